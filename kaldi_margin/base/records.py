@@ -1,0 +1,69 @@
+"""Our own binary files: nested dicts and lists of numbers, strings and arrays. No pickle.
+
+A record is an `.npz` archive. Its member `header` is JSON with the format's name, its version
+and the content, in which {"__array__": "3"} stands for the member `3`.
+"""
+
+import json
+import math
+import zipfile
+from typing import Any
+
+import numpy as np
+
+from kaldi_margin.base.errors import InputError
+from kaldi_margin.base.files import open_input, replacing
+from kaldi_margin.base.types import Array, PathLike
+
+
+def write_record(path: PathLike, kind: str, version: int, content: Any) -> None:
+    arrays: dict[str, Any] = {}
+
+    def stash(value: object) -> object:
+        if isinstance(value, np.generic):
+            return value.item()
+        if not isinstance(value, np.ndarray) or value.dtype.kind not in "biuf":
+            raise TypeError(f"cannot store a {type(value).__name__}")
+        arrays[name := str(len(arrays))] = value
+        return {"__array__": name}
+
+    header = json.dumps({"format": kind, "version": version, "content": content}, default=stash)
+    with replacing(path) as file:
+        np.savez(file, header=np.frombuffer(header.encode(), np.uint8), **arrays)
+
+
+def read_record(path: PathLike, kind: str, version: int) -> Any:
+    with open_input(path) as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+
+                def restore(entry: dict[str, Any]) -> object:
+                    return _member(archive, entry["__array__"]) if "__array__" in entry else entry
+
+                header = json.loads(_member(archive, "header").tobytes(), object_hook=restore)
+            found, content = (header["format"], header["version"]), header["content"]
+        except Exception as error:  # zipfile and NumPy report damage in a dozen ways.
+            raise InputError(f"{path}: not a {kind} file, or a damaged one ({error})") from error
+    if found[0] != kind:
+        raise InputError(f"{path}: expected a {kind} file, found a {found[0]} file")
+    if found[1] != version:
+        raise InputError(
+            f"{path}: {kind} version {found[1]} is unknown to this kaldi-margin, which reads "
+            f"version {version}; upgrade it"
+        )
+    return content
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> Array:
+    """Like `np.load`, but the bytes that are there decide what is allocated, not the header."""
+    if archive.getinfo(f"{name}.npy").compress_type != zipfile.ZIP_STORED:
+        raise ValueError("compressed member")
+    with archive.open(f"{name}.npy") as member:
+        np.lib.format.read_magic(member)
+        shape, fortran, dtype = np.lib.format.read_array_header_1_0(member)
+        payload = bytearray()
+        while chunk := member.read(1 << 24):
+            payload += chunk
+    if dtype.kind not in "biuf" or math.prod(shape) * dtype.itemsize != len(payload):
+        raise ValueError(f"array {name} does not match its header")
+    return np.frombuffer(payload, dtype).reshape(shape, order="F" if fortran else "C")

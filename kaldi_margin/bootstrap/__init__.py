@@ -1,0 +1,1 @@
+"""What Kaldi would otherwise supply: features, lang, ML model, graphs, alignments."""

@@ -1,0 +1,1 @@
+"""Utterances from Kaldi directories or lhotse manifests, and the feature pipeline."""

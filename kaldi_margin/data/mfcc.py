@@ -1,0 +1,118 @@
+"""Kaldi's MFCCs, and the record of which options made a directory's features."""
+
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kaldi_margin.base.errors import InputError
+from kaldi_margin.base.files import write_lines
+from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin.kaldi.options import read_options
+from kaldi_margin.plugin.options import Option, flag
+
+# Option, Kaldi's default, and where kaldi-native-fbank keeps it.
+_OPTIONS: dict[str, tuple[Any, str]] = {
+    "sample_frequency": (16000.0, "frame_opts.samp_freq"),
+    "frame_length": (25.0, "frame_opts.frame_length_ms"),
+    "frame_shift": (10.0, "frame_opts.frame_shift_ms"),
+    "dither": (1.0, "frame_opts.dither"),
+    "preemphasis_coefficient": (0.97, "frame_opts.preemph_coeff"),
+    "remove_dc_offset": (True, "frame_opts.remove_dc_offset"),
+    "window_type": ("povey", "frame_opts.window_type"),
+    "blackman_coeff": (0.42, "frame_opts.blackman_coeff"),
+    "round_to_power_of_two": (True, "frame_opts.round_to_power_of_two"),
+    "snip_edges": (True, "frame_opts.snip_edges"),
+    "num_mel_bins": (23, "mel_opts.num_bins"),
+    "low_freq": (20.0, "mel_opts.low_freq"),
+    "high_freq": (0.0, "mel_opts.high_freq"),
+    "num_ceps": (13, "num_ceps"),
+    "use_energy": (True, "use_energy"),
+    "energy_floor": (0.0, "energy_floor"),
+    "raw_energy": (True, "raw_energy"),
+    "cepstral_lifter": (22.0, "cepstral_lifter"),
+    "htk_compat": (False, "htk_compat"),
+}
+_WINDOWS = ("povey", "hamming", "hanning", "rectangular", "sine", "blackman")
+FOREIGN = "extractor"  # An entry of our own, for features that lhotse computed.
+
+
+def read_mfcc_options(path: PathLike) -> dict[str, str]:
+    return {name: line.text for name, line in read_options(path).items()}
+
+
+def write_mfcc_options(path: Path, options: Mapping[str, str] | None) -> None:
+    if options is None:
+        path.unlink(missing_ok=True)
+    else:
+        write_lines(path, (f"{flag(name)}={value}" for name, value in options.items()))
+
+
+def mfcc_config_of(directory: Path) -> Path | None:
+    """The options behind a model: our copy beside it, or those of the Kaldi recipe around it."""
+    candidates = (directory / "mfcc.conf", directory / "../../conf/mfcc.conf")
+    return next((path for path in candidates if path.exists()), None)
+
+
+def mfcc_option(options: Mapping[str, str] | None, name: str) -> Any:
+    default = _OPTIONS[name][0]
+    choices = _WINDOWS if name == "window_type" else ()
+    return Option(name, type(default), choices=choices).parse((options or {}).get(name, default))
+
+
+class Mfcc:
+    def __init__(self, config: PathLike | None, sample_rate: int) -> None:
+        """Without a config: the usual recipe's options, at this sample rate, with no dither."""
+        self.origin = f"the options in {config}" if config else "the other recordings"
+        self.options = {"use_energy": "false", "dither": "0", "sample_frequency": str(sample_rate)}
+        if config:
+            self.options = read_mfcc_options(config)
+        try:
+            self._values = self._check()
+        except InputError as error:
+            raise InputError(f"{config or 'MFCC'}: {error}") from None
+
+    def _check(self) -> dict[str, Any]:
+        if FOREIGN in self.options:
+            raise InputError(
+                f"the model was trained on stored {self.options[FOREIGN]} features, so it needs "
+                "cuts with such features, not audio"
+            )
+        for name in self.options.keys() - _OPTIONS.keys():
+            raise InputError(f"{flag(name)} is not implemented")
+        values = {name: mfcc_option(self.options, name) for name in _OPTIONS}
+        # kaldi-native-fbank ends the process on values like these.
+        rate = values["sample_frequency"]
+        top = values["high_freq"] + (rate / 2 if values["high_freq"] <= 0 else 0)
+        if not 0 <= values["low_freq"] < top <= rate / 2:
+            raise InputError("--low-freq and --high-freq must lie below half the sample frequency")
+        if not 1 <= values["num_ceps"] <= values["num_mel_bins"] or values["num_mel_bins"] < 3:
+            raise InputError("--num-ceps must be between 1 and --num-mel-bins, which is at least 3")
+        if not all(2 <= rate * values[n] / 1000 <= 1e6 for n in ("frame_length", "frame_shift")):
+            raise InputError("--frame-length and --frame-shift must span 2 to a million samples")
+        return values
+
+    def __call__(self, samples: Array, sample_rate: int, what: str) -> Array:
+        """Features of samples in [-1, 1]. `what` names them in messages."""
+        import kaldi_native_fbank as knf
+
+        if sample_rate != (expected := self._values["sample_frequency"]):
+            raise InputError(
+                f"{what}: the sample rate is {sample_rate} Hz, but {self.origin} are for "
+                f"{expected:g} Hz; resample the audio"
+            )
+        options = knf.MfccOptions()
+        for name, value in (self._values | {"dither": 0.0}).items():
+            group, _, attribute = _OPTIONS[name][1].rpartition(".")
+            setattr(getattr(options, group) if group else options, attribute, value)
+        samples = samples * 32768.0  # Kaldi works in the range of 16-bit integers.
+        if dither := self._values["dither"]:  # Seeded by the audio, so that runs repeat.
+            noise = np.random.default_rng(zlib.crc32(samples.tobytes()))
+            samples = samples + dither * noise.standard_normal(len(samples))
+        extractor = knf.OnlineMfcc(options)
+        extractor.accept_waveform(sample_rate, samples.tolist())
+        extractor.input_finished()
+        frames = [extractor.get_frame(t) for t in range(extractor.num_frames_ready)]
+        return np.array(frames, np.float32).reshape(-1, options.num_ceps)

@@ -1,0 +1,188 @@
+"""Decoding a data set with a graph."""
+
+import contextlib
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from kaldi_margin.base.errors import InputError, Skip
+from kaldi_margin.base.files import exclusive, write_lines, write_text
+from kaldi_margin.base.progress import progress
+from kaldi_margin.base.skips import MAX_SKIPPED, report_skips
+from kaldi_margin.base.threads import thread_map
+from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin.data.manifests import make_supervisions
+from kaldi_margin.data.pipeline import Features
+from kaldi_margin.evaluation.errors import ErrorRate, Transcripts, count_errors
+from kaldi_margin.kaldi.graph import graph_file, read_graph
+from kaldi_margin.kaldi.lang import Symbols, check_same_symbols
+from kaldi_margin.kaldi.lattice import lattice_bytes
+from kaldi_margin.kaldi.model import read_model
+from kaldi_margin.kaldi.tables import archive_writer, finish_jobs
+from kaldi_margin.models.gmm import AcousticModel
+from kaldi_margin.models.scoring import Scorer
+from kaldi_margin.plugin.options import Option
+from kaldi_margin.search.beam import Beams, search
+from kaldi_margin.search.graph import Graph
+from kaldi_margin.search.lattice import Lattice
+from kaldi_margin.search.strings import determinize
+
+log = logging.getLogger(__name__)
+
+# From the usual outward, since the first wins a tie.
+LM_WEIGHTS = (12.0, 10.0, 14.0, 8.0, 17.0, 6.0, 20.0, 4.0, 25.0)
+
+
+class Decoder:
+    def __init__(self, graph: Graph, model: AcousticModel, acwt: float, beams: Beams) -> None:
+        self._graph, self._pdf_of, self._scorer = graph, model.transitions.pdf, Scorer(model.gmms)
+        self._acwt = Option("acwt", float, low=1e-6, high=1e6).parse(acwt)
+        self._beams = Beams(
+            Option("beam", float, low=1e-3).parse(beams.beam),
+            Option("lattice_beam", float, low=0).parse(beams.lattice_beam),
+            Option("max_active", int, low=2, high=2**31).parse(beams.max_active),
+        )
+
+    def __call__(self, features: Array) -> Lattice:
+        """A lattice with one path for each word string."""
+        loglikes = self._scorer.all_pdfs(self._scorer.expand(features))
+        paths = search(
+            self._graph, loglikes, self._pdf_of, self._acwt, self._beams, partial_ok=True
+        )
+        if paths is None:
+            raise Skip("no path through the graph")
+        return determinize(paths, self._acwt, self._beams.lattice_beam)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Decoding:
+    hypotheses: Mapping[str, Sequence[str]]
+    """The best word strings at the acoustic scale of the search."""
+    errors: ErrorRate | None
+    """Their error rate, if the data has transcripts."""
+    sweep: Mapping[tuple[float, float], ErrorRate]
+    """Error rates by (LM weight, insertion penalty)."""
+    _source: object
+
+    def supervisions(self) -> Any:
+        """The hypotheses as a lhotse `SupervisionSet`, if the data came from lhotse."""
+        return make_supervisions(self._source, self.hypotheses, {})
+
+
+def write_transcripts(path: Path, transcripts: Transcripts) -> None:
+    write_lines(path, (" ".join([key, *words]) for key, words in transcripts.items()))
+
+
+def references_of(features: Features) -> dict[str, Sequence[str]]:
+    data = features.data
+    return {key: data.transcripts[key] for key in data.speakers if key in data.transcripts}
+
+
+def sweep_file(out: Path, lm_weight: float, insertion_penalty: float = 0.0) -> Path:
+    return out / "scoring" / f"hyp_{lm_weight:g}_{insertion_penalty:g}.txt"
+
+
+def decode(
+    graph: PathLike,
+    data: object,
+    out: PathLike,
+    *,
+    model: PathLike | None = None,
+    acwt: float = 0.1,
+    beam: float = 16.0,
+    lattice_beam: float = 8.0,
+    max_active: int = 7000,
+    transform_dir: PathLike | None = None,
+    lm_weights: Sequence[float] = LM_WEIGHTS,
+    insertion_penalties: Sequence[float] = (0.0,),
+    lattices: bool = True,
+    max_skipped: float = MAX_SKIPPED,
+    nj: int | None = None,
+) -> Decoding:
+    """Decode DATA, and write OUT/hyp.txt, lattices and a sweep over LM weights.
+
+    The model is `final.mdl` above OUT, as in Kaldi, or else the one above GRAPH.
+    """
+    graph, out = graph_file(graph), Path(out)
+    model = Path(model) if model else _nearby_model(out, graph.parent)
+    acoustic_model = read_model(model)
+    check_same_symbols(graph.parent / "phones.txt", model.parent / "phones.txt")
+    if not transform_dir and (model.parent / "final.alimdl").exists():
+        log.warning("%s was trained on fMLLR features, but there is no --transform-dir", model)
+    hclg = read_graph(graph, acoustic_model.transitions)
+    decoder = Decoder(hclg, acoustic_model, acwt, Beams(beam, lattice_beam, max_active))
+    words = Symbols(graph.parent / "words.txt")
+    features = Features(data, model.parent, transform_dir, acoustic_model.gmms.dim)
+    lm_weight = Option("lm_weights", float, low=1e-6)
+    grid = [(lm_weight.parse(w), float(p)) for w in lm_weights for p in insertion_penalties]
+
+    # As in Kaldi's scoring, the penalty is added after the acoustics are scaled.
+    scales = [(acwt, 0.0), *((1 / weight, penalty) for weight, penalty in grid)]
+    found: list[dict[str, list[str]]] = [{} for _ in scales]
+    with exclusive(out):
+        archive = out if lattices else None
+        for key, strings in decode_all(features, decoder, scales, archive, max_skipped, nj):
+            for hypotheses, string in zip(found, strings, strict=True):
+                hypotheses[key] = words.spell(string)
+        references, sweep = references_of(features), {}
+        for stale in (out / "scoring").glob("[hw][ye][pr]_*"):
+            stale.unlink()
+        for point, hypotheses in zip(grid, found[1:], strict=True):
+            write_transcripts(sweep_file(out, *point), hypotheses)
+            if references:
+                sweep[point] = count_errors(references, hypotheses)
+                write_text(out / "scoring" / "wer_{:g}_{:g}".format(*point), f"{sweep[point]}\n")
+        write_transcripts(out / "hyp.txt", found[0])
+    errors = count_errors(references, found[0]) if references else None
+    return Decoding(hypotheses=found[0], errors=errors, sweep=sweep, _source=data)
+
+
+def _nearby_model(out: Path, graph: Path) -> Path:
+    for place in (out, graph):
+        if (model := place.resolve().parent / "final.mdl").exists():
+            log.info("Decoding with %s", model)
+            return model
+    raise InputError(f"there is no final.mdl above {out} or {graph}; name one with --model")
+
+
+def decode_all(
+    features: Features,
+    decoder: Decoder,
+    scales: Sequence[tuple[float, float]],
+    archive: Path | None,
+    max_skipped: float,
+    nj: int | None,
+    jobs: Sequence[Sequence[str]] | None = None,
+) -> Iterator[tuple[str, list[tuple[int, ...]]]]:
+    """Each utterance's best string at each (acoustic scale, insertion penalty).
+
+    Lattices go to the directory `archive`, in one file for each of `jobs`.
+    """
+
+    def work(key: str) -> tuple[bytes, list[tuple[int, ...]]] | Skip:
+        try:
+            lattice = decoder(features(key))
+        except Skip as skip:
+            return skip
+        strings = [lattice.words_on(lattice.best_arcs(*scale)) for scale in scales]
+        return lattice_bytes(lattice) if archive else b"", strings
+
+    data, skipped = features.data, {}
+    jobs = jobs or [list(data.speakers)]
+    with contextlib.ExitStack() as stack:
+        advance = stack.enter_context(progress("Decoding", len(data.speakers)))
+        for job, keys in enumerate(jobs, 1):
+            add = archive and stack.enter_context(archive_writer(archive / f"lat.{job}.gz"))
+            for key, result in zip(keys, thread_map(work, keys, nj), strict=True):
+                advance(1)
+                if isinstance(result, Skip):
+                    skipped[key] = str(result)
+                    continue
+                if add:
+                    add(key, result[0])
+                yield key, result[1]
+        report_skips(skipped, len(data.speakers), data.name, max_skipped)
+    if archive:
+        finish_jobs(archive, "lat.{}.gz", len(jobs))

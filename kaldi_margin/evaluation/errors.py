@@ -1,0 +1,131 @@
+"""Error rates and their uncertainty."""
+
+import logging
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import kaldialign
+
+from kaldi_margin.base.errors import InputError
+from kaldi_margin.base.text import read_transcripts
+from kaldi_margin.base.types import PathLike
+from kaldi_margin.kaldi.lang import composed
+
+log = logging.getLogger(__name__)
+
+Transcripts = Mapping[str, Sequence[str]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ErrorRate:
+    """Printing it gives the lines of Kaldi's `compute-wer`."""
+
+    words: int
+    insertions: int
+    deletions: int
+    substitutions: int
+    sentences: int
+    wrong_sentences: int
+    missing: int
+    """Sentences with no hypothesis. Their words count as deleted."""
+    interval: tuple[float, float] | None = None
+    """The 95% bootstrap interval of `wer`."""
+    chance_better: float | None = None
+    """For the second of two systems, the bootstrap probability that it beats the first."""
+
+    @property
+    def errors(self) -> int:
+        return self.insertions + self.deletions + self.substitutions
+
+    @property
+    def wer(self) -> float:
+        """In percent."""
+        return 100 * self.errors / max(self.words, 1)
+
+    def __str__(self) -> str:
+        ser = 100 * self.wrong_sentences / max(self.sentences, 1)
+        return (
+            f"%WER {self.wer:.2f} [ {self.errors} / {self.words}, {self.insertions} ins, "
+            f"{self.deletions} del, {self.substitutions} sub ]{' [PARTIAL]' * bool(self.missing)}\n"
+            f"%SER {ser:.2f} [ {self.wrong_sentences} / {self.sentences} ]\n"
+            f"Scored {self.sentences} sentences, {self.missing} not present in hyp."
+        )
+
+
+def brief(rate: ErrorRate) -> str:
+    text = f"{rate.errors}/{rate.words} = {rate.wer:.2f}%"
+    return text + " [{:.2f}, {:.2f}]".format(*rate.interval) if rate.interval else text
+
+
+def count_errors(references: Transcripts, hypotheses: Transcripts) -> ErrorRate:
+    total: Counter[str] = Counter()
+    for key, reference in references.items():
+        ours, theirs = _comparable(reference), _comparable(hypotheses.get(key, ()))
+        edits = kaldialign.edit_distance(ours, theirs) if ours else {"ins": len(theirs)}
+        total.update({kind: edits.get(kind, 0) for kind in ("ins", "del", "sub")})
+        total.update(words=len(ours), wrong=ours != theirs, missing=key not in hypotheses)
+    return ErrorRate(
+        words=total["words"],
+        insertions=total["ins"],
+        deletions=total["del"],
+        substitutions=total["sub"],
+        sentences=len(references),
+        wrong_sentences=int(total["wrong"]),
+        missing=int(total["missing"]),
+    )
+
+
+def _comparable(words: Sequence[str]) -> list[str]:
+    return [composed(word) for word in words]
+
+
+def score(
+    reference: PathLike | Transcripts, *hypotheses: PathLike | Transcripts
+) -> list[ErrorRate]:
+    """The error rate of each system, with its interval. Later ones are compared with the first.
+
+    Each argument is a file in the form of Kaldi's `text`, or a mapping from utterance to words.
+    """
+    references = reference if isinstance(reference, Mapping) else read_transcripts(reference)
+    name = "the reference" if isinstance(reference, Mapping) else reference
+    if not any(references.values()):
+        raise InputError(f"{name}: there are no words to score against")
+    rates, strings = [], []
+    truth = [_comparable(words) for words in references.values()]
+    for given in hypotheses:
+        system = given if isinstance(given, Mapping) else read_transcripts(given)
+        if not isinstance(given, Mapping):
+            _check_match(references, system, name, given)
+        strings.append([_comparable(system.get(key, ())) for key in references])
+        bootstrap = kaldialign.bootstrap_wer_ci(truth, strings[-1])
+        interval = (max(100 * bootstrap["ci95min"], 0.0), 100 * bootstrap["ci95max"])
+        chance = None
+        if len(strings) > 1:
+            pair = kaldialign.bootstrap_wer_ci(truth, strings[0], strings[-1])
+            chance = pair["p_s2_improv_over_s1"]
+        rate = count_errors(references, system)
+        rates.append(replace(rate, interval=interval, chance_better=chance))
+    return rates
+
+
+def _check_match(references: Transcripts, system: Transcripts, name: object, path: object) -> None:
+    if not references.keys() & system.keys():
+        raise InputError(f"{path} and {name} have no utterance in common")
+    if extra := sorted(system.keys() - references.keys()):
+        log.warning(
+            "%s: %d utterances, such as %s, are not in %s", path, len(extra), extra[0], name
+        )
+    ours, theirs = ({word for words in t.values() for word in words} for t in (references, system))
+    folded = {word.casefold() for word in ours} & {word.casefold() for word in theirs}
+    if len(folded) > 2 * len(ours & theirs):
+        raise InputError(f"{path} and {name} differ in letter case; convert one of them")
+
+
+def confusions(references: Transcripts, hypotheses: Transcripts) -> Counter[tuple[str, str]]:
+    """How often each word became another. The empty string stands for no word."""
+    pairs: Counter[tuple[str, str]] = Counter()
+    for key, words in hypotheses.items():
+        aligned = kaldialign.align(_comparable(references[key]), _comparable(words), "")
+        pairs.update(pair for pair in aligned if pair[0] != pair[1])
+    return pairs

@@ -1,0 +1,147 @@
+"""Symbol tables and the `lang` directory."""
+
+import logging
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_margin.base.errors import InputError
+from kaldi_margin.base.files import write_lines
+from kaldi_margin.base.text import read_keyed, read_lines
+from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin.plugin.dataset import DataSet
+
+log = logging.getLogger(__name__)
+
+MAX_UNKNOWN = 0.25  # share of running words
+MAX_MISCASED = 0.02
+
+
+def composed(word: str) -> str:
+    """Editors differ in whether an accent is a character of its own."""
+    return unicodedata.normalize("NFC", word)
+
+
+class Symbols:
+    """A table such as `words.txt`."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.path = path
+        self.ids: dict[str, int] = {}
+        self.names: dict[int, str] = {}
+        for name, line in read_keyed(path).items():
+            if not re.fullmatch("[0-9]{1,9}", line.text):
+                raise line.error(f"expected a symbol and a number, found {name} {line.text}")
+            if (number := int(line.text)) in self.names:
+                raise line.error(f"{name} and {self.names[number]} share the number {number}")
+            self.ids[name], self.names[number] = number, name
+        if not self.ids:
+            raise InputError(f"{path}: the symbol table is empty")
+
+    def spell(self, numbers: Iterable[int]) -> list[str]:
+        try:
+            return [self.names[number] for number in numbers]
+        except KeyError as error:
+            raise InputError(f"{self.path}: no symbol {error}; is it the right table?") from None
+
+
+def write_symbols(path: PathLike, names: Iterable[str]) -> None:
+    write_lines(path, (f"{name} {number}" for number, name in enumerate(names)))
+
+
+def read_integers(path: Path) -> list[int]:
+    """A list such as `silence.csl` or `disambig.int`."""
+    numbers = []
+    for line in read_lines(path):
+        if not re.fullmatch(r"[0-9]{1,9}([:\s]+[0-9]{1,9})*", line.text):
+            raise line.error(f"expected numbers, found {line.text[:40]!r}")
+        numbers += map(int, line.text.replace(":", " ").split())
+    return numbers
+
+
+def check_same_symbols(ours: Path, theirs: Path) -> None:
+    """Compare two tables, if both exist. Disambiguation symbols may differ."""
+    if not (ours.exists() and theirs.exists()):
+        return
+    first, second = Symbols(ours).ids, Symbols(theirs).ids
+    for name in sorted(first.keys() | second.keys()):
+        if first.get(name) != second.get(name) and not re.fullmatch("#[0-9]+", name):
+            raise InputError(
+                f"{ours} and {theirs} differ: {name} is {first.get(name, 'missing')} in one and "
+                f"{second.get(name, 'missing')} in the other, so they come from different set-ups"
+            )
+
+
+class Lang:
+    def __init__(self, path: PathLike) -> None:
+        self.path = Path(path)
+
+    @cached_property
+    def words(self) -> Symbols:
+        return Symbols(self.path / "words.txt")
+
+    @cached_property
+    def phones(self) -> Symbols:
+        return Symbols(self.path / "phones.txt")
+
+    @cached_property
+    def silence(self) -> list[int]:
+        return read_integers(self.path / "phones" / "silence.csl")
+
+    @cached_property
+    def oov(self) -> int | None:
+        path = self.path / "oov.int"
+        return next(iter(read_integers(path)), None) if path.exists() else None
+
+    def check_phones(self, *directories: Path) -> None:
+        for directory in directories:
+            check_same_symbols(self.path / "phones.txt", directory / "phones.txt")
+
+    def encode(self, data: DataSet) -> tuple[dict[str, Array], dict[str, str]]:
+        """Each utterance's word ids, with unknown words as the OOV word; and those skipped."""
+        if not data.transcripts:
+            raise InputError(f"{data.name}: there are no transcripts (a file named text)")
+        ids = {composed(word): n for word, n in self.words.ids.items()} | self.words.ids
+        ids = {word: number for word, number in ids.items() if number}
+        check_vocabulary(data, ids, self.words.path)
+        strings, skipped = {}, {}
+        for key in data.speakers:
+            words = data.transcripts.get(key)
+            numbers = [ids.get(w) or ids.get(composed(w), self.oov) for w in words or ()]
+            if not words:
+                skipped[key] = "no transcript" if words is None else "an empty transcript"
+            elif None in numbers:
+                skipped[key] = "an unknown word, and no OOV word to stand for it"
+            else:
+                strings[key] = np.array(numbers, np.int32)
+        return strings, skipped
+
+
+def check_vocabulary(data: DataSet, known: Mapping[str, int], table: PathLike) -> None:
+    """Warn of a few words that are not in the table, and refuse many."""
+    total = sum(len(data.transcripts.get(key, ())) for key in data.speakers)
+    unknown = [
+        (key, word)
+        for key in data.speakers
+        for word in data.transcripts.get(key, ())
+        if word not in known and composed(word) not in known
+    ]
+    if not unknown:
+        return
+    folded = {word.casefold(): word for word in known}
+    miscased = [(key, word) for key, word in unknown if composed(word).casefold() in folded]
+    for words, limit in ((miscased, MAX_MISCASED), (unknown, MAX_UNKNOWN)):
+        if not words:
+            continue
+        key, word = words[0]
+        message = f"{data.origins.get(key, data.name)}: {key}: {word!r} is not in {table}"
+        if words is miscased:
+            message += f", which has {folded[composed(word).casefold()]!r}: the letter case differs"
+        message += f" ({len(words)} of {total} words are like this)"
+        if len(words) > limit * total:
+            raise InputError(message)
+        log.warning("%s", message)

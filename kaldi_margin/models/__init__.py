@@ -1,0 +1,1 @@
+"""Transition models, decision trees, Gaussian mixtures and the phone models."""

@@ -1,0 +1,108 @@
+"""Diagonal Gaussian mixtures, one per pdf, and the statistics that train them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from kaldi_margin.base.types import Array
+from kaldi_margin.models.transitions import TransitionModel
+
+
+@dataclass(frozen=True, eq=False)
+class Gmms:
+    """The Gaussians of all pdfs, stacked. Never change the arrays: use `replace`."""
+
+    offsets: Array  # [pdfs + 1]; pdf p owns Gaussians offsets[p] to offsets[p + 1] - 1
+    weights: Array  # [Gaussians]
+    means: Array  # [Gaussians, dim]
+    variances: Array  # [Gaussians, dim]
+
+    @property
+    def num_pdfs(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def dim(self) -> int:
+        return self.means.shape[1]
+
+    @cached_property
+    def pdf(self) -> Array:
+        """The pdf of each Gaussian."""
+        return np.repeat(np.arange(self.num_pdfs), np.diff(self.offsets))
+
+    def replace(self, **arrays: Array) -> Self:
+        """A copy with other `weights`, `means` or `variances`."""
+        return replace(self, **arrays)
+
+    def pdf_sum(self, values: Array) -> Array:
+        """For each Gaussian, the sum of `values` over the Gaussians of its pdf."""
+        return np.add.reduceat(values, self.offsets[:-1])[self.pdf]
+
+    def pdf_max(self, values: Array) -> Array:
+        """For each Gaussian, the maximum of `values` over the Gaussians of its pdf."""
+        return np.maximum.reduceat(values, self.offsets[:-1])[self.pdf]
+
+
+def log_constants(gmms: Gmms) -> Array:
+    """Each Gaussian's weighted log density at the origin: Kaldi's gconsts."""
+    spread = np.log(2 * np.pi * gmms.variances) + gmms.means**2 / gmms.variances
+    return np.log(np.maximum(gmms.weights, 1e-300)) - 0.5 * spread.sum(axis=1)
+
+
+def find_defect(gmms: Gmms) -> str | None:
+    """Why the mixtures could not be stored and decoded with, if there is a reason."""
+    size = (gmms.offsets[-1], gmms.dim)
+    if gmms.weights.shape != size[:1] or not gmms.means.shape == gmms.variances.shape == size:
+        return "arrays whose shapes disagree"
+    # The bounds keep Kaldi's single-precision form finite, and fail for NaN.
+    if not (np.abs(gmms.means) < 1e15).all():
+        return "a mean that is NaN or infinite"
+    if not ((gmms.variances > 1e-20) & (gmms.variances < 1e30)).all():
+        return "a variance that is not positive and finite"
+    if not ((gmms.weights >= 0) & (gmms.weights < 1e38)).all():
+        return "a weight that is negative or not finite"
+    if not (gmms.pdf_sum(gmms.weights) > 0).all():
+        return "a pdf whose weights are all zero"
+    return None
+
+
+class AcousticModel(NamedTuple):
+    """What a Kaldi `.mdl` file holds."""
+
+    transitions: TransitionModel
+    gmms: Gmms
+
+
+class Moments(NamedTuple):
+    """Weighted sums of 1, x and x squared, for each Gaussian."""
+
+    count: Array  # type: ignore[assignment]  # [Gaussians]
+    first: Array  # [Gaussians, dim]
+    second: Array  # [Gaussians, dim]
+
+
+def unpack_moments(sums: Array, dim: int) -> Moments:
+    """Views of sums of expanded frames, [Gaussians, width]."""
+    return Moments(sums[:, 0], sums[:, 1 : dim + 1], sums[:, dim + 1 : 2 * dim + 1])
+
+
+def expanded_width(dim: int) -> int:
+    """The length of (1, x, x squared), padded to a whole number of vector registers."""
+    return -(-(2 * dim + 1) // 16) * 16
+
+
+@dataclass(frozen=True, eq=False)
+class Statistics:
+    """An objective and the moments that pull each Gaussian toward and away from the data."""
+
+    objective: float  # summed over utterances
+    num_frames: int
+    numerator: Moments
+    denominator: Moments
+
+    @cached_property
+    def net(self) -> Moments:
+        """Numerator minus denominator."""
+        return Moments(*(n - d for n, d in zip(self.numerator, self.denominator, strict=True)))

@@ -1,0 +1,84 @@
+"""From what the user asked for to a criterion, an optimizer and settings."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from kaldi_margin.base.errors import InputError
+from kaldi_margin.plugin.criterion import Criterion
+from kaldi_margin.plugin.optimizer import Optimizer
+from kaldi_margin.plugin.options import flag, options_of
+from kaldi_margin.plugin.registry import blaming, registry
+from kaldi_margin.plugin.settings import Settings
+
+DEFAULT_CRITERION = "large-margin"
+DEFAULT_OPTIMIZER = "adam"
+
+
+class Method(NamedTuple):
+    criterion: Criterion
+    optimizer: Optimizer
+    settings: Settings
+
+    def describe(self) -> dict[str, Any]:
+        """Every option's value, as the run record has them."""
+        names = {"criterion": self.criterion.name, "optimizer": self.optimizer.name}
+        return names | {k: v for part in self for k, v in dataclasses.asdict(part).items()}
+
+
+def choose_method(
+    criterion: str | Criterion | None,
+    optimizer: str | Optimizer | None,
+    options: Mapping[str, object],
+    defaults: Mapping[str, object] | None = None,
+) -> Method:
+    """Later sources win: the optimizer's defaults, the criterion's, the caller's, the user's."""
+    criterion = criterion or DEFAULT_CRITERION
+    criterion_type = (
+        registry().criterion(criterion) if isinstance(criterion, str) else type(criterion)
+    )
+    optimizer = optimizer or _implied_optimizer(criterion_type, options)
+    optimizer_type = (
+        registry().optimizer(optimizer) if isinstance(optimizer, str) else type(optimizer)
+    )
+    pair = f"criterion {criterion_type.name} with optimizer {optimizer_type.name}"
+    if reason := criterion_type.refuses.get(optimizer_type.name):
+        raise InputError(f"{pair} is refused: {reason}")
+
+    owners = (criterion_type, optimizer_type, Settings)
+    for name in options:
+        if not any(name in options_of(owner) for owner in owners):
+            others = ", ".join(method.name for method in registry().options().get(name, ()))
+            hint = f"; it belongs to {others}" if others else ""
+            raise InputError(f"{flag(name)} is not an option of {pair}{hint}")
+    if "num_iters" in options:
+        options = {"max_iters": options["num_iters"], **options}
+    suggested = {
+        **optimizer_type.defaults,
+        **criterion_type.defaults.get("*", {}),
+        **criterion_type.defaults.get(optimizer_type.name, {}),
+        **(defaults or {}),
+    }
+
+    def build(owner: type, given: object) -> Any:
+        fixed = dataclasses.asdict(given) if isinstance(given, Criterion | Optimizer) else {}
+        values = {**suggested, **fixed, **options}
+        with blaming(pair):
+            return owner(**{name: values[name] for name in options_of(owner) if name in values})
+
+    method = Method(*map(build, owners, (criterion, optimizer, None)))
+    if method.settings.unnormalized and optimizer_type.needs_gmms:
+        raise InputError(
+            f"--unnormalized is refused with optimizer {optimizer_type.name}: its update "
+            "assumes normalized Gaussians; choose one that follows the gradient"
+        )
+    return method
+
+
+def _implied_optimizer(criterion: type[Criterion], options: Mapping[str, object]) -> str:
+    """The criterion's choice, unless the options fit just one other, as Kaldi's --tau does."""
+    preferred = criterion.optimizer or DEFAULT_OPTIMIZER
+    declared = {name: options_of(o).keys() for name, o in registry().optimizers.items()}
+    wanted = {name for name in options if any(name in names for names in declared.values())}
+    fitting = [name for name, names in declared.items() if wanted <= names]
+    return fitting[0] if wanted and len(fitting) == 1 else preferred

@@ -1,0 +1,86 @@
+"""Options, declared once as the fields of a frozen dataclass."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeVar
+
+from kaldi_margin.base.errors import InputError
+
+Value = TypeVar("Value", bool, int, float, str)
+_BOOLEANS = {"true": True, "t": True, "1": True, "false": False, "f": False, "0": False}
+_KIND_NAMES = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+
+
+def option(
+    default: Value,
+    help: str,
+    *,
+    low: float = -math.inf,
+    high: float = math.inf,
+    choices: Sequence[str] = (),
+) -> Value:
+    """A dataclass field with a help text, and either bounds (inclusive) or choices."""
+    limits = {"help": help, "low": low, "high": high, "choices": tuple(choices)}
+    return dataclasses.field(default=default, metadata=limits)
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+class Option(NamedTuple):
+    name: str
+    kind: type
+    default: Any = None
+    help: str = ""
+    low: float = -math.inf
+    high: float = math.inf
+    choices: tuple[str, ...] = ()
+
+    def parse(self, value: object) -> Any:
+        """Check a value, or the text of one, and give it this option's type."""
+        try:
+            parsed = self._convert(value)
+        except (KeyError, ValueError):
+            expected = _KIND_NAMES[self.kind]
+            raise InputError(f"{flag(self.name)} must be {expected}, not {value!r}") from None
+        if self.choices and parsed not in self.choices:
+            expected = ", ".join(self.choices)
+            raise InputError(f"{flag(self.name)} must be one of {expected}, not {value!r}")
+        if self.kind in (int, float) and not self.low <= parsed <= self.high:
+            expected = f"between {self.low:g} and {self.high:g}"
+            if math.isinf(self.high):
+                expected = f"at least {self.low:g}"
+            raise InputError(f"{flag(self.name)} must be {expected}, not {value}")
+        return parsed
+
+    def _convert(self, value: object) -> Any:
+        if self.kind is bool:
+            return _BOOLEANS[str(value).lower()]
+        accepted = {int: numbers.Integral, float: numbers.Real, str: str}[self.kind]
+        if not isinstance(value, str | accepted):
+            raise ValueError(value)
+        return self.kind(value)
+
+
+def options_of(owner: type) -> dict[str, Option]:
+    """The options that a dataclass declares. Raises TypeError for a field that cannot be one."""
+    kinds = {kind.__name__: kind for kind in _KIND_NAMES}
+    options = {}
+    for field in dataclasses.fields(owner):
+        kind = kinds.get(getattr(field.type, "__name__", str(field.type)))
+        if kind is None or field.default is dataclasses.MISSING:
+            raise TypeError(f"option {field.name!r} needs a default and a type: {', '.join(kinds)}")
+        options[field.name] = Option(field.name, kind, field.default, **field.metadata)
+    return options
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """A set of options that checks itself when it is made."""
+
+    def __post_init__(self) -> None:
+        for name, declared in options_of(type(self)).items():
+            object.__setattr__(self, name, declared.parse(getattr(self, name)))

@@ -1,0 +1,45 @@
+"""The host's own training options. Plugins may give them other defaults."""
+
+from dataclasses import dataclass
+
+from kaldi_margin.base.errors import InputError
+from kaldi_margin.base.skips import MAX_SKIPPED
+from kaldi_margin.plugin.options import Options, option
+
+
+@dataclass(frozen=True)
+class Settings(Options):
+    num_iters: int = option(4, "Iterations, if there is no --dev.", low=0)
+    max_iters: int = option(12, "Most iterations with --dev; --num-iters overrides it.", low=0)
+    patience: int = option(4, "With --dev, stop after this many that bring no gain.", low=1)
+    acwt: float = option(0.1, "Acoustic scale.", low=1e-6, high=1e6)
+    competitors: str = option(
+        "auto",
+        "Where competitors come from; auto takes the graph unless it is large.",
+        choices=("auto", "lattice", "graph"),
+    )
+    beam: float = option(0.0, "Beam in the graph; 0 is exact if it is small, else 16.", low=0)
+    update: str = option("mvw", "What to train: any of m(eans), v(ariances), w(eights).")
+    unnormalized: bool = option(False, "Train Sha and Saul's unnormalized Gaussians.")
+    ml_weight: float = option(0.0, "Share of the ML objective added to the criterion.", low=0)
+    pull: float = option(0.0, "Pull toward the seed model, in frames per Gaussian.", low=0)
+    cancel: bool = option(True, "Cancel numerator against denominator on each frame.")
+    drop_frames: bool = option(False, "Ignore frames where those two do not overlap.")
+    seed: int = option(0, "Seed of the minibatch order.", low=0)
+    max_skipped: float = option(
+        MAX_SKIPPED, "Stop if a larger share of the utterances is unusable.", low=0, high=1
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.update or set(self.update) - set("mvw"):
+            raise InputError(f"--update must be some of the letters mvw, not {self.update!r}")
+
+
+# The other arguments of the commands that take plugins' options.
+RESERVED_NAMES = frozenset(
+    """ali bins cache_dir cmd config convex criterion data denlats dev dev_ali dev_transform_dir
+    duration_step executor exp features gaussians graph grammar help init json labels lang lexicon
+    max_duration methods mfcc_config model nj optimizer phone_map scheduler scoring_map stage
+    states test test_transform_dir train""".split()  # noqa: SIM905
+)

@@ -1,0 +1,1 @@
+"""Jobs made of several steps: the whole pipeline, the demo, comparisons."""

@@ -1,0 +1,1 @@
+"""Lattices and graphs as flat arrays: Viterbi, forward-backward, N-best."""

@@ -1,0 +1,307 @@
+"""Beam search: from a graph and log-likelihoods to a lattice with one arc per frame and step.
+
+The forward pass keeps only tokens, a state and its best score for each frame. The backward pass
+then writes out the arcs that lie on a path within the lattice beam.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_margin.base.jit import kernel
+from kaldi_margin.base.types import Array
+from kaldi_margin.plugin.space import FrameGain, gain_arrays
+from kaldi_margin.search.dag import END, START, Dag
+from kaldi_margin.search.graph import Graph
+from kaldi_margin.search.lattice import Lattice, Spans
+
+_RETRIES = 2
+_WIDENING = 4
+_BINS = 256
+
+
+@dataclass(frozen=True)
+class Beams:
+    """Pruning, in units of the path score. Infinite beams make the search exact."""
+
+    beam: float = np.inf
+    lattice_beam: float = np.inf
+    max_active: int = 2**31 - 1
+
+
+def search(
+    graph: Graph,
+    loglikes: Array,
+    pdf_of: Array,
+    acwt: float,
+    beams: Beams,
+    bonus: FrameGain | None = None,
+    *,
+    partial_ok: bool = False,
+) -> Lattice | None:
+    """The lattice of paths near the best, which a bonus helps choose but is not added to.
+
+    If no final state is reached, the search is repeated with wider beams. After that the result
+    is None or, with `partial_ok`, the paths that end anywhere.
+    """
+    if bonus is None:
+        bonus = FrameGain(np.zeros((1, 1)), np.zeros(len(loglikes), np.int32), 0 * pdf_of)
+    problem = (*graph, loglikes, pdf_of, float(acwt), *gain_arrays(bonus))
+    for attempt in range(_RETRIES + 1):
+        beam, max_active = beams.beam * _WIDENING**attempt, beams.max_active * _WIDENING**attempt
+        capacity = (len(loglikes) + 1) * min(graph.num_states, 2048) + graph.num_states
+        while True:
+            states, alpha, bounds, fits = _forward(*problem, float(beam), max_active, capacity)
+            if fits:
+                break
+            capacity *= 4
+        last = states[bounds[-2] : bounds[-1]]
+        reached = bool((graph.final_costs[last] < np.inf).any())
+        if reached or beam == np.inf:
+            break
+    if not reached and not (partial_ok and len(last)):
+        return None
+
+    capacity = 3 * int(bounds[-1]) + 16
+    tokens = (states, alpha, bounds, not reached, float(beams.lattice_beam))
+    while True:
+        links, num_nodes = _backward(*problem, *tokens, capacity)
+        if num_nodes >= 0:
+            break
+        capacity *= 4
+    sources, targets, words, graph_costs, acoustic_costs, *spans = _unpack(
+        links, graph.tids, graph.words, graph.costs, graph.final_costs, loglikes, pdf_of
+    )
+    return Lattice(
+        Dag(sources, targets, num_nodes), words, graph_costs, acoustic_costs, Spans(*spans)
+    )
+
+
+@kernel
+def _histogram_cutoff(scores: Array, best: float, beam: float, max_active: int) -> float:
+    """A threshold that keeps about `max_active` of the scores, if that is tighter than the beam."""
+    width = min(beam, 1000.0) / _BINS
+    counts = np.zeros(_BINS, np.int32)
+    for score in scores:
+        if best - score < width * (_BINS - 1):
+            counts[int((best - score) / width)] += 1
+    total = 0
+    for i in range(_BINS):
+        total += counts[i]
+        if total >= max_active:
+            return best - (i + 1) * width
+    return best - beam
+
+
+@kernel
+def _forward(
+    start: int,  # the fields of a Graph
+    final_costs: Array,
+    first: Array,
+    first_epsilon: Array,
+    levels: Array,
+    targets: Array,
+    tids: Array,
+    words: Array,
+    costs: Array,
+    loglikes: Array,  # [frames, pdfs]
+    pdf_of: Array,  # [transition-ids + 1]
+    acwt: float,
+    table: Array,  # the arrays of a FrameGain
+    rows: Array,
+    columns: Array,
+    scale: float,
+    beam: float,
+    max_active: int,
+    capacity: int,
+) -> tuple[Array, Array, Array, bool]:
+    """Tokens bounds[t] to bounds[t + 1] - 1 are the states alive after t frames."""
+    num_frames, num_states = len(loglikes), len(final_costs)
+    states, alpha = np.empty(capacity, np.int32), np.empty(capacity)
+    bounds = np.zeros(num_frames + 2, np.int64)
+    token_of = np.full(num_states, -1, np.int32)  # valid from the frame's first token up
+    newest = np.full(num_states, -1, np.int32)  # states with epsilon arcs, listed by level
+    older = np.empty(num_states, np.int32)
+    states[0], alpha[0], token_of[start] = start, 0, 0
+    size, best = 1, 0.0
+    for t in range(num_frames + 1):
+        begin = bounds[t]
+        top = level = 0
+        listed = begin
+        while True:  # Follow epsilon arcs, level by level.
+            while listed < size:
+                state = states[listed]
+                listed += 1
+                if first_epsilon[state] < first[state + 1]:
+                    older[state], newest[levels[state]] = newest[levels[state]], state
+                    top = max(top, levels[state])
+            while level <= top and newest[level] < 0:
+                level += 1
+            if level > top:
+                break
+            state = newest[level]
+            newest[level] = older[state]
+            for arc in range(first_epsilon[state], first[state + 1]):
+                score, target = alpha[token_of[state]] - costs[arc], targets[arc]
+                if score <= best - beam:
+                    continue
+                if token_of[target] < begin:
+                    states[size], alpha[size], token_of[target] = target, score, size
+                    size += 1
+                elif score > alpha[token_of[target]]:
+                    alpha[token_of[target]] = score
+        if t == num_frames:
+            bounds[t + 1] = size
+            break
+
+        cutoff = best - beam
+        if size - begin > max_active:
+            cutoff = _histogram_cutoff(alpha[begin:size], best, beam, max_active)
+        end = leader = begin
+        for i in range(begin, size):  # Drop the tokens that fell outside the beam.
+            token_of[states[i]] = -1
+            if alpha[i] >= cutoff or i == 0:
+                states[end], alpha[end] = states[i], alpha[i]
+                if alpha[end] > alpha[leader]:
+                    leader = end
+                end += 1
+        size = bounds[t + 1] = end
+        if size + num_states > capacity:
+            return states, alpha, bounds, False
+        best = -np.inf
+        for step in range(end - begin):
+            # The best token goes first, so that the beam is tight from the start.
+            i = leader if step == 0 else begin if begin + step == leader else begin + step
+            state, before = states[i], alpha[i]
+            for arc in range(first[state], first_epsilon[state]):
+                tid = tids[arc]
+                score = before - costs[arc] + acwt * loglikes[t, pdf_of[tid]]
+                if scale != 0:
+                    score += scale * table[rows[t], columns[tid]]
+                if not score > best - beam:
+                    continue
+                best = max(best, score)
+                token = token_of[targets[arc]]
+                if token < end:
+                    states[size], alpha[size], token_of[targets[arc]] = targets[arc], score, size
+                    size += 1
+                else:
+                    alpha[token] = max(alpha[token], score)
+    return states, alpha, bounds, True
+
+
+@kernel
+def _backward(
+    start: int,  # as for _forward
+    final_costs: Array,
+    first: Array,
+    first_epsilon: Array,
+    levels: Array,
+    targets: Array,
+    tids: Array,
+    words: Array,
+    costs: Array,
+    loglikes: Array,
+    pdf_of: Array,
+    acwt: float,
+    table: Array,
+    rows: Array,
+    columns: Array,
+    scale: float,
+    states: Array,  # [tokens]
+    alpha: Array,  # [tokens]
+    bounds: Array,  # [frames + 2]
+    end_anywhere: bool,
+    lattice_beam: float,
+    capacity: int,
+) -> tuple[Array, int]:
+    """Links (source, target, frame, graph arc), last first. Arc -1 - s ends a path in state s."""
+    num_frames, num_states = len(loglikes), len(final_costs)
+    links = np.empty((capacity, 4), np.int32)
+    # By the parity of the frame and by state: the node, if one was kept, and its best ending.
+    node_of, beta = np.full((2, num_states), -1, np.int32), np.empty((2, num_states))
+    newest, older = np.full(num_states, -1, np.int32), np.empty(num_states, np.int32)
+    threshold = -np.inf
+    for i in range(bounds[num_frames], bounds[num_frames + 1]):
+        threshold = max(threshold, alpha[i] - (0 if end_anywhere else final_costs[states[i]]))
+    threshold -= lattice_beam + 1e-6
+    size, num_nodes = 0, 2
+    for t in range(num_frames, -1, -1):
+        now, begin, end = t % 2, bounds[t], bounds[t + 1]
+        level, i = -1, begin
+        while True:  # Each token's emitting arcs, then epsilon arcs from the highest level down.
+            if i < end:
+                token, state, side = i, states[i], 1 - now
+                i += 1
+                if first_epsilon[state] < first[state + 1]:
+                    older[token - begin], newest[levels[state]] = newest[levels[state]], token
+                    level = max(level, levels[state])
+                low, high = first[state], first_epsilon[state]
+                if t == num_frames:
+                    low, high = -1 - state, -state
+            else:
+                while level >= 0 and newest[level] < 0:
+                    level -= 1
+                if level < 0:
+                    break
+                token = newest[level]
+                newest[level], state, side = older[token - begin], states[token], now
+                low, high = first_epsilon[state], first[state + 1]
+            for arc in range(low, high):
+                if arc < 0:
+                    target, score = END, 0.0 if end_anywhere else -float(final_costs[state])
+                else:
+                    target = node_of[side, targets[arc]]
+                    if target < 0:
+                        continue
+                    score, tid = beta[side, targets[arc]] - costs[arc], tids[arc]
+                    if tid != 0:
+                        score += acwt * loglikes[t, pdf_of[tid]]
+                        score += scale * table[rows[t], columns[tid]]
+                if not alpha[token] + score > threshold:
+                    continue
+                if size == capacity:
+                    return links, -1
+                if node_of[now, state] < 0:
+                    node_of[now, state], beta[now, state] = num_nodes if token else START, score
+                    num_nodes += 1
+                beta[now, state] = max(beta[now, state], score)
+                links[size, 0], links[size, 1] = node_of[now, state], target
+                links[size, 2], links[size, 3] = t, arc
+                size += 1
+        if t < num_frames:
+            for i in range(end, bounds[t + 2]):
+                node_of[1 - now, states[i]] = -1
+    return links[:size], num_nodes
+
+
+@kernel
+def _unpack(
+    links: Array,  # [links, 4] from _backward
+    tids: Array,  # [graph arcs], as are words and costs
+    words: Array,
+    costs: Array,
+    final_costs: Array,  # [states]
+    loglikes: Array,  # [frames, pdfs]
+    pdf_of: Array,
+) -> tuple[Array, Array, Array, Array, Array, Array, Array, Array]:
+    size = len(links)
+    sources, targets = np.empty(size, np.int32), np.empty(size, np.int32)
+    starts, labels = np.empty(size, np.int32), np.empty(size, np.int32)
+    outputs, offsets = np.zeros(size, np.int32), np.zeros(size + 1, np.int32)
+    graph_costs, acoustic_costs = np.zeros(size, np.float32), np.zeros(size, loglikes.dtype)
+    emitted = 0
+    for i in range(size):
+        link = size - 1 - i
+        sources[i], targets[i], starts[i] = links[link, 0], links[link, 1], links[link, 2]
+        arc = links[link, 3]
+        if arc >= 0:
+            outputs[i], graph_costs[i] = words[arc], costs[arc]
+            if tids[arc] != 0:
+                labels[emitted] = tids[arc]
+                acoustic_costs[i] = -loglikes[starts[i], pdf_of[tids[arc]]]
+                emitted += 1
+        elif final_costs[-1 - arc] < np.inf:
+            graph_costs[i] = final_costs[-1 - arc]
+        offsets[i + 1] = emitted
+    return sources, targets, outputs, graph_costs, acoustic_costs, starts, offsets, labels[:emitted]

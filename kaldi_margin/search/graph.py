@@ -1,0 +1,258 @@
+"""Decoding graphs (HCLG) as flat arrays."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_margin.base.jit import kernel
+from kaldi_margin.base.types import Array
+from kaldi_margin.models.transitions import TransitionModel
+
+
+class Graph(NamedTuple):
+    """Arcs are sorted by state. Within a state, those that emit precede the epsilon arcs."""
+
+    start: int
+    final_costs: Array  # [states] float32; infinite where not final
+    first: Array  # [states + 1] int32
+    first_epsilon: Array  # [states] int32
+    levels: Array  # [states] int32; every epsilon arc leads to a higher level
+    targets: Array  # [arcs] int32
+    tids: Array  # [arcs] int32; 0 is epsilon
+    words: Array  # [arcs] int32
+    costs: Array  # [arcs] float32
+
+    @property
+    def num_states(self) -> int:
+        return len(self.final_costs)
+
+    @property
+    def num_arcs(self) -> int:
+        return len(self.targets)
+
+    @property
+    def sources(self) -> Array:
+        return np.repeat(np.arange(self.num_states, dtype=np.int32), np.diff(self.first))
+
+    def restrict(self, string: Array) -> "Graph | None":
+        """The part that outputs exactly this word string, or None if there is no such path."""
+        capacity = 1 << 14
+        while True:
+            states, sources, targets, origins, fits = _compose_words(*self, string, capacity)
+            if fits:
+                break
+            capacity *= 8
+        finals = np.where(states[:, 1] == len(string), self.final_costs[states[:, 0]], np.inf)
+        useful = _reach_final(sources, targets, finals)
+        if not useful[0]:
+            return None
+        number = np.cumsum(useful, dtype=np.int32) - 1
+        kept = useful[targets]
+        sources, origins = number[sources[kept]], origins[kept]
+        first, first_epsilon = _index_arcs(sources, self.tids[origins], number[-1] + 1)
+        return Graph(
+            *(0, finals[useful], first, first_epsilon, self.levels[states[useful, 0]]),
+            *(number[targets[kept]], self.tids[origins], self.words[origins], self.costs[origins]),
+        )
+
+    def path_cost(self, alignment: Array, string: Array) -> float:
+        """The lowest cost of a path with these transition-ids and words; infinite if none."""
+        capacity = 256
+        while np.isnan(cost := _follow(*self, alignment, string, capacity)):
+            capacity *= 8
+        return cost
+
+    def find_misfit(self, model: TransitionModel) -> str | None:
+        """Why this graph cannot have been made for this model, if there is a reason."""
+        if self.num_arcs and (largest := int(self.tids.max())) > model.num_tids:
+            return f"it has transition-id {largest}, and the model only {model.num_tids}"
+        forward = (self.tids != 0) & ~model.is_self_loop[self.tids]
+        place = np.full(self.num_states, -1)
+        place[self.targets[forward]] = model.arrives[self.tids[forward]]
+        before = place[self.sources[forward]]
+        if ((before >= 0) & (before != model.leaves[self.tids[forward]])).any():
+            return "its transition-ids do not follow the model's HMMs"
+        return None
+
+
+def make_graph(
+    start: int,
+    final_costs: Array,
+    sources: Array,
+    targets: Array,
+    tids: Array,
+    words: Array,
+    costs: Array,
+) -> Graph:
+    """A graph from arcs in any order. Raises ValueError for a loop of epsilon arcs."""
+    order = np.argsort(2 * sources.astype(np.int64) + (tids == 0), kind="stable")
+    sources, targets, tids, words = (
+        column[order].astype(np.int32) for column in (sources, targets, tids, words)
+    )
+    first, first_epsilon = _index_arcs(sources, tids, len(final_costs))
+    levels, acyclic = _epsilon_levels(first, first_epsilon, targets)
+    if not acyclic:
+        raise ValueError("the graph has a loop of epsilon arcs")
+    return Graph(
+        *(int(start), final_costs.astype(np.float32), first, first_epsilon, levels),
+        *(targets, tids, words, costs[order].astype(np.float32)),
+    )
+
+
+def _index_arcs(sources: Array, tids: Array, num_states: int) -> tuple[Array, Array]:
+    bounds = np.searchsorted(2 * sources + (tids == 0), np.arange(2 * num_states + 1))
+    return bounds[::2].astype(np.int32), bounds[1::2].astype(np.int32)
+
+
+@kernel
+def _epsilon_levels(first: Array, first_epsilon: Array, targets: Array) -> tuple[Array, bool]:
+    # first [states + 1]; first_epsilon [states]; targets [arcs]
+    num_states = len(first_epsilon)
+    waiting, levels = np.zeros(num_states, np.int32), np.zeros(num_states, np.int32)
+    for state in range(num_states):
+        for arc in range(first_epsilon[state], first[state + 1]):
+            waiting[targets[arc]] += 1
+    ready = np.empty(num_states, np.int32)
+    size = done = 0
+    for state in range(num_states):
+        if waiting[state] == 0:
+            ready[size] = state
+            size += 1
+    while done < size:
+        state = ready[done]
+        done += 1
+        for arc in range(first_epsilon[state], first[state + 1]):
+            target = targets[arc]
+            levels[target] = max(levels[target], levels[state] + 1)
+            waiting[target] -= 1
+            if waiting[target] == 0:
+                ready[size] = target
+                size += 1
+    return levels, done == num_states
+
+
+@kernel
+def _compose_words(
+    start: int,  # the fields of a Graph
+    final_costs: Array,
+    first: Array,
+    first_epsilon: Array,
+    levels: Array,
+    targets: Array,
+    tids: Array,
+    words: Array,
+    costs: Array,
+    string: Array,  # [words]
+    capacity: int,
+) -> tuple[Array, Array, Array, Array, bool]:
+    """New states are (state, words output so far), numbered one count after the other."""
+    states = np.empty((capacity + 1, 2), np.int32)
+    sources, new_targets = np.empty(capacity, np.int32), np.empty(capacity, np.int32)
+    origins = np.empty(capacity, np.int32)
+    number = np.full(len(final_costs), -1, np.int32)  # valid from `layer` up
+    states[0, 0], states[0, 1], number[start] = start, 0, 0
+    size, num_states, layer = 0, 1, 0
+    for count in range(len(string) + 1):
+        source, first_arc = layer, size
+        while source < num_states:
+            for arc in range(first[states[source, 0]], first[states[source, 0] + 1]):
+                if words[arc] != 0 and (count == len(string) or words[arc] != string[count]):
+                    continue
+                if size == capacity:
+                    return states, sources, new_targets, origins, False
+                if words[arc] == 0 and number[targets[arc]] < layer:
+                    states[num_states, 0], states[num_states, 1] = targets[arc], count
+                    number[targets[arc]] = num_states
+                    num_states += 1
+                sources[size], new_targets[size], origins[size] = source, number[targets[arc]], arc
+                size += 1
+            source += 1
+        layer = num_states
+        for i in range(first_arc, size):  # The word arcs lead into the next layer.
+            target = targets[origins[i]]
+            if words[origins[i]] != 0:
+                if number[target] < layer:
+                    states[num_states, 0], states[num_states, 1] = target, count + 1
+                    number[target] = num_states
+                    num_states += 1
+                new_targets[i] = number[target]
+    return states[:num_states], sources[:size], new_targets[:size], origins[:size], True
+
+
+@kernel
+def _reach_final(sources: Array, targets: Array, final_costs: Array) -> Array:
+    # sources, targets [arcs]; final_costs [states]; result [states] bool
+    num_states = len(final_costs)
+    newest, older = np.full(num_states, -1, np.int32), np.empty(len(sources), np.int32)
+    for arc in range(len(sources)):
+        older[arc], newest[targets[arc]] = newest[targets[arc]], arc
+    useful, stack = np.empty(num_states, np.bool_), np.empty(num_states, np.int32)
+    size = 0
+    for state in range(num_states):
+        useful[state] = final_costs[state] < np.inf
+        if useful[state]:
+            stack[size] = state
+            size += 1
+    while size:
+        size -= 1
+        arc = newest[stack[size]]
+        while arc >= 0:
+            if not useful[sources[arc]]:
+                useful[sources[arc]], stack[size] = True, sources[arc]
+                size += 1
+            arc = older[arc]
+    return useful
+
+
+@kernel
+def _follow(
+    start: int,  # the fields of a Graph
+    final_costs: Array,
+    first: Array,
+    first_epsilon: Array,
+    levels: Array,
+    targets: Array,
+    tids: Array,
+    words: Array,
+    costs: Array,
+    alignment: Array,  # [frames]
+    string: Array,  # [words]
+    capacity: int,
+) -> float:
+    """Tokens are (state, words output, cost), for this frame and the next. NaN on overflow."""
+    state_of, count_of = np.empty((2, capacity), np.int32), np.empty((2, capacity), np.int32)
+    cost_of, sizes = np.empty((2, capacity)), np.zeros(2, np.int32)
+    state_of[0, 0], count_of[0, 0], cost_of[0, 0], sizes[0] = start, 0, 0, 1
+    best = np.inf
+    for t in range(len(alignment) + 1):
+        now = t % 2
+        sizes[1 - now] = 0
+        i = 0
+        while i < sizes[now]:
+            state, count, cost = state_of[now, i], count_of[now, i], cost_of[now, i]
+            i += 1
+            if t == len(alignment) and count == len(string):
+                best = min(best, cost + final_costs[state])
+            for arc in range(first[state], first[state + 1]):
+                if tids[arc] != 0 and (t == len(alignment) or tids[arc] != alignment[t]):
+                    continue
+                if words[arc] != 0 and (count == len(string) or words[arc] != string[count]):
+                    continue
+                side = now if tids[arc] == 0 else 1 - now
+                new_count, new_cost = count + (words[arc] != 0), cost + costs[arc]
+                j = 0
+                while j < sizes[side] and (
+                    state_of[side, j] != targets[arc] or count_of[side, j] != new_count
+                ):
+                    j += 1
+                if j == capacity:
+                    return np.nan
+                if j == sizes[side]:
+                    sizes[side] += 1
+                elif new_cost >= cost_of[side, j]:
+                    continue
+                state_of[side, j], count_of[side, j] = targets[arc], new_count
+                cost_of[side, j] = new_cost
+                if side == now:  # A token that improved is expanded again.
+                    i = min(i, j)
+    return best

@@ -1,0 +1,199 @@
+"""Lattices: acyclic graphs of hypotheses for one utterance, as flat arrays."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_margin.base.jit import kernel
+from kaldi_margin.base.types import Array
+from kaldi_margin.models.transitions import TransitionModel
+from kaldi_margin.plugin.space import FrameGain, gain_arrays
+from kaldi_margin.search.dag import END, START, Dag, best_path, sorted_live_arcs
+
+
+class Spans(NamedTuple):
+    """Runs of transition-ids: run i is tids[offsets[i] : offsets[i + 1]], from frame starts[i]."""
+
+    starts: Array  # [runs] int32
+    offsets: Array  # [runs + 1] int32
+    tids: Array  # int32
+
+    def join(self, runs: Array) -> Array:
+        """The transition-ids of the chosen runs, end to end."""
+        return _gather(self.offsets, self.tids, runs)[1]
+
+    def extended(self, alignment: Array) -> "Spans":
+        """With one more run, from frame 0."""
+        starts, offsets = (
+            np.zeros(len(self.starts) + 1, np.int32),
+            np.empty(len(self.offsets) + 1, np.int32),
+        )
+        starts[:-1], offsets[:-1] = self.starts, self.offsets
+        offsets[-1] = len(self.tids) + len(alignment)
+        return Spans(starts, offsets, np.concatenate([self.tids, alignment]))
+
+    def gains(self, gain: FrameGain) -> Array:
+        """The sum of a per-frame gain over each run."""
+        return _sum_gains(*self, *gain_arrays(gain))
+
+    def occupancy(self, weights: Array) -> tuple[Array, Array, Array]:
+        """(frames, transition-ids, weights) of the runs whose weight is not zero."""
+        return _spread(*self, weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    """Each arc carries a word (or 0), two costs and any number of transition-ids.
+
+    What Kaldi calls a final weight is an arc into END, without a word. A lattice with no arcs
+    is empty. Acoustic costs are negated log-likelihoods, not scaled.
+    """
+
+    dag: Dag
+    words: Array  # [arcs] int32
+    graph_costs: Array  # [arcs] float32
+    acoustic_costs: Array  # [arcs] float32
+    spans: Spans
+
+    @property
+    def num_arcs(self) -> int:
+        return len(self.words)
+
+    @property
+    def num_frames(self) -> int:
+        if self.num_arcs == 0:
+            return 0
+        starts, offsets, _ = self.spans
+        return int(starts[-1] + offsets[-1] - offsets[-2])
+
+    def scores(self, acwt: float, insertion_penalty: float = 0.0) -> Array:
+        """Each arc's log score; a path's score F is their sum."""
+        scores = self.acoustic_costs * np.float64(-acwt) - self.graph_costs
+        return scores - insertion_penalty * (self.words != 0) if insertion_penalty else scores
+
+    def best_arcs(self, acwt: float, insertion_penalty: float = 0.0) -> Array:
+        return best_path(self.dag, self.scores(acwt, insertion_penalty))[1]
+
+    def words_on(self, arcs: Array) -> tuple[int, ...]:
+        words = self.words[arcs]
+        return tuple(words[words != 0].tolist())
+
+
+def make_lattice(
+    dag: Dag, words: Array, graph_costs: Array, acoustic_costs: Array, offsets: Array, tids: Array
+) -> Lattice:
+    """A lattice from arcs in any order, without those that lie on no complete path.
+
+    Raises ValueError for a cycle, or for paths of different lengths.
+    """
+    order, acyclic = sorted_live_arcs(*dag)
+    if not acyclic:
+        raise ValueError("the lattice has a cycle")
+    offsets, tids = _gather(offsets, tids, order)
+    dag = Dag(dag.sources[order], dag.targets[order], dag.num_nodes)
+    starts, consistent = _start_frames(*dag, offsets)
+    if not consistent:
+        raise ValueError("the lattice's paths differ in length")
+    spans = Spans(starts, offsets, tids)
+    return Lattice(dag, words[order], graph_costs[order], acoustic_costs[order], spans)
+
+
+def single_span(tids: Array) -> Spans:
+    return Spans(np.zeros(1, np.int32), np.array([0, len(tids)], np.int32), tids)
+
+
+def find_misfit(spans: Spans, model: TransitionModel) -> str | None:
+    """Why these transition-ids cannot come from this model, if there is a reason."""
+    at = _first_misfit(spans.offsets, spans.tids, model.is_self_loop, model.leaves, model.arrives)
+    if at < 0:
+        return None
+    tid = int(spans.tids[at])
+    if not 1 <= tid <= model.num_tids:
+        return f"transition-id {tid} is outside the model's range of 1 to {model.num_tids}"
+    return f"transition-id {tid} cannot follow the ones before it in the model's HMMs"
+
+
+@kernel
+def _first_misfit(
+    offsets: Array, tids: Array, is_self_loop: Array, leaves: Array, arrives: Array
+) -> int:
+    # offsets [runs + 1] into tids; the tables are [transition-ids + 1]
+    for run in range(len(offsets) - 1):
+        place = -1
+        for i in range(offsets[run], offsets[run + 1]):
+            tid = tids[i]
+            if tid < 1 or tid >= len(leaves):
+                return i
+            if not is_self_loop[tid]:
+                if place >= 0 and leaves[tid] != place:
+                    return i
+                place = arrives[tid]
+    return -1
+
+
+@kernel
+def _gather(offsets: Array, tids: Array, runs: Array) -> tuple[Array, Array]:
+    # offsets [all runs + 1] into tids; runs [chosen]
+    new_offsets = np.zeros(len(runs) + 1, np.int32)
+    for i, run in enumerate(runs):
+        new_offsets[i + 1] = new_offsets[i] + offsets[run + 1] - offsets[run]
+    new_tids = np.empty(new_offsets[-1], np.int32)
+    for i, run in enumerate(runs):
+        for k in range(offsets[run + 1] - offsets[run]):
+            new_tids[new_offsets[i] + k] = tids[offsets[run] + k]
+    return new_offsets, new_tids
+
+
+@kernel
+def _start_frames(
+    sources: Array, targets: Array, num_nodes: int, offsets: Array
+) -> tuple[Array, bool]:
+    # sources, targets [arcs]; offsets [arcs + 1]
+    frame = np.full(max(num_nodes, END + 1), -1, np.int32)
+    frame[START] = 0
+    starts = np.empty(len(sources), np.int32)
+    for arc in range(len(sources)):
+        starts[arc] = frame[sources[arc]]
+        end = starts[arc] + offsets[arc + 1] - offsets[arc]
+        if frame[targets[arc]] >= 0 and frame[targets[arc]] != end:
+            return starts, False
+        frame[targets[arc]] = end
+    return starts, True
+
+
+@kernel
+def _sum_gains(
+    starts: Array,  # [runs]
+    offsets: Array,  # [runs + 1]
+    tids: Array,
+    table: Array,  # [rows, columns]
+    rows: Array,  # [frames]
+    columns: Array,  # [transition-ids + 1]
+    scale: float,
+) -> Array:
+    gains = np.empty(len(starts))
+    for run in range(len(starts)):
+        total = 0.0
+        for k in range(offsets[run + 1] - offsets[run]):
+            total += table[rows[starts[run] + k], columns[tids[offsets[run] + k]]]
+        gains[run] = scale * total
+    return gains
+
+
+@kernel
+def _spread(
+    starts: Array, offsets: Array, tids: Array, weights: Array
+) -> tuple[Array, Array, Array]:
+    # starts, weights [runs]; offsets [runs + 1] into tids
+    frames = np.empty(len(tids), np.int32)
+    labels = np.empty(len(tids), np.int32)
+    values = np.empty(len(tids))
+    size = 0
+    for run in range(len(starts)):
+        if weights[run] != 0:
+            for k in range(offsets[run + 1] - offsets[run]):
+                frames[size], labels[size] = starts[run] + k, tids[offsets[run] + k]
+                values[size] = weights[run]
+                size += 1
+    return frames[:size], labels[:size], values[:size]

@@ -1,0 +1,1 @@
+"""Hypothesis spaces, statistics, the training loop, checkpoints and executors."""

@@ -1,0 +1,154 @@
+"""Prepared utterances on disk, so that a corpus need not fit in memory.
+
+A cache is `index.npz` and `shard-N.bin`. A shard is a run of records, and a record is an
+utterance's arrays end to end, all of 4-byte numbers. The index has their sizes and checksums.
+"""
+
+import hashlib
+import logging
+import os
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_margin.base.errors import InputError
+from kaldi_margin.base.files import replacing
+from kaldi_margin.base.records import read_record, write_record
+from kaldi_margin.base.types import Array
+from kaldi_margin.search.dag import Dag
+from kaldi_margin.search.lattice import Lattice, Spans
+from kaldi_margin.training.utterance import Utterance
+
+log = logging.getLogger(__name__)
+
+_KIND, _VERSION = "kaldi-margin cache", 1
+_COLUMNS = 9  # shard, offset, checksum, frames, dim, words, nodes, arcs, transition-ids
+
+Entry = tuple[str, float, list[int]]  # key, graph cost, columns
+
+
+def _sizes(frames: int, dim: int, words: int, arcs: int, tids: int) -> list[int]:
+    return [frames * dim, words, frames, *([arcs] * 6 + [arcs + 1, tids] if arcs else [])]
+
+
+def _shard_file(directory: Path, shard: int) -> Path:
+    return directory / f"shard-{shard}.bin"
+
+
+def write_shard(directory: Path, shard: int, utterances: Iterable[Utterance]) -> list[Entry]:
+    entries = []
+    with replacing(_shard_file(directory, shard)) as file:
+        for key, features, words, alignment, graph_cost, lattice in utterances:
+            arrays, shape = [features, words, alignment], [0, 0, 0]
+            if lattice is not None:
+                arrays += [*lattice.dag[:2], lattice.words, lattice.graph_costs]
+                arrays += [lattice.acoustic_costs, *lattice.spans]
+                shape = [lattice.dag.num_nodes, lattice.num_arcs, len(lattice.spans.tids)]
+            record = b"".join(np.ascontiguousarray(array).data for array in arrays)
+            place = [shard, file.tell(), zlib.crc32(record)]
+            entries.append((key, graph_cost, [*place, *features.shape, len(words), *shape]))
+            file.write(record)
+    return entries
+
+
+def write_index(
+    directory: Path, fingerprint: str, entries: list[Entry], skipped: dict[str, str]
+) -> None:
+    entries = sorted(entries)
+    index = {
+        "fingerprint": fingerprint,
+        "keys": [key for key, _, _ in entries],
+        "graph_costs": np.array([cost for _, cost, _ in entries], np.float64),
+        "table": np.array([row for _, _, row in entries], np.int64).reshape(-1, _COLUMNS),
+        "skipped": skipped,
+    }
+    write_record(directory / "index.npz", _KIND, _VERSION, index)
+
+
+def remove_cache(directory: Path) -> None:
+    """Delete our files, and nothing else that the directory may hold."""
+    for path in [directory / "index.npz", *directory.glob("shard-*.bin")]:
+        path.unlink(missing_ok=True)
+
+
+class Cache:
+    def __init__(self, directory: Path) -> None:
+        self.directory = directory
+        index = read_record(directory / "index.npz", _KIND, _VERSION)
+        try:
+            self.fingerprint = str(index["fingerprint"])
+            self.keys = [str(key) for key in index["keys"]]
+            self.skipped: dict[str, str] = dict(index["skipped"])
+            self._graph_costs = index["graph_costs"].astype(np.float64).reshape(len(self.keys))
+            self._table = index["table"].astype(np.int64).reshape(len(self.keys), _COLUMNS)
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            raise InputError(f"{directory}: the cache's index is damaged") from error
+        self._shards = {n: _shard_file(directory, n) for n in np.unique(self._table[:, 0]).tolist()}
+        self._shard_sizes = {n: p.stat().st_size for n, p in self._shards.items() if p.is_file()}
+
+    @classmethod
+    def reuse(cls, directory: Path, fingerprint: str) -> "Cache | None":
+        """The cache, if it was made from the same inputs and every record is whole."""
+        if not (directory / "index.npz").exists():
+            return None
+        try:
+            cache = cls(directory)
+            if cache.fingerprint != fingerprint:
+                log.info("An input has changed, so %s is made again", directory)
+                return None
+            for index in range(len(cache)):
+                cache.load(index)
+        except InputError as error:
+            log.warning("%s; making the cache again", error)
+            return None
+        return cache
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    @property
+    def lengths(self) -> Array:
+        return self._table[:, 3]
+
+    @property
+    def num_bytes(self) -> int:
+        return sum(self._shard_sizes.values())
+
+    def digest(self) -> str:
+        """Identifies the content, however it is split into shards and whenever it was read."""
+        content = (self.keys, self._table[:, 2:].tobytes(), self._graph_costs.tobytes())
+        return hashlib.sha256(repr(content).encode()).hexdigest()
+
+    def load(self, index: int) -> Utterance:
+        row = self._table[index].tolist()
+        shard, offset, checksum, frames, dim, words, nodes, arcs, tids = row
+        sizes = _sizes(frames, dim, words, arcs, tids)
+        whole = min(row) >= 0 and offset + 4 * sum(sizes) <= self._shard_sizes.get(shard, -1)
+        record = self._read(shard, offset, sum(sizes)) if whole else None
+        if record is None or zlib.crc32(record.data) != checksum:
+            raise InputError(f"{self._shards[shard]}: the record of {self.keys[index]} is damaged")
+        parts, at = [], 0
+        for size in sizes:
+            parts.append(record[at : at + size])
+            at += size
+        lattice = None
+        if arcs:
+            costs = parts[6].view(np.float32), parts[7].view(np.float32)
+            lattice = Lattice(Dag(parts[3], parts[4], nodes), parts[5], *costs, Spans(*parts[8:]))
+        features = parts[0].view(np.float32).reshape(frames, dim)
+        cost = float(self._graph_costs[index])
+        return Utterance(self.keys[index], features, parts[1], parts[2], cost, lattice)
+
+    def _read(self, shard: int, offset: int, size: int) -> Array | None:
+        record = np.empty(size, np.int32)
+        try:
+            descriptor = os.open(self._shards[shard], os.O_RDONLY)
+            try:
+                complete = os.preadv(descriptor, [record.data], offset) == record.nbytes
+            finally:
+                os.close(descriptor)
+        except OSError:
+            return None
+        return record if complete else None

@@ -1,0 +1,43 @@
+"""What the training loop needs of a kind of model and its data."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from kaldi_margin.base.errors import InputError
+from kaldi_margin.base.types import Array
+from kaldi_margin.plugin.score import Path, Score
+from kaldi_margin.plugin.space import Space
+
+FixedPaths = Mapping[str, Any]  # in a form that a record can hold
+
+
+class HostSpace(Space):
+    """A space, with the operations that are the host's business and not a plugin's."""
+
+    @abstractmethod
+    def accumulate(self, score: Score, sums: Array) -> None:
+        """Add the statistics behind a score."""
+
+    def observed_margin(self) -> float:
+        """The margin, for the log. It may cut corners so as to need no search of its own."""
+        return self.margin().value
+
+    def fix(self, competitors: Sequence[Path]) -> FixedPaths:
+        """These paths and the reference's, for `Corpus.open`."""
+        raise InputError("this criterion keeps paths fixed, which phone models do not support")
+
+
+class Corpus(ABC):
+    keys: Sequence[str]
+    lengths: Array  # [utterances] frames
+
+    @abstractmethod
+    def open(
+        self, index: int, model: Any, initial_model: Any, fixed: FixedPaths | None = None
+    ) -> HostSpace:
+        """An utterance's hypothesis space. It, or any question to it, may raise Skip."""
+
+    @abstractmethod
+    def zero_sums(self, model: Any) -> Array:
+        """Empty statistics."""

@@ -1,0 +1,76 @@
+"""What training did to the margins and the parameters: the material of the report."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kaldi_margin.base.files import write_text
+from kaldi_margin.base.types import Array
+from kaldi_margin.evaluation.errors import Transcripts, confusions
+from kaldi_margin.evaluation.report import DIAGNOSTICS_VERSION
+from kaldi_margin.plugin.criterion import Criterion
+from kaldi_margin.training.checkpoints import Checkpoint
+from kaldi_margin.training.passes import Tally, Task
+from kaldi_margin.training.runners import Runner
+
+if TYPE_CHECKING:
+    from kaldi_margin.training.loop import Trainee
+
+_LISTED = 20
+_QUANTILES = (0.5, 0.9, 0.99, 1.0)
+
+
+def _finite(value: float) -> float | None:
+    """JSON has no infinity. A margin is infinite if no competitor was found."""
+    return round(float(value), 4) if np.isfinite(value) else None
+
+
+def margin_summary(margins: Array) -> dict[str, Any]:
+    ordered = np.sort(margins) if len(margins) else np.array([np.inf])
+    return {
+        "minimum": _finite(ordered[0]),
+        "median": _finite(ordered[len(ordered) // 2]),
+        "negative": int((margins < 0).sum()),
+    }
+
+
+def write_diagnostics(
+    exp: Path,
+    trainee: "Trainee",
+    runner: Runner,
+    criterion: Criterion,
+    before: Tally | None,
+    model: Any,
+    chosen: Checkpoint,
+    dev_references: Transcripts | None,
+) -> None:
+    def measure(model: Any) -> Tally:
+        task = Task("margins", criterion, model, model)
+        return runner.run(task, np.arange(len(runner.corpus.keys)))
+
+    after = measure(model)
+    before = before or (measure(trainee.seed) if chosen.iteration else after)
+    keys = [runner.corpus.keys[index] for index in after.indices]
+    ranked = sorted(zip(after.margins, keys, after.findings, strict=True))
+    rivalled = [(m, key, *map(trainee.spell, pair)) for m, key, pair in ranked if m < np.inf]
+    if dev_references is not None:
+        pairs = confusions(dev_references, chosen.dev_hypotheses or {})
+    else:
+        wrong = [row for row in rivalled if row[0] < 0]
+        pairs = confusions({row[1]: row[2] for row in wrong}, {row[1]: row[3] for row in wrong})
+    diagnostics = {
+        "version": DIAGNOSTICS_VERSION,
+        "iteration": chosen.iteration,
+        "margins_before": [_finite(margin) for margin in sorted(before.margins)],
+        "margins_after": [_finite(margin) for margin, _, _ in ranked],
+        "worst": [[key, _finite(m), right, rival] for m, key, right, rival in rivalled[:_LISTED]],
+        "confusions_on": "train" if dev_references is None else "dev",
+        "confusions": [[*pair, count] for pair, count in pairs.most_common(_LISTED)],
+        "movement": {
+            kind: [_finite(q) for q in np.quantile(distances, _QUANTILES)]
+            for kind, distances in trainee.movement(model).items()
+        },
+    }
+    write_text(exp / "diagnostics.json", json.dumps(diagnostics))

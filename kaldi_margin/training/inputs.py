@@ -1,0 +1,137 @@
+"""The four directories that training reads, joined utterance by utterance."""
+
+import hashlib
+import logging
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_margin.base.errors import InputError, Skip
+from kaldi_margin.base.files import stamp
+from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin.data.alignments import Alignments, check_length
+from kaldi_margin.data.pipeline import Features, own_transforms
+from kaldi_margin.data.sources import data_digest
+from kaldi_margin.kaldi.graph import read_graph
+from kaldi_margin.kaldi.lang import Lang, check_same_symbols
+from kaldi_margin.kaldi.lattice import read_lattice
+from kaldi_margin.kaldi.model import read_model
+from kaldi_margin.kaldi.tables import job_files, read_table
+from kaldi_margin.models.gmm import AcousticModel
+from kaldi_margin.search.dag import best_path, select_by_words
+from kaldi_margin.search.graph import Graph
+from kaldi_margin.search.lattice import Lattice, find_misfit
+from kaldi_margin.training.utterance import Utterance
+
+log = logging.getLogger(__name__)
+
+# Beyond this, searching the graph in every iteration costs far more than rescoring lattices.
+LARGE_GRAPH_ARCS = 100_000
+
+
+class Inputs:
+    """Each part is read and checked when it is first asked for."""
+
+    def __init__(self, data: object, lang: PathLike, ali: PathLike, denlats: PathLike) -> None:
+        self.source, self.lang, self.ali, self.denlats = data, Lang(lang), Path(ali), Path(denlats)
+        self.model_file = self.ali / "final.mdl"
+        self.graph_file = self.denlats / "dengraph" / "HCLG.fst"
+
+    def check_directories(self) -> None:
+        for directory in (self.lang.path, self.ali, self.denlats):
+            if not directory.is_dir():
+                raise InputError(f"{directory}: no such directory")
+        if not (self.ali / "tree").exists():
+            raise InputError(f"{self.ali / 'tree'}: no such file")
+
+    def check_symbols(self) -> None:
+        self.lang.check_phones(self.ali, self.denlats)
+        check_same_symbols(self.lang.path / "words.txt", self.graph_file.with_name("words.txt"))
+
+    @cached_property
+    def model(self) -> AcousticModel:
+        return read_model(self.model_file)
+
+    @cached_property
+    def graph(self) -> Graph | None:
+        if not self.graph_file.exists():
+            return None
+        return read_graph(self.graph_file, self.model.transitions)
+
+    @cached_property
+    def features(self) -> Features:
+        return Features(self.source, self.ali, own_transforms(self.ali), self.model.gmms.dim)
+
+    @cached_property
+    def transcripts(self) -> tuple[dict[str, Array], dict[str, str]]:
+        """Word ids by utterance, and the reasons why others have none."""
+        return self.lang.encode(self.features.data)
+
+    def choose_competitors(self, wanted: str) -> str:
+        if self.graph is None and wanted == "graph":
+            raise InputError(f"{self.graph_file}: no such file, and --competitors graph needs it")
+        if wanted != "auto":
+            return wanted
+        if self.graph is None:
+            log.warning("There is no %s, so competitors come from the lattices", self.graph_file)
+            return "lattice"
+        small = self.graph.num_arcs <= LARGE_GRAPH_ARCS
+        chosen = "graph" if small or not (self.denlats / "lat.1.gz").exists() else "lattice"
+        log.info("Competitors: %s, for a graph of %d arcs", chosen, self.graph.num_arcs)
+        return chosen
+
+    def lattice_files(self) -> list[Path]:
+        return job_files(self.denlats, "lat.{}.gz")
+
+    def lattices(self, path: Path) -> Iterator[tuple[str, Lattice]]:
+        """Those of the data's utterances. The others are checked, but passed over."""
+        for key, lattice in read_table(path, read_lattice):
+            if misfit := find_misfit(lattice.spans, self.model.transitions):
+                raise InputError(
+                    f"{path}: the lattice of {key} comes from another tree than "
+                    f"{self.model_file}: {misfit}"
+                )
+            if key in self.features.data.speakers:
+                yield key, lattice
+
+    def fingerprint(self, use_lattices: bool, *choices: object) -> str:
+        """Changes when anything does that the utterances are made from."""
+        files = [self.model_file, self.graph_file, *self.features.files()]
+        files += [self.lang.path / "words.txt", self.lang.path / "oov.int"]
+        files += job_files(self.ali, "ali.{}.gz") + (self.lattice_files() if use_lattices else [])
+        parts = (stamp(files), data_digest(self.features.data), use_lattices, choices)
+        return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+    def utterance(
+        self, key: str, alignments: Alignments, lattice: Lattice | None, needs_graph_score: bool
+    ) -> Utterance:
+        """Raises Skip if the utterance cannot be used."""
+        strings, reasons = self.transcripts
+        # Kaldi's criteria never look at the words, and an alignment of silence is a fine one.
+        words = strings.get(key, np.zeros(0, np.int32))
+        if key in reasons and (needs_graph_score or lattice is None or key not in alignments):
+            raise Skip(reasons[key])
+        features = self.features(key)
+        alignment = alignments.get(key, len(features))
+        cost = math.inf if self.graph is None else self.graph.path_cost(alignment, words)
+        if lattice is None:
+            if math.isinf(cost) and (self.graph is None or self.graph.restrict(words) is None):
+                raise Skip("a transcript that the graph cannot produce")
+        else:
+            if lattice.num_arcs == 0:
+                raise Skip("an empty lattice")
+            check_length("lattice", lattice.num_frames, len(features))
+            if math.isinf(cost):
+                cost = _cost_in_lattice(lattice, words)
+            if math.isinf(cost) and needs_graph_score:
+                raise Skip(f"a reference that is neither in its lattice nor in {self.graph_file}")
+        return Utterance(key, features, words, alignment, 0 if math.isinf(cost) else cost, lattice)
+
+
+def _cost_in_lattice(lattice: Lattice, words: Array) -> float:
+    """The graph cost of the lattice's own alignment of the transcript: the next best thing."""
+    dag, origins = select_by_words(lattice.dag, lattice.words, words, equal=True)
+    return -best_path(dag, -lattice.graph_costs[origins].astype(np.float64))[0]

@@ -1,0 +1,243 @@
+"""The training loop, for any kind of model."""
+
+import dataclasses
+import json
+import logging
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kaldi_margin.base.errors import PluginError
+from kaldi_margin.base.files import write_lines, write_text
+from kaldi_margin.base.progress import progress
+from kaldi_margin.base.skips import describe_skips
+from kaldi_margin.base.threads import single_threaded_blas
+from kaldi_margin.evaluation.errors import ErrorRate, brief, score
+from kaldi_margin.evaluation.report import report
+from kaldi_margin.models.parameters import Parametrization
+from kaldi_margin.plugin.method import Method
+from kaldi_margin.plugin.registry import blaming, registry
+from kaldi_margin.training.checkpoints import Checkpoint, Checkpoints, model_arrays
+from kaldi_margin.training.diagnostics import margin_summary, write_diagnostics
+from kaldi_margin.training.passes import Tally
+from kaldi_margin.training.problem import Iteration
+from kaldi_margin.training.runners import Runner
+from kaldi_margin.training.selection import DevSet, best_iteration, iterations_without_gain
+
+log = logging.getLogger(__name__)
+
+RECORD_VERSION = 1  # of run.json and of each line of metrics.jsonl
+
+
+class Trainee(ABC):
+    """A kind of model, as the loop sees it."""
+
+    seed: Any
+    parametrization: Parametrization
+    suffix: str  # of its files
+    inputs: Mapping[str, str]  # a digest of each thing that the result depends on
+    num_skipped: int  # while the data was prepared
+
+    @abstractmethod
+    def begin(self, exp: Path) -> None:
+        """Write whatever a decoder needs beside the model."""
+
+    @abstractmethod
+    def find_defect(self, model: Any) -> str | None: ...
+
+    @abstractmethod
+    def write(self, path: Path, model: Any) -> None: ...
+
+    @abstractmethod
+    def spell(self, words: Sequence[int]) -> list[str]: ...
+
+    @abstractmethod
+    def movement(self, model: Any) -> dict[str, Any]:
+        """By kind of parameter, how far each Gaussian or other block is from the seed."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Training:
+    """The outcome of a run. Printing it gives the verdict."""
+
+    model: Path
+    iteration: int
+    """The one that became the final model. 0 is the seed."""
+    history: Sequence[Mapping[str, Any]]
+    """The lines of `metrics.jsonl`."""
+    seed_errors: ErrorRate | None
+    final_errors: ErrorRate | None
+    """On dev, each at its best LM weight. None without a dev set."""
+
+    def __str__(self) -> str:
+        if self.seed_errors is None or self.final_errors is None:
+            return (
+                f"{self.model} is iteration {self.iteration}. Nothing was validated: it may be "
+                "worse than the seed. Give --dev to choose the best iteration."
+            )
+        if self.iteration == 0:
+            return (
+                f"No iteration beat the seed on dev, so {self.model} is the seed model, "
+                f"unchanged. Dev errors, with the 95% interval: {brief(self.seed_errors)}"
+            )
+        return (
+            f"{self.model} is iteration {self.iteration}. Dev errors, with 95% intervals:\n"
+            f"  seed   {brief(self.seed_errors)}\n"
+            f"  final  {brief(self.final_errors)}, better with probability "
+            f"{self.final_errors.chance_better:.3f}"
+        )
+
+
+class Loop:
+    def __init__(
+        self, trainee: Trainee, method: Method, runner: Runner, dev: DevSet | None, exp: Path
+    ) -> None:
+        self._trainee, self._method, self._runner, self._dev = trainee, method, runner, dev
+        self._exp, self._checkpoints = exp, Checkpoints(exp)
+        self._inputs = {**trainee.inputs, **({"dev set or its graph": dev.digest} if dev else {})}
+        self._seed_margins: Tally | None = None
+
+    def run(self, stage: int | None, more_options: Mapping[str, Any] | None = None) -> Training:
+        settings = self._method.settings
+        last = settings.max_iters if self._dev else settings.num_iters
+        options = self._method.describe() | dict(more_options or {})
+        checkpoint = self._checkpoints.resume(options, self._inputs, stage, last)
+        self._begin(options, 0 if checkpoint is None else checkpoint.iteration + 1)
+        with single_threaded_blas():
+            if checkpoint is None:
+                blank = Checkpoint(options, self._inputs, {}, {}, [], None)
+                checkpoint = self._record(blank, self._trainee.seed, {}, time.monotonic())
+            else:
+                log.info("Going on from iteration %d", checkpoint.iteration)
+                self._write_metrics(checkpoint)
+            while checkpoint.iteration < last:
+                if self._dev and iterations_without_gain(checkpoint.history) >= settings.patience:
+                    log.info("Dev has not improved for %d iterations", settings.patience)
+                    break
+                checkpoint = self._iterate(checkpoint)
+            return self._finish(checkpoint)
+
+    def _model_file(self, name: object) -> Path:
+        return self._exp / f"{name}{self._trainee.suffix}"
+
+    def _model(self, checkpoint: Checkpoint) -> Any:
+        return dataclasses.replace(self._trainee.seed, **checkpoint.model)
+
+    def _begin(self, options: Mapping[str, Any], first: int) -> None:
+        if stale := self._checkpoints.discard_from(first):
+            for name in ["final", *stale]:
+                self._model_file(name).unlink(missing_ok=True)
+        (self._exp / "diagnostics.json").unlink(missing_ok=True)
+        self._trainee.begin(self._exp)
+        record = {"version": RECORD_VERSION, "options": options, "inputs": self._inputs}
+        write_text(self._exp / "run.json", json.dumps(record, indent=2) + "\n")
+        log.info("Training with %s and %s", options["criterion"], options["optimizer"])
+
+    def _iterate(self, previous: Checkpoint) -> Checkpoint:
+        started, number = time.monotonic(), previous.iteration + 1
+        model, optimizer = self._model(previous), self._method.optimizer
+        with progress(f"Iteration {number}", len(self._runner.corpus.keys)) as advance:
+            parametrization, state = self._trainee.parametrization, previous.optimizer_state
+            problem = Iteration(
+                self._runner, self._method, parametrization, number, model, state, advance
+            )
+            with blaming(f"optimizer {optimizer.name}"):
+                if problem.num_utterances:
+                    model = optimizer.step(problem, model)
+        if defect := self._trainee.find_defect(model):
+            raise PluginError(f"optimizer {optimizer.name} returned {defect}")
+        seen = problem.seen
+        if (
+            number == 1
+            and problem.margins_are_initial
+            and self._method.settings.competitors == "lattice"
+        ):
+            self._seed_margins = seen
+        for line in describe_skips(seen.skipped):
+            log.warning("Iteration %d skipped %s", number, line)
+        metrics = {
+            "objective": problem.objective_per_frame,
+            "utterances": len(seen.indices),
+            "skipped": self._trainee.num_skipped + len(seen.skipped),
+            "support_tokens": seen.active,
+            "margins": margin_summary(np.array(seen.margins)),
+        }
+        previous = dataclasses.replace(previous, optimizer_state=problem.state)
+        return self._record(previous, model, metrics, started)
+
+    def _record(
+        self, previous: Checkpoint, model: Any, metrics: dict[str, Any], started: float
+    ) -> Checkpoint:
+        """Finish an iteration. It counts as complete once its checkpoint exists."""
+        number, hypotheses = previous.iteration + 1, None
+        metrics = {"version": RECORD_VERSION, "iteration": number, **metrics}
+        if self._dev:
+            metrics["dev"], hypotheses = self._dev(model)
+        metrics["seconds"] = round(time.monotonic() - started, 3)
+        checkpoint = dataclasses.replace(
+            previous,
+            model=model_arrays(model),
+            history=[*previous.history, metrics],
+            dev_hypotheses=hypotheses,
+        )
+        self._trainee.write(self._model_file(number), model)
+        with blaming(f"storing the state of optimizer {self._method.optimizer.name}"):
+            self._checkpoints.write(checkpoint)
+        self._write_metrics(checkpoint)
+        if number or self._dev:
+            log.info("%s", _log_line(metrics))
+        registry().iteration_done(exp=self._exp, metrics=metrics, model=model)
+        return checkpoint
+
+    def _write_metrics(self, checkpoint: Checkpoint) -> None:
+        # Iteration 0 has a line only if there is something to say about the seed.
+        lines = checkpoint.history[0 if self._dev else 1 :]
+        write_lines(self._exp / "metrics.jsonl", map(json.dumps, lines))
+
+    def _finish(self, last: Checkpoint) -> Training:
+        chosen, rates = last, [None, None]
+        if self._dev:
+            chosen = self._checkpoints.read(best_iteration(last.history))
+            hypotheses = (c.dev_hypotheses or {} for c in (self._checkpoints.read(0), chosen))
+            rates = list(score(self._dev.references, *hypotheses))  # type: ignore[arg-type]
+        model = self._model(chosen)
+        self._trainee.write(self._model_file("final"), model)
+        write_diagnostics(
+            self._exp,
+            self._trainee,
+            self._runner,
+            self._method.criterion,
+            self._seed_margins,
+            model,
+            chosen,
+            self._dev.references if self._dev else None,
+        )
+        report(self._exp, out=self._exp / "report.html")
+        return Training(
+            model=self._model_file("final"),
+            iteration=chosen.iteration,
+            history=last.history[0 if self._dev else 1 :],
+            seed_errors=rates[0],
+            final_errors=rates[1],
+        )
+
+
+def _log_line(metrics: Mapping[str, Any]) -> str:
+    parts = []
+    if "objective" in metrics:
+        margins = metrics["margins"]
+        median = "beyond the beam" if margins["median"] is None else f"{margins['median']:.2f}"
+        parts += [
+            f"objective {metrics['objective']:.5g} per frame",
+            f"median margin {median}, {margins['negative']} negative",
+            f"{metrics['support_tokens']} support tokens",
+            f"{metrics['skipped']} skipped",
+        ]
+    if dev := metrics.get("dev"):
+        parts.append(f"dev {dev['errors']}/{dev['words']} (smoothed {dev['smoothed_errors']:.1f})")
+    return f"Iteration {metrics['iteration']}: {'; '.join(parts)}; {metrics['seconds']:.1f} s"

@@ -1,0 +1,68 @@
+"""Reading the inputs once, into the cache."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from kaldi_margin.base.errors import InputError, Skip
+from kaldi_margin.base.progress import progress
+from kaldi_margin.base.threads import interruptible, thread_map
+from kaldi_margin.data.alignments import Alignments
+from kaldi_margin.search.lattice import Lattice
+from kaldi_margin.training.cache import Cache, Entry, remove_cache, write_index, write_shard
+from kaldi_margin.training.inputs import Inputs
+from kaldi_margin.training.utterance import Utterance
+
+log = logging.getLogger(__name__)
+
+_SHARD_UTTERANCES = 500  # With lattices, each lattice file makes one shard instead.
+
+Share = Iterable[tuple[str, Lattice | None]]
+
+
+def prepare(
+    inputs: Inputs, directory: Path, use_lattices: bool, needs_graph_score: bool, nj: int | None
+) -> Cache:
+    fingerprint = inputs.fingerprint(use_lattices, needs_graph_score)
+    if (cache := Cache.reuse(directory, fingerprint)) is not None:
+        log.info("Using the cache in %s", directory)
+        return cache
+    remove_cache(directory)
+    keys = list(inputs.features.data.speakers)
+    alignments = Alignments(inputs.ali, inputs.model.transitions, directory)
+    _ = inputs.transcripts, inputs.graph  # Read here, not by each thread.
+    shares: list[Share]
+    if use_lattices:
+        shares = [inputs.lattices(path) for path in inputs.lattice_files()]
+    else:
+        starts = range(0, len(keys), _SHARD_UTTERANCES)
+        shares = [[(key, None) for key in keys[at : at + _SHARD_UTTERANCES]] for at in starts]
+    skipped = {}
+
+    def usable(share: Share) -> Iterator[Utterance]:
+        for key, lattice in interruptible(share):
+            try:
+                yield inputs.utterance(key, alignments, lattice, needs_graph_score)
+            except Skip as skip:
+                skipped[key] = str(skip)
+            advance(1)
+
+    def write(shard: int) -> list[Entry]:
+        return write_shard(directory, shard, usable(shares[shard]))
+
+    with progress("Reading", len(keys)) as advance:
+        entries = [entry for shard in thread_map(write, range(len(shares)), nj) for entry in shard]
+    seen = Counter(key for key, _, _ in entries)
+    for key in keys:
+        if seen[key] > 1:
+            raise InputError(f"{inputs.denlats}: there are {seen[key]} lattices of {key}")
+        if not seen[key]:
+            skipped.setdefault(key, "no lattice")
+    write_index(directory, fingerprint, entries, skipped)
+    cache = Cache(directory)
+    log.info(
+        "Prepared %d utterances, %d frames: %.1f MB in %s",
+        *(len(cache), cache.lengths.sum(), cache.num_bytes / 1e6, directory),
+    )
+    return cache

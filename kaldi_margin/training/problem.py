@@ -1,0 +1,129 @@
+"""The host's side of the optimizer's contract."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from kaldi_margin.base.errors import PluginError
+from kaldi_margin.base.skips import check_skips
+from kaldi_margin.base.types import Array
+from kaldi_margin.models.gmm import Gmms, Moments, Statistics, unpack_moments
+from kaldi_margin.models.parameters import Parametrization
+from kaldi_margin.plugin.criterion import overrides
+from kaldi_margin.plugin.method import Method
+from kaldi_margin.plugin.optimizer import Problem
+from kaldi_margin.plugin.registry import blaming
+from kaldi_margin.training.passes import Goal, Tally, Task
+from kaldi_margin.training.runners import Runner
+
+
+class Iteration(Problem):
+    def __init__(
+        self,
+        runner: Runner,
+        method: Method,
+        parametrization: Parametrization,
+        iteration: int,
+        model: Any,
+        state: dict[str, Any],
+        advance: Callable[[int], None] = lambda steps: None,
+    ) -> None:
+        self.iteration, self.state, self.update = iteration, state, method.settings.update
+        self.coordinates = self._parametrization = parametrization
+        self._runner, self._advance = runner, advance
+        self._criterion, _, self._settings = method
+        self._task = Task("objective", self._criterion, model, model, self._settings.ml_weight)
+        self._random = np.random.default_rng([self._settings.seed, iteration])
+        self._lengths = runner.corpus.lengths
+        self._indices = np.arange(len(self._lengths))
+
+        # What the log shows: each utterance as the optimizer first met it.
+        self.seen = Tally()
+        self._visited = np.zeros(len(self._lengths), bool)
+        self._frames_seen = 0.0
+        self.margins_are_initial = True  # whether all came from the iteration's first model
+
+        if overrides(self._criterion, "support"):
+            chosen = self._run("support", model, self._indices)
+            fixed = {i: f for i, f in zip(chosen.indices, chosen.findings, strict=True) if f}
+            self._task = dataclasses.replace(self._task, fixed=fixed)
+            self._indices = np.array(sorted(fixed), np.int64)
+            self.seen.add(dataclasses.replace(chosen, findings=[]))
+        self._initial: dict[int, list[float]] = {}
+        if overrides(self._criterion, "survey"):
+            found = self._run("survey", model, self._indices)
+            self._initial = dict(zip(found.indices, found.findings, strict=True))
+        self.num_utterances = len(self._indices)
+
+    def _run(self, goal: Goal, model: Any, indices: Array, **changes: Any) -> Tally:
+        task = dataclasses.replace(self._task, goal=goal, model=model, **changes)
+        return self._runner.run(task, indices, self._advance)
+
+    def minibatches(self, size: int) -> list[Array]:
+        if size <= 0 or size >= self.num_utterances:
+            return [self._indices] if self.num_utterances else []
+        order = self._random.permutation(self._indices)
+        return np.array_split(order, math.ceil(self.num_utterances / size))
+
+    def _summary(self, model: Any, batch: Array) -> dict[str, float]:
+        if not overrides(self._criterion, "survey"):
+            return {}
+        initial = [value for i in batch.tolist() for value in self._initial.get(i, ())]
+        current = initial
+        if model is not self._task.initial_model:
+            found = self._run("survey", model, batch)
+            by_index = dict(zip(found.indices, found.findings, strict=True))
+            current = [value for i in batch.tolist() for value in by_index.get(i, ())]
+        with blaming(f"criterion {self._criterion.name}"):
+            summary = self._criterion.summarize(np.array(current), np.array(initial))
+            return {name: float(value) for name, value in summary.items()}
+
+    def _evaluate(self, model: Any, batch: Array | None) -> tuple[float, Array, float]:
+        """The objective, its statistics, and the frames that a batch of this size stands for."""
+        batch = self._indices if batch is None else np.asarray(batch)
+        tally = self._run("objective", model, batch, summary=self._summary(model, batch))
+        assert tally.sums is not None
+        share = len(batch) / max(self.num_utterances, 1)
+        frames = max(share * float(self._lengths[self._indices].sum()), 1.0)
+        if self._settings.pull:
+            prior = self._parametrization.pull(model, share * self._settings.pull, tally.sums)
+            tally.objective += self._settings.acwt * prior
+        if not np.isfinite(tally.sums).all():
+            raise PluginError(f"criterion {self._criterion.name} gave statistics with NaN")
+        if not self._visited[batch].any():
+            self._visited[batch] = True
+            self._note(tally, frames, model)
+        return tally.objective, tally.sums, frames
+
+    def _note(self, tally: Tally, frames: float, model: Any) -> None:
+        noted = Tally(objective=tally.objective, active=tally.active, skipped=tally.skipped)
+        if not overrides(self._criterion, "support"):
+            noted.indices, noted.margins = tally.indices, tally.margins
+            self.margins_are_initial &= model is self._task.initial_model
+        self.seen.add(noted)
+        self._frames_seen += frames
+        check_skips(self.seen.skipped, len(self._lengths), "training", self._settings.max_skipped)
+
+    @property
+    def objective_per_frame(self) -> float:
+        return self.seen.objective / max(self._frames_seen, 1.0)
+
+    def statistics(self, model: Gmms, batch: Array | None = None) -> Statistics:
+        objective, sums, frames = self._evaluate(model, batch)
+        return Statistics(objective, round(frames), *(unpack_moments(s, model.dim) for s in sums))
+
+    def ml_statistics(self, model: Gmms) -> Moments:
+        tally = self._run("ml", model, np.arange(len(self._lengths)), fixed={})
+        assert tally.sums is not None
+        return unpack_moments(tally.sums[0], model.dim)
+
+    def gradient(self, point: Array, batch: Array | None = None) -> tuple[float, Array]:
+        if not np.isfinite(point).all():
+            raise FloatingPointError("it asked for the gradient at a point with NaN or infinity")
+        model = self._parametrization.decode(point)
+        objective, sums, frames = self._evaluate(model, batch)
+        gradient = self._parametrization.gradient(model, sums)
+        return objective / frames, gradient * (self._settings.acwt / frames)

@@ -1,0 +1,149 @@
+"""Where a pass runs: on threads, on an executor, or through Kaldi's `run.pl` and its kin.
+
+Each splits the utterances into the same shares and adds the results in the same order. A share
+that is lost is tried again or fails the pass; it is never left out.
+"""
+
+import dataclasses
+import logging
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, CancelledError, Executor
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_margin.base.errors import Error, InputError
+from kaldi_margin.base.threads import num_threads, thread_map
+from kaldi_margin.base.types import Array
+from kaldi_margin.training import job
+from kaldi_margin.training.corpus import Corpus
+from kaldi_margin.training.passes import Tally, Task, run_pass
+
+log = logging.getLogger(__name__)
+
+ATTEMPTS = 3
+Advance = Callable[[int], None]
+Share = tuple[Task, list[int]]
+
+
+class Runner(ABC):
+    def __init__(self, corpus: Corpus, nj: int | None) -> None:
+        self.corpus, self.nj = corpus, num_threads(nj)
+
+    def run(self, task: Task, indices: Array, advance: Advance = lambda steps: None) -> Tally:
+        # Dealing out by length evens the work.
+        ordered = indices[np.argsort(self.corpus.lengths[indices], kind="stable")]
+        shares = []
+        for first in range(max(min(self.nj, len(indices)), 1)):
+            share = sorted(ordered[first :: self.nj].tolist())
+            fixed = {index: task.fixed[index] for index in share if index in task.fixed}
+            shares.append((dataclasses.replace(task, fixed=fixed), share))
+        total = Tally()
+        for tally in self._map(shares, advance):
+            total.add(tally)
+        return total
+
+    @abstractmethod
+    def _map(self, shares: list[Share], advance: Advance) -> Iterator[Tally]: ...
+
+
+class ThreadRunner(Runner):
+    def _map(self, shares: list[Share], advance: Advance) -> Iterator[Tally]:
+        if len(shares) == 1:
+            return iter([run_pass(self.corpus, *shares[0], advance)])
+        return thread_map(lambda share: run_pass(self.corpus, *share, advance), shares, self.nj)
+
+
+class ExecutorRunner(Runner):
+    def __init__(self, corpus: Corpus, nj: int | None, address: str, executor: Executor) -> None:
+        super().__init__(corpus, nj)
+        self._address, self._executor = address, executor
+
+    def _map(self, shares: list[Share], advance: Advance) -> Iterator[Tally]:
+        def submit(share: Share) -> "Callable[[], Tally]":
+            try:
+                futures.append(self._executor.submit(job.run_share, self._address, *share))
+            except (BrokenExecutor, RuntimeError) as error:
+                raise Error(f"the executor takes no more work: {error}") from error
+            return futures[-1].result
+
+        futures = []  # type: ignore[var-annotated]
+        try:
+            results = [submit(share) for share in shares]
+            for number, (share, result) in enumerate(zip(shares, results, strict=True), 1):
+                for attempt in range(1, ATTEMPTS + 1):
+                    try:
+                        tally = result()
+                        break
+                    except Error:
+                        raise
+                    except (Exception, CancelledError) as error:
+                        lost = f"job {number} was lost ({type(error).__name__}: {error})"
+                        if attempt == ATTEMPTS:
+                            raise Error(f"{lost}, {ATTEMPTS} times") from error
+                        log.warning("%s; trying it again", lost)
+                        result = submit(share)
+                advance(len(share[1]))
+                yield tally
+        finally:
+            for future in futures:
+                future.cancel()
+
+
+class CommandRunner(Runner):
+    def __init__(self, corpus: Corpus, nj: int | None, address: str, cmd: str, exp: Path) -> None:
+        super().__init__(corpus, nj)
+        self._address, self._command, self._exp = address, split_cmd(cmd, exp), exp.absolute()
+        shutil.rmtree(exp / "jobs", ignore_errors=True)
+
+    def _map(self, shares: list[Share], advance: Advance) -> Iterator[Tally]:
+        # A new name for each pass keeps out the late results of a run that was killed.
+        directory = self._exp / "jobs" / os.urandom(6).hex()
+        numbers = range(1, len(shares) + 1)
+        try:
+            for number, share in zip(numbers, shares, strict=True):
+                job.write_task(directory, number, self._address, *share)
+            self._submit(directory, 1, len(shares))
+            for number, share in zip(numbers, shares, strict=True):
+                for _ in range(ATTEMPTS - 1):
+                    if job.result_file(directory, number).exists():
+                        break
+                    log.warning("Job %d was lost; trying it again", number)
+                    self._submit(directory, number, number)
+                if not job.result_file(directory, number).exists():
+                    log_file = self._exp / "log" / f"job.{number}.log"
+                    raise Error(f"job {number} failed {ATTEMPTS} times; see {log_file}")
+                advance(len(share[1]))
+                yield job.read_result(directory, number)
+        finally:
+            shutil.rmtree(self._exp / "jobs", ignore_errors=True)
+
+    def _submit(self, directory: Path, first: int, last: int) -> None:
+        command = [*self._command, f"JOB={first}:{last}", str(self._exp / "log" / "job.JOB.log")]
+        command += [sys.executable, "-m", job.__name__, str(directory), "JOB"]
+        # The results tell whether a job worked; the exit status of a queue may not.
+        subprocess.run(command, stdin=subprocess.DEVNULL, stdout=2, check=False)
+
+
+def split_cmd(cmd: str, exp: Path) -> list[str]:
+    """The words of --cmd, if it can be run on this EXP."""
+    try:
+        words = shlex.split(cmd)
+    except ValueError as error:
+        raise InputError(f"--cmd {cmd!r}: {error}") from None
+    if not words or not shutil.which(words[0]):
+        raise InputError(f"--cmd {cmd!r}: no such program; is Kaldi's utils/ on the PATH?")
+    for path in (str(exp.absolute()), sys.executable):
+        if "JOB" in path or not re.fullmatch(r"[\w@%+=:,./-]+", path):
+            raise InputError(
+                f"--cmd cannot be used with the path {path!r}: Kaldi's launchers paste it into a "
+                "shell command, so it must be free of spaces, shell characters and the word JOB"
+            )
+    return words

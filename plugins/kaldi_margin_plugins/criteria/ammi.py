@@ -1,0 +1,17 @@
+from dataclasses import dataclass
+
+from kaldi_margin import Criterion, Score, Space, option
+
+
+@dataclass(frozen=True)
+class Ammi(Criterion):
+    """Approximated MMI: the reference against a fraction of the best path, right or wrong."""
+
+    name = "ammi"
+
+    alpha: float = option(0.6, "Weight of the best path.", low=0, high=1)
+
+    def objective(self, space: Space) -> Score:
+        reference, rival = space.reference(), space.best_wrong()
+        best = rival if rival is not None and rival.value >= reference.value else reference
+        return reference - self.alpha * best

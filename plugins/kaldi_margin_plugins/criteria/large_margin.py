@@ -1,0 +1,23 @@
+from dataclasses import dataclass
+
+from kaldi_margin import Criterion, Score, Space, option
+
+
+@dataclass(frozen=True)
+class LargeMargin(Criterion):
+    """A hinge on a margin that grows with the Hamming distance (Sha and Saul, eq. 14 to 16)."""
+
+    name = "large-margin"
+
+    boost: float = option(0.2, "Bonus for each frame of a path with the wrong phone.", low=0)
+    boost_silence: bool = option(False, "Count wrong silence frames too.")
+    max: str = option(
+        "soft", "Sum over the wrong paths, or take the best.", choices=("soft", "hard")
+    )
+
+    def objective(self, space: Space) -> Score:
+        bonus = self.boost * space.frame_errors(silence=self.boost_silence)
+        if self.max == "soft":
+            return (space.reference_sum() - space.log_sum(bonus, wrong_only=True)).clip(high=0)
+        rival = space.best_wrong(bonus)
+        return Score(0) if rival is None else (space.reference() - rival).clip(high=0)

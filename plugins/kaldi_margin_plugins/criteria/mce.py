@@ -1,0 +1,22 @@
+import math
+from dataclasses import dataclass
+
+from kaldi_margin import Criterion, Score, Space, logsumexp, option
+
+
+@dataclass(frozen=True)
+class Mce(Criterion):
+    """Minimum classification error: a smooth count of wrong strings (Sha and Saul, eq. 8)."""
+
+    name = "mce"
+
+    nbest: int = option(5, "Competing word strings.", low=1)
+    slope: float = option(0.2, "Slope of the sigmoid, per unit of F.", low=1e-6)
+    eta: float = option(1.0, "Sharpness of the soft maximum, per unit of F.", low=1e-6)
+
+    def objective(self, space: Space) -> Score:
+        rivals = space.competitors(self.nbest)
+        if not rivals:
+            return Score(0)
+        soft_max = (logsumexp([self.eta * r for r in rivals]) - math.log(len(rivals))) / self.eta
+        return -(self.slope * (soft_max - space.reference())).sigmoid()

@@ -1,0 +1,16 @@
+from dataclasses import dataclass
+
+from kaldi_margin import Criterion, Score, Space, option
+from kaldi_margin_plugins.criteria._accuracy import expected_accuracy
+
+
+@dataclass(frozen=True)
+class Mwe(Criterion):
+    """Minimum word error: the expected word accuracy by edit distance, over N-best strings."""
+
+    name = "mwe"
+
+    nbest: int = option(20, "Competing word strings.", low=1)
+
+    def objective(self, space: Space) -> Score:
+        return expected_accuracy(space, self.nbest, lambda path: path.words)
