@@ -13,10 +13,20 @@ if TYPE_CHECKING:
     from kaldi_margin.base.errors import InputError as InputError
     from kaldi_margin.base.errors import PluginError as PluginError
     from kaldi_margin.base.types import Array as Array
+    from kaldi_margin.bootstrap.alignment import Alignment as Alignment
+    from kaldi_margin.bootstrap.alignment import align as align
+    from kaldi_margin.bootstrap.data import prepare_data as prepare_data
+    from kaldi_margin.bootstrap.denlats import make_denlats as make_denlats
+    from kaldi_margin.bootstrap.graph import mkgraph as mkgraph
+    from kaldi_margin.bootstrap.lang import prepare_lang as prepare_lang
+    from kaldi_margin.bootstrap.ml import train_ml as train_ml
     from kaldi_margin.evaluation.decoding import Decoding as Decoding
     from kaldi_margin.evaluation.decoding import decode as decode
     from kaldi_margin.evaluation.errors import ErrorRate as ErrorRate
     from kaldi_margin.evaluation.errors import score as score
+    from kaldi_margin.evaluation.info import info as info
+    from kaldi_margin.evaluation.phone_decoding import PhoneDecoding as PhoneDecoding
+    from kaldi_margin.evaluation.phone_decoding import decode_phones as decode_phones
     from kaldi_margin.evaluation.report import report as report
     from kaldi_margin.models.gmm import Gmms as Gmms
     from kaldi_margin.models.gmm import Moments as Moments
@@ -25,6 +35,7 @@ if TYPE_CHECKING:
     from kaldi_margin.plugin.criterion import Criterion as Criterion
     from kaldi_margin.plugin.dataset import DataSet as DataSet
     from kaldi_margin.plugin.hooks import hookimpl as hookimpl
+    from kaldi_margin.plugin.listing import plugins as plugins
     from kaldi_margin.plugin.optimizer import Optimizer as Optimizer
     from kaldi_margin.plugin.optimizer import Problem as Problem
     from kaldi_margin.plugin.options import option as option
@@ -33,8 +44,16 @@ if TYPE_CHECKING:
     from kaldi_margin.plugin.score import logsumexp as logsumexp
     from kaldi_margin.plugin.space import FrameGain as FrameGain
     from kaldi_margin.plugin.space import Space as Space
+    from kaldi_margin.recipes.compare import compare as compare
+    from kaldi_margin.recipes.demo import demo as demo
+    from kaldi_margin.recipes.results import Result as Result
+    from kaldi_margin.recipes.results import Results as Results
+    from kaldi_margin.recipes.run import run as run
     from kaldi_margin.training.loop import Training as Training
     from kaldi_margin.training.train import train as train
+    from kaldi_margin.training.train_phones import train_phones as train_phones
+    from kaldi_margin.training.validation import Validation as Validation
+    from kaldi_margin.training.validation import validate as validate
 else:
 
     def __getattr__(name):
@@ -53,10 +72,20 @@ _HOMES = {
     "InputError": "base.errors",
     "PluginError": "base.errors",
     "Array": "base.types",
+    "Alignment": "bootstrap.alignment",
+    "align": "bootstrap.alignment",
+    "prepare_data": "bootstrap.data",
+    "make_denlats": "bootstrap.denlats",
+    "mkgraph": "bootstrap.graph",
+    "prepare_lang": "bootstrap.lang",
+    "train_ml": "bootstrap.ml",
     "Decoding": "evaluation.decoding",
     "decode": "evaluation.decoding",
     "ErrorRate": "evaluation.errors",
     "score": "evaluation.errors",
+    "info": "evaluation.info",
+    "PhoneDecoding": "evaluation.phone_decoding",
+    "decode_phones": "evaluation.phone_decoding",
     "report": "evaluation.report",
     "Gmms": "models.gmm",
     "Moments": "models.gmm",
@@ -65,6 +94,7 @@ _HOMES = {
     "Criterion": "plugin.criterion",
     "DataSet": "plugin.dataset",
     "hookimpl": "plugin.hooks",
+    "plugins": "plugin.listing",
     "Optimizer": "plugin.optimizer",
     "Problem": "plugin.optimizer",
     "option": "plugin.options",
@@ -73,8 +103,16 @@ _HOMES = {
     "logsumexp": "plugin.score",
     "FrameGain": "plugin.space",
     "Space": "plugin.space",
+    "compare": "recipes.compare",
+    "demo": "recipes.demo",
+    "Result": "recipes.results",
+    "Results": "recipes.results",
+    "run": "recipes.run",
     "Training": "training.loop",
     "train": "training.train",
+    "train_phones": "training.train_phones",
+    "Validation": "training.validation",
+    "validate": "training.validation",
 }
 if not TYPE_CHECKING:  # A type checker goes by the imports above.
     __all__ = sorted(_HOMES)

@@ -105,7 +105,7 @@ def write_model(path: PathLike, model: AcousticModel, *, binary: bool = True) ->
     _put_transitions(out, transitions)
     out.put("<DIMENSION>", gmms.dim, "<NUMPDFS>", gmms.num_pdfs)
     fields = {
-        "<GCONSTS>": log_constants(gmms),
+        "<GCONSTS>": log_constants(gmms, np.float32),
         "<WEIGHTS>": gmms.weights,
         "<MEANS_INVVARS>": gmms.means / gmms.variances,
         "<INV_VARS>": 1 / gmms.variances,

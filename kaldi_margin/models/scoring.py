@@ -24,7 +24,7 @@ class Scorer:
         self._largest = int(np.diff(self._offsets).max())
         self._rows = np.zeros((len(gmms.weights), expanded_width(gmms.dim)), dtype)
         constant, linear, quadratic = unpack_moments(self._rows, gmms.dim)
-        constant[:] = log_constants(gmms)
+        constant[:] = log_constants(gmms, dtype)
         linear[:] = gmms.means / gmms.variances
         quadratic[:] = -0.5 / gmms.variances
         firsts = np.flatnonzero(np.diff(self._offsets[:-1] // _BLOCK, prepend=-1))
@@ -154,12 +154,12 @@ def _score_spans(
     newest = np.full(len(expanded), -1, np.int32)
     older = np.empty(len(tids), np.int32)
     known_pdf = np.empty(len(tids), np.int32)
-    known_score = np.empty(len(tids))
+    known_score = np.empty(len(tids), rows.dtype)
     known = 0
     shares = np.empty(largest, rows.dtype)
-    totals = np.empty(len(starts))
+    # Kaldi sums an arc in single precision. An unstable run soon leaves Kaldi's unless we do.
+    totals = np.zeros(len(starts), rows.dtype)
     for span in range(len(starts)):
-        total = 0.0
         t = starts[span]
         for i in range(offsets[span], offsets[span + 1]):
             pdf = pdf_of[tids[i]]
@@ -173,9 +173,8 @@ def _score_spans(
                 known += 1
                 known_pdf[entry], known_score[entry] = pdf, peak + np.log(mass)
                 older[entry], newest[t] = newest[t], entry
-            total += known_score[entry]
+            totals[span] += known_score[entry]
             t += 1
-        totals[span] = total
     return totals
 
 

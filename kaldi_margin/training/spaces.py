@@ -216,8 +216,8 @@ class LatticeSpace(_GmmSpace):
         assert lattice is not None
         # The stored acoustic costs are of no use: they are old, and pushed to other arcs.
         loglikes = self._loglikes(lattice.spans.extended(alignment))
-        scores = self.acwt * loglikes[:-1] - lattice.graph_costs
-        value = self.acwt * loglikes[-1] - cost
+        scaled = (self.acwt * loglikes).astype(np.float64)
+        scores, value = scaled[:-1] - lattice.graph_costs, scaled[-1] - cost
         return _Scored(lattice, scores), self._single(value, tuple(words.tolist()), alignment, cost)
 
     def _paths(self, bonus: FrameGain | None) -> _Scored:

@@ -1,0 +1,103 @@
+"""The commands that stand in for the early steps of a Kaldi recipe."""
+
+from typing import Any
+
+import click
+
+import kaldi_margin as km
+from kaldi_margin.cli import common
+from kaldi_margin.cli.common import arguments, given, path_option
+
+mfcc_config = path_option("--mfcc-config", "FILE", "Options of compute-mfcc-feats.")
+grammar = click.option(
+    "--grammar",
+    default="loop",
+    metavar="ARPA|loop|isolated",
+    help="A language model, any string of words, or one word.",
+)
+states = click.option(
+    "--states", type=int, metavar="N", help="HMM states.  [default: 3 a phone, or 8 a whole word]"
+)
+totgauss = click.option("--totgauss", default=1000, help="Gaussians to aim for.")
+_per_utterance = common.stack(common.max_skipped, common.nj, common.general)
+
+
+@click.command("prepare-data")
+@arguments("source", "data")
+@common.stack(mfcc_config, _per_utterance)
+def prepare_data(**options: Any) -> None:
+    """Make a Kaldi data directory with MFCCs and CMVN statistics.
+
+    SOURCE is a data directory with wav.scp, or lhotse manifests.
+    """
+    km.prepare_data(**given(options))
+
+
+@click.command("prepare-lang")
+@arguments("lexicon", "lang")
+@common.stack(grammar, states)
+@click.option("--silence-phone", default="SIL", help="The phone that may come between words.")
+@click.option("--silence-prob", default=0.5, help="Its probability there; 0 leaves it out.")
+@click.option("--oov", metavar="WORD", help="Stands for unknown words.  [default: <UNK>]")
+@common.general
+def prepare_lang(**options: Any) -> None:
+    """Make a lang directory, with its grammar.
+
+    LEXICON is a lexicon or a Kaldi dict directory. For whole-word models, give a list of words or
+    transcribed DATA instead.
+    """
+    km.prepare_lang(**given(options))
+
+
+@click.command("train-ml")
+@arguments("data", "lang", "exp")
+@totgauss
+@click.option("--num-iters", default=40, help="Iterations.")
+@click.option("--boost-silence", default=1.0, help="Factor on silence likelihoods in alignment.")
+@click.option("--cmvn-opts", default="", help="Options of apply-cmvn.")
+@click.option("--delta-opts", default="", help="Options of add-deltas.")
+@_per_utterance
+def train_ml(**options: Any) -> None:
+    """Train monophones or whole words from a flat start, by maximum likelihood."""
+    km.train_ml(**given(options))
+
+
+@click.command()
+@arguments("lang", "exp", "graph")
+@click.option("--self-loop-scale", default=0.1, help="Scale of the choice to stay in a state.")
+@common.stack(common.config, common.quiet)
+def mkgraph(**options: Any) -> None:
+    """Make GRAPH/HCLG.fst, for any tree."""
+    km.mkgraph(**options)
+
+
+@click.command()
+@arguments("data", "lang", "exp", "ali")
+@click.option("--beam", default=40.0, help="Search beam.")
+@click.option("--boost-silence", default=1.0, help="Factor on silence likelihoods.")
+@common.stack(common.transform_dir, _per_utterance)
+def align(**options: Any) -> None:
+    """Align transcripts. Also writes ALI/words.ctm and ALI/phones.ctm."""
+    km.align(**given(options))
+
+
+@click.command("make-denlats")
+@arguments("data", "lang", "exp", "denlats")
+@click.option("--acwt", default=0.1, help="Acoustic scale.")
+@click.option("--beam", default=13.0, help="Search beam.")
+@click.option("--lattice-beam", default=7.0, help="Lattice beam.")
+@click.option("--max-active", default=5000, help="Most states alive in a frame.")
+@click.option(
+    "--grammar",
+    type=click.Choice(["unigram", "lang"]),
+    default="unigram",
+    help="A unigram of DATA's transcripts, or LANG/G.fst.",
+)
+@click.option("--lattices", default=True, type=bool, help="If false, make only the graph.")
+@common.stack(common.transform_dir, _per_utterance)
+def make_denlats(**options: Any) -> None:
+    """Make the competitors for training: a graph, and lattices from it."""
+    km.make_denlats(**given(options))
+
+
+COMMANDS = (prepare_data, prepare_lang, train_ml, mkgraph, align, make_denlats)

@@ -1,0 +1,152 @@
+"""What the commands share: common flags, the plugins' flags, and printing."""
+
+import dataclasses
+import json
+import logging
+import os
+import textwrap
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import click
+
+from kaldi_margin.base.skips import MAX_SKIPPED
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+def stack(*decorators: Decorator) -> Decorator:
+    def apply(function: Callable[..., Any]) -> Callable[..., Any]:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+def arguments(*names: str) -> Decorator:
+    return stack(*map(click.argument, names))
+
+
+def path_option(name: str, metavar: str, help: str) -> Decorator:
+    return click.option(name, metavar=metavar, help=help)
+
+
+def _read_config(context: click.Context, _: click.Parameter, path: str | None) -> None:
+    if path is None:
+        return
+    from kaldi_margin.kaldi.options import read_options
+
+    known = {p.name: p for p in context.command.get_params(context) if isinstance(p, click.Option)}
+    context.default_map = {}
+    for name, line in read_options(path).items():
+        if name not in known or name == "config":
+            raise line.error(f"{context.info_name} has no option --{name.replace('_', '-')}")
+        try:
+            context.default_map[name] = known[name].type.convert(line.text, known[name], context)
+        except click.BadParameter as error:
+            raise line.error(error.format_message()) from None
+
+
+def _refuse_pipes(_: click.Context, __: click.Parameter, refuse: bool) -> None:
+    if refuse:  # The environment carries it to the jobs that we start.
+        os.environ["KALDI_MARGIN_NO_PIPES"] = "1"
+
+
+def _be_quiet(_: click.Context, __: click.Parameter, quiet: bool) -> None:
+    if quiet:
+        logging.getLogger("kaldi_margin").setLevel(logging.WARNING)
+
+
+def _switch(name: str, callback: Callable[..., None], help: str) -> Decorator:
+    return click.option(name, is_flag=True, expose_value=False, callback=callback, help=help)
+
+
+config = click.option(
+    "--config",
+    metavar="FILE",
+    is_eager=True,
+    expose_value=False,
+    callback=_read_config,
+    help="Read options from a file of name=value lines. Flags win.",
+)
+no_pipes = _switch("--no-pipes", _refuse_pipes, "Refuse the commands in .scp files.")
+quiet = _switch("--quiet", _be_quiet, "Log only warnings.")
+nj = click.option("--nj", type=int, metavar="N", help="Threads or jobs.  [default: all cores]")
+as_json = click.option("--json", is_flag=True, help="Print the result as JSON.")
+max_skipped = click.option(
+    "--max-skipped", default=MAX_SKIPPED, help="Stop if a larger share of utterances is unusable."
+)
+transform_dir = path_option("--transform-dir", "DIR", "Has the speakers' fMLLR transforms.")
+general = stack(config, no_pipes, quiet)
+method = stack(
+    click.option("--criterion", metavar="NAME", help="See `plugins`.  [default: large-margin]"),
+    click.option("--optimizer", metavar="NAME", help="[default: the criterion's choice]"),
+)
+stage = click.option("--stage", type=int, metavar="N", help="Go on from iteration N; 0 is afresh.")
+
+
+class MethodCommand(click.Command):
+    """A command that also takes the training settings, and every plugin's options."""
+
+    @cached_property
+    def _flags(self) -> dict[click.Option, str]:
+        from kaldi_margin.plugin.listing import training_flags
+
+        return {
+            click.Option([name], metavar=metavar, help=help): section
+            for section, name, metavar, help in training_flags()
+        }
+
+    def get_params(self, ctx: click.Context) -> list[click.Parameter]:
+        return [*super().get_params(ctx), *self._flags]
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        from kaldi_margin.plugin.registry import registry
+
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
+                sections.setdefault(self._flags.get(parameter, "Options"), []).append(record)
+        for title, records in sections.items():
+            with formatter.section(title):
+                formatter.write_dl(records)
+        for title, names in (("Criteria", registry().criteria), ("Optimizers", registry().optimizers)):
+            with formatter.section(title):
+                lines = textwrap.wrap(", ".join(names), formatter.width - 2, break_on_hyphens=False)
+                formatter.write("".join(f"  {line}\n" for line in lines))
+
+
+def given(options: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _plain(value: Any) -> Any:
+    """A result as JSON can hold it."""
+    if dataclasses.is_dataclass(value):
+        names = [field.name for field in dataclasses.fields(value)]
+        names += [name for name, item in vars(type(value)).items() if isinstance(item, property)]
+        return {name: _plain(getattr(value, name)) for name in names if not name.startswith("_")}
+    if isinstance(value, Mapping):
+        return {
+            "_".join(f"{part:g}" for part in key) if isinstance(key, tuple) else key: _plain(item)
+            for key, item in value.items()
+        }
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def show(result: object, as_json: bool, text: str | None = None) -> None:
+    click.echo(json.dumps(_plain(result)) if as_json else str(result) if text is None else text)
+
+
+class Numbers(click.ParamType):  # type: ignore[type-arg]
+    name = "X,Y,..."
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> tuple[float, ...]:
+        try:
+            return tuple(map(float, value.split(",") if isinstance(value, str) else value))
+        except ValueError:
+            self.fail(f"{value!r} is not a list of numbers with commas between them", param, ctx)

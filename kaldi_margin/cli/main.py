@@ -1,0 +1,85 @@
+"""The `kaldi-margin` program: its commands, its log and how it ends."""
+
+import gc
+import logging
+import os
+import signal
+import sys
+
+import click
+
+from kaldi_margin.base.errors import Error
+from kaldi_margin.cli import bootstrap, evaluation, recipes, training
+
+_SETTINGS = {
+    "help_option_names": ["-h", "--help"],
+    "max_content_width": 100,
+    "show_default": True,
+    # Kaldi's scripts take --num_iters for --num-iters.
+    "token_normalize_func": lambda token: token.replace("_", "-"),
+}
+
+
+@click.group(context_settings=_SETTINGS)
+@click.version_option(package_name="kaldi-margin")
+def program() -> None:
+    """Large-margin and discriminative training of GMM-HMM speech recognizers.
+
+    DATA is a Kaldi data directory or lhotse manifests. The other directories mean what they mean
+    in Kaldi, so any step can be swapped for Kaldi's own.
+    """
+
+
+for _module in (training, evaluation, bootstrap, recipes):
+    for _command in _module.COMMANDS:
+        program.add_command(_command)
+
+
+class _Log(logging.Handler):
+    """Looks up stderr for each line, since the progress bar stands in for it while it shows."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+
+
+def execute(arguments: list[str]) -> int:
+    """Run one command line, and return its exit status."""
+    logger, handler = logging.getLogger("kaldi_margin"), _Log()
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        status = program.main(arguments, "kaldi-margin", standalone_mode=False)
+        sys.stdout.flush()
+        return status or 0
+    except click.ClickException as error:
+        error.show()
+        return error.exit_code
+    except (click.Abort, KeyboardInterrupt):
+        print("Interrupted. What was complete is kept.", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        return 141
+    except MemoryError:
+        message = "out of memory"
+    except OSError as error:
+        message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+    except Error as error:
+        message = str(error)
+    finally:
+        logger.removeHandler(handler)
+    print(f"Error: {message}", file=sys.stderr)
+    return 1
+
+
+def main() -> None:
+    # A queue ends jobs with SIGTERM, which should clean up as Ctrl-C does.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # We spread work over threads ourselves, and starting BLAS's pool takes time.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Importing numba makes many objects that live to the end. Scanning them again and again, and
+    # once more at exit, would take a fifth of a short run.
+    gc.set_threshold(100_000, 20, 100)
+    status = execute(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)

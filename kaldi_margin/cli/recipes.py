@@ -1,0 +1,41 @@
+"""The commands that do the whole job."""
+
+from typing import Any
+
+import click
+
+import kaldi_margin as km
+from kaldi_margin.cli import bootstrap, common
+from kaldi_margin.cli.common import MethodCommand, arguments, given, path_option, show
+
+
+@click.command(cls=MethodCommand)
+@arguments("exp")
+@click.option("--train", metavar="SRC", required=True, help="A data directory or manifests.")
+@path_option("--dev", "SRC", "For choosing the iteration and the LM weight.")
+@path_option("--test", "SRC", "For the final error rate.")
+@path_option("--lexicon", "FILE", "Without one, each word gets its own model.")
+@click.option(
+    "--grammar",
+    metavar="ARPA|loop|isolated",
+    help="[default: isolated if every training transcript is one word, else loop]",
+)
+@common.stack(bootstrap.mfcc_config, bootstrap.states, bootstrap.totgauss, common.method)
+@common.stack(common.nj, common.general, common.as_json)
+def run(json: bool, **options: Any) -> None:
+    """Go from audio to a margin-trained recognizer, and print its errors beside ML's.
+
+    Stages that are up to date are skipped.
+    """
+    show(km.run(**given(options)), json)
+
+
+@click.command()
+@click.argument("exp", default="exp/demo")
+@common.stack(common.nj, common.quiet, common.as_json)
+def demo(json: bool, **options: Any) -> None:
+    """Do the whole job on 3,000 spoken digits, in EXP (default: exp/demo)."""
+    show(km.demo(**given(options)), json)
+
+
+COMMANDS = (run, demo)

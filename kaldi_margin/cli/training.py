@@ -1,0 +1,125 @@
+"""The commands that train."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+import kaldi_margin as km
+from kaldi_margin.cli import common
+from kaldi_margin.cli.common import MethodCommand, arguments, given, path_option, show
+
+_dev = common.stack(
+    path_option("--dev", "DATA", "Decode this after each iteration, and keep the best model."),
+    path_option("--graph", "GRAPH", "The graph to decode it with."),
+    path_option("--dev-transform-dir", "DIR", "Its fMLLR transforms.  [default: beside GRAPH]"),
+    path_option("--init", "MDL", "Start from this model instead of ALI/final.mdl."),
+)
+_cluster = common.stack(
+    common.nj,
+    click.option("--cmd", metavar="CMD", help="Run jobs through run.pl, queue.pl or slurm.pl."),
+    click.option("--scheduler", metavar="ADDRESS", help="Run jobs on this Dask cluster."),
+    path_option("--cache-dir", "DIR", "Keep prepared utterances here.  [default: removed]"),
+)
+
+
+@contextlib.contextmanager
+def _dask_executor(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise km.Error('--scheduler needs the extra: pip install ".[dask]" in the source') from None
+    try:
+        client = Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise km.InputError(f"--scheduler {address}: cannot connect: {error}") from error
+    with client:
+        yield client.get_executor(pure=False)
+
+
+@click.command(cls=MethodCommand)
+@arguments("data", "lang", "ali", "denlats", "exp")
+@common.stack(common.method, _dev, common.stage, _cluster, common.general, common.as_json)
+def train(json: bool, scheduler: str | None, **options: Any) -> None:
+    """Train a model discriminatively, as steps/train_mmi.sh does.
+
+    Writes EXP/final.mdl with all that decoding needs, metrics.jsonl and report.html. The same
+    command goes on with a run that was cut short.
+    """
+    with _dask_executor(scheduler) as executor:
+        show(km.train(executor=executor, **given(options)), json)
+
+
+@click.command(cls=MethodCommand)
+@arguments("data", "lang", "ali", "denlats", "exp")
+@click.option(
+    "--method",
+    "methods",
+    multiple=True,
+    metavar="SPEC",
+    help="CRITERION[:OPTIMIZER][,OPTION=VALUE...]; repeat it.  [default: every criterion]",
+)
+@_dev
+@path_option("--test", "DATA", "Also decode this with each final model.")
+@path_option("--test-transform-dir", "DIR", "Its fMLLR transforms.  [default: beside GRAPH]")
+@common.stack(common.nj, common.general, common.as_json)
+def compare(json: bool, **options: Any) -> None:
+    """Train one system by several methods, and print one table.
+
+    Each method gets a directory in EXP, and is selected on --dev. Other flags apply to all.
+    """
+    if not (options["dev"] and options["graph"]):
+        raise click.UsageError("compare needs --dev and --graph.")
+    show(km.compare(**given(options)), json)
+
+
+@click.command()
+@arguments("data", "lang", "ali", "denlats")
+@common.stack(common.max_skipped, common.general, common.as_json)
+@click.pass_context
+def validate(context: click.Context, json: bool, **options: Any) -> None:
+    """Report everything that is wrong with the inputs of `train`."""
+    validation = km.validate(**options)
+    show(validation, json)
+    context.exit(0 if validation.ok else 1)
+
+
+@click.command("train-phones", cls=MethodCommand)
+@arguments("data", "lang", "ali", "exp")
+@click.option("--model", type=click.Choice(["hmm", "smm"]), default="hmm", help="The kind of model.")
+@common.method
+@path_option("--dev", "DATA", "Decode this after each iteration, and keep the best model.")
+@path_option("--dev-ali", "ALI", "Its labels.")
+@path_option("--phone-map", "FILE", "Lines of `phone label`, applied before training.")
+@path_option("--scoring-map", "FILE", "Lines of `label class`, applied before scoring.")
+@click.option("--states", default=1, help="HMM states, or SMM sub-phone labels, in a phone.")
+@click.option("--gaussians", default=1, help="Gaussians in each state or bin.")
+@click.option("--convex", default=False, type=bool, help="Fix the reference's Gaussians.")
+@click.option(
+    "--init",
+    type=click.Choice(["ml", "segments"]),
+    default="ml",
+    help="Start from ML, or from large-margin classification of segments.",
+)
+@click.option("--bins", default=3, help="SMM: bins in a segment.")
+@click.option("--features", default="tdc", help="SMM: any of t(ransition), d(uration), c(ontent).")
+@click.option("--max-duration", default=50, help="SMM: most frames in a segment.")
+@click.option("--duration-step", default=1, help="SMM: search only every Nth long duration.")
+@click.option(
+    "--pull-to", type=click.Choice(["ml", "zero"]), default="ml", help="The centre of --pull."
+)
+@common.stack(common.stage, common.nj, common.general, common.as_json)
+def train_phones(json: bool, **options: Any) -> None:
+    """Train a full-covariance HMM or a semi-Markov phone recognizer.
+
+    ALI is a Kaldi alignment directory, or a CTM file of time-marked labels. `--criterion ml` stops
+    at the initialization. Writes EXP/final.npz.
+    """
+    show(km.train_phones(**given(options)), json)
+
+
+COMMANDS = (train, compare, validate, train_phones)

@@ -1,0 +1,92 @@
+"""Describing a file."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kaldi_margin.base.errors import InputError
+from kaldi_margin.base.types import PathLike
+from kaldi_margin.data.phone_model_file import read_phone_model
+from kaldi_margin.kaldi.graph import parse_graph
+from kaldi_margin.kaldi.lattice import read_lattice
+from kaldi_margin.kaldi.model import parse_model
+from kaldi_margin.kaldi.openfst import MAGIC
+from kaldi_margin.kaldi.stream import BINARY_MARK, Stream, open_stream
+from kaldi_margin.kaldi.tables import is_specifier, read_alignment, read_matrix, read_table
+from kaldi_margin.kaldi.tree import parse_tree
+from kaldi_margin.models.tree import Split, Table
+from kaldi_margin.search.lattice import Lattice
+
+
+def info(file: PathLike) -> dict[str, Any]:
+    """Facts about a model, tree, graph or archive, which may be named by a Kaldi specifier."""
+    if isinstance(file, str) and is_specifier(file):
+        return _table(file)
+    if Path(file).suffix == ".scp":
+        return _table(f"scp:{file}")
+    with open_stream(Path(file)) as stream:
+        head = stream.peek(32).removeprefix(BINARY_MARK).lstrip()
+        if head.startswith(b"<"):
+            return _model(stream)
+        if head.startswith(b"ContextDependency"):
+            return _tree(stream)
+        if head.startswith(MAGIC):
+            graph = parse_graph(stream)
+            return {"kind": "graph", "states": graph.num_states, "arcs": graph.num_arcs}
+        if stream.peek(2) == BINARY_MARK or head.startswith(b"["):
+            rows, columns = read_matrix(stream).shape
+            return {"kind": "matrix", "rows": rows, "columns": columns}
+    if head.startswith(b"PK\3\4"):
+        return read_phone_model(file).describe()
+    return _table(Path(file))
+
+
+def _model(stream: Stream) -> dict[str, Any]:
+    transitions, gmms = parse_model(stream)
+    return {
+        "kind": "GMM model",
+        "phones": len(transitions.topology.entry_of),
+        "pdfs": gmms.num_pdfs,
+        "transition_ids": transitions.num_tids,
+        "transition_states": len(transitions.states),
+        "dimension": gmms.dim,
+        "gaussians": len(gmms.weights),
+    }
+
+
+def _tree(stream: Stream) -> dict[str, Any]:
+    width, centre, root = parse_tree(stream)
+    pending, pdfs = [root], 0
+    while pending:
+        if isinstance(node := pending.pop(), Table | Split):
+            pending += node.children
+        elif node is not None:
+            pdfs = max(pdfs, node + 1)
+    return {"kind": "tree", "pdfs": pdfs, "context_width": width, "central_position": centre}
+
+
+def _read_any(stream: Stream) -> Any:
+    head = stream.peek(16)
+    if head.startswith((MAGIC, b"\n", b"\r\n")):
+        return read_lattice(stream)
+    is_alignment = head.startswith(BINARY_MARK + b"\4") or head.lstrip()[:1].isdigit()
+    return read_alignment(stream) if is_alignment else read_matrix(stream)
+
+
+def _table(source: PathLike) -> dict[str, Any]:
+    facts: dict[str, Any] = {}
+    entries = frames = arc_frames = 0
+    for _, entry in read_table(source, _read_any):
+        entries += 1
+        if isinstance(entry, Lattice):
+            frames, arc_frames = frames + entry.num_frames, arc_frames + len(entry.spans.tids)
+            facts = {"kind": "lattices", "depth": round(arc_frames / max(frames, 1), 3)}
+        else:
+            frames += len(entry)
+            facts = {"kind": "alignments"}
+            if np.ndim(entry) == 2:
+                facts = {"kind": "matrices", "dimension": entry.shape[1]}
+    if not entries:
+        raise InputError(f"{source}: the file is empty")
+    return facts | {"utterances": entries, "frames": frames}

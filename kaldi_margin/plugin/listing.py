@@ -1,0 +1,53 @@
+"""Describing the installed plugins."""
+
+import inspect
+from collections.abc import Iterator
+from typing import Any
+
+from kaldi_margin.plugin.criterion import Criterion
+from kaldi_margin.plugin.options import Option, flag, options_of
+from kaldi_margin.plugin.registry import registry
+from kaldi_margin.plugin.settings import Settings
+
+_METAVARS = {bool: "true|false", int: "N", float: "X", str: "TEXT"}
+
+
+def plugins() -> dict[str, Any]:
+    """The installed `criteria` and `optimizers` by name, and the `problems` met in loading them."""
+    installed = registry()
+
+    def describe(method: type) -> dict[str, Any]:
+        return {
+            "summary": (inspect.getdoc(method) or "").partition("\n")[0],
+            "package": installed.providers[method],
+            "options": {name: option.default for name, option in options_of(method).items()},
+        }
+
+    return {
+        "criteria": {name: describe(method) for name, method in installed.criteria.items()},
+        "optimizers": {name: describe(method) for name, method in installed.optimizers.items()},
+        "problems": list(installed.problems),
+    }
+
+
+def training_flags() -> Iterator[tuple[str, str, str, str]]:
+    """(section, flag, metavar, help) for each setting and each plugin's option."""
+    for name, option in options_of(Settings).items():
+        help = f"{option.help}  [default: {_default(option)}]"
+        yield "Settings, to which a method may give other defaults", flag(name), _metavar(option), help
+    for name, owners in registry().options().items():
+        meanings: dict[str, list[str]] = {}
+        for method, option in owners.items():
+            meanings.setdefault(option.help, []).append(f"{method.name}: {_default(option)}")
+        help = " ".join(f"{text}  [{'; '.join(uses)}]" for text, uses in meanings.items())
+        method, option = next(iter(owners.items()))
+        section = "Options of criteria" if issubclass(method, Criterion) else "Options of optimizers"
+        yield section, flag(name), _metavar(option), help
+
+
+def _metavar(option: Option) -> str:
+    return "|".join(option.choices) or _METAVARS[option.kind]
+
+
+def _default(option: Option) -> str:
+    return str(option.default).lower() if option.kind is bool else str(option.default)
