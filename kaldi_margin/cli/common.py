@@ -112,7 +112,10 @@ class MethodCommand(click.Command):
         for title, records in sections.items():
             with formatter.section(title):
                 formatter.write_dl(records)
-        for title, names in (("Criteria", registry().criteria), ("Optimizers", registry().optimizers)):
+        for title, names in (
+            ("Criteria", registry().criteria),
+            ("Optimizers", registry().optimizers),
+        ):
             with formatter.section(title):
                 lines = textwrap.wrap(", ".join(names), formatter.width - 2, break_on_hyphens=False)
                 formatter.write("".join(f"  {line}\n" for line in lines))

@@ -90,7 +90,9 @@ def validate(context: click.Context, json: bool, **options: Any) -> None:
 
 @click.command("train-phones", cls=MethodCommand)
 @arguments("data", "lang", "ali", "exp")
-@click.option("--model", type=click.Choice(["hmm", "smm"]), default="hmm", help="The kind of model.")
+@click.option(
+    "--model", type=click.Choice(["hmm", "smm"]), default="hmm", help="The kind of model."
+)
 @common.method
 @path_option("--dev", "DATA", "Decode this after each iteration, and keep the best model.")
 @path_option("--dev-ali", "ALI", "Its labels.")

@@ -1,13 +1,9 @@
 """An alignment directory's alignments, checked against its model."""
 
-import os
-import tempfile
-import weakref
 from pathlib import Path
 
-import numpy as np
-
 from kaldi_margin.base.errors import InputError, Skip
+from kaldi_margin.base.spool import Spool
 from kaldi_margin.base.types import Array
 from kaldi_margin.kaldi.tables import job_files, read_alignment, read_table
 from kaldi_margin.models.transitions import TransitionModel
@@ -27,33 +23,24 @@ def check_length(what: str, length: int, num_frames: int) -> None:
 
 
 class Alignments:
-    """Random access through a temporary file, so that memory does not grow with the corpus."""
-
     def __init__(
         self, directory: Path, model: TransitionModel, scratch: Path | None = None
     ) -> None:
-        self._file = tempfile.TemporaryFile(dir=scratch)  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
-        self._places: dict[str, tuple[int, int]] = {}
+        self.by_key = Spool(scratch)
         for path in job_files(directory, "ali.{}.gz"):
             for key, alignment in read_table(path, read_alignment):
-                if key in self._places:
+                if key in self.by_key:
                     raise InputError(f"{path}: a second alignment of {key}")
                 if misfit := find_misfit(single_span(alignment), model):
                     raise InputError(
                         f"{path}: the alignment of {key} comes from another tree than the "
                         f"model: {misfit}"
                     )
-                self._places[key] = (alignment.nbytes, self._file.tell())
-                self._file.write(alignment.data)
-        self._file.flush()
-
-    def __contains__(self, key: str) -> bool:
-        return key in self._places
+                self.by_key.add(key, alignment)
 
     def get(self, key: str, num_frames: int) -> Array:
-        if key not in self._places:
+        if key not in self.by_key:
             raise Skip("no alignment")
-        raw = os.pread(self._file.fileno(), *self._places[key])
-        check_length("alignment", len(raw) // 4, num_frames)
-        return np.frombuffer(bytearray(raw), np.int32)
+        alignment = self.by_key[key]
+        check_length("alignment", len(alignment), num_frames)
+        return alignment

@@ -13,6 +13,7 @@ import numpy as np
 from kaldi_margin.base.errors import Error, InputError, Skip
 from kaldi_margin.base.files import stamp
 from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin.data.ctm import TimedLabels
 from kaldi_margin.data.mfcc import FOREIGN, Mfcc
 from kaldi_margin.kaldi.stream import check_pipes_allowed
 from kaldi_margin.plugin.dataset import DataSet
@@ -21,7 +22,6 @@ log = logging.getLogger(__name__)
 
 _SUFFIXES = {".jsonl", ".json", ".yaml", ".yml"}
 _KINDS = ("recordings", "supervisions")
-TimedLabels = Sequence[tuple[str, float, float]]  # label, start and duration in seconds
 
 
 def is_manifest(source: object) -> bool:

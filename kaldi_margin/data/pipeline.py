@@ -5,6 +5,7 @@ transform directory is given, the speaker's fMLLR transform.
 """
 
 import functools
+import logging
 from pathlib import Path
 
 import kaldi_native_fbank as knf
@@ -25,6 +26,8 @@ from kaldi_margin.kaldi.stream import open_stream
 from kaldi_margin.kaldi.tables import job_files, read_matrix, read_table
 from kaldi_margin.plugin.dataset import DataSet
 
+log = logging.getLogger(__name__)
+
 PIPELINE_FILES = ("cmvn_opts", "delta_opts", "splice_opts", "final.mat")
 _MAX_CONTEXT = 100
 
@@ -32,6 +35,11 @@ _MAX_CONTEXT = 100
 def own_transforms(directory: Path) -> Path | None:
     """An alignment directory keeps the training speakers' transforms, if there are any."""
     return directory if (directory / "trans.1").exists() else None
+
+
+def warn_of_missing_transforms(directory: Path, transform_dir: PathLike | None) -> None:
+    if not transform_dir and (directory / "final.alimdl").exists():
+        log.warning("%s was trained on fMLLR features, but there is no --transform-dir", directory)
 
 
 def read_transforms(directory: Path) -> dict[str, Array]:
@@ -77,7 +85,7 @@ class Features:
             with open_stream(directory / "final.mat") as stream:
                 self._matrix = read_matrix(stream).astype(np.float32)
         self._transform_dir = transform_dir
-        self._transforms = read_transforms(Path(transform_dir)) if transform_dir else {}
+        self.transforms = read_transforms(Path(transform_dir)) if transform_dir else {}
         self._normalizer = functools.cache(self._find_normalizer)
         self._keys_of: dict[str, list[str]] = {}
         for key, speaker in self.data.speakers.items():
@@ -153,7 +161,7 @@ class Features:
             features = knf.splice_frames(features, knf.SpliceOptions(*self._splice))
             features = self._transform(key, raw, features, self._matrix, "final.mat")
         if self._transform_dir:
-            matrix = self._transforms.get(speaker, self._transforms.get(key))
+            matrix = self.transforms.get(speaker, self.transforms.get(key))
             if matrix is None:
                 raise Skip(f"no transform for its speaker in {self._transform_dir}")
             features = self._transform(key, raw, features, matrix, f"the transform of {speaker}")

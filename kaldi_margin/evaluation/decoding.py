@@ -2,25 +2,24 @@
 
 import contextlib
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.files import exclusive, write_lines, write_text
-from kaldi_margin.base.progress import progress
-from kaldi_margin.base.skips import MAX_SKIPPED, report_skips
-from kaldi_margin.base.threads import thread_map
+from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.manifests import make_supervisions
-from kaldi_margin.data.pipeline import Features
-from kaldi_margin.evaluation.errors import ErrorRate, Transcripts, count_errors
+from kaldi_margin.data.pipeline import Features, warn_of_missing_transforms
+from kaldi_margin.data.utterances import map_utterances
+from kaldi_margin.evaluation.errors import ErrorRate, Transcripts, brief, count_errors
 from kaldi_margin.kaldi.graph import graph_file, read_graph
 from kaldi_margin.kaldi.lang import Symbols, check_same_symbols
 from kaldi_margin.kaldi.lattice import lattice_bytes
 from kaldi_margin.kaldi.model import read_model
-from kaldi_margin.kaldi.tables import archive_writer, finish_jobs
+from kaldi_margin.kaldi.tables import job_archives, remove_jobs
 from kaldi_margin.models.gmm import AcousticModel
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.options import Option
@@ -66,6 +65,17 @@ class Decoding:
     """Error rates by (LM weight, insertion penalty)."""
     _source: object
 
+    def __str__(self) -> str:
+        if self.errors is None:
+            return f"Decoded {len(self.hypotheses)} utterances. There are no transcripts to score."
+        lines = [str(self.errors)]
+        if self.sweep:
+            (weight, penalty), best = min(self.sweep.items(), key=lambda item: item[1].errors)
+            lines.append(
+                f"Best of the sweep: {brief(best)} at LM weight {weight:g}, penalty {penalty:g}"
+            )
+        return "\n".join(lines)
+
     def supervisions(self) -> Any:
         """The hypotheses as a lhotse `SupervisionSet`, if the data came from lhotse."""
         return make_supervisions(self._source, self.hypotheses, {})
@@ -73,11 +83,6 @@ class Decoding:
 
 def write_transcripts(path: Path, transcripts: Transcripts) -> None:
     write_lines(path, (" ".join([key, *words]) for key, words in transcripts.items()))
-
-
-def references_of(features: Features) -> dict[str, Sequence[str]]:
-    data = features.data
-    return {key: data.transcripts[key] for key in data.speakers if key in data.transcripts}
 
 
 def sweep_file(out: Path, lm_weight: float, insertion_penalty: float = 0.0) -> Path:
@@ -109,8 +114,7 @@ def decode(
     model = Path(model) if model else _nearby_model(out, graph.parent)
     acoustic_model = read_model(model)
     check_same_symbols(graph.parent / "phones.txt", model.parent / "phones.txt")
-    if not transform_dir and (model.parent / "final.alimdl").exists():
-        log.warning("%s was trained on fMLLR features, but there is no --transform-dir", model)
+    warn_of_missing_transforms(model.parent, transform_dir)
     hclg = read_graph(graph, acoustic_model.transitions)
     decoder = Decoder(hclg, acoustic_model, acwt, Beams(beam, lattice_beam, max_active))
     words = Symbols(graph.parent / "words.txt")
@@ -121,12 +125,26 @@ def decode(
     # As in Kaldi's scoring, the penalty is added after the acoustics are scaled.
     scales = [(acwt, 0.0), *((1 / weight, penalty) for weight, penalty in grid)]
     found: list[dict[str, list[str]]] = [{} for _ in scales]
+    keys, name = list(features.data.speakers), features.data.name
+
+    def work(key: str) -> tuple[bytes, list[tuple[int, ...]]]:
+        lattice = decoder(features(key))
+        return lattice_bytes(lattice) if lattices else b"", lattice.best_words(scales)
+
     with exclusive(out):
-        archive = out if lattices else None
-        for key, strings in decode_all(features, decoder, scales, archive, max_skipped, nj):
-            for hypotheses, string in zip(found, strings, strict=True):
-                hypotheses[key] = words.spell(string)
-        references, sweep = references_of(features), {}
+        with (
+            job_archives(out, "lat.{}.gz", [keys]) if lattices else contextlib.nullcontext() as add
+        ):
+            for key, (lattice, strings) in map_utterances(
+                "Decoding", work, keys, name, max_skipped, nj
+            ):
+                if add:
+                    add(key, lattice)
+                for hypotheses, string in zip(found, strings, strict=True):
+                    hypotheses[key] = words.spell(string)
+        if not lattices:
+            remove_jobs(out, "lat.{}.gz", first=1)
+        references, sweep = features.data.references, {}
         for stale in (out / "scoring").glob("[hw][ye][pr]_*"):
             stale.unlink()
         for point, hypotheses in zip(grid, found[1:], strict=True):
@@ -145,44 +163,3 @@ def _nearby_model(out: Path, graph: Path) -> Path:
             log.info("Decoding with %s", model)
             return model
     raise InputError(f"there is no final.mdl above {out} or {graph}; name one with --model")
-
-
-def decode_all(
-    features: Features,
-    decoder: Decoder,
-    scales: Sequence[tuple[float, float]],
-    archive: Path | None,
-    max_skipped: float,
-    nj: int | None,
-    jobs: Sequence[Sequence[str]] | None = None,
-) -> Iterator[tuple[str, list[tuple[int, ...]]]]:
-    """Each utterance's best string at each (acoustic scale, insertion penalty).
-
-    Lattices go to the directory `archive`, in one file for each of `jobs`.
-    """
-
-    def work(key: str) -> tuple[bytes, list[tuple[int, ...]]] | Skip:
-        try:
-            lattice = decoder(features(key))
-        except Skip as skip:
-            return skip
-        strings = [lattice.words_on(lattice.best_arcs(*scale)) for scale in scales]
-        return lattice_bytes(lattice) if archive else b"", strings
-
-    data, skipped = features.data, {}
-    jobs = jobs or [list(data.speakers)]
-    with contextlib.ExitStack() as stack:
-        advance = stack.enter_context(progress("Decoding", len(data.speakers)))
-        for job, keys in enumerate(jobs, 1):
-            add = archive and stack.enter_context(archive_writer(archive / f"lat.{job}.gz"))
-            for key, result in zip(keys, thread_map(work, keys, nj), strict=True):
-                advance(1)
-                if isinstance(result, Skip):
-                    skipped[key] = str(result)
-                    continue
-                if add:
-                    add(key, result[0])
-                yield key, result[1]
-        report_skips(skipped, len(data.speakers), data.name, max_skipped)
-    if archive:
-        finish_jobs(archive, "lat.{}.gz", len(jobs))

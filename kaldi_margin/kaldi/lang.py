@@ -4,15 +4,18 @@ import logging
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from kaldi_margin.base.errors import InputError
+from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.files import write_lines
+from kaldi_margin.base.skips import check_skips
 from kaldi_margin.base.text import read_keyed, read_lines
 from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin.models.transitions import TransitionModel
 from kaldi_margin.plugin.dataset import DataSet
 
 log = logging.getLogger(__name__)
@@ -55,12 +58,16 @@ def write_symbols(path: PathLike, names: Iterable[str]) -> None:
 
 def read_integers(path: Path) -> list[int]:
     """A list such as `silence.csl` or `disambig.int`."""
-    numbers = []
+    return [number for row in _read_rows(path) for number in row]
+
+
+def _read_rows(path: Path) -> list[list[int]]:
+    rows = []
     for line in read_lines(path):
         if not re.fullmatch(r"[0-9]{1,9}([:\s]+[0-9]{1,9})*", line.text):
             raise line.error(f"expected numbers, found {line.text[:40]!r}")
-        numbers += map(int, line.text.replace(":", " ").split())
-    return numbers
+        rows.append([*map(int, line.text.replace(":", " ").split())])
+    return rows
 
 
 def check_same_symbols(ours: Path, theirs: Path) -> None:
@@ -74,6 +81,23 @@ def check_same_symbols(ours: Path, theirs: Path) -> None:
                 f"{ours} and {theirs} differ: {name} is {first.get(name, 'missing')} in one and "
                 f"{second.get(name, 'missing')} in the other, so they come from different set-ups"
             )
+
+
+@dataclass(frozen=True)
+class Strings:
+    """Transcripts as word ids. Asking for one that cannot be used raises Skip."""
+
+    strings: Mapping[str, Array]
+    skipped: Mapping[str, str]
+
+    def __getitem__(self, key: str) -> Array:
+        if key in self.skipped:
+            raise Skip(self.skipped[key])
+        return self.strings[key]
+
+    @property
+    def vocabulary(self) -> set[int]:
+        return {word for string in self.strings.values() for word in string.tolist()}
 
 
 class Lang:
@@ -93,6 +117,31 @@ class Lang:
         return read_integers(self.path / "phones" / "silence.csl")
 
     @cached_property
+    def optional_silence(self) -> list[int]:
+        return read_integers(self.path / "phones" / "optional_silence.csl")
+
+    @cached_property
+    def phone_sets(self) -> list[list[int]]:
+        return _read_rows(self.path / "phones" / "sets.int")
+
+    @cached_property
+    def pronunciations(self) -> dict[int, list[tuple[int, ...]]]:
+        """By word id. Word 0 is the silence between words."""
+        spellings: dict[int, list[tuple[int, ...]]] = {}
+        for row in _read_rows(self.path / "phones" / "align_lexicon.int"):
+            spellings.setdefault(row[0], []).append(tuple(row[2:]))
+        return spellings
+
+    def unseen_phones(self, transitions: TransitionModel, frames: Array) -> str | None:
+        """A remark on the pdfs whose count in `frames` is zero, if there are any."""
+        if frames.all():
+            return None
+        phones = np.unique(transitions.phone[1:][frames[transitions.pdf[1:]] == 0]).tolist()
+        names = ", ".join(self.phones.spell(phones[:5])) + (", ..." if len(phones) > 5 else "")
+        count = int((frames == 0).sum())
+        return f"{count} of {len(frames)} states have no frame aligned to them (phones {names})"
+
+    @cached_property
     def oov(self) -> int | None:
         path = self.path / "oov.int"
         return next(iter(read_integers(path)), None) if path.exists() else None
@@ -101,8 +150,8 @@ class Lang:
         for directory in directories:
             check_same_symbols(self.path / "phones.txt", directory / "phones.txt")
 
-    def encode(self, data: DataSet) -> tuple[dict[str, Array], dict[str, str]]:
-        """Each utterance's word ids, with unknown words as the OOV word; and those skipped."""
+    def encode(self, data: DataSet) -> Strings:
+        """Each utterance's word ids, with unknown words as the OOV word."""
         if not data.transcripts:
             raise InputError(f"{data.name}: there are no transcripts (a file named text)")
         ids = {composed(word): n for word, n in self.words.ids.items()} | self.words.ids
@@ -118,7 +167,9 @@ class Lang:
                 skipped[key] = "an unknown word, and no OOV word to stand for it"
             else:
                 strings[key] = np.array(numbers, np.int32)
-        return strings, skipped
+        if not strings:
+            check_skips(skipped, len(skipped), data.name, 1.0)
+        return Strings(strings, skipped)
 
 
 def check_vocabulary(data: DataSet, known: Mapping[str, int], table: PathLike) -> None:

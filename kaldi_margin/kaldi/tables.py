@@ -5,7 +5,7 @@ import functools
 import gzip
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -202,8 +202,23 @@ def job_files(directory: Path, pattern: str) -> list[Path]:
     return paths
 
 
-def finish_jobs(directory: Path, pattern: str, count: int) -> None:
-    """Record the number of jobs, and remove what an earlier run with more jobs left."""
-    write_text(directory / "num_jobs", f"{count}\n")
-    while (stale := directory / pattern.format(count := count + 1)).exists():
+@contextlib.contextmanager
+def job_archives(
+    directory: Path, pattern: str, jobs: Sequence[Sequence[str]]
+) -> Iterator[Callable[[str, bytes], int]]:
+    """Yield a function that adds an entry to its job's archive. All appear together at the end."""
+    with contextlib.ExitStack() as stack:
+        writers = {}
+        for number, keys in enumerate(jobs, 1):
+            add = stack.enter_context(archive_writer(directory / pattern.format(number)))
+            writers |= dict.fromkeys(keys, add)
+        yield lambda key, data: writers[key](key, data)
+    write_text(directory / "num_jobs", f"{len(jobs)}\n")
+    remove_jobs(directory, pattern, first=len(jobs) + 1)
+
+
+def remove_jobs(directory: Path, pattern: str, first: int) -> None:
+    """Remove what an earlier run left, from job `first` up."""
+    while (stale := directory / pattern.format(first)).exists():
         stale.unlink()
+        first += 1

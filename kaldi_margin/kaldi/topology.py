@@ -4,6 +4,7 @@ import io
 
 import numpy as np
 
+from kaldi_margin.base.files import write_text
 from kaldi_margin.base.text import read_text
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.kaldi.stream import Stream, Writer
@@ -14,6 +15,12 @@ MAX_PHONE = 1_000_000
 
 def read_topology(path: PathLike) -> Topology:
     return parse_topology(Stream(io.BytesIO(read_text(path).encode()), path))
+
+
+def write_topology(path: PathLike, topology: Topology) -> None:
+    out = Writer(binary=False)
+    put_topology(out, topology)
+    write_text(path, out.result().decode())
 
 
 def parse_topology(stream: Stream) -> Topology:

@@ -4,6 +4,7 @@ A Gaussian's log density is linear in the expanded frame (1, x, x squared), and 
 are sums of the same vector. So scoring is a dot product and accumulating is a scaled addition.
 """
 
+import copy
 from itertools import pairwise
 
 import numpy as np
@@ -20,15 +21,26 @@ _NEGLIGIBLE = -30.0  # A Gaussian this far below the best of its mixture adds no
 class Scorer:
     def __init__(self, gmms: Gmms, dtype: DTypeLike = np.float32) -> None:
         self.gmms = gmms
-        self._offsets = gmms.offsets.astype(np.int32)
-        self._largest = int(np.diff(self._offsets).max())
-        self._rows = np.zeros((len(gmms.weights), expanded_width(gmms.dim)), dtype)
-        constant, linear, quadratic = unpack_moments(self._rows, gmms.dim)
+        rows = np.zeros((len(gmms.weights), expanded_width(gmms.dim)), dtype)
+        constant, linear, quadratic = unpack_moments(rows, gmms.dim)
         constant[:] = log_constants(gmms, dtype)
         linear[:] = gmms.means / gmms.variances
         quadratic[:] = -0.5 / gmms.variances
-        firsts = np.flatnonzero(np.diff(self._offsets[:-1] // _BLOCK, prepend=-1))
-        self._blocks = list(pairwise([*firsts.tolist(), gmms.num_pdfs]))
+        self._arrange(rows, np.diff(gmms.offsets))
+
+    def _arrange(self, rows: Array, sizes: Array) -> None:
+        self._rows, self._sizes, self._largest = rows, sizes, int(sizes.max())
+        self._offsets = np.zeros(len(sizes) + 1, np.int32)
+        sizes.cumsum(out=self._offsets[1:])
+        bounds = self._offsets.searchsorted(range(0, len(rows), _BLOCK)).tolist()
+        self._blocks = list(pairwise(sorted({*bounds, len(sizes)})))
+
+    def select(self, pdfs: Array) -> "Scorer":
+        """A scorer whose `all_pdfs` gives just these, in this order."""
+        sizes, selection = self._sizes[pdfs], copy.copy(self)
+        shifts = (self._offsets[pdfs + 1] - sizes.cumsum()).repeat(sizes)
+        selection._arrange(self._rows[shifts + np.arange(len(shifts))], sizes)
+        return selection
 
     def expand(self, features: Array) -> Array:
         """[frames, dim] to [frames, width]."""
@@ -38,7 +50,7 @@ class Scorer:
         """Log-likelihoods, [frames, pdfs]."""
         if self._largest == 1:
             return expanded @ self._rows.T
-        loglikes = np.empty((len(expanded), self.gmms.num_pdfs), self._rows.dtype)
+        loglikes = np.empty((len(expanded), len(self._sizes)), self._rows.dtype)
         for start in range(0, len(expanded), _BLOCK):
             frames = expanded[start : start + _BLOCK].T
             for first, last in self._blocks:
@@ -63,6 +75,12 @@ class Scorer:
     ) -> None:
         """Add weighted frames to `sums`; see `_accumulate`."""
         _accumulate(expanded, self._rows, self._offsets, self._largest, frames, pdfs, weights, sums)
+
+    def accumulate_path(self, expanded: Array, pdfs: Array, sums: Array) -> None:
+        """Add each frame to the numerator of that frame's pdf."""
+        weights = np.zeros((len(pdfs), 2))
+        weights[:, 0] = 1
+        self.accumulate(expanded, np.arange(len(pdfs), dtype=np.int32), pdfs, weights, sums)
 
     def dominant(self, expanded: Array, pdfs: Array) -> Array:
         """For each frame, the best Gaussian of that frame's pdf."""

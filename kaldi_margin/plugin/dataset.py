@@ -32,3 +32,8 @@ class DataSet:
 
     origins: Mapping[str, str] = field(default_factory=dict)
     """For messages, the file and line of each utterance's transcript."""
+
+    @property
+    def references(self) -> dict[str, Sequence[str]]:
+        """The transcripts of those utterances that have one."""
+        return {key: self.transcripts[key] for key in self.speakers if key in self.transcripts}

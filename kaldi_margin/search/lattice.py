@@ -1,5 +1,6 @@
 """Lattices: acyclic graphs of hypotheses for one utterance, as flat arrays."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -74,6 +75,10 @@ class Lattice:
 
     def best_arcs(self, acwt: float, insertion_penalty: float = 0.0) -> Array:
         return best_path(self.dag, self.scores(acwt, insertion_penalty))[1]
+
+    def best_words(self, scales: Iterable[tuple[float, float]]) -> list[tuple[int, ...]]:
+        """The best word string at each (acoustic scale, insertion penalty)."""
+        return [self.words_on(self.best_arcs(*scale)) for scale in scales]
 
     def words_on(self, arcs: Array) -> tuple[int, ...]:
         words = self.words[arcs]

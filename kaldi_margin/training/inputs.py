@@ -16,7 +16,7 @@ from kaldi_margin.data.alignments import Alignments, check_length
 from kaldi_margin.data.pipeline import Features, own_transforms
 from kaldi_margin.data.sources import data_digest
 from kaldi_margin.kaldi.graph import read_graph
-from kaldi_margin.kaldi.lang import Lang, check_same_symbols
+from kaldi_margin.kaldi.lang import Lang, Strings, check_same_symbols
 from kaldi_margin.kaldi.lattice import read_lattice
 from kaldi_margin.kaldi.model import read_model
 from kaldi_margin.kaldi.tables import job_files, read_table
@@ -66,8 +66,7 @@ class Inputs:
         return Features(self.source, self.ali, own_transforms(self.ali), self.model.gmms.dim)
 
     @cached_property
-    def transcripts(self) -> tuple[dict[str, Array], dict[str, str]]:
-        """Word ids by utterance, and the reasons why others have none."""
+    def transcripts(self) -> Strings:
         return self.lang.encode(self.features.data)
 
     def choose_competitors(self, wanted: str) -> str:
@@ -109,10 +108,12 @@ class Inputs:
         self, key: str, alignments: Alignments, lattice: Lattice | None, needs_graph_score: bool
     ) -> Utterance:
         """Raises Skip if the utterance cannot be used."""
-        strings, reasons = self.transcripts
+        strings, reasons = self.transcripts.strings, self.transcripts.skipped
         # Kaldi's criteria never look at the words, and an alignment of silence is a fine one.
         words = strings.get(key, np.zeros(0, np.int32))
-        if key in reasons and (needs_graph_score or lattice is None or key not in alignments):
+        if key in reasons and (
+            needs_graph_score or lattice is None or key not in alignments.by_key
+        ):
             raise Skip(reasons[key])
         features = self.features(key)
         alignment = alignments.get(key, len(features))

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from kaldi_margin.base.edits import edit_distance
 from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.skips import report_skips
 from kaldi_margin.base.threads import thread_map
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.data.pipeline import Features, own_transforms, read_transforms
 from kaldi_margin.data.sources import open_data
-from kaldi_margin.evaluation.decoding import LM_WEIGHTS, Decoder, references_of
+from kaldi_margin.data.utterances import map_utterances
+from kaldi_margin.evaluation.decoding import LM_WEIGHTS, Decoder
 from kaldi_margin.evaluation.errors import Transcripts
-from kaldi_margin.base.edits import edit_distance
 from kaldi_margin.kaldi.graph import graph_file, read_graph
 from kaldi_margin.kaldi.lang import Symbols, check_same_symbols, check_vocabulary, composed
 from kaldi_margin.models.gmm import AcousticModel, Gmms
@@ -52,17 +52,6 @@ def best_iteration(history: Sequence[Mapping[str, Any]]) -> int:
 
 def iterations_without_gain(history: Sequence[Mapping[str, Any]]) -> int:
     return len(history) - 1 - int(np.argmin([line["dev"]["smoothed_errors"] for line in history]))
-
-
-def load_features(features: Features, keys: Sequence[str], max_skipped: float) -> dict[str, Array]:
-    loaded, skipped = {}, {}
-    for key in keys:
-        try:
-            loaded[key] = features(key)
-        except Skip as skip:
-            skipped[key] = str(skip)
-    report_skips(skipped, len(keys), features.data.name, max_skipped)
-    return loaded
 
 
 def array_digest(*arrays: object) -> str:
@@ -107,11 +96,13 @@ class WordDevSet:
         data = open_data(source, mfcc_config_of(ali))
         transform_dir = transform_dir or find_transforms(data, ali, graph, "--dev-transform-dir")
         features = Features(data, ali, transform_dir, seed.gmms.dim)
-        references = references_of(features)
+        references = data.references
         if not any(references.values()):
             raise InputError(f"{data.name}: a dev set needs transcripts")
         check_vocabulary(data, self._words.ids, self._words.path)
-        self._features = load_features(features, list(references), max_skipped)
+        self._features = dict(
+            map_utterances("Reading", features, list(references), data.name, max_skipped, nj)
+        )
         self.references: Transcripts = {key: references[key] for key in self._features}
         self.digest = array_digest(self.references, *self._features.values(), *self._graph)
 

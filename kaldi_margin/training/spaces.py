@@ -21,8 +21,15 @@ from kaldi_margin.plugin.score import Path, Score
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.plugin.space import FrameGain, Unit, gain_arrays
 from kaldi_margin.search.beam import Beams, search
-from kaldi_margin.search.dag import END, START, Dag, best_path, expectation, posteriors
-from kaldi_margin.search.dag import select_by_words
+from kaldi_margin.search.dag import (
+    END,
+    START,
+    Dag,
+    best_path,
+    expectation,
+    posteriors,
+    select_by_words,
+)
 from kaldi_margin.search.graph import Graph
 from kaldi_margin.search.lattice import Lattice, Spans, make_lattice
 from kaldi_margin.search.strings import best_strings

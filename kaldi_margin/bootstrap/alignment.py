@@ -1,0 +1,169 @@
+"""Forced alignment."""
+
+import logging
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kaldi_margin.base.errors import Skip
+from kaldi_margin.base.files import exclusive, mirror
+from kaldi_margin.base.skips import MAX_SKIPPED
+from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin.bootstrap.experiment import Experiment
+from kaldi_margin.bootstrap.graph import add_transition_costs
+from kaldi_margin.data.ctm import TimedLabels, write_ctm
+from kaldi_margin.data.manifests import make_supervisions
+from kaldi_margin.data.utterances import map_utterances, split_by_speaker
+from kaldi_margin.kaldi.lang import Lang
+from kaldi_margin.kaldi.tables import alignment_bytes, job_archives, matrix_bytes
+from kaldi_margin.models.gmm import AcousticModel
+from kaldi_margin.models.scoring import Scorer
+from kaldi_margin.plugin.options import Option
+from kaldi_margin.search.beam import Beams, search
+from kaldi_margin.search.graph import Graph
+
+log = logging.getLogger(__name__)
+
+_ACWT = 0.1
+
+
+class Aligner:
+    def __init__(
+        self, graph: Graph, model: AcousticModel, lang: Lang, beam: float, boost_silence: float
+    ) -> None:
+        """`graph` is a `Compiler.transcript_graph`."""
+        transitions, self._scorer = model.transitions, Scorer(model.gmms)
+        self._graph, self._pdf_of = add_transition_costs(graph, transitions), transitions.pdf
+        self._beams = Beams(Option("beam", float, low=1e-3).parse(beam), 0.0)
+        boost = math.log(Option("boost_silence", float, low=1e-6, high=1e6).parse(boost_silence))
+        self._boosts = np.zeros(model.gmms.num_pdfs, np.float32)
+        self._boosts[transitions.pdf[np.isin(transitions.phone, lang.optional_silence)]] = boost
+
+    def __call__(self, expanded: Array, words: Array) -> Array:
+        """The best transition-ids for these expanded frames."""
+        if (graph := self._graph.restrict(words)) is None:
+            raise Skip("a word that has no pronunciation")
+        # A transcript needs few of the pdfs, so only those are scored.
+        used = np.zeros(len(self._boosts), bool)
+        used[self._pdf_of[graph.tids]] = True
+        loglikes = self._scorer.select(np.flatnonzero(used)).all_pdfs(expanded)
+        loglikes += self._boosts[used]
+        column_of = (np.cumsum(used, dtype=np.int32) - 1)[self._pdf_of]
+        if (lattice := search(graph, loglikes, column_of, _ACWT, self._beams)) is None:
+            raise Skip("too few frames for its transcript, or no path within the beam")
+        return lattice.spans.join(lattice.best_arcs(_ACWT))
+
+    def expand(self, features: Array) -> Array:
+        return self._scorer.expand(features)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Alignment:
+    words: Mapping[str, TimedLabels]
+    """By utterance: (word, start, duration), in seconds from the start of the utterance."""
+    phones: Mapping[str, TimedLabels]
+    _source: object
+
+    def supervisions(self) -> Any:
+        """A lhotse `SupervisionSet` with these alignments, if the data came from lhotse."""
+        texts = {key: [word for word, _, _ in words] for key, words in self.words.items()}
+        return make_supervisions(self._source, texts, {"word": self.words, "phone": self.phones})
+
+
+def align(
+    data: object,
+    lang: PathLike,
+    exp: PathLike,
+    ali: PathLike,
+    *,
+    beam: float = 40.0,
+    boost_silence: float = 1.0,
+    transform_dir: PathLike | None = None,
+    max_skipped: float = MAX_SKIPPED,
+    nj: int | None = None,
+) -> Alignment:
+    """Align DATA's transcripts with the model of EXP, and write the alignment directory ALI."""
+    ali, system = Path(ali), Experiment(data, lang, exp, transform_dir)
+    features, transitions = system.features, system.model.transitions
+    graph = system.compiler.transcript_graph(system.transcripts.vocabulary)
+    aligner = Aligner(graph, system.model, system.lang, beam, boost_silence)
+    pronunciations, shift = system.lang.pronunciations, features.frame_shift
+
+    def work(key: str) -> tuple[Array, TimedLabels, TimedLabels]:
+        string = system.transcripts[key]
+        tids = aligner(aligner.expand(features(key)), string)
+        starts = transitions.phone_starts(tids)
+        phones, times = transitions.phone[tids[starts]].tolist(), [*starts.tolist(), len(tids)]
+
+        def timed(names: Sequence[str], spans: Sequence[tuple[int, int]]) -> TimedLabels:
+            return [
+                (name, round(times[a] * shift, 6), round((times[b] - times[a]) * shift, 6))
+                for name, (a, b) in zip(names, spans, strict=True)
+            ]
+
+        spans = _word_spans(string.tolist(), phones, pronunciations)
+        each = [(at, at + 1) for at in range(len(phones))]
+        spelled = system.lang.words.spell(string.tolist())
+        return tids, timed(spelled, spans), timed(system.lang.phones.spell(phones), each)
+
+    jobs, words, phones = split_by_speaker(features.data.speakers, nj), {}, {}
+    keys = [key for job in jobs for key in job]
+    with exclusive(ali):
+        with job_archives(ali, "ali.{}.gz", jobs) as add:
+            for key, found in map_utterances("Aligning", work, keys, system.name, max_skipped, nj):
+                tids, words[key], phones[key] = found
+                add(key, alignment_bytes(tids))
+        _write_transforms(ali, system, jobs)
+        features.describe_in(ali)
+        mirror(system.path, ali, ["tree", "final.mdl", "final.alimdl", "final.occs"])
+        mirror(system.lang.path, ali, ["phones.txt"])
+        write_ctm(ali / "words.ctm", words)
+        write_ctm(ali / "phones.ctm", phones)
+    log.info("%s: aligned %d of %d utterances", ali, len(words), len(keys))
+    return Alignment(words=words, phones=phones, _source=data)
+
+
+def _write_transforms(ali: Path, system: Experiment, jobs: Sequence[Sequence[str]]) -> None:
+    """An alignment directory carries the transforms that its alignments were made with."""
+    transforms, speakers = system.features.transforms, system.features.data.speakers
+    if not transforms:
+        for stale in ali.glob("trans.[0-9]*"):
+            stale.unlink()
+        return
+    owners = [
+        sorted({speakers[key] if speakers[key] in transforms else key for key in job})
+        for job in jobs
+    ]
+    with job_archives(ali, "trans.{}", owners) as add:
+        for owner in (owner for job in owners for owner in job if owner in transforms):
+            add(owner, matrix_bytes(transforms[owner]))
+
+
+def _word_spans(
+    words: Sequence[int],
+    phones: Sequence[int],
+    pronunciations: Mapping[int, Sequence[tuple[int, ...]]],
+) -> list[tuple[int, int]]:
+    """The range of phones that spells each word. Word 0 is the silence between them."""
+    came_from: dict[tuple[int, int], tuple[int, int]] = {}
+    pending, goal = [(0, 0)], (len(words), len(phones))
+    while pending and goal not in came_from:
+        count, at = place = pending.pop()
+        for word in (0, *words[count : count + 1]):
+            for spelling in pronunciations.get(word, ()):
+                reached = (count + (word != 0), at + len(spelling))
+                if reached not in came_from and tuple(phones[at : reached[1]]) == spelling:
+                    came_from[reached] = place
+                    pending.append(reached)
+    if goal not in came_from:
+        raise Skip("phones that phones/align_lexicon.int cannot divide into its words")
+    spans, place = [], goal
+    while place != (0, 0):
+        if (before := came_from[place])[0] < place[0]:
+            spans.append((before[1], place[1]))
+        place = before
+    return spans[::-1]

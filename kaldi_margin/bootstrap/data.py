@@ -1,0 +1,94 @@
+"""Making a Kaldi data directory with features."""
+
+import logging
+import os
+from pathlib import Path
+
+import kaldi_native_fbank as knf
+
+from kaldi_margin.base.errors import InputError
+from kaldi_margin.base.files import exclusive, write_lines
+from kaldi_margin.base.skips import MAX_SKIPPED
+from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin.data.mfcc import write_mfcc_options
+from kaldi_margin.data.pipeline import raw_features
+from kaldi_margin.data.sources import open_data
+from kaldi_margin.data.utterances import map_utterances
+from kaldi_margin.kaldi.tables import archive_writer, matrix_bytes, write_archive
+
+log = logging.getLogger(__name__)
+
+
+def prepare_data(
+    source: object,
+    data: PathLike,
+    *,
+    mfcc_config: PathLike | None = None,
+    max_skipped: float = MAX_SKIPPED,
+    nj: int | None = None,
+) -> Path:
+    """Write the features, CMVN statistics, speakers and transcripts of SOURCE to DATA.
+
+    Audio becomes Kaldi's MFCCs. A source that has no audio keeps its stored features.
+    """
+    data, dataset = Path(data), open_data(source, mfcc_config, prefer_audio=True)
+    in_place = isinstance(source, str | os.PathLike) and Path(source).resolve() == data.resolve()
+    if in_place and not (data / "wav.scp").exists():
+        raise InputError(f"{data} has no wav.scp, so there is nothing to compute")
+    if not in_place and (data / "wav.scp").exists():
+        raise InputError(f"{data} holds another data set, whose lists would be overwritten")
+    archive, cmvn_archive = (data.absolute() / name for name in ("feats.ark", "cmvn.ark"))
+    keys, speakers = sorted(dataset.speakers), dataset.speakers
+    places, lengths, statistics = {}, {}, dict[str, Array]()
+    with exclusive(data):
+        with archive_writer(archive) as add:
+            for key, features in map_utterances(
+                "Features",
+                lambda key: raw_features(dataset, key),
+                keys,
+                dataset.name,
+                max_skipped,
+                nj,
+            ):
+                sums = knf.compute_cmvn_stats(features)
+                if statistics and sums.shape != next(iter(statistics.values())).shape:
+                    raise InputError(f"{dataset.name}: the features of {key} differ in dimension")
+                statistics[speakers[key]] = sums + statistics.get(speakers[key], 0)
+                places[key], lengths[key] = add(key, matrix_bytes(features)), len(features)
+            # Until the new list is written, the old one would point into the new archive.
+            (data / "feats.scp").unlink(missing_ok=True)
+        entries = (
+            (name, matrix_bytes(statistics[name], double=True)) for name in sorted(statistics)
+        )
+        cmvn_places = write_archive(cmvn_archive, entries)
+        write_lines(
+            data / "cmvn.scp", (f"{s} {cmvn_archive}:{at}" for s, at in cmvn_places.items())
+        )
+        write_lines(data / "utt2num_frames", (f"{key} {n}" for key, n in lengths.items()))
+        write_mfcc_options(data / "conf" / "mfcc.conf", dataset.mfcc_options)
+        _write_spk2utt(data, {key: speakers[key] for key in (keys if in_place else places)})
+        if not in_place:
+            write_lines(data / "utt2spk", (f"{key} {speakers[key]}" for key in places))
+            texts = [
+                " ".join([k, *dataset.transcripts[k]]) for k in places if k in dataset.transcripts
+            ]
+            if texts:
+                write_lines(data / "text", texts)
+            else:
+                (data / "text").unlink(missing_ok=True)
+        write_lines(data / "feats.scp", (f"{key} {archive}:{at}" for key, at in places.items()))
+    log.info("%s: %d utterances, %d frames", data, len(places), sum(lengths.values()))
+    return data
+
+
+def _write_spk2utt(data: Path, speakers: dict[str, str]) -> None:
+    keys_of: dict[str, list[str]] = {}
+    for key, speaker in speakers.items():
+        keys_of.setdefault(speaker, []).append(key)
+    write_lines(data / "spk2utt", (" ".join([s, *keys_of[s]]) for s in sorted(keys_of)))
+    if list(speakers.values()) != sorted(speakers.values()):
+        log.warning(
+            "%s: utterance names do not sort as their speakers do. That is fine here, but Kaldi's "
+            "own scripts want each name to begin with its speaker's",
+            data,
+        )

@@ -1,0 +1,62 @@
+"""Making the competitors for discriminative training."""
+
+from pathlib import Path
+
+from kaldi_margin.base.files import exclusive, mirror
+from kaldi_margin.base.skips import MAX_SKIPPED
+from kaldi_margin.base.types import PathLike
+from kaldi_margin.bootstrap.experiment import Experiment
+from kaldi_margin.bootstrap.fst import from_arrays, read_arrays
+from kaldi_margin.bootstrap.grammar import unigram
+from kaldi_margin.data.utterances import map_utterances, split_by_speaker
+from kaldi_margin.evaluation.decoding import Decoder
+from kaldi_margin.kaldi.lattice import lattice_bytes
+from kaldi_margin.kaldi.tables import job_archives, remove_jobs
+from kaldi_margin.plugin.options import Option
+from kaldi_margin.search.beam import Beams
+
+
+def make_denlats(
+    data: object,
+    lang: PathLike,
+    exp: PathLike,
+    denlats: PathLike,
+    *,
+    acwt: float = 0.1,
+    beam: float = 13.0,
+    lattice_beam: float = 7.0,
+    max_active: int = 5000,
+    grammar: str = "unigram",
+    lattices: bool = True,
+    transform_dir: PathLike | None = None,
+    max_skipped: float = MAX_SKIPPED,
+    nj: int | None = None,
+) -> Path:
+    """Write DENLATS/dengraph and, unless `lattices` is false, DATA's lattices in that graph.
+
+    `grammar` is "unigram", estimated from DATA's transcripts, or "lang" for LANG/G.fst.
+    """
+    denlats, system = Path(denlats), Experiment(data, lang, exp, transform_dir)
+    if Option("grammar", str, choices=("unigram", "lang")).parse(grammar) == "lang":
+        acceptor = from_arrays(read_arrays(system.lang.path / "G.fst"))
+    else:
+        acceptor = unigram(system.transcripts.strings.values())
+    graph = system.compiler.decoding_graph(acceptor)
+    decoder = Decoder(graph, system.model, acwt, Beams(beam, lattice_beam, max_active))
+    jobs = split_by_speaker(system.features.data.speakers, nj)
+
+    def work(key: str) -> bytes:
+        return lattice_bytes(decoder(system.features(key)))
+
+    with exclusive(denlats):
+        if lattices:
+            keys = [key for job in jobs for key in job]
+            with job_archives(denlats, "lat.{}.gz", jobs) as add:
+                for pair in map_utterances("Decoding", work, keys, system.name, max_skipped, nj):
+                    add(*pair)
+        else:
+            remove_jobs(denlats, "lat.{}.gz", first=1)
+        system.compiler.write(denlats / "dengraph", graph)
+        mirror(system.lang.path, denlats, ["phones.txt"])
+        mirror(system.path, denlats, ["final.mat"])
+    return denlats

@@ -1,0 +1,62 @@
+"""Passing FSTs to kaldifst, which does the algebra, and back."""
+
+import tempfile
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import kaldifst
+import numpy as np
+
+from kaldi_margin.base.errors import Error
+from kaldi_margin.base.files import copy_file
+from kaldi_margin.base.types import PathLike
+from kaldi_margin.kaldi.graph import FstArrays, parse_fst
+from kaldi_margin.kaldi.stream import open_stream
+
+Fst = Any  # a kaldifst.StdVectorFst
+Arc = tuple[int, int, int, int, float]  # source, target, input label, output label, cost
+
+
+def make_fst(arcs: Iterable[Arc], final_costs: Mapping[int, float], start: int = 0) -> Fst:
+    lines = [f"{a} {b} {c} {d} {cost:.9g}\n" for a, b, c, d, cost in arcs]
+    lines += [f"{state} {cost:.9g}\n" for state, cost in final_costs.items()]
+    fst = kaldifst.compile("".join(lines), keep_state_numbering=True)
+    fst.start = start
+    return fst
+
+
+def from_arrays(arrays: FstArrays) -> Fst:
+    start, finals, *columns = arrays
+    states = np.flatnonzero(np.isfinite(finals)).tolist()
+    arcs = zip(*(column.tolist() for column in columns), strict=True)
+    return make_fst(arcs, {state: finals[state] for state in states}, start)
+
+
+def read_arrays(path: PathLike) -> FstArrays:
+    with open_stream(path) as stream:
+        return parse_fst(stream)
+
+
+def to_arrays(fst: Fst) -> FstArrays:
+    with tempfile.TemporaryDirectory() as scratch:
+        return read_arrays(_saved(fst, scratch))
+
+
+def write_fst(path: Path, fst: Fst, sort_by: str) -> None:
+    kaldifst.arcsort(fst, sort_by)
+    with tempfile.TemporaryDirectory() as scratch:
+        copy_file(_saved(fst, scratch), path)
+
+
+def _saved(fst: Fst, directory: str) -> Path:
+    path = Path(directory) / "saved.fst"
+    if fst.write(str(path)) is False:
+        raise Error(f"{directory}: cannot write; is the disk full?")
+    return path
+
+
+def compose(left: Fst, right: Fst) -> Fst:
+    kaldifst.arcsort(left, "olabel")
+    kaldifst.arcsort(right, "ilabel")
+    return kaldifst.StdVectorFst(kaldifst.compose(left, right))

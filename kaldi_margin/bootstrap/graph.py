@@ -1,0 +1,191 @@
+"""Compiling graphs: H, C, L and G composed, for any tree and topology."""
+
+import logging
+import math
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+import kaldifst
+import numpy as np
+
+from kaldi_margin.base.errors import InputError
+from kaldi_margin.base.files import exclusive, mirror
+from kaldi_margin.base.types import PathLike
+from kaldi_margin.bootstrap.fst import (
+    Arc,
+    Fst,
+    compose,
+    from_arrays,
+    make_fst,
+    read_arrays,
+    to_arrays,
+)
+from kaldi_margin.kaldi.graph import FstArrays, write_graph
+from kaldi_margin.kaldi.lang import Lang, read_integers
+from kaldi_margin.kaldi.model import read_model
+from kaldi_margin.kaldi.tree import read_tree
+from kaldi_margin.models.transitions import NO_PDF, TransitionModel
+from kaldi_margin.models.tree import Tree
+from kaldi_margin.plugin.options import Option
+from kaldi_margin.search.graph import Graph, make_graph
+
+log = logging.getLogger(__name__)
+
+SELF_LOOP_SCALE = 0.1
+_MAX_GROWTH = 20  # Determinizing past this many times the input's size would never end.
+_GRAPH_FILES = (
+    *("words.txt", "phones.txt", "phones/disambig.txt", "phones/disambig.int"),
+    *("phones/silence.csl", "phones/optional_silence.csl", "phones/optional_silence.int"),
+    *("phones/align_lexicon.int", "phones/word_boundary.int"),
+)
+
+
+def mkgraph(
+    lang: PathLike, exp: PathLike, graph: PathLike, *, self_loop_scale: float = SELF_LOOP_SCALE
+) -> Path:
+    """Write GRAPH/HCLG.fst for the grammar of LANG and the tree and model of EXP."""
+    Option("self_loop_scale", float, low=0, high=100).parse(self_loop_scale)
+    language, exp = Lang(lang), Path(exp)
+    language.check_phones(exp)
+    compiler = Compiler(
+        language, read_tree(exp / "tree"), read_model(exp / "final.mdl").transitions
+    )
+    grammar = from_arrays(read_arrays(language.path / "G.fst"))
+    compiler.write(Path(graph), compiler.decoding_graph(grammar, self_loop_scale))
+    return Path(graph)
+
+
+def add_transition_costs(
+    graph: Graph, transitions: TransitionModel, self_loop_scale: float = SELF_LOOP_SCALE
+) -> Graph:
+    costs = graph.costs + transitions.costs(self_loop_scale)[graph.tids]
+    return graph._replace(costs=costs.astype(np.float32))
+
+
+class Compiler:
+    def __init__(self, lang: Lang, tree: Tree, transitions: TransitionModel) -> None:
+        self._lang, self._tree, self._transitions = lang, tree, transitions
+        first_tids = np.searchsorted(transitions.state[1:], np.arange(len(transitions.states))) + 1
+        states = map(tuple, transitions.states.tolist())
+        self._first_tid = dict(zip(states, first_tids.tolist(), strict=True))
+
+    def decoding_graph(self, grammar: Fst, self_loop_scale: float = SELF_LOOP_SCALE) -> Graph:
+        lexicon = from_arrays(read_arrays(self._lang.path / "L_disambig.fst"))
+        phones = self._determinized(self._nonempty(compose(lexicon, grammar)))
+        kaldifst.minimize_encoded(phones)
+        hclg = self._determinized(self._with_hmms(phones))
+        start, finals, sources, targets, tids, words, costs = to_arrays(hclg)
+        tids = np.where(tids > self._transitions.num_tids, 0, tids)
+        hclg = from_arrays((start, finals, sources, targets, tids, words, costs))
+        kaldifst.minimize_encoded(hclg)
+        return add_transition_costs(self._with_loops(hclg), self._transitions, self_loop_scale)
+
+    def transcript_graph(self, words: Collection[int]) -> Graph:
+        """Any string of these words, without transition costs. `Graph.restrict` picks one out.
+
+        It is not determinized, so that each word's label stays at its start, where it can be
+        turned away at once.
+        """
+        lexicon = from_arrays(read_arrays(self._lang.path / "L.fst"))
+        loop = make_fst(((0, 0, word, word, 0.0) for word in sorted(words)), {0: 0})
+        return self._with_loops(self._with_hmms(self._nonempty(compose(lexicon, loop))))
+
+    def write(self, directory: Path, graph: Graph) -> None:
+        with exclusive(directory):
+            mirror(self._lang.path, directory, _GRAPH_FILES)
+            write_graph(directory / "HCLG.fst", graph)
+        log.info("%s: %d states, %d arcs", directory, graph.num_states, graph.num_arcs)
+
+    def _nonempty(self, fst: Fst) -> Fst:
+        if fst.num_states == 0:
+            raise InputError(f"{self._lang.path}: the lexicon can spell no string of the grammar")
+        return fst
+
+    def _determinized(self, fst: Fst) -> Fst:
+        limit = min(_MAX_GROWTH * fst.num_states + 100_000, 2**31 - 1)
+        try:
+            kaldifst.determinize_star(fst, max_states=limit, use_log=True)
+        except RuntimeError as error:
+            raise InputError(
+                f"{self._lang.path}: the lexicon and grammar cannot be determinized; do they lack "
+                "disambiguation symbols?"
+            ) from error
+        return fst
+
+    def _with_hmms(self, phones: Fst) -> Fst:
+        """From phones to transition-ids, without self-loops. Higher labels disambiguate."""
+        disambig = read_integers(self._lang.path / "phones" / "disambig.int")
+        contexts, windows = kaldifst.compose_context(
+            disambig, self._tree.width, self._tree.centre, phones
+        )
+        arcs: list[Arc] = []
+        free = 1
+        for label, window in enumerate(windows):
+            if len(window) == 1 and window[0] <= 0:
+                arcs.append((0, 0, self._transitions.num_tids + label, label, 0.0))
+            elif window:
+                arcs += self._hmm(window, label, free)
+                free += len(self._transitions.topology[window[self._tree.centre]])
+        return compose(make_fst(arcs, {0: 0}), contexts)
+
+    def _hmm(self, window: Sequence[int], label: int, offset: int) -> list[Arc]:
+        """A way from state 0 back to it, through states numbered from `offset`."""
+        phone, topology = window[self._tree.centre], self._transitions.topology
+        hmm = topology[phone] if phone in topology.entry_of else ()
+        arcs: list[Arc] = []
+        for state, (forward, loop, moves) in enumerate(hmm):
+            pdfs = self._tree.pdf(window, forward), self._tree.pdf(window, loop)
+            first_tid = self._first_tid.get((phone, state, *pdfs), 0)
+            if forward != NO_PDF and not first_tid:
+                arcs = []
+                break
+            for number, (target, probability) in enumerate(moves):
+                if target == state:
+                    continue
+                to = 0 if target == len(hmm) - 1 else offset + target
+                tid, cost = (first_tid + number, 0.0) if first_tid else (0, -math.log(probability))
+                arcs.append((offset + state, to, tid, 0, cost))
+                arcs += [(0, to, tid, label, cost)] if state == 0 else []
+        if not arcs:
+            raise InputError(
+                f"{self._lang.path}, the tree and the model do not belong together: there is no "
+                f"HMM for the phones {list(window)}"
+            )
+        return arcs
+
+    def _with_loops(self, fst: Fst) -> Graph:
+        try:
+            return make_graph(*_add_self_loops(to_arrays(fst), self._transitions))
+        except ValueError as error:
+            raise InputError(f"{self._lang.path}: {error}") from None
+
+
+def _add_self_loops(arrays: FstArrays, transitions: TransitionModel) -> FstArrays:
+    """Let an HMM state's self-loop follow the transition out of it, as Kaldi's graphs do.
+
+    A graph state that is entered from several HMM states gets a vestibule for each of them.
+    """
+    start, finals, sources, targets, tids, words, costs = arrays
+    loop_tids = np.flatnonzero(transitions.is_self_loop[1:]) + 1
+    loop_of_state = np.zeros(len(transitions.states), np.int64)
+    loop_of_state[transitions.state[loop_tids]] = loop_tids
+    loops = np.where(tids > 0, loop_of_state[transitions.state[tids]], 0)
+
+    # Each way to enter a state: (state, the loop that may follow). The start needs none.
+    span = transitions.num_tids + 1
+    codes = np.append(targets.astype(np.int64) * span + loops, start * span)
+    ways, way_of_arc = np.unique(codes, return_inverse=True)
+    states, loops = np.divmod(ways, span)
+    apart = (np.bincount(states)[states] > 1) & (loops > 0)
+    homes = np.where(apart, len(finals) + np.cumsum(apart) - 1, states)
+    looped, doors = loops > 0, np.zeros(apart.sum(), np.int32)
+    blanks = np.zeros(looped.sum() + len(doors), np.int32)
+    return (
+        start,
+        np.append(finals, np.full(len(doors), np.inf)),
+        np.concatenate([sources, homes[looped], homes[apart]]),
+        np.concatenate([homes[way_of_arc[:-1]], homes[looped], states[apart]]),
+        np.concatenate([tids, loops[looped], doors]),
+        np.append(words, blanks),
+        np.append(costs, blanks),
+    )

@@ -1,0 +1,35 @@
+"""CTM files: lines of utterance, channel, start, duration and label, with times in seconds."""
+
+from collections.abc import Mapping, Sequence
+
+from kaldi_margin.base.files import write_lines
+from kaldi_margin.base.text import read_lines
+from kaldi_margin.base.types import PathLike
+
+TimedLabels = Sequence[tuple[str, float, float]]  # label, start, duration
+
+
+def write_ctm(path: PathLike, utterances: Mapping[str, TimedLabels]) -> None:
+    lines = (
+        f"{key} 1 {start:.3f} {duration:.3f} {label}"
+        for key in sorted(utterances)
+        for label, start, duration in utterances[key]
+    )
+    write_lines(path, lines)
+
+
+def read_ctm(path: PathLike) -> dict[str, TimedLabels]:
+    """Each utterance's labels, in order of time."""
+    rows: dict[str, list[tuple[str, float, float]]] = {}
+    for line in read_lines(path):
+        if line.text.startswith(";;"):
+            continue
+        try:
+            key, _, start, duration, label, *_ = line.text.split()
+            row = (label, float(start), float(duration))
+        except ValueError:
+            raise line.error("expected: utterance channel start duration label") from None
+        if not (0 <= row[1] < 1e7 and 0 <= row[2] < 1e7):
+            raise line.error(f"{start} and {duration} are not a start and a duration in seconds")
+        rows.setdefault(key, []).append(row)
+    return {key: sorted(labels, key=lambda row: row[1:]) for key, labels in rows.items()}

@@ -1,0 +1,69 @@
+"""Error rates of several models side by side, each at the LM weight that is best on dev."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from kaldi_margin.base.files import copy_file
+from kaldi_margin.base.text import read_transcripts
+from kaldi_margin.evaluation.decoding import LM_WEIGHTS, sweep_file
+from kaldi_margin.evaluation.errors import ErrorRate, Transcripts, brief, count_errors, score
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    name: str
+    dev: ErrorRate | None = None
+    test: ErrorRate | None = None
+    """`chance_better` compares each with the first row."""
+    lm_weight: float | None = None
+    iteration: int | None = None
+    seconds: float | None = None
+    """Of training."""
+    failure: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Results:
+    """Printing it gives a table."""
+
+    rows: Sequence[Result]
+    note: str = ""
+
+    def __str__(self) -> str:
+        header = ["Model", "Dev errors [95%]", "Test errors [95%]", "P(better)", "LM weight"]
+        table = [[*header, "Iteration", "Seconds"]]
+        for row in self.rows:
+            rate = row.test or row.dev
+            numbers = (rate and rate.chance_better, row.lm_weight, row.iteration, row.seconds)
+            cells = [brief(rate) if rate else "" for rate in (row.dev, row.test)]
+            for number, form in zip(numbers, (".3f", "g", "d", ".0f"), strict=True):
+                cells.append("" if number is None else format(number, form))
+            table.append([row.name, *cells])
+        columns = [column for column in zip(*table, strict=True) if any(column[1:])]
+        padded = ([cell.ljust(max(map(len, column))) for cell in column] for column in columns)
+        lines = ["  ".join(cells).rstrip() for cells in zip(*padded, strict=True)]
+        lines += [f"{row.name} failed: {row.failure}" for row in self.rows if row.failure]
+        return "\n".join([*lines, self.note]).rstrip()
+
+
+def evaluate(
+    exp: Path, baseline: Path, dev: Transcripts | None, test: Transcripts | None
+) -> tuple[float, ErrorRate | None, ErrorRate | None]:
+    """The LM weight, and the dev and test errors, from EXP/decode_dev and EXP/decode_test.
+
+    Each `hyp.txt` becomes the one at that weight. `baseline` must have been evaluated first.
+    """
+
+    def dev_errors(weight: float) -> int:
+        hypotheses = read_transcripts(sweep_file(exp / "decode_dev", weight))
+        return count_errors(dev or {}, hypotheses).errors
+
+    weight = min(LM_WEIGHTS, key=dev_errors) if dev else 10.0
+    rates: list[ErrorRate | None] = []
+    for name, references in (("decode_dev", dev), ("decode_test", test)):
+        if references is not None:
+            copy_file(sweep_file(exp / name, weight), exp / name / "hyp.txt")
+        systems = [place / name / "hyp.txt" for place in dict.fromkeys([baseline, exp])]
+        rates.append(score(references, *map(read_transcripts, systems))[-1] if references else None)
+    return weight, rates[0], rates[1]

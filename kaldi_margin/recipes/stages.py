@@ -1,0 +1,58 @@
+"""Skipping the stages of a recipe that are up to date."""
+
+import hashlib
+import json
+import logging
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from kaldi_margin.base.errors import InputError
+from kaldi_margin.base.files import stamp, write_text
+from kaldi_margin.base.text import read_text
+
+log = logging.getLogger(__name__)
+
+_VERSION = 1
+
+
+class Stages:
+    """As in make, a stage depends on files, so any directory may be replaced by hand."""
+
+    def __init__(self, exp: Path) -> None:
+        self._exp, self._path = exp, exp / "stages.json"
+        self._started: dict[str, str] = {}
+        self._finished: dict[str, str] = {}
+        if self._path.exists():
+            try:
+                record = json.loads(read_text(self._path))
+                if record["version"] != _VERSION:
+                    raise InputError(f"{self._path}: written by a newer kaldi-margin; upgrade")
+                self._started, self._finished = dict(record["started"]), dict(record["finished"])
+            except (ValueError, KeyError, TypeError) as error:
+                raise InputError(f"{self._path} is damaged; remove it to run all stages") from error
+
+    def run(
+        self,
+        output: Path,
+        inputs: Sequence[Path],
+        options: object,
+        action: Callable[[bool], object],
+    ) -> None:
+        """Make `output` if need be. `action` is told whether it began with the same inputs before."""
+        name = str(output.parent.relative_to(self._exp))
+        key = hashlib.sha256(repr((stamp(inputs), options)).encode()).hexdigest()
+        if self._finished.get(name) == key and output.exists():
+            log.info("%s is up to date", output.parent)
+            return
+        log.info("Making %s", output.parent)
+        is_restart = self._started.get(name) == key
+        self._started[name] = key
+        self._finished.pop(name, None)
+        self._save()
+        action(is_restart)
+        self._finished[name] = key
+        self._save()
+
+    def _save(self) -> None:
+        record = {"version": _VERSION, "started": self._started, "finished": self._finished}
+        write_text(self._path, json.dumps(record, indent=2) + "\n")
