@@ -34,7 +34,7 @@ def decode(json: bool, **options: Any) -> None:
 @path_option("--ali", "ALI", "Reference labels, for frame and phone error rates.")
 @path_option("--scoring-map", "FILE", "Lines of `label class`.  [default: that of training]")
 @common.transform_dir
-@click.option("--duration-step", type=int, help="SMM: search only every Nth long duration.")
+@click.option("--duration-step", default=1, help="SMM: search only every Nth long duration.")
 @click.option("--write-scores", default=False, type=bool, help="HMM: write OUT/scores.ark.")
 @common.stack(common.max_skipped, common.nj, common.general, common.as_json)
 def decode_phones(json: bool, **options: Any) -> None:

@@ -96,6 +96,7 @@ def validate(context: click.Context, json: bool, **options: Any) -> None:
 @common.method
 @path_option("--dev", "DATA", "Decode this after each iteration, and keep the best model.")
 @path_option("--dev-ali", "ALI", "Its labels.")
+@path_option("--dev-transform-dir", "DIR", "Its fMLLR transforms.  [default: those of --dev-ali]")
 @path_option("--phone-map", "FILE", "Lines of `phone label`, applied before training.")
 @path_option("--scoring-map", "FILE", "Lines of `label class`, applied before scoring.")
 @click.option("--states", default=1, help="HMM states, or SMM sub-phone labels, in a phone.")
@@ -108,6 +109,9 @@ def validate(context: click.Context, json: bool, **options: Any) -> None:
     help="Start from ML, or from large-margin classification of segments.",
 )
 @click.option("--bins", default=3, help="SMM: bins in a segment.")
+@click.option(
+    "--pooling", type=click.Choice(["sum", "mean"]), default="sum", help="SMM: of a bin's frames."
+)
 @click.option("--features", default="tdc", help="SMM: any of t(ransition), d(uration), c(ontent).")
 @click.option("--max-duration", default=50, help="SMM: most frames in a segment.")
 @click.option("--duration-step", default=1, help="SMM: search only every Nth long duration.")
@@ -118,8 +122,8 @@ def validate(context: click.Context, json: bool, **options: Any) -> None:
 def train_phones(json: bool, **options: Any) -> None:
     """Train a full-covariance HMM or a semi-Markov phone recognizer.
 
-    ALI is a Kaldi alignment directory, or a CTM file of time-marked labels. `--criterion ml` stops
-    at the initialization. Writes EXP/final.npz.
+    ALI is a Kaldi alignment directory, a CTM file or a directory of .phn files. `--criterion ml`
+    stops at the initialization. Writes EXP/final.npz.
     """
     show(km.train_phones(**given(options)), json)
 

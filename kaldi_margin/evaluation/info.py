@@ -7,7 +7,6 @@ import numpy as np
 
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.types import PathLike
-from kaldi_margin.data.phone_model_file import read_phone_model
 from kaldi_margin.kaldi.graph import parse_graph
 from kaldi_margin.kaldi.lattice import read_lattice
 from kaldi_margin.kaldi.model import parse_model
@@ -15,6 +14,7 @@ from kaldi_margin.kaldi.openfst import MAGIC
 from kaldi_margin.kaldi.stream import BINARY_MARK, Stream, open_stream
 from kaldi_margin.kaldi.tables import is_specifier, read_alignment, read_matrix, read_table
 from kaldi_margin.kaldi.tree import parse_tree
+from kaldi_margin.models.phone_file import read_phone_model
 from kaldi_margin.models.tree import Split, Table
 from kaldi_margin.search.lattice import Lattice
 

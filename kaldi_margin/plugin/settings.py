@@ -38,8 +38,8 @@ class Settings(Options):
 
 # The other arguments of the commands that take plugins' options.
 RESERVED_NAMES = frozenset(
-    """ali bins cache_dir cmd config convex criterion data denlats dev dev_ali dev_transform_dir
+    """ali bins no_pipes quiet method totgauss cache_dir cmd config convex criterion data denlats dev dev_ali dev_transform_dir
     duration_step executor exp features gaussians graph grammar help init json labels lang lexicon
-    max_duration methods mfcc_config model nj optimizer phone_map scheduler scoring_map stage
+    max_duration methods mfcc_config model nj optimizer phone_map pooling pull_to scheduler scoring_map stage
     states test test_transform_dir train""".split()  # noqa: SIM905
 )

@@ -41,7 +41,7 @@ class Space(ABC):
     """The reference and its competitors, scored by the model being trained.
 
     A path's score F is its log-likelihood times `acwt`, plus its graph score. A path is wrong if
-    its word string is not the reference's. For a phone model, it is wrong if any frame's phone is.
+    its word string is not the reference's. For a phone model, any other labelling is wrong.
     """
 
     key: str

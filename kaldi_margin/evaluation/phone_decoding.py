@@ -1,0 +1,174 @@
+"""Recognizing phones, and their frame and phone error rates."""
+
+import contextlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_margin.base.errors import InputError, Skip
+from kaldi_margin.base.files import exclusive
+from kaldi_margin.base.skips import MAX_SKIPPED, report_skips
+from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin.data.ctm import TimedLabels, write_ctm
+from kaldi_margin.data.labels import Labels, Phone, read_phone_map
+from kaldi_margin.data.pipeline import Features, warn_of_missing_transforms
+from kaldi_margin.data.utterances import map_utterances
+from kaldi_margin.evaluation.decoding import write_transcripts
+from kaldi_margin.evaluation.errors import ErrorRate, count_errors
+from kaldi_margin.kaldi.tables import archive_writer, matrix_bytes
+from kaldi_margin.models.phone_file import read_phone_model
+from kaldi_margin.models.phones import PhoneModel, QuadraticScorer
+from kaldi_margin.plugin.options import Option
+from kaldi_margin.search.segmental import make_trellis
+
+# What training leaves in EXP, so that other data can be labelled and scored in the same way.
+ALIGNER_FILE, PHONE_MAP_FILE, SCORING_MAP_FILE = "aligner.mdl", "phone_map.txt", "scoring_map.txt"
+
+
+class PhoneDecoder:
+    def __init__(self, model: PhoneModel, duration_step: int) -> None:
+        self._model, self._scorer = model, QuadraticScorer(model)
+        self._step = Option("duration_step", int, low=1).parse(duration_step)
+
+    def emissions(self, features: Array) -> Array:
+        return self._scorer.emissions(self._scorer.gaussians(self._scorer.expand(features)))
+
+    def __call__(self, emissions: Array) -> list[Phone]:
+        model = self._model
+        best = make_trellis(model, emissions, step=self._step).search(soft=False)
+        if best.value == -np.inf:
+            raise Skip("fewer frames than a phone has states")
+        _, lengths, indices = model.phone_segments(best.segments)
+        phones: list[Phone] = []
+        for length, index in zip(lengths.tolist(), indices.tolist(), strict=True):
+            name = model.phones[index]
+            # A long silence is decoded as several.
+            joined = (
+                phones.pop().length if phones and name == phones[-1].name in model.silence else 0
+            )
+            phones.append(Phone(name, joined + length))
+        return phones
+
+
+class PhoneScoring:
+    """Phones become classes by the scoring map. Strings leave out the classes of silence."""
+
+    def __init__(self, scoring_map: Mapping[str, str], silence: Sequence[str]) -> None:
+        self._map = scoring_map
+        self._silent = {"", *(scoring_map.get(name, name) for name in silence)}
+
+    def _classes(self, phones: Sequence[Phone]) -> list[str]:
+        return [self._map.get(phone.name, phone.name) for phone in phones]
+
+    def string(self, phones: Sequence[Phone]) -> list[str]:
+        return [name for name in self._classes(phones) if name not in self._silent]
+
+    def frame_errors(self, reference: Sequence[Phone], found: Sequence[Phone]) -> Array:
+        """(wrong frames, frames)."""
+        right, ours = (
+            np.repeat(self._classes(p), [q.length for q in p]) for p in (reference, found)
+        )
+        return np.array([(right != ours).sum(), len(right)])
+
+
+@dataclass(frozen=True, kw_only=True)
+class PhoneDecoding:
+    hypotheses: Mapping[str, Sequence[str]]
+    """Phone strings, without silence."""
+    errors: ErrorRate | None
+    """Of phones. None without reference labels."""
+    frame_error_rate: float | None
+    """In percent."""
+
+    def __str__(self) -> str:
+        if self.errors is None:
+            return f"Decoded {len(self.hypotheses)} utterances. Give --ali for error rates."
+        return f"%FER {self.frame_error_rate:.2f}\n{self.errors}".replace("%WER", "%PER")
+
+
+def decode_phones(
+    exp: PathLike,
+    data: object,
+    out: PathLike,
+    *,
+    ali: PathLike | None = None,
+    scoring_map: PathLike | None = None,
+    transform_dir: PathLike | None = None,
+    duration_step: int = 1,
+    write_scores: bool = False,
+    max_skipped: float = MAX_SKIPPED,
+    nj: int | None = None,
+) -> PhoneDecoding:
+    """Decode DATA with EXP/final.npz, and write OUT/hyp.txt and OUT/phones.ctm.
+
+    With `write_scores`, an HMM also writes OUT/scores.ark: for each frame, each state's score.
+    """
+    exp, out = Path(exp), Path(out)
+    model = read_phone_model(exp / "final.npz")
+    if write_scores and model.kind != "hmm":
+        raise InputError(f"--write-scores: {exp} holds an SMM, which scores segments, not frames")
+    warn_of_missing_transforms(exp, transform_dir)
+    features, decoder = (
+        Features(data, exp, transform_dir, model.dim),
+        PhoneDecoder(model, duration_step),
+    )
+    dataset, shift = features.data, features.frame_shift
+    scoring = PhoneScoring(read_phone_map(scoring_map or exp / SCORING_MAP_FILE), model.silence)
+    labels = None
+    if ali is not None:
+        phone_map, aligner = read_phone_map(exp / PHONE_MAP_FILE), exp / ALIGNER_FILE
+        labels = Labels(
+            ali, aligner, exp / "phones.txt", phone_map, model.silence[0], dataset.mfcc_options
+        )
+
+    def work(key: str) -> tuple[list[Phone], list[Phone] | None, bytes]:
+        emissions = decoder.emissions(features(key))
+        scores = matrix_bytes(emissions[:, 0, 0]) if write_scores else b""
+        try:
+            return decoder(emissions), labels(key, len(emissions)) if labels else None, scores
+        except Skip as skip:
+            unlabelled[key] = str(skip)
+            return decoder(emissions), None, scores
+
+    unlabelled: dict[str, str] = {}
+    timed: dict[str, TimedLabels] = {}
+    hypotheses, references, classes, frames = {}, {}, {}, np.zeros(2, np.int64)
+    keys = list(dataset.speakers)
+    with exclusive(out):
+        with (
+            archive_writer(out / "scores.ark") if write_scores else contextlib.nullcontext() as add
+        ):
+            for key, result in map_utterances(
+                "Decoding", work, keys, dataset.name, max_skipped, nj
+            ):
+                phones, reference, scores = result
+                hypotheses[key] = [
+                    phone.name for phone in phones if phone.name not in model.silence
+                ]
+                starts = np.cumsum([0, *(phone.length for phone in phones)]).tolist()
+                timed[key] = [
+                    (p.name, at * shift, p.length * shift)
+                    for p, at in zip(phones, starts, strict=False)
+                ]
+                if reference:
+                    references[key], classes[key] = (
+                        scoring.string(reference),
+                        scoring.string(phones),
+                    )
+                    frames += scoring.frame_errors(reference, phones)
+                if add:
+                    add(key, scores)
+        write_ctm(out / "phones.ctm", timed)
+        write_transcripts(out / "hyp.txt", hypotheses)
+    if labels is None:
+        return PhoneDecoding(hypotheses=hypotheses, errors=None, frame_error_rate=None)
+    report_skips(
+        {key: unlabelled[key] for key in hypotheses if key in unlabelled},
+        len(hypotheses),
+        ali,
+        max_skipped,
+    )
+    errors, rate = count_errors(references, classes), float(100 * frames[0] / frames[1])
+    return PhoneDecoding(hypotheses=hypotheses, errors=errors, frame_error_rate=rate)

@@ -1,0 +1,164 @@
+"""Maximum-likelihood weights for a phone model (Kim, Yun and Yoo, section II-D)."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_margin.base.threads import thread_map
+from kaldi_margin.base.types import Array
+from kaldi_margin.models.phones import PhoneModel, Segments, bin_layout
+
+_EM_STEPS = 5  # after each split
+_PRIOR_FRAMES = 10.0  # of a wider distribution, which keep a rare label's covariance invertible
+_PRIOR_TRANSITIONS = 0.1
+_HEADROOM = 20.0  # How far training may raise the highest peak score within the PSD cone.
+
+
+class Shape(NamedTuple):
+    kind: str
+    states: int
+    gaussians: int
+    bins: int
+    pooling: str
+    features: str
+    max_duration: int
+
+
+class Mixture(NamedTuple):
+    weights: Array  # [Gaussians]
+    means: Array  # [Gaussians, dim]
+    covariances: Array  # [Gaussians, dim, dim]
+
+    def matrices(self) -> Array:
+        """M for each Gaussian, such that its weighted log density is -z' M z."""
+        size, dim = self.means.shape
+        shift = np.concatenate([np.tile(np.eye(dim), (size, 1, 1)), -self.means[..., None]], axis=2)
+        matrices = 0.5 * shift.mT @ np.linalg.solve(self.covariances, shift)
+        matrices[:, -1, -1] -= self.peaks()
+        return matrices
+
+    def peaks(self) -> Array:
+        return np.log(self.weights) - 0.5 * np.linalg.slogdet(2 * np.pi * self.covariances)[1]
+
+
+def estimate_phone_model(
+    shape: Shape,
+    phones: Sequence[str],
+    silence: Sequence[str],
+    labellings: Sequence[Segments],
+    features: Iterable[Array],
+    nj: int | None,
+) -> PhoneModel:
+    size = len(phones) * shape.states
+    limits = np.ones(size, np.int32)
+    if shape.kind == "smm":
+        for segments in labellings:
+            np.maximum.at(limits, segments.labels, np.minimum(segments.lengths, shape.max_duration))
+    labellings = [segments.limited(limits) for segments in labellings]
+    transitions, allowed = _transitions(labellings, size, shape.states)
+    durations = _gammas(labellings, size)
+
+    groups = _frames_by_bin(labellings, features, size, shape.bins, int(limits.max()))
+    everything = np.concatenate([frames[::10] for frames in groups])
+    prior = everything.mean(axis=0), np.diag(everything.var(axis=0) + 1e-6)
+    mixtures = list(thread_map(lambda x: fit_mixture(x, shape.gaussians, *prior), groups, nj))
+    offset = max(float(mixture.peaks().max()) for mixture in mixtures) + _HEADROOM
+    matrices = np.array([mixture.matrices() for mixture in mixtures])
+    matrices[..., -1, -1] += offset
+    matrices = matrices.reshape(shape.bins, size, *matrices.shape[1:]).swapaxes(1, 2).copy()
+    return PhoneModel(
+        kind=shape.kind,
+        phones=tuple(phones),
+        silence=tuple(silence),
+        states=shape.states,
+        pooling=shape.pooling,
+        features=shape.features,
+        offset=offset * ("c" in shape.features),
+        matrices=matrices * ("c" in shape.features),
+        transitions=transitions * ("t" in shape.features),
+        allowed=allowed,
+        durations=durations * ("d" in shape.features),
+        limits=limits,
+    )
+
+
+def _transitions(labellings: Sequence[Segments], size: int, states: int) -> tuple[Array, Array]:
+    """A phone's parts come in order. Skips are allowed only where a short phone needed one."""
+    counts = np.zeros((size + 1, size + 1))
+    for segments in labellings:
+        np.add.at(counts, (np.append(size, segments.labels), np.append(segments.labels, size)), 1)
+    label = np.arange(size + 1)
+    is_first, is_last = label % states == 0, (label % states == states - 1) | (label == size)
+    allowed = (is_last[:, None] & is_first) | np.isin(label - label[:, None], (0, 1)) | (counts > 0)
+    allowed[size, size] = False
+    counts += _PRIOR_TRANSITIONS
+    log_probs = np.log(counts / (counts * allowed).sum(axis=1, keepdims=True))
+    return np.where(allowed, log_probs, 0), allowed
+
+
+def _gammas(labellings: Sequence[Segments], size: int) -> Array:
+    """Eq. 17. The shape is Minka's closed form, within 1.5% of the maximum."""
+    _, lengths, labels = (np.concatenate(column) for column in zip(*labellings, strict=True))
+    weights = np.zeros((size, 3))
+    for label in range(size):
+        own = lengths[labels == label] if (labels == label).any() else lengths
+        spread = max(math.log(own.mean()) - np.log(own).mean(), 0.01)
+        shape = (3 - spread + math.sqrt((spread - 3) ** 2 + 24 * spread)) / (12 * spread)
+        scale = own.mean() / shape
+        weights[label] = shape - 1, -1 / scale, -shape * math.log(scale) - math.lgamma(shape)
+    return weights
+
+
+def _frames_by_bin(
+    labellings: Sequence[Segments], features: Iterable[Array], size: int, bins: int, longest: int
+) -> list[Array]:
+    """The frames of each (bin, label)."""
+    edges, _ = bin_layout(longest, bins, "sum")
+    parts, units = [], []
+    for (ends, lengths, labels), matrix in zip(labellings, features, strict=True):
+        first, last = ((ends - lengths)[:, None] + edges[lengths].transpose(2, 0, 1)).reshape(2, -1)
+        counts = last - first
+        parts.append(matrix[(last - counts.cumsum()).repeat(counts) + np.arange(counts.sum())])
+        units.append((labels[:, None] + size * np.arange(bins)).ravel().repeat(counts))
+    frames, unit = np.concatenate(parts), np.concatenate(units)
+    return [frames[unit == number] for number in range(size * bins)]
+
+
+def fit_mixture(frames: Array, size: int, prior_mean: Array, prior_covariance: Array) -> Mixture:
+    """EM, splitting the heaviest Gaussian along its widest axis until there are `size`."""
+    frames = frames.astype(np.float64)
+    z = np.column_stack([frames, np.ones(len(frames))])
+
+    def maximize(shares: Array, mean: Array, covariance: Array) -> Mixture:
+        counts = shares.sum(axis=0) + 1e-3
+        means = (shares.T @ frames + 1e-3 * mean) / counts[:, None]
+        scatters = np.array(
+            [(frames - m).T * s @ (frames - m) for m, s in zip(means, shares.T, strict=True)]
+        )
+        covariances = (scatters + _PRIOR_FRAMES * covariance) / (counts + _PRIOR_FRAMES)[
+            :, None, None
+        ]
+        return Mixture(counts / counts.sum(), means, covariances)
+
+    mixture = whole = maximize(np.ones((len(frames), 1)), prior_mean, prior_covariance)
+    deviations = np.sqrt(np.diag(prior_covariance))
+    while len(mixture.weights) < size:
+        count = len(mixture.weights)
+        halved = np.argsort(-mixture.weights, kind="stable")[: min(count, size - count)]
+        spreads, axes = np.linalg.eigh(
+            mixture.covariances[halved] / np.outer(deviations, deviations)
+        )
+        shifts = 0.5 * np.sqrt(spreads[:, -1:]) * axes[:, :, -1] * deviations
+        weights, means, covariances = (np.concatenate([part, part[halved]]) for part in mixture)
+        weights[halved] /= 2
+        weights[count:] /= 2
+        means[halved] -= shifts
+        means[count:] += shifts
+        mixture = Mixture(weights, means, covariances)
+        for _ in range(_EM_STEPS):
+            scores = -(z @ mixture.matrices() * z).sum(axis=2).T
+            shares = np.exp(scores - np.logaddexp.reduce(scores, axis=1, keepdims=True))
+            mixture = maximize(shares, whole.means[0], whole.covariances[0])
+    return mixture

@@ -1,0 +1,188 @@
+"""Phone recognizers with full quadratic scores: an HMM and a semi-Markov model (SMM).
+
+label    a phone, or one of its `states` parts: phone * states + part
+segment  a run of frames with one label; in the HMM, always a single frame
+bin      one of the equal parts of a segment, each with its own mixture
+
+A Gaussian scores a frame x as `offset` - z' M z, with z = (x, 1) and M positive semidefinite
+(Sha and Saul, eq. 12). That is linear in the products of z, as are the statistics that train it.
+"""
+
+import functools
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from kaldi_margin.base.jit import vector_kernel
+from kaldi_margin.base.types import Array
+
+_FINE_DURATIONS = 8  # A coarser search still tries each duration up to this.
+
+
+class Segments(NamedTuple):
+    ends: Array  # [segments] int32; one past the last frame
+    lengths: Array  # [segments] int32
+    labels: Array  # [segments] int32
+
+    @staticmethod
+    def tiling(lengths: Array, labels: Array) -> "Segments":
+        return Segments(*(np.asarray(a, np.int32) for a in (np.cumsum(lengths), lengths, labels)))
+
+    def by_frame(self) -> Array:
+        return self.labels.repeat(self.lengths)
+
+    def limited(self, limits: Array) -> "Segments":
+        """With each segment that is over its label's limit cut into equal pieces."""
+        pieces = -(-self.lengths // limits[self.labels])
+        piece = np.arange(pieces.sum()) - (pieces.cumsum() - pieces).repeat(pieces)
+        whole, count = self.lengths.repeat(pieces), pieces.repeat(pieces)
+        lengths = (piece + 1) * whole // count - piece * whole // count
+        return Segments.tiling(lengths, self.labels.repeat(pieces))
+
+
+@functools.cache
+def bin_layout(longest: int, bins: int, pooling: str) -> tuple[Array, Array]:
+    """By duration and bin: the bin's frames as (first, one past the last), and each one's weight.
+
+    Bins differ by at most a frame. In a segment shorter than `bins`, some share their frame.
+    """
+    durations = np.arange(longest + 1)[:, None]
+    first = np.arange(bins) * durations // bins
+    last = np.maximum((np.arange(bins) + 1) * durations // bins, first + 1)
+    weights = 1 / (last - first) if pooling == "mean" else np.minimum(durations / bins, first + 1.0)
+    return np.stack([first, last], axis=2).astype(np.int32), np.minimum(weights, 1.0)
+
+
+def duration_features(longest: int) -> Array:
+    """[durations from 0, 3]: the statistics of a gamma distribution (Kim et al., eq. 8)."""
+    durations = np.maximum(np.arange(longest + 1.0), 1)
+    return np.column_stack([np.log(durations), durations, np.ones_like(durations)])
+
+
+@functools.cache
+def product_layout(dim: int) -> tuple[Array, Array, Array]:
+    """For each product z[i] z[j] with j <= i: i, j, and how often it occurs in z z'."""
+    rows, columns = np.tril_indices(dim + 1)
+    return rows, columns, np.where(rows == columns, 1.0, 2.0)
+
+
+def symmetric(vectors: Array, dim: int) -> Array:
+    """[..., products] to [..., dim + 1, dim + 1]."""
+    rows, columns, _ = product_layout(dim)
+    index = np.empty((dim + 1, dim + 1), np.int64)
+    index[rows, columns] = index[columns, rows] = np.arange(len(rows))
+    return vectors[..., index]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PhoneModel:
+    kind: str  # "hmm" or "smm"
+    phones: tuple[str, ...]
+    silence: tuple[str, ...]
+    states: int
+    pooling: str  # a bin scores the "mean" or the "sum" of its frames
+    features: str  # those of t(ransition), d(uration) and c(ontent) that are in use
+    offset: float
+    matrices: Array  # [bins, Gaussians, labels, dim + 1, dim + 1]
+    transitions: Array  # [labels + 1, labels + 1] from, to; the last is the utterance's edge
+    allowed: Array  # like transitions, bool
+    durations: Array  # [labels, 3] weights of duration_features
+    limits: Array  # [labels] the longest segment
+
+    @property
+    def num_labels(self) -> int:
+        return len(self.phones) * self.states
+
+    @property
+    def dim(self) -> int:
+        return self.matrices.shape[-1] - 1
+
+    @cached_property
+    def begins_phone(self) -> Array:
+        """For each transition into a label, whether a new phone starts there."""
+        phone, part = np.divmod(np.arange(self.num_labels + 1), self.states)
+        # Repeating a label continues it, unless an SMM's label is a whole phone.
+        repeats = self.kind == "smm" and self.states == 1
+        return (phone[:, None] != phone) | (part[:, None] > part) | repeats
+
+    def phone_segments(self, segments: Segments) -> Segments:
+        """The phones, as indices into `phones`, that a labelling spells."""
+        labels = segments.labels
+        firsts = np.flatnonzero(self.begins_phone[np.append(-1, labels[:-1]), labels])
+        return Segments.tiling(
+            np.add.reduceat(segments.lengths, firsts), labels[firsts] // self.states
+        )
+
+    def searched_durations(self, step: int) -> Array:
+        durations = np.arange(1, self.limits.max() + 1, dtype=np.int32)
+        return durations[(durations <= _FINE_DURATIONS) | (durations % step == 0)]
+
+    def find_defect(self) -> str | None:
+        size, shape = self.num_labels, self.matrices.shape
+        fitting = (
+            len(shape) == 5
+            and shape[2:] == (size, shape[3], shape[3])
+            and min(shape) > 0
+            and self.transitions.shape == self.allowed.shape == (size + 1, size + 1)
+            and (self.durations.shape, self.limits.shape) == ((size, 3), (size,))
+        )
+        if not fitting:
+            return "arrays whose shapes disagree"
+        weights = (self.offset, self.matrices, self.transitions, self.durations)
+        if not all((np.abs(array) < 1e15).all() for array in weights):
+            return "a weight that is NaN or infinite"
+        return None
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "kind": f"phone {self.kind.upper()}",
+            "phones": len(self.phones),
+            "states": self.states,
+            "bins": self.matrices.shape[0],
+            "gaussians": self.matrices.shape[1],
+            "dimension": self.dim,
+            "longest_segment": int(self.limits.max()),
+        }
+
+
+class QuadraticScorer:
+    def __init__(self, model: PhoneModel, dtype: DTypeLike = np.float32) -> None:
+        self.model = model
+        rows, columns, multiplicity = product_layout(model.dim)
+        weights = -model.matrices[..., rows, columns] * multiplicity
+        weights[..., -1] += model.offset
+        self._weights = weights.reshape(-1, len(rows)).astype(dtype)
+
+    def expand(self, features: Array) -> Array:
+        """[frames, dim] to [frames, products]."""
+        return _products(features.astype(self._weights.dtype, copy=False))
+
+    def gaussians(self, expanded: Array) -> Array:
+        """[frames, bins, Gaussians, labels]."""
+        return (expanded @ self._weights.T).reshape(-1, *self.model.matrices.shape[:3])
+
+    def emissions(self, gaussians: Array) -> Array:
+        """What the search adds up. The HMM sums a mixture; the SMM picks one Gaussian a bin."""
+        if self.model.kind == "smm" or gaussians.shape[2] == 1:
+            return gaussians
+        peaks = gaussians.max(axis=2, keepdims=True)
+        return peaks + np.log(np.exp(gaussians - peaks).sum(axis=2, keepdims=True))
+
+
+@vector_kernel
+def _products(features: Array) -> Array:
+    # features [frames, dim]; result [frames, products], in the order of product_layout
+    frames, dim = features.shape
+    products = np.empty((frames, (dim + 1) * (dim + 2) // 2), features.dtype)
+    for t in range(frames):
+        x, row, at = features[t], products[t], np.uint64(0)
+        for i in range(dim + 1):
+            factor = x[i] if i < dim else np.float32(1)
+            for j in range(np.uint64(min(i + 1, dim))):
+                row[at + j] = factor * x[j]
+            at += np.uint64(i + 1)
+        row[-1] = 1
+    return products

@@ -1,0 +1,221 @@
+"""The hypothesis space of a phone model: every labelling of the utterance."""
+
+import functools
+import math
+import threading
+from collections.abc import Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from kaldi_margin.base.types import Array
+from kaldi_margin.models.phone_parameters import num_weights, split_weights
+from kaldi_margin.models.phones import PhoneModel, QuadraticScorer, Segments, duration_features
+from kaldi_margin.plugin.score import Path, Score, logsumexp
+from kaldi_margin.plugin.space import FrameGain, Unit, gain_arrays
+from kaldi_margin.search.segmental import Found, Trellis, make_trellis
+from kaldi_margin.search.strings import best_strings
+from kaldi_margin.training.corpus import Corpus, FixedPaths, HostSpace
+
+_NBEST_FLOOR = 1e-6  # N-best strings are made of segments with a posterior above this.
+_NUDGE = 1e-4
+
+
+class Rules(NamedTuple):
+    acwt: float  # scales the whole score, transitions and durations too
+    duration_step: int = 1
+    convex: PhoneModel | None = None  # the model that fixes the reference's Gaussians
+    classify: bool = False  # keep the reference's boundaries, and choose each label alone
+
+
+class _Counts(NamedTuple):
+    """How much each weight of the model takes part in a score."""
+
+    frames: Array  # [frames, bins, Gaussians, labels]
+    transitions: Array
+    durations: Array
+
+
+class PhoneSpace(HostSpace):
+    def __init__(
+        self,
+        key: str,
+        features: Array,
+        labelling: Segments,
+        scorer: QuadraticScorer,
+        rules: Rules,
+        convex_scorer: QuadraticScorer | None,
+    ) -> None:
+        self.key, self.num_frames, self.acwt, self.summary = key, len(features), rules.acwt, {}
+        self._model, self._rules, self._convex_scorer = scorer.model, rules, convex_scorer
+        self._expanded = scorer.expand(features)
+        self._gaussians = scorer.gaussians(self._expanded)
+        self._emissions = scorer.emissions(self._gaussians)
+        self._plain = make_trellis(self._model, self._emissions, rules.acwt, rules.duration_step)
+        self._labelling = labelling.limited(self._model.limits)
+        # The trellis takes one step for each frame or, when classifying, for each segment.
+        self._steps = np.ones(self.num_frames, np.int32)
+        if rules.classify:
+            self._steps, edges = labelling.lengths, np.append(0, labelling.ends)
+            self._labelling = Segments.tiling(np.ones_like(labelling.labels), labelling.labels)
+            self._plain = self._plain._replace(
+                cumulative=self._plain.cumulative[edges],
+                gains=self._plain.gains[edges],
+                transitions=np.zeros_like(self._plain.transitions),
+            )
+
+    def _trellis(self, bonus: FrameGain | None) -> Trellis:
+        return self._plain.with_bonus(self._by_step(bonus)) if bonus else self._plain
+
+    def _by_step(self, gain: FrameGain) -> Array:
+        table, rows, columns, scale = gain_arrays(gain)
+        gains = scale * table[:, columns][rows]
+        return (
+            np.add.reduceat(gains, self._steps.cumsum() - self._steps)
+            if self._rules.classify
+            else gains
+        )
+
+    def _score(self, found: Found) -> Score:
+        model, (_, lengths, labels) = self._model, found.segments
+        frames = self._plain.frame_weights(found.segments, found.weights)
+        if self._rules.classify:
+            frames = frames.repeat(self._steps, axis=0)
+        if self._emissions is not self._gaussians:
+            frames = frames * np.exp(self._gaussians - self._emissions)
+        longest, size = len(self._plain.durations) - 1, model.num_labels
+        seen = np.bincount(labels * (longest + 1) + lengths, found.weights, size * (longest + 1))
+        durations = seen.reshape(size, -1) @ duration_features(longest)
+        transitions = found.transitions * (not self._rules.classify)
+        return Score(found.value, ((1.0, _Counts(frames, transitions, durations)),))
+
+    def _path(self, trellis: Trellis, segments: Segments) -> Path:
+        counts = np.zeros(trellis.transitions.shape)
+        np.add.at(counts, (np.append(-1, segments.labels), np.append(segments.labels, -1)), 1)
+        value = trellis.step_scores(segments).sum()
+        score = self._score(Found(value, segments, np.ones(len(segments.ends)), counts))
+        words = tuple((self._model.phone_segments(segments).labels + 1).tolist())
+        return Path(score, words, segments.by_frame().repeat(self._steps))
+
+    @cached_property
+    def _reference(self) -> Path:
+        path = self._path(self._plain, self._labelling)
+        if self._convex_scorer is None:
+            return path
+        frames, labels = np.arange(self.num_frames), path.alignment
+        chosen = self._convex_scorer.gaussians(self._expanded)[frames, 0, :, labels].argmax(axis=1)
+        loss = self._emissions[frames, 0, 0, labels] - self._gaussians[frames, 0, chosen, labels]
+        counts = path._terms[0][1]._replace(frames=np.zeros(self._gaussians.shape))
+        counts.frames[frames, 0, chosen, labels] = 1
+        score = Score(path.value - self.acwt * loss.sum(dtype=np.float64), ((1.0, counts),))
+        return Path(score, path.words, labels)
+
+    def reference(self) -> Path:
+        return self._reference
+
+    def best_wrong(self, bonus: FrameGain | None = None) -> Path | None:
+        trellis = self._trellis(bonus)
+        found = trellis.search(soft=False, without=self._labelling)
+        return None if found.value == -math.inf else self._path(trellis, found.segments)
+
+    def observed_margin(self) -> float:
+        return (
+            self.reference().value - self._plain.search(soft=False, without=self._labelling).value
+        )
+
+    def competitors(self, count: int) -> list[Path]:
+        searches = (
+            self._plain.search(soft=soft, without=self._labelling, floor=_NBEST_FLOOR)
+            for soft in (True, False)
+        )
+        segments = Segments(*map(np.concatenate, zip(*(f.segments for f in searches), strict=True)))
+        dag, scores, origins, pairs = self._plain.as_dag(segments)
+        begins = (origins < 0) & self._model.begins_phone[*pairs.T]
+        begins &= pairs[:, 1] < self._model.num_labels
+        words = np.where(begins, pairs[:, 1] // self._model.states + 1, 0).astype(np.int32)
+        chosen = (origins[arcs] for arcs in best_strings(dag, words, scores, count + 1))
+        paths = (
+            self._path(self._plain, Segments(*(c[o[o >= 0]] for c in segments))) for o in chosen
+        )
+        return [path for path in paths if path.words != self.reference().words][:count]
+
+    def log_sum(self, bonus: FrameGain | None = None, *, wrong_only: bool = False) -> Score:
+        return self._log_sum(self._trellis(bonus), wrong_only, 1e-9)
+
+    def _log_sum(self, trellis: Trellis, wrong_only: bool, floor: float) -> Score:
+        wrong = self._score(trellis.search(soft=True, without=self._labelling, floor=floor))
+        return wrong if wrong_only else logsumexp([wrong, self._path(trellis, self._labelling)])
+
+    def expected(self, gain: FrameGain, bonus: FrameGain | None = None) -> Score:
+        """The mean of a gain is the slope of the log-sum as that gain is added."""
+        base, nudge = self._by_step(bonus) if bonus else 0, _NUDGE * self._by_step(gain)
+        above, below = (
+            self._log_sum(self._plain.with_bonus(base + change), False, 1e-9 * _NUDGE)
+            for change in (nudge, -nudge)
+        )
+        return (above - below) / (2 * _NUDGE)
+
+    def _comparison(self, unit: Unit, same: bool, silence: bool) -> FrameGain:
+        model = self._model
+        phones = np.arange(model.num_labels, dtype=np.int32) // model.states
+        units = phones if unit == "phone" else np.arange(model.num_labels, dtype=np.int32)
+        table = (np.eye(units[-1] + 1) == same).astype(np.float64)
+        if not silence:
+            table[:, units[np.isin(model.phones, model.silence)[phones]]] = 0
+        return FrameGain(table, units[self.reference().alignment], units)
+
+    def frame_errors(self, unit: Unit = "phone", *, silence: bool = True) -> FrameGain:
+        return self._comparison(unit, False, silence)
+
+    def frame_matches(self, unit: Unit = "phone", *, silence: bool = True) -> FrameGain:
+        return self._comparison(unit, True, silence)
+
+    def phones(self, path: Path) -> tuple[int, ...]:
+        model = self._model
+        return tuple(word for word in path.words if model.phones[word - 1] not in model.silence)
+
+    def accumulate(self, score: Score, sums: Array) -> None:
+        if not score._terms:
+            return
+        frames, *others = (
+            sum(weight * counts[part] for weight, counts in score._terms) for part in range(3)
+        )
+        weights = frames.reshape(self.num_frames, -1).astype(self._expanded.dtype)
+        weights[np.abs(weights) < 1e-12] = 0  # Denormal numbers make the product crawl.
+        products, transitions, durations = split_weights(self._model, sums[0])
+        products += (weights.T @ self._expanded).reshape(products.shape)
+        transitions += others[0]
+        durations += others[1]
+
+
+class PhoneCorpus(Corpus):
+    def __init__(
+        self,
+        features: Mapping[str, Array],
+        labellings: Mapping[str, Segments],
+        rules: Rules,
+        dtype: DTypeLike = np.float32,
+    ) -> None:
+        self.keys = list(labellings)
+        self.lengths = np.array([segments.ends[-1] for segments in labellings.values()])
+        self._features, self._labellings, self._rules = features, labellings, rules
+        self._scorer = functools.lru_cache(maxsize=1)(lambda model: QuadraticScorer(model, dtype))
+        self._convex_scorer = rules.convex and QuadraticScorer(rules.convex, dtype)
+        self._lock = threading.Lock()
+
+    def open(
+        self,
+        index: int,
+        model: PhoneModel,
+        initial_model: PhoneModel,
+        fixed: FixedPaths | None = None,
+    ) -> HostSpace:
+        with self._lock:
+            scorer, key = self._scorer(model), self.keys[index]
+        utterance = key, self._features[key], self._labellings[key]
+        return PhoneSpace(*utterance, scorer, self._rules, self._convex_scorer)
+
+    def zero_sums(self, model: PhoneModel) -> Array:
+        return np.zeros((2, num_weights(model)))

@@ -1,0 +1,314 @@
+"""Training a phone recognizer, with the criteria, optimizers and loop of `train`."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kaldi_margin.base.errors import InputError, Skip
+from kaldi_margin.base.files import copy_file, exclusive, mirror, write_lines
+from kaldi_margin.base.spool import Spool
+from kaldi_margin.base.threads import thread_map
+from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin.data.labels import Labels, Phone, divide, plain_phone_names, read_phone_map
+from kaldi_margin.data.pipeline import Features, own_transforms
+from kaldi_margin.data.utterances import map_utterances
+from kaldi_margin.evaluation.errors import Transcripts, count_errors
+from kaldi_margin.evaluation.phone_decoding import (
+    ALIGNER_FILE,
+    PHONE_MAP_FILE,
+    SCORING_MAP_FILE,
+    PhoneDecoder,
+    PhoneScoring,
+)
+from kaldi_margin.kaldi.lang import Lang
+from kaldi_margin.models.phone_estimation import Shape, estimate_phone_model
+from kaldi_margin.models.phone_file import MAX_DURATION, read_phone_model, write_phone_model
+from kaldi_margin.models.phone_parameters import PhoneParametrization, split_weights
+from kaldi_margin.models.phones import PhoneModel, Segments
+from kaldi_margin.plugin.criterion import Criterion
+from kaldi_margin.plugin.method import (
+    DEFAULT_CRITERION,
+    DEFAULT_OPTIMIZER,
+    Method,
+    choose_method,
+)
+from kaldi_margin.plugin.optimizer import Optimizer
+from kaldi_margin.plugin.options import Option, flag
+from kaldi_margin.training.loop import Loop, Trainee, Training
+from kaldi_margin.training.phone_space import PhoneCorpus, Rules
+from kaldi_margin.training.runners import ThreadRunner
+from kaldi_margin.training.selection import DevResult, array_digest
+
+log = logging.getLogger(__name__)
+
+_DEFAULTS = {"unnormalized": True, "ml_weight": 0.0, "pull": 1.0, "acwt": 0.2, "batch_size": 16}
+_MARGIN_DEFAULTS = {"boost": 0.5, "boost_silence": True}
+_GMM_ONLY = ("competitors", "beam", "cancel", "drop_frames")
+_SEGMENT_ITERATIONS = 2
+
+
+def train_phones(
+    data: object,
+    lang: PathLike,
+    ali: PathLike,
+    exp: PathLike,
+    *,
+    model: str = "hmm",
+    criterion: str | Criterion | None = None,
+    optimizer: str | Optimizer | None = None,
+    dev: object = None,
+    dev_ali: PathLike | None = None,
+    dev_transform_dir: PathLike | None = None,
+    phone_map: PathLike | None = None,
+    scoring_map: PathLike | None = None,
+    states: int = 1,
+    gaussians: int = 1,
+    convex: bool = False,
+    init: str = "ml",
+    bins: int = 3,
+    pooling: str = "sum",
+    features: str = "tdc",
+    max_duration: int = 50,
+    duration_step: int = 1,
+    pull_to: str = "ml",
+    stage: int | None = None,
+    nj: int | None = None,
+    **options: object,
+) -> Training:
+    """Train an "hmm" or an "smm" on the labels in ALI, and write EXP/final.npz.
+
+    ALI is a Kaldi alignment directory, a CTM file or a directory of `.phn` files. The criterion
+    "ml" stops at the initialization. `options` are those of `train`.
+    """
+    exp, ali, language = Path(exp), Path(ali), Lang(lang)
+    shape = _check_shape(Shape(model, states, gaussians, bins, pooling, features, max_duration))
+    method = _choose(criterion, optimizer, options)
+    settings, is_ml = method.settings, criterion == "ml"
+    Option("init", str, choices=("ml", "segments")).parse(init)
+    Option("pull_to", str, choices=("ml", "zero")).parse(pull_to)
+    Option("duration_step", int, low=1).parse(duration_step)
+    if model == "smm" and (convex or init != "ml" or not settings.unnormalized):
+        raise InputError("--convex, --init segments and --unnormalized false need --model hmm")
+    if (dev is None) != (dev_ali is None):
+        raise InputError("--dev and --dev-ali go together: dev is scored against those labels")
+    if exp.resolve() == ali.resolve():
+        raise InputError(f"{exp} holds the inputs, which training would overwrite")
+    language.check_phones(ali)
+    source = _Source(language, ali, read_phone_map(phone_map), read_phone_map(scoring_map))
+    pipeline = Features(data, ali, own_transforms(ali))
+
+    with exclusive(exp):
+        spool = Spool(exp)
+        labels = source.read(pipeline, ali, spool, settings.max_skipped, nj)
+        dev_set = None
+        if dev_ali is not None:
+            transforms = dev_transform_dir or own_transforms(Path(dev_ali))
+            if own_transforms(ali) and not transforms:
+                raise InputError(f"{ali} has fMLLR transforms, so dev needs --dev-transform-dir")
+            dev_pipeline, dev_spool = Features(dev, ali, transforms, pipeline.dim), Spool(exp)
+            dev_labels = source.read(dev_pipeline, dev_ali, dev_spool, settings.max_skipped, nj)
+            scoring = PhoneScoring(source.scoring_map, source.silence)
+            dev_set = _PhoneDevSet(dev_spool, dev_labels, scoring, duration_step, nj)
+
+        phones = sorted({phone.name for utterance in labels.values() for phone in utterance})
+        ids = {name: number for number, name in enumerate(phones)}
+        labellings = {key: Segments.tiling(*divide(p, ids, states)) for key, p in labels.items()}
+        seed = estimate_phone_model(
+            shape, phones, source.silence, list(labellings.values()), spool.values(), nj
+        )
+        log.info("ML initialization: %d phones, %d labels", len(phones), seed.num_labels)
+        rules = Rules(settings.acwt, duration_step, seed if convex else None)
+        record = shape._asdict() | {"convex": convex, "init": init, "pull_to": pull_to}
+        record |= {"duration_step": duration_step} | ({"criterion": "ml"} if is_ml else {})
+        digest = array_digest(
+            phones, *(a for key, s in labellings.items() for a in (spool[key], *s))
+        )
+
+        def run(
+            seed: PhoneModel, method: Method, rules: Rules, dev: "_PhoneDevSet | None", exp: Path
+        ) -> Training:
+            trainee = _PhoneTrainee(seed, method, pull_to, source, pipeline, digest)
+            trainee.num_skipped = len(pipeline.data.speakers) - len(labels)
+            runner = ThreadRunner(PhoneCorpus(spool, labellings, rules), nj)
+            return Loop(trainee, method, runner, dev, exp).run(
+                first if rules.classify else stage, record
+            )
+
+        first = 0 if stage == 0 else None
+        if init == "segments":
+            log.info("Classifying segments first")
+            brief = _choose(None, None, {"num_iters": _SEGMENT_ITERATIONS, "seed": settings.seed})
+            classifying = rules._replace(acwt=brief.settings.acwt, classify=True)
+            seed = read_phone_model(run(seed, brief, classifying, None, exp / "segments").model)
+        return run(seed, method, rules, dev_set, exp)
+
+
+def _check_shape(shape: Shape) -> Shape:
+    for option, value in (
+        (Option("model", str, choices=("hmm", "smm")), shape.kind),
+        (Option("states", int, low=1, high=10), shape.states),
+        (Option("gaussians", int, low=1, high=64), shape.gaussians),
+        (Option("bins", int, low=1, high=20), shape.bins),
+        (Option("pooling", str, choices=("mean", "sum")), shape.pooling),
+        (Option("max_duration", int, low=1, high=MAX_DURATION), shape.max_duration),
+    ):
+        option.parse(value)
+    if not shape.features or set(shape.features) - set("tdc"):
+        raise InputError(f"--features must be some of the letters tdc, not {shape.features!r}")
+    if shape.kind == "smm":
+        return shape
+    return shape._replace(bins=1, max_duration=1, features=shape.features.replace("d", ""))
+
+
+def _choose(
+    criterion: str | Criterion | None,
+    optimizer: str | Optimizer | None,
+    options: Mapping[str, object],
+) -> Method:
+    for name in options.keys() & _GMM_ONLY:
+        raise InputError(f"{flag(name)} is not an option of a phone model")
+    if criterion == "ml":
+        criterion, options = None, {**options, "num_iters": 0, "max_iters": 0}
+    is_margin = criterion in (None, DEFAULT_CRITERION)
+    defaults = _DEFAULTS | (_MARGIN_DEFAULTS if is_margin else {})
+    if optimizer is None and choose_method(criterion, None, {}).optimizer.needs_gmms:
+        optimizer = DEFAULT_OPTIMIZER
+    method = choose_method(criterion, optimizer, options, defaults | {"unnormalized": False})
+    if method.optimizer.needs_gmms:
+        raise InputError(
+            f"optimizer {method.optimizer.name} is refused for a phone model: its update is for "
+            "diagonal Gaussians; choose one that follows the gradient"
+        )
+    method = choose_method(criterion, optimizer, options, defaults)
+    if method.settings.unnormalized and method.settings.ml_weight:
+        raise InputError("--ml-weight needs --unnormalized false: only then is there a likelihood")
+    return method
+
+
+class _Source:
+    """Where the training labels come from, and how they are named."""
+
+    def __init__(
+        self, lang: Lang, ali: Path, phone_map: Mapping[str, str], scoring_map: Mapping[str, str]
+    ) -> None:
+        self.lang, self.ali, self.phone_map, self.scoring_map = lang, ali, phone_map, scoring_map
+        names = plain_phone_names(lang.phones)
+        self._silences = [names[phone] for phone in lang.silence if phone in names]
+        if not self._silences:
+            raise InputError(f"{lang.path}: there is no silence phone")
+        mapped = (phone_map.get(name) or name for name in self._silences)
+        self.silence = list(dict.fromkeys(mapped))
+
+    def read(
+        self, pipeline: Features, ali: PathLike, spool: Spool, max_skipped: float, nj: int | None
+    ) -> dict[str, list[Phone]]:
+        """Each usable utterance's phones. Its features go to the spool."""
+        data, files = pipeline.data, (self.ali / "final.mdl", self.lang.path / "phones.txt")
+        labels = Labels(ali, *files, self.phone_map, self._silences[0], data.mfcc_options)
+
+        def work(key: str) -> tuple[Array, list[Phone]]:
+            matrix = pipeline(key)
+            return matrix, labels(key, len(matrix))
+
+        phones = {}
+        for key, found in map_utterances(
+            "Reading", work, list(data.speakers), data.name, max_skipped, nj
+        ):
+            spool.add(key, found[0])
+            phones[key] = found[1]
+        return phones
+
+
+class _PhoneDevSet:
+    def __init__(
+        self,
+        features: Mapping[str, Array],
+        labels: Mapping[str, Sequence[Phone]],
+        scoring: PhoneScoring,
+        duration_step: int,
+        nj: int | None,
+    ) -> None:
+        self._features, self._labels, self._scoring = features, labels, scoring
+        self._duration_step, self._nj = duration_step, nj
+        self.references: Transcripts = {key: scoring.string(p) for key, p in labels.items()}
+        self.digest = array_digest(self.references, *features.values())
+
+    def __call__(self, model: PhoneModel) -> DevResult:
+        decoder = PhoneDecoder(model, self._duration_step)
+
+        def decode(key: str) -> list[Phone]:
+            emissions = decoder.emissions(self._features[key])
+            try:
+                return decoder(emissions)
+            except Skip:
+                return [Phone("", len(emissions))]
+
+        found = dict(zip(self._labels, thread_map(decode, self._labels, self._nj), strict=True))
+        hypotheses = {key: self._scoring.string(phones) for key, phones in found.items()}
+        wrong, frames = sum(
+            self._scoring.frame_errors(self._labels[k], p) for k, p in found.items()
+        )  # type: ignore[misc]
+        rate = count_errors(self.references, hypotheses)
+        metrics = {
+            "errors": rate.errors,
+            "smoothed_errors": float(rate.errors + rate.words * wrong / frames) / 2,
+            "words": rate.words,
+            "frame_error_rate": float(100 * wrong / frames),
+        }
+        return DevResult(metrics, hypotheses)
+
+
+class _PhoneTrainee(Trainee):
+    suffix = ".npz"
+    seed: PhoneModel
+
+    def __init__(
+        self,
+        seed: PhoneModel,
+        method: Method,
+        pull_to: str,
+        source: _Source,
+        pipeline: Features,
+        digest: str,
+    ) -> None:
+        self.seed, self._source, self._pipeline = seed, source, pipeline
+        settings = method.settings
+        self.parametrization = PhoneParametrization(
+            seed, settings.update, settings.unnormalized, pull_to
+        )
+        self.inputs = {"training data": digest}
+
+    def begin(self, exp: Path) -> None:
+        source = self._source
+        self._pipeline.describe_in(exp)
+        mirror(source.lang.path, exp, ["phones.txt"])
+        mirror(source.ali, exp, ["final.alimdl"])
+        if (source.ali / "final.mdl").exists():
+            copy_file(source.ali / "final.mdl", exp / ALIGNER_FILE)
+        for name, pairs in (
+            (PHONE_MAP_FILE, source.phone_map),
+            (SCORING_MAP_FILE, source.scoring_map),
+        ):
+            write_lines(exp / name, map(" ".join, pairs.items()))
+
+    def find_defect(self, model: Any) -> str | None:
+        if not isinstance(model, PhoneModel):
+            return f"a {type(model).__name__}, not a model"
+        defect = model.find_defect()
+        return defect and f"a model with {defect}"
+
+    def write(self, path: Path, model: PhoneModel) -> None:
+        write_phone_model(path, model)
+
+    def spell(self, words: Sequence[int]) -> list[str]:
+        return [self.seed.phones[word - 1] for word in words]
+
+    def movement(self, model: PhoneModel) -> dict[str, Any]:
+        products = split_weights(model, self.parametrization.encode(model))[0]
+        return {
+            "matrices, in training's coordinates": np.sqrt((products**2).mean(axis=-1)).ravel(),
+            "transition scores": np.abs(model.transitions - self.seed.transitions)[model.allowed],
+        }

@@ -1,0 +1,156 @@
+"""Finding everything that is wrong with the inputs of training, in one go."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from kaldi_margin.base.errors import InputError, Skip
+from kaldi_margin.base.progress import progress
+from kaldi_margin.base.skips import MAX_SKIPPED, check_skips, describe_skips
+from kaldi_margin.base.types import PathLike
+from kaldi_margin.data.alignments import Alignments
+from kaldi_margin.data.pipeline import Features, own_transforms
+from kaldi_margin.kaldi.lattice import read_lattice
+from kaldi_margin.kaldi.tables import read_table
+from kaldi_margin.kaldi.tree import read_tree
+from kaldi_margin.search.lattice import Lattice
+from kaldi_margin.training.inputs import Inputs
+
+Part = TypeVar("Part")
+_MAX_LISTED = 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class Validation:
+    """Printing it gives the findings."""
+
+    errors: Sequence[str]
+    """Each of these would stop training."""
+    skipped: Mapping[str, str]
+    """By utterance, why training would leave it out."""
+    warnings: Sequence[str]
+    utterances: int
+
+    @property
+    def ok(self) -> bool:
+        return not self.errors
+
+    def __str__(self) -> str:
+        lines = [f"Error: {error}" for error in self.errors[:_MAX_LISTED]]
+        if len(self.errors) > _MAX_LISTED:
+            lines.append(f"... and {len(self.errors) - _MAX_LISTED} more; --json lists them all")
+        lines += [f"Skipped: {line}" for line in describe_skips(self.skipped)]
+        lines += [f"Warning: {warning}" for warning in self.warnings]
+        usable = f"{self.utterances - len(self.skipped)} of {self.utterances} utterances"
+        lines.append(f"Ready to train on {usable}." if self.ok else "Training would stop.")
+        return "\n".join(lines)
+
+
+def validate(
+    data: object,
+    lang: PathLike,
+    ali: PathLike,
+    denlats: PathLike,
+    *,
+    max_skipped: float = MAX_SKIPPED,
+) -> Validation:
+    """Read all that `train` would, and go on past each fault as far as is possible."""
+    return _Validator(Inputs(data, lang, ali, denlats)).run(max_skipped)
+
+
+class _Validator:
+    def __init__(self, inputs: Inputs) -> None:
+        self._inputs = inputs
+        self._errors: list[str] = []
+        self._warnings: list[str] = []
+        self._skipped: dict[str, str] = {}
+        self._visited: set[str] = set()
+        self._alignments: Alignments | None = None
+
+    def _attempt(self, read: Callable[[], Part]) -> Part | None:
+        try:
+            return read()
+        except InputError as error:
+            self._errors.append(str(error))
+            return None
+
+    def run(self, max_skipped: float) -> Validation:
+        inputs, attempt = self._inputs, self._attempt
+        attempt(inputs.check_directories)
+        attempt(inputs.check_symbols)
+        attempt(lambda: inputs.lang.silence)
+        if (inputs.ali / "tree").exists():
+            attempt(lambda: read_tree(inputs.ali / "tree"))
+        model = attempt(lambda: inputs.model)
+        inputs.graph = model and attempt(lambda: inputs.graph)
+        dim = None if model is None else model.gmms.dim
+        features = attempt(
+            lambda: Features(inputs.source, inputs.ali, own_transforms(inputs.ali), dim)
+        )
+        if features:
+            inputs.features = features
+        transcripts = features and attempt(lambda: inputs.transcripts)
+        alignments = model and attempt(lambda: Alignments(inputs.ali, model.transitions))
+        self._alignments = alignments if transcripts else None
+
+        files: list[Path] = []
+        if inputs.graph is not None and not any(inputs.denlats.glob("lat.*.gz")):
+            self._warnings.append(f"{inputs.denlats} has no lattices: competitors need the graph")
+        else:
+            files = attempt(inputs.lattice_files) or []
+        keys = list(features.data.speakers) if features else []
+        with progress("Checking", len(keys)) as self._advance:
+            whole = [self._attempt_lattices(path, bool(model and features)) for path in files]
+            for key in keys:
+                if key not in self._visited:
+                    self._visit(key, None)
+                    if files and all(whole):
+                        self._skipped.setdefault(key, "no lattice")
+        if features:
+            attempt(lambda: check_skips(self._skipped, len(keys), features.data.name, max_skipped))
+        if alignments:
+            attempt(lambda: self._find_unseen_states(alignments))
+        return Validation(
+            errors=list(dict.fromkeys(self._errors)),
+            skipped=dict(sorted(self._skipped.items())),
+            warnings=self._warnings,
+            utterances=len(keys),
+        )
+
+    def _attempt_lattices(self, path: Path, has_context: bool) -> bool:
+        """Whether the file could be read to its end."""
+        try:
+            lattices = self._inputs.lattices(path) if has_context else read_table(path, read_lattice)
+            for key, lattice in lattices:
+                if key in self._visited:
+                    self._errors.append(f"{path}: a second lattice of {key}")
+                elif has_context:
+                    self._visit(key, lattice)
+        except InputError as error:
+            self._errors.append(str(error))
+            return False
+        return True
+
+    def _visit(self, key: str, lattice: Lattice | None) -> None:
+        self._visited.add(key)
+        self._advance(1)
+        try:
+            if self._alignments and (lattice or self._inputs.graph):
+                self._inputs.utterance(key, self._alignments, lattice, needs_graph_score=True)
+            else:
+                self._inputs.features(key)
+        except Skip as skip:
+            self._skipped[key] = str(skip)
+        except InputError as error:
+            self._errors.append(str(error))
+
+    def _find_unseen_states(self, alignments: Alignments) -> None:
+        transitions, gmms = self._inputs.model
+        frames = np.zeros(gmms.num_pdfs, np.int64)
+        for key in alignments.by_key.keys() - self._skipped.keys():
+            frames += np.bincount(transitions.pdf[alignments.by_key[key]], minlength=len(frames))
+        if unseen := self._inputs.lang.unseen_phones(transitions, frames):
+            self._warnings.append(f"{self._inputs.ali}: {unseen}")
