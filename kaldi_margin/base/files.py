@@ -33,6 +33,13 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
             temporary.unlink()
 
 
+def remove_leftovers(directory: Path) -> None:
+    """Delete the temporary files of a run that was killed."""
+    for path in directory.glob(".*.tmp"):
+        if _TEMPORARY.fullmatch(path.name):
+            path.unlink()
+
+
 def write_text(path: PathLike, text: str) -> None:
     with replacing(path) as file:
         file.write(text.encode())
@@ -91,9 +98,7 @@ def exclusive(directory: Path) -> Iterator[None]:
             raise Error(f"{directory} is in use by another run ({holder})") from None
         os.ftruncate(descriptor, 0)
         os.write(descriptor, f"process {os.getpid()} on {socket.gethostname()}\n".encode())
-        for leftover in directory.iterdir():
-            if _TEMPORARY.fullmatch(leftover.name):
-                leftover.unlink()
+        remove_leftovers(directory)
         yield
     finally:
         os.close(descriptor)

@@ -50,7 +50,7 @@ def read_text(path: PathLike) -> str:
         ) from error
     if "\0" in text:
         raise InputError(f"{path}: binary data where text was expected")
-    return text
+    return text.removeprefix("\ufeff")
 
 
 def _encoding(raw: bytes) -> str:

@@ -73,10 +73,7 @@ class Compiler:
         lexicon = from_arrays(read_arrays(self._lang.path / "L_disambig.fst"))
         phones = self._determinized(self._nonempty(compose(lexicon, grammar)))
         kaldifst.minimize_encoded(phones)
-        hclg = self._determinized(self._with_hmms(phones))
-        start, finals, sources, targets, tids, words, costs = to_arrays(hclg)
-        tids = np.where(tids > self._transitions.num_tids, 0, tids)
-        hclg = from_arrays((start, finals, sources, targets, tids, words, costs))
+        hclg = from_arrays(self._without_disambig(self._determinized(self._with_hmms(phones))))
         kaldifst.minimize_encoded(hclg)
         return add_transition_costs(self._with_loops(hclg), self._transitions, self_loop_scale)
 
@@ -153,9 +150,14 @@ class Compiler:
             )
         return arcs
 
+    def _without_disambig(self, fst: Fst) -> FstArrays:
+        start, finals, sources, targets, tids, words, costs = to_arrays(fst)
+        tids = np.where(tids > self._transitions.num_tids, 0, tids)
+        return start, finals, sources, targets, tids, words, costs
+
     def _with_loops(self, fst: Fst) -> Graph:
         try:
-            return make_graph(*_add_self_loops(to_arrays(fst), self._transitions))
+            return make_graph(*_add_self_loops(self._without_disambig(fst), self._transitions))
         except ValueError as error:
             raise InputError(f"{self._lang.path}: {error}") from None
 

@@ -50,8 +50,8 @@ class Gmms:
 def log_constants(gmms: Gmms, dtype: DTypeLike = np.float64) -> Array:
     """Each Gaussian's weighted log density at the origin: Kaldi's gconsts.
 
-    In single precision the sum is rounded after each dimension, as Kaldi's is. That error shifts
-    every frame's score the same way, so an unstable run soon leaves Kaldi's without it.
+    In single precision the sum is rounded after each dimension, so that the constants come out
+    as Kaldi's do.
     """
     precisions = (1 / gmms.variances).astype(dtype).T.copy()
     linear = (gmms.means / gmms.variances).astype(dtype).T.astype(np.float64)

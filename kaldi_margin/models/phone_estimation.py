@@ -142,7 +142,8 @@ def fit_mixture(frames: Array, size: int, prior_mean: Array, prior_covariance: A
         ]
         return Mixture(counts / counts.sum(), means, covariances)
 
-    mixture = whole = maximize(np.ones((len(frames), 1)), prior_mean, prior_covariance)
+    mixture = maximize(np.ones((len(frames), 1)), prior_mean, prior_covariance)
+    whole = mixture.means[0].copy(), mixture.covariances[0].copy()
     deviations = np.sqrt(np.diag(prior_covariance))
     while len(mixture.weights) < size:
         count = len(mixture.weights)
@@ -150,7 +151,9 @@ def fit_mixture(frames: Array, size: int, prior_mean: Array, prior_covariance: A
         spreads, axes = np.linalg.eigh(
             mixture.covariances[halved] / np.outer(deviations, deviations)
         )
-        shifts = 0.5 * np.sqrt(spreads[:, -1:]) * axes[:, :, -1] * deviations
+        # Each half gets the mean and covariance of its side of the Gaussian.
+        shifts = np.sqrt(2 / np.pi * spreads[:, -1:]) * axes[:, :, -1] * deviations
+        mixture.covariances[halved] -= shifts[:, :, None] * shifts[:, None, :]
         weights, means, covariances = (np.concatenate([part, part[halved]]) for part in mixture)
         weights[halved] /= 2
         weights[count:] /= 2
@@ -160,5 +163,5 @@ def fit_mixture(frames: Array, size: int, prior_mean: Array, prior_covariance: A
         for _ in range(_EM_STEPS):
             scores = -(z @ mixture.matrices() * z).sum(axis=2).T
             shares = np.exp(scores - np.logaddexp.reduce(scores, axis=1, keepdims=True))
-            mixture = maximize(shares, whole.means[0], whole.covariances[0])
+            mixture = maximize(shares, *whole)
     return mixture

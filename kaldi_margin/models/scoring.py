@@ -175,8 +175,7 @@ def _score_spans(
     known_score = np.empty(len(tids), rows.dtype)
     known = 0
     shares = np.empty(largest, rows.dtype)
-    # Kaldi sums an arc in single precision. An unstable run soon leaves Kaldi's unless we do.
-    totals = np.zeros(len(starts), rows.dtype)
+    totals = np.zeros(len(starts), rows.dtype)  # Kaldi, too, sums an arc in single precision.
     for span in range(len(starts)):
         t = starts[span]
         for i in range(offsets[span], offsets[span + 1]):

@@ -62,6 +62,8 @@ class Option(NamedTuple):
         accepted = {int: numbers.Integral, float: numbers.Real, str: str}[self.kind]
         if not isinstance(value, str | accepted):
             raise ValueError(value)
+        if self.kind is float and math.isnan(float(value)):  # type: ignore[arg-type]
+            raise ValueError(value)
         return self.kind(value)
 
 
@@ -83,4 +85,7 @@ class Options:
 
     def __post_init__(self) -> None:
         for name, declared in options_of(type(self)).items():
-            object.__setattr__(self, name, declared.parse(getattr(self, name)))
+            value = declared.parse(getattr(self, name))
+            if value in (math.inf, -math.inf):  # The run record is JSON, which has no infinity.
+                raise InputError(f"{flag(name)} must be finite")
+            object.__setattr__(self, name, value)

@@ -47,8 +47,8 @@ class Spans(NamedTuple):
 class Lattice:
     """Each arc carries a word (or 0), two costs and any number of transition-ids.
 
-    What Kaldi calls a final weight is an arc into END, without a word. A lattice with no arcs
-    is empty. Acoustic costs are negated log-likelihoods, not scaled.
+    What Kaldi calls a final weight is a node's one arc into END, without a word. A lattice with
+    no arcs is empty. Acoustic costs are negated log-likelihoods, not scaled.
     """
 
     dag: Dag

@@ -121,6 +121,8 @@ def _transitions() -> TransitionModel:
         return (*states, HmmState(NO_PDF, NO_PDF, ()))
 
     topology = Topology((chain(1), chain(2)), {SILENCE: 0, 2: 1, 3: 1, 4: 0, 5: 1})
-    places = [(p, state) for p in sorted(topology.entry_of) for state in range(len(topology[p]) - 1)]
+    places = [
+        (p, state) for p in sorted(topology.entry_of) for state in range(len(topology[p]) - 1)
+    ]
     states = [(phone, state, pdf, pdf) for pdf, (phone, state) in enumerate(places)]
     return TransitionModel(topology, np.array(states, np.int32))

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from kaldi_margin.base.errors import InputError
+from kaldi_margin.base.files import remove_leftovers
 from kaldi_margin.base.records import read_record, write_record
 from kaldi_margin.base.types import Array
 from kaldi_margin.plugin.options import flag
@@ -82,6 +83,7 @@ class Checkpoints:
         return checkpoint
 
     def discard_from(self, iteration: int) -> list[int]:
+        remove_leftovers(self._directory)
         stale = [stored for stored in self._iterations() if stored >= iteration]
         for stored in reversed(stale):
             (self._directory / f"{stored}.npz").unlink()

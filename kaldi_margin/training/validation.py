@@ -123,7 +123,9 @@ class _Validator:
     def _attempt_lattices(self, path: Path, has_context: bool) -> bool:
         """Whether the file could be read to its end."""
         try:
-            lattices = self._inputs.lattices(path) if has_context else read_table(path, read_lattice)
+            lattices = (
+                self._inputs.lattices(path) if has_context else read_table(path, read_lattice)
+            )
             for key, lattice in lattices:
                 if key in self._visited:
                     self._errors.append(f"{path}: a second lattice of {key}")

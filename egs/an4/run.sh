@@ -1,0 +1,41 @@
+#!/usr/bin/env bash
+# CMU's AN4: spelled names, numbers and dates. Stages that are up to date are skipped.
+#
+# Usage: run.sh [--work DIR] [--stage N] [--stop-stage N] [CORPUS]
+#
+# CORPUS is a copy of github.com/cmusphinx/an4, or has data directories train, dev and test and a
+# lexicon.txt. Without it, AN4 is downloaded.
+# Stage 1 is ML and large-margin training, 2 compares all criteria, 3 makes the phone tables.
+
+set -euo pipefail
+here=$(cd "$(dirname "$0")" && pwd)
+work=$here/work stage=1 stop_stage=1
+. "$here/../steps/options.sh"
+corpus=${1-$work/download}
+exp=$work/exp
+wanted() { [ "$stage" -le "$1" ] && { [ "$1" -le "$stop_stage" ] || [ "$1" -eq "$stage" ]; }; }
+
+if [ $# -eq 0 ] && [ ! -d "$corpus" ]; then
+  git clone --depth 1 https://github.com/cmusphinx/an4 "$corpus"
+fi
+if [ ! -f "$corpus/train/wav.scp" ]; then
+  PYTHONPATH=$here/../steps python3 "$here/local/prepare.py" "$corpus" "$work/lists"
+  corpus=$work/lists
+fi
+
+if wanted 1; then
+  kaldi-margin run --train "$corpus/train" --dev "$corpus/dev" --test "$corpus/test" \
+    --lexicon "$corpus/lexicon.txt" "$exp"
+fi
+
+if wanted 2; then
+  kaldi-margin compare --dev "$exp/data/dev" --test "$exp/data/test" --graph "$exp/ml/graph" \
+    "$exp"/{data/train,lang,ali,denlats,compare}
+fi
+
+if wanted 3; then
+  for part in dev test; do
+    kaldi-margin align "$exp"/{"data/$part",lang,ml,"ali_$part"}
+  done
+  "$here/../steps/phone_tables.sh" "$exp"/{data,lang,ali,ali_dev,ali_test,phones}
+fi

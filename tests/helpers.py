@@ -1,0 +1,49 @@
+"""Paths and small tools that several test files need."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_margin.kaldi.model import read_model
+from kaldi_margin.kaldi.stream import open_stream
+from kaldi_margin.kaldi.tables import read_table, write_archive
+
+ROOT = Path(__file__).resolve().parents[1]
+TINY = ROOT / "egs" / "tiny"
+EXPECTED = ROOT / "tests" / "expected"
+PROGRAM = [sys.executable, "-m", "kaldi_margin"]
+DEV = ["--dev", "data/test", "--graph", "exp/mono/graph"]
+
+
+def directories(system="mono"):
+    """DATA LANG ALI DENLATS, relative to a recipe."""
+    return ["data/train", "data/lang", f"exp/{system}_ali", f"exp/{system}_denlats"]
+
+
+def relative_distances(ours, theirs, seed):
+    """For means, variances and weights: how far `ours` is from `theirs`, over how far that moved."""
+    ours, theirs, seed = (read_model(path).gmms for path in (ours, theirs, seed))
+    return [
+        np.linalg.norm(getattr(ours, name) - getattr(theirs, name))
+        / np.linalg.norm(getattr(theirs, name) - getattr(seed, name))
+        for name in ("means", "variances", "weights")
+    ]
+
+
+def edit_archive(path, read, write, change):
+    """Rewrite an archive. `change` edits a dict of its entries in place."""
+    entries = dict(read_table(Path(path), read))
+    change(entries)
+    write_archive(Path(path), ((key, write(value)) for key, value in entries.items()))
+
+
+def edit_text(path, old, new):
+    text = Path(path).read_text()
+    assert old in text
+    Path(path).write_text(text.replace(old, new))
+
+
+def unzipped(path):
+    with open_stream(Path(path)) as stream:
+        return bytes(stream.window(1 << 30))

@@ -1,0 +1,104 @@
+"""Threads, --cmd and executors give one model, also when a job is lost."""
+
+import os
+import signal
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+
+import kaldi_margin as km
+from helpers import directories
+from kaldi_margin_plugins.criteria.mmi import Mmi
+
+# Behaves as run.pl does. A file named lose.N costs job N one attempt for each of its bytes.
+LAUNCHER = f"""#!{sys.executable}
+import pathlib, subprocess, sys
+first, last = map(int, sys.argv[1].removeprefix("JOB=").split(":"))
+jobs = []
+for number in range(first, last + 1):
+    losses = pathlib.Path(f"lose.{{number}}")
+    if losses.exists() and losses.read_text():
+        losses.write_text(losses.read_text()[1:])
+    else:
+        jobs.append(subprocess.Popen(" ".join(sys.argv[3:]).replace("JOB", str(number)), shell=True))
+sys.exit(max([job.wait() for job in jobs], default=1))
+"""
+MMI = ["train", "--criterion", "mmi", "--boost", 0.1, "--num-iters", 1, "--nj", 2, *directories()]
+
+
+def same_model(first, second):
+    return Path(first, "final.mdl").read_bytes() == Path(second, "final.mdl").read_bytes()
+
+
+@pytest.fixture
+def launcher(tiny):
+    Path("launch").write_text(LAUNCHER)
+    Path("launch").chmod(0o755)
+    return ["--cmd", "./launch"]
+
+
+def test_cmd_retries_a_lost_job(launcher, cli):
+    cli(*MMI, "threads")
+    Path("lose.2").write_text("x")
+    assert "Job 2 was lost" in cli(*MMI, *launcher, "jobs").err
+    assert same_model("threads", "jobs")
+
+
+def test_a_job_that_stays_lost_fails_the_iteration(launcher, cli):
+    Path("lose.1").write_text("xxx")
+    assert "job 1 failed 3 times" in cli.error(*MMI, *launcher, "jobs")
+    assert not Path("jobs/1.mdl").exists()
+
+
+def test_cmd_refuses_what_a_shell_would_misread(launcher, cli):
+    assert "paste it into a shell" in cli.error(*MMI, *launcher, "a;b")
+    assert "no such program" in cli.error(*MMI, "--cmd", "missing.pl", "out")
+
+
+@pytest.mark.parametrize("criterion", ["large-margin", "lme"])
+def test_an_executor_takes_the_same_steps(criterion, tiny):
+    options = {"criterion": criterion, "num_iters": 1, "nj": 2}
+    km.train(*directories(), "threads", **options)
+    with ThreadPoolExecutor(2) as executor:
+        km.train(*directories(), "executor", executor=executor, **options)
+    assert same_model("threads", "executor")
+
+
+@dataclass(frozen=True)
+class Fatal(Mmi):
+    """Kills the first worker that meets one utterance."""
+
+    fuse: str = ""
+
+    def objective(self, space):
+        if space.key == "f2-3" and os.path.exists(self.fuse):
+            os.remove(self.fuse)
+            os.kill(os.getpid(), signal.SIGKILL)
+        return super().objective(space)
+
+
+def test_dask_with_a_worker_killed(tiny, cli, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent), prepend=os.pathsep)
+    cli(*MMI, "threads")
+    with distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        worker_dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+    ) as cluster:
+        cli(*MMI, "--scheduler", cluster.scheduler_address, "dask")
+        (fuse := tiny / "fuse").touch()
+        with distributed.Client(cluster) as client:
+            criterion, executor = Fatal(boost=0.1, fuse=str(fuse)), client.get_executor(pure=False)
+            km.train(
+                *directories(), "killed", criterion=criterion, num_iters=1, nj=2, executor=executor
+            )
+    assert not fuse.exists()
+    assert same_model("threads", "dask")
+    assert same_model("threads", "killed")

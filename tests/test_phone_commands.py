@@ -1,0 +1,114 @@
+"""train-phones and decode-phones."""
+
+import json
+from pathlib import Path
+
+import kaldiio
+import numpy as np
+import pytest
+
+import kaldi_margin as km
+from helpers import EXPECTED, directories
+from kaldi_margin.base.records import read_record, write_record
+from kaldi_margin.base.text import read_transcripts
+from kaldi_margin.data.ctm import read_ctm
+from kaldi_margin.models.phone_file import read_phone_model
+
+INPUTS = directories("tri3")[:3]
+ALI = INPUTS[2]
+DECODE = ["decode-phones", "--transform-dir", ALI, "--ali", ALI, "out", "data/train", "decoded"]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "--model hmm",
+        "--model hmm --states 3 --max hard --optimizer sgd",
+        "--model hmm --gaussians 2 --convex true --init segments",
+        "--model hmm --criterion mmi --unnormalized false --optimizer cg",
+        "--model hmm --criterion mce",
+        "--model smm --pooling mean --gaussians 2 --pull-to zero",
+        "--model smm --states 3 --bins 1 --features tc --duration-step 3 --batch-size 0",
+        "--model smm --criterion perceptron --max-duration 8",
+    ],
+)
+def test_training_raises_the_objective_and_the_model_decodes(options, tiny, cli):
+    found = json.loads(
+        cli("train-phones", "--json", "--num-iters", 3, *options.split(), *INPUTS, "out").out
+    )
+    assert found["history"][-1]["objective"] > found["history"][0]["objective"]
+    assert cli(*DECODE).out.startswith("%FER ")
+    strings, timed = read_transcripts("decoded/hyp.txt"), read_ctm("decoded/phones.ctm")
+    assert strings == {key: [p for p, _, _ in row if p != "SIL"] for key, row in timed.items()}
+    assert sum(duration for _, _, duration in timed["f1-0"]) == pytest.approx(1.89)
+
+
+def test_ml_stops_at_the_start_and_dev_selects(tiny, cli):
+    cli("train-phones", "--criterion", "ml", *INPUTS, "ml")
+    assert sorted(path.name for path in Path("ml").glob("*.npz")) == ["0.npz", "final.npz"]
+    dev = ["--dev", "data/train", "--dev-ali", ALI, "--num-iters", 2]
+    found = json.loads(cli("train-phones", "--json", *dev, *INPUTS, "out").out)
+    assert found["final_errors"]["errors"] < found["seed_errors"]["errors"]
+    assert f"[ {found['final_errors']['errors']} / " in cli(*DECODE).out
+    assert km.info("out/final.npz")["kind"] == "phone HMM"
+
+
+def test_a_ctm_gives_the_model_that_its_alignments_do(tiny):
+    km.align("data/train", "data/lang", "exp/mono", "ali")
+    for labels in ("ali", "ali/phones.ctm"):
+        km.train_phones(
+            "data/train", "data/lang", labels, f"{labels}.exp", model="smm", criterion="ml"
+        )
+    first, second = (
+        read_phone_model(f"{labels}.exp/final.npz") for labels in ("ali", "ali/phones.ctm")
+    )
+    assert np.array_equal(first.matrices, second.matrices)
+
+
+def test_the_hmm_exports_frame_scores(tiny, cli):
+    cli("train-phones", "--criterion", "ml", *INPUTS, "out")
+    cli(*DECODE, "--write-scores", "true")
+    model = read_phone_model("out/final.npz")
+    z = np.column_stack(
+        [dict(kaldiio.load_ark(str(EXPECTED / "tri3/feats.ark")))["f1-0"], np.ones(189)]
+    )
+    expected = model.offset - np.einsum("ti,kij,tj->tk", z, model.matrices[0, 0], z)
+    assert dict(kaldiio.load_ark("decoded/scores.ark"))["f1-0"] == pytest.approx(expected, rel=1e-3)
+
+
+def test_silence_longer_than_any_limit_is_decoded(tiny):
+    km.train_phones(*directories()[:3], "out", model="smm", criterion="ml", max_duration=10)
+    model = read_phone_model("out/final.npz")
+    data = km.DataSet(name="long", speakers={"u": "u"}, features=lambda _: np.zeros((3000, 13)))
+    km.decode_phones("out", data, "decoded")
+    assert model.limits.max() == 10
+    assert sum(duration for _, _, duration in read_ctm("decoded/phones.ctm")["u"]) == pytest.approx(
+        30
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--optimizer ebw", "is refused for a phone model"),
+        ("--criterion md", "needs a GMM-HMM"),
+        ("--criterion lme", "phone models do not support"),
+        ("--model smm --convex true", "need --model hmm"),
+        ("--features x", "--features must be"),
+        ("--dev data/test", "--dev and --dev-ali go together"),
+    ],
+)
+def test_what_is_refused(options, message, tiny, cli):
+    assert message in cli.error("train-phones", *options.split(), *INPUTS, "out")
+
+
+def test_a_damaged_or_newer_model_is_refused(tiny, cli):
+    cli("train-phones", "--criterion", "ml", *INPUTS, "out")
+    kind, path = "kaldi-margin phone model", "out/final.npz"
+    content = read_record(path, kind, 1)
+    write_record(path, kind, 2, content)
+    assert "version 2 is unknown" in cli.error(*DECODE)
+    write_record(path, kind, 1, content | {"limits": content["limits"][1:]})
+    assert "shapes disagree" in cli.error(*DECODE)
+    np.savez(path, header=np.array([print], object))
+    assert "damaged" in cli.error(*DECODE)

@@ -1,0 +1,146 @@
+"""The recipes in egs/, on miniature corpora in each corpus's own layout."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+
+import kaldi_margin as km
+from helpers import ROOT
+from kaldi_margin.base.text import read_transcripts
+
+EGS = ROOT / "egs"
+ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+
+
+def recipe(name, *arguments):
+    done = subprocess.run(
+        [EGS / name / "run.sh", *arguments], env=ENVIRONMENT, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def prepare(name, corpus):
+    command = [sys.executable, EGS / name / "local/prepare.py", corpus, corpus / "lists"]
+    subprocess.run(command, env=os.environ | {"PYTHONPATH": str(EGS / "steps")}, check=True)
+    return {
+        part: read_transcripts(corpus / "lists" / part / "text")
+        for part in ("train", "dev", "test")
+    }
+
+
+def put(path, content, rate=16000, form="WAV"):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if isinstance(content, str):
+        path.write_text(content)
+    else:
+        soundfile.write(path, content, rate, "PCM_16", format=form)
+
+
+def test_tiny(tmp_path):
+    assert "%WER" in recipe("tiny", "--work", tmp_path)
+
+
+def test_an4(tmp_path):
+    for part, speakers in (("train", ["fash", "fbbh", "mscg2"]), ("test", ["fcaw"])):
+        put(tmp_path / f"etc/an4_{part}.fileids", "".join(f"x/{s}/an1-{s}-b\n" for s in speakers))
+        put(
+            tmp_path / f"etc/an4_{part}.transcription",
+            "".join(f"<s> A B </s> (an1-{s}-b)\n" for s in speakers),
+        )
+    put(tmp_path / "etc/an4.dic", "A  AH\nA(2)  EY\n")
+    sets = prepare("an4", tmp_path)
+    assert sets["dev"] == {"mscg2-an1": ["A", "B"]}
+    assert (list(sets["train"]), list(sets["test"])) == (["fash_-an1", "fbbh_-an1"], ["fcaw_-an1"])
+
+
+def test_commands(tmp_path):
+    for name in (
+        "go/022cd682_nohash_1",
+        "yes/0cb74144_nohash_0",
+        "up/03401e93_nohash_0",
+        "_unknown_/022cd682_nohash_0",
+    ):
+        put(tmp_path / f"{name}.wav", "")
+    sets = prepare("commands", tmp_path)
+    assert sets == {
+        "train": {"022cd682-go1": ["go"]},
+        "dev": {"0cb74144-yes0": ["yes"]},
+        "test": {"03401e93-up0": ["up"]},
+    }
+
+
+def test_tidigits(tmp_path):
+    for name in ("train/man/ae/1z9a", "train/woman/ac/ob", "test/man/ah/22a", "train/boy/am/1a"):
+        put(tmp_path / f"data/adults/{name}.wav", np.zeros(4000), 20000, "NIST")
+    sets = prepare("tidigits", tmp_path)
+    assert sets == {
+        "dev": {"mae_1z9a": ["one", "zero", "nine"]},
+        "train": {"wac_ob": ["oh"]},
+        "test": {"mah_22a": ["two", "two"]},
+    }
+    data = km.prepare_data(
+        tmp_path / "lists/test", tmp_path / "out", mfcc_config=EGS / "tidigits/conf/mfcc.conf"
+    )
+    assert (data / "utt2num_frames").read_text() == "mah_22a 18\n"
+
+
+def test_timit_from_sphere_files_to_error_rates(tmp_path):
+    tones = {"h#": 0, "ao": 300, "q": 300, "bcl": 900, "ux": 2000, "zh": 5000}
+    random, time = np.random.default_rng(0), np.arange(3200) / 16000
+    for speaker in (
+        "TRAIN/DR1/FCJF0",
+        "TRAIN/DR2/MARC0",
+        "TEST/DR1/FAKS0",
+        "TEST/DR1/MDAB0",
+        "TEST/DR3/MXXX0",
+    ):
+        for sentence in ("SA1", "SI1", "SX1", "SX2", "SX3"):
+            audio = np.concatenate(
+                [0.3 * np.sin(2 * np.pi * tone * time) for tone in tones.values()]
+            )
+            put(
+                tmp_path / f"TIMIT/{speaker}/{sentence}.WAV",
+                audio + random.normal(0, 0.01, len(audio)),
+                form="NIST",
+            )
+            marks = "".join(
+                f"{3200 * i} {3200 * i + 3200} {phone}\n" for i, phone in enumerate(tones)
+            )
+            put(tmp_path / f"TIMIT/{speaker}/{sentence}.PHN", marks)
+    recipe("timit", "--work", tmp_path, "--stop-stage", "1", tmp_path / "TIMIT")
+    data, conf = tmp_path / "data", EGS / "timit/conf"
+    texts = {part: read_transcripts(data / part / "text") for part in ("train", "dev", "test")}
+    assert [len(text) for text in texts.values()] == [8, 4, 4]
+    assert texts["test"]["mdab0_si1"] == ["sil", "ao", "vcl", "uw", "zh"]
+
+    maps = {"phone_map": conf / "phone_map.txt", "scoring_map": conf / "scoring_map.txt"}
+    km.train_phones(
+        data / "train", tmp_path / "lang", data / "labels", tmp_path / "hmm", num_iters=1, **maps
+    )
+    found = km.decode_phones(tmp_path / "hmm", data / "test", tmp_path / "out", ali=data / "labels")
+    assert found.hypotheses["mdab0_si1"] == ["ao", "vcl", "uw", "zh"]
+    assert (found.errors.words, found.errors.errors) == (4 * 3, 0)  # aa uw sh
+
+
+def test_timit_lists_are_the_standard_ones():
+    conf = EGS / "timit/conf"
+    assert [
+        len(set((conf / f"{p}_speakers.txt").read_text().split())) for p in ("dev", "test")
+    ] == [50, 24]
+    assert [len(read_transcripts(conf / f"{m}_map.txt")) for m in ("phone", "scoring")] == [
+        61 - 48 + 3,
+        48 - 39,
+    ]
+
+
+@pytest.mark.parametrize(
+    "script", sorted(EGS.glob("*/*.sh")), ids=lambda path: f"{path.parent.name}/{path.name}"
+)
+def test_scripts_parse(script):
+    subprocess.run(["bash", "-n", script], check=True)

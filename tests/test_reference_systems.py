@@ -1,0 +1,70 @@
+"""Against Kaldi's experiments on real speech, which are too large to ship."""
+
+import pytest
+
+import kaldi_margin as km
+from helpers import directories, relative_distances
+from kaldi_margin.base.text import read_transcripts
+
+SMALL = [(corpus, system) for corpus in ("an4", "commands") for system in ("mono1", "mono")]
+OPTIONS = {
+    "mmi": {"criterion": "mmi"},
+    "bmmi": {"criterion": "mmi", "boost": 0.1},
+    "mpe": {"criterion": "mpfe"},
+}
+UNSTABLE = pytest.mark.xfail(reason="rounding grows twentyfold an iteration; see docs/accuracy.md")
+RUNS = [
+    pytest.param(*pair, m, "", marks=[UNSTABLE] * ((*pair, m) == ("commands", "mono1", "mpe")))
+    for pair in SMALL
+    for m in OPTIONS
+]
+RUNS += [("an4", "tri1", "bmmi", ""), ("an4", "tri1", "bmmi", "_wide"), ("an4", "tri3", "bmmi", "")]
+
+
+@pytest.mark.parametrize(("corpus", "system", "method", "width"), RUNS)
+def test_four_iterations_give_kaldis_model(shared, corpus, system, method, width, tmp_path):
+    home = shared / "kaldi-reference" / corpus
+    data, lang, ali, denlats = (home / directory for directory in directories(system))
+    km.train(data, lang, ali, f"{denlats}{width}", tmp_path, optimizer="ebw", **OPTIONS[method])
+    theirs = home / f"exp/{system}_{method}{width}/4.mdl"
+    assert max(relative_distances(tmp_path / "4.mdl", theirs, ali / "final.mdl")) < 0.01
+
+
+def agreement(decoding, path):
+    theirs = read_transcripts(path)
+    return sum(decoding.hypotheses[key] == words for key, words in theirs.items()) / len(theirs)
+
+
+@pytest.mark.parametrize(("corpus", "system"), [*SMALL, ("an4", "tri1"), ("an4", "tri3")])
+def test_decoding_gives_kaldis_hypotheses(shared, corpus, system, tmp_path):
+    home = shared / "kaldi-reference" / corpus
+    exp = home / "exp" / system
+    transforms = exp / "decode_test" if system == "tri3" else None
+    decoding = km.decode(exp / "graph", home / "data/test", tmp_path, transform_dir=transforms)
+    assert agreement(decoding, home / "expected" / system / "test.hyp") >= 0.99
+
+
+def test_our_triphone_graph_gives_kaldis_hypotheses(shared, tmp_path):
+    home = shared / "kaldi-reference/an4"
+    graph = km.mkgraph(home / "data/lang", home / "exp/tri1", tmp_path / "graph")
+    decoding = km.decode(graph, home / "data/test", tmp_path, model=home / "exp/tri1/final.mdl")
+    assert agreement(decoding, home / "expected/tri1/test.hyp") >= 0.98
+
+
+def test_phone_labels_are_those_of_kaldis_alignments(shared, tmp_path):
+    home = shared / "kaldi-reference/an4"
+    km.train_phones(*(home / d for d in directories("tri1")[:3]), tmp_path, criterion="ml")
+    found = km.decode_phones(
+        tmp_path, home / "data/test", tmp_path / "test", ali=home / "exp/tri1_ali_test"
+    )
+    (rate,) = km.score(home / "expected/phones.test", tmp_path / "test/hyp.txt")
+    assert (found.errors.errors, found.errors.words) == (rate.errors, rate.words)
+
+
+def test_a_real_arpa_file_with_a_preamble_and_strange_words(shared, tmp_path, cli):
+    corpus = shared / "corpora/an4"
+    outcome = cli(
+        "prepare-lang", "--grammar", corpus / "unigram.arpa", corpus / "lexicon.txt", tmp_path
+    )
+    assert "are not in the lexicon and are left out" in outcome.err
+    assert km.info(tmp_path / "G.fst")["arcs"] > 90

@@ -1,0 +1,160 @@
+"""Kills, full disks, locks and the cache."""
+
+import os
+import resource
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import kaldi_margin as km
+from helpers import DEV, PROGRAM, directories, edit_text
+from kaldi_margin.base.files import exclusive
+
+TRAIN = [
+    "train",
+    "--num-iters",
+    "3",
+    "--batch-size",
+    "16",
+    "--average",
+    "run",
+    *DEV,
+    *directories(),
+]
+# Sends itself a signal just before a file takes its name.
+SUICIDE = """
+import os, sys
+from kaldi_margin.cli.main import main
+name, number, rename = sys.argv.pop(), int(sys.argv.pop()), os.replace
+def replace(source, target):
+    if str(target).endswith(name):
+        os.kill(os.getpid(), number)
+    rename(source, target)
+os.replace = replace
+main()
+"""
+
+
+def models(exp):
+    return {path.name: path.read_bytes() for path in Path(exp).glob("*.mdl")}
+
+
+@pytest.mark.parametrize(
+    ("moment", "number"),
+    [
+        ("cache/index.npz", signal.SIGKILL),
+        ("checkpoints/2.npz", signal.SIGKILL),
+        ("final.mdl", signal.SIGKILL),
+        ("3.mdl", signal.SIGINT),
+        ("3.mdl", signal.SIGTERM),
+    ],
+)
+def test_the_same_command_ends_in_the_same_model_after_a_kill(moment, number, tiny, cli):
+    cli(*TRAIN, "whole")
+    command = [sys.executable, "-c", SUICIDE, *TRAIN, "cut", str(int(number)), moment]
+    killed = subprocess.run(
+        command,
+        capture_output=True,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    assert killed.returncode == (-number if number == signal.SIGKILL else 130)
+    assert "Traceback" not in killed.stderr
+    assert not Path("cut/final.mdl").exists()
+    assert ("Going on from iteration" in cli(*TRAIN, "cut").err) == ("cache" not in moment)
+    assert models("cut") == models("whole")
+    assert not list(tiny.glob("cut/**/*.tmp"))
+
+
+def test_a_full_disk_loses_nothing(tiny, cli):
+    cli(*TRAIN, "--num-iters", 1, "--cache-dir", "cache", "out")
+    before = models("out")
+    full = subprocess.run(
+        [*PROGRAM, *TRAIN, "--cache-dir", "cache", "out"],
+        capture_output=True,
+        text=True,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000)),
+    )
+    assert full.returncode == 1
+    assert "checkpoints/2.npz: cannot write" in full.stderr
+    assert "Traceback" not in full.stderr
+    assert models("out").items() >= before.items()
+    cli(*TRAIN, "--cache-dir", "cache", "out")
+    cli(*TRAIN, "whole")
+    assert models("out") == models("whole")
+
+
+def test_two_runs_cannot_share_a_directory(tiny, cli):
+    with exclusive(Path("out")):
+        assert f"in use by another run (process {os.getpid()}" in cli.error(*TRAIN, "out")
+
+
+def test_a_changed_option_or_input_is_noticed(tiny, cli):
+    cli(*TRAIN, "--boost", 0.2, "out")
+    before = models("out")
+    assert "--boost was 0.2 and is now 0.1" in cli.error(*TRAIN, "--boost", 0.1, "out")
+    edit_text("data/train/text", "f1-1 FIVE FIVE", "f1-1 FIVE")
+    assert "the training data changed" in cli.error(*TRAIN, "--boost", 0.2, "out")
+    assert models("out") == before
+    cli(*TRAIN, "--stage", 0, "--num-iters", 1, "out")
+    assert sorted(models("out")) == ["0.mdl", "1.mdl", "final.mdl"]
+
+
+def test_stage_goes_back_to_an_iteration(tiny, cli):
+    cli(*TRAIN, "out")
+    before = models("out")
+    Path("out/checkpoints/3.npz").write_bytes(b"damaged")
+    assert "--stage" in cli.error(*TRAIN, "out")
+    assert "Going on from iteration 1" in cli(*TRAIN, "--stage", 1, "out").err
+    assert models("out") == before
+
+
+def test_the_cache_is_reused_and_rebuilt(tiny, cli):
+    def train():
+        outcome = cli(
+            "train",
+            "--criterion",
+            "mmi",
+            "--stage",
+            0,
+            "--cache-dir",
+            "kept",
+            *directories(),
+            "out",
+        )
+        assert models("out") == (first or models("out"))
+        return outcome.err
+
+    first = None
+    assert "MB in kept" in train()
+    first = models("out")
+    assert "Using the cache" in train()
+    shard = bytearray(Path("kept/shard-1.bin").read_bytes())
+    shard[5000] ^= 1
+    Path("kept/shard-1.bin").write_bytes(shard)
+    assert "is damaged; making the cache again" in train()
+    Path("kept/index.npz").write_bytes(Path("kept/index.npz").read_bytes()[:-30])
+    assert "making the cache again" in train()
+    os.utime("mfcc/raw_mfcc_train.1.ark", (0, 0))
+    assert "An input has changed" in train()
+
+
+def test_what_version_1_stored_still_opens(tiny, cli):
+    """tests/stored must never be written again. A new format gets a migration and a new folder."""
+    stored = Path(__file__).parent / "stored/version-1"
+    shutil.copytree(stored, "old")
+    assert (
+        "Going on from iteration 1"
+        in cli(
+            "train", "--config", "old/options", "--num-iters", 2, *directories("tri3"), "old/train"
+        ).err
+    )
+    assert Path("old/train/2.mdl").exists()
+    cli("report", stored / "train", "--out", "report.html")
+    for kind in ("hmm", "smm"):
+        km.decode_phones(f"old/{kind}", "data/test", "decoded")
+        assert Path("decoded/hyp.txt").read_text() == Path(f"old/{kind}/hyp.txt").read_text()

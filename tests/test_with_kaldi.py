@@ -1,0 +1,145 @@
+"""Kaldi itself reads what we write. These run when its programs are on the PATH."""
+
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+
+import kaldi_margin as km
+from helpers import TINY, relative_distances
+from kaldi_margin.base.text import read_transcripts
+from kaldi_margin.data.alignments import Alignments
+from kaldi_margin.data.utterances import split_by_speaker
+from kaldi_margin.kaldi.model import read_model
+
+WSJ = Path(os.environ.get("KALDI_ROOT", "kaldi")).resolve() / "egs/wsj/s5"
+pytestmark = pytest.mark.skipif(
+    not (shutil.which("gmm-latgen-faster") and WSJ.is_dir()),
+    reason="needs Kaldi's programs on the PATH, and KALDI_ROOT for its scripts",
+)
+
+
+@pytest.fixture(scope="module")
+def built(tmp_path_factory):
+    """A recipe directory in which every step is ours."""
+    home, corpus = tmp_path_factory.mktemp("recipe"), TINY / "corpus"
+    sets = {"train": corpus / "train", "test": corpus / "test", "lexicon": corpus / "lexicon.txt"}
+    km.run(home, **sets, totgauss=100, competitors="lattice", num_iters=1, nj=2)
+    for name in ("steps", "utils"):
+        (home / name).symlink_to(WSJ / name)
+    (home / "path.sh").write_text("export PATH=$PWD/utils:$PATH LC_ALL=C\n")
+    return home
+
+
+@pytest.fixture
+def kaldi(built, monkeypatch):
+    monkeypatch.chdir(built)
+
+    def run(command):
+        done = subprocess.run(
+            ["bash", "-c", f". ./path.sh; {command}"], capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout
+
+    return run
+
+
+def kaldi_decodes(kaldi, graph, exp):
+    kaldi(
+        f"steps/decode.sh --nj 1 --skip-scoring true --acwt 0.1 --beam 16 {graph} data/test {exp}/kaldi"
+    )
+    return best_paths(kaldi, f"{exp}/kaldi")
+
+
+def best_paths(kaldi, directory):
+    lattices = f"'ark:gunzip -c {directory}/lat.1.gz |'"
+    kaldi(
+        f"lattice-best-path --acoustic-scale=0.1 {lattices} ark,t:- | int2sym.pl -f 2- lang/words.txt > hyp"
+    )
+    return read_transcripts("hyp")
+
+
+def test_kaldi_validates_our_directories(kaldi):
+    assert "Success" in kaldi("utils/validate_data_dir.sh --no-wav data/train")
+    assert "SUCCESS" in kaldi("utils/validate_lang.pl lang")
+
+
+def test_kaldi_decodes_with_our_models_and_graph_and_reads_our_lattices(kaldi):
+    km.train("data/train", "lang", "ali", "denlats", "unnormalized", unnormalized=True, ml_weight=0)
+    for exp in ("final", "unnormalized"):
+        ours = km.decode("ml/graph", "data/test", f"{exp}/ours").hypotheses
+        assert kaldi_decodes(kaldi, "ml/graph", exp) == ours == best_paths(kaldi, f"{exp}/ours")
+
+
+def test_kaldi_makes_a_graph_from_our_lang_and_tree(kaldi):
+    kaldi("utils/mkgraph.sh lang ml kaldi_graph")
+    assert (
+        kaldi_decodes(kaldi, "kaldi_graph", "ml")
+        == km.decode("ml/graph", "data/test", "ml/ours").hypotheses
+    )
+
+
+def test_kaldi_aligns_as_we_do(kaldi):
+    kaldi("steps/align_si.sh --nj 2 data/train lang ml kaldi_ali")
+    transitions = read_model("ml/final.mdl").transitions
+    ours, theirs = (Alignments(Path(place), transitions).by_key for place in ("ali", "kaldi_ali"))
+    assert sum((ours[key] == theirs[key]).mean() for key in theirs) > 0.99 * len(ours)
+
+
+def test_train_mmi_on_our_alignments_and_lattices_gives_our_model(kaldi):
+    kaldi("steps/train_mmi.sh --boost 0.1 data/train lang ali denlats kaldi_mmi")
+    km.train(
+        "data/train",
+        "lang",
+        "ali",
+        "denlats",
+        "mmi",
+        criterion="mmi",
+        boost=0.1,
+        cmd=f"{WSJ}/utils/run.pl",
+        nj=2,
+    )
+    assert max(relative_distances("mmi/final.mdl", "kaldi_mmi/final.mdl", "ml/final.mdl")) < 0.01
+
+
+@pytest.mark.parametrize(
+    "options", [{"cancel": False}, {"drop_frames": True}, {"acwt": 0.05, "tau": 20}]
+)
+def test_the_other_options_of_train_mmi(options, kaldi):
+    flags = " ".join(
+        f"--{name.replace('_', '-')} {str(value).lower()}" for name, value in options.items()
+    )
+    kaldi(f"steps/train_mmi.sh --num-iters 2 {flags} data/train lang ali denlats kaldi_mmi")
+    km.train(
+        "data/train",
+        "lang",
+        "ali",
+        "denlats",
+        "other",
+        criterion="mmi",
+        num_iters=2,
+        stage=0,
+        **options,
+    )
+    assert max(relative_distances("other/final.mdl", "kaldi_mmi/final.mdl", "ml/final.mdl")) < 0.01
+
+
+@pytest.mark.parametrize("nj", [2, 3, 5, 8])
+def test_jobs_are_split_as_kaldi_splits_them(nj, kaldi):
+    speakers = {f"s{s:02}-{u:02}": f"s{s:02}" for s in range(23) for u in range(1 + s * s % 17)}
+    Path("utt2spk").write_text("".join(f"{key} {speaker}\n" for key, speaker in speakers.items()))
+    kaldi(f"split_scp.pl --utt2spk=utt2spk utt2spk {' '.join(f'part.{job}' for job in range(nj))}")
+    assert split_by_speaker(speakers, nj) == [
+        list(read_transcripts(f"part.{job}")) for job in range(nj)
+    ]
+
+
+def test_score_prints_compute_wers_lines(kaldi):
+    Path("ref").write_text("a 1 2 3 4\nb 1 2\nc 5\nd 6\n")
+    Path("hyp").write_text("a 1 9 3 4 4\nb 1 2\nc\n")
+    assert (
+        kaldi("compute-wer --text --mode=all ark:ref ark:hyp") == f"{km.score('ref', 'hyp')[0]}\n"
+    )
