@@ -22,7 +22,7 @@ def directories(system="mono"):
 
 
 def relative_distances(ours, theirs, seed):
-    """For means, variances and weights: how far `ours` is from `theirs`, over how far that moved."""
+    """For each kind of parameter: how far `ours` is from `theirs`, over how far that moved."""
     ours, theirs, seed = (read_model(path).gmms for path in (ours, theirs, seed))
     return [
         np.linalg.norm(getattr(ours, name) - getattr(theirs, name))

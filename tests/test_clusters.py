@@ -23,7 +23,8 @@ for number in range(first, last + 1):
     if losses.exists() and losses.read_text():
         losses.write_text(losses.read_text()[1:])
     else:
-        jobs.append(subprocess.Popen(" ".join(sys.argv[3:]).replace("JOB", str(number)), shell=True))
+        command = " ".join(sys.argv[3:]).replace("JOB", str(number))
+        jobs.append(subprocess.Popen(command, shell=True))
 sys.exit(max([job.wait() for job in jobs], default=1))
 """
 MMI = ["train", "--criterion", "mmi", "--boost", 0.1, "--num-iters", 1, "--nj", 2, *directories()]

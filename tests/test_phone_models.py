@@ -19,7 +19,7 @@ from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.search.segmental import make_trellis
 from kaldi_margin.training.phone_space import PhoneCorpus, Rules
 from kaldi_margin.training.problem import Iteration
-from kaldi_margin.training.runners import ThreadRunner
+from kaldi_margin.training.runners import LocalRunner
 
 ACWT, PHONES = 0.4, ["a", "b", "sil"]
 SHAPES = {
@@ -131,7 +131,7 @@ def test_gradient(shape, criterion, options, unnormalized, rules):
     )
     corpus = case.corpus(**({"convex": case.model} if "convex" in rules else rules))
     coordinates = PhoneParametrization(case.model, "mvw", unnormalized, "ml")
-    problem = Iteration(ThreadRunner(corpus, 1), method, coordinates, 1, case.model, {})
+    problem = Iteration(LocalRunner(corpus, 1), method, coordinates, 1, case.model, {})
     point, direction = (
         np.random.default_rng(0).normal(0, 0.05, (2, coordinates.blocks.sum())) * coordinates._free
     )

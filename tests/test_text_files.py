@@ -28,7 +28,8 @@ FORMS = {
 WORDS = ["EIGHT", "FIVE", "FOUR", "NINE", "ONE", "SEVEN", "SIX", "THREE", "TWO", "ZERO"]
 ARPA = "\n".join(
     [
-        "A preamble that mentions \\data\\ in passing.\n\n\\data\\\nngram 1=13\nngram 2=2\n\n\\1-grams:",
+        "A preamble that mentions \\data\\ in passing.",
+        "\\data\\\nngram 1=13\nngram 2=2\n\n\\1-grams:",
         *("-99 <s> -0.3", "-1 </s>", "-2 ELEVEN -0.1", *(f"-1.1 {word} -0.2" for word in WORDS)),
         "\n\\2-grams:\n-0.5 <s> ONE\n-0.4 ONE ELEVEN\n\n\\end\\\n",
     ]
@@ -141,7 +142,8 @@ def test_option_files(tmp_path):
         (
             "data/train/text",
             bytes.lower,
-            "text, line 1: f1-0: 'nine' is not in data/lang/words.txt, which has 'NINE': the letter case differs",
+            "text, line 1: f1-0: 'nine' is not in data/lang/words.txt, which has 'NINE': "
+            "the letter case differs",
         ),
         (
             "data/train/text",

@@ -48,17 +48,15 @@ def kaldi(built, monkeypatch):
 
 
 def kaldi_decodes(kaldi, graph, exp):
-    kaldi(
-        f"steps/decode.sh --nj 1 --skip-scoring true --acwt 0.1 --beam 16 {graph} data/test {exp}/kaldi"
-    )
+    options = "--nj 1 --skip-scoring true --acwt 0.1 --beam 16"
+    kaldi(f"steps/decode.sh {options} {graph} data/test {exp}/kaldi")
     return best_paths(kaldi, f"{exp}/kaldi")
 
 
 def best_paths(kaldi, directory):
     lattices = f"'ark:gunzip -c {directory}/lat.1.gz |'"
-    kaldi(
-        f"lattice-best-path --acoustic-scale=0.1 {lattices} ark,t:- | int2sym.pl -f 2- lang/words.txt > hyp"
-    )
+    spell = "int2sym.pl -f 2- lang/words.txt"
+    kaldi(f"lattice-best-path --acoustic-scale=0.1 {lattices} ark,t:- | {spell} > hyp")
     return read_transcripts("hyp")
 
 

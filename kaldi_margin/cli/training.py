@@ -80,12 +80,11 @@ def compare(json: bool, **options: Any) -> None:
 @click.command()
 @arguments("data", "lang", "ali", "denlats")
 @common.stack(common.max_skipped, common.general, common.as_json)
-@click.pass_context
-def validate(context: click.Context, json: bool, **options: Any) -> None:
+def validate(json: bool, **options: Any) -> None:
     """Report everything that is wrong with the inputs of `train`."""
     validation = km.validate(**options)
     show(validation, json)
-    context.exit(0 if validation.ok else 1)
+    click.get_current_context().exit(0 if validation.ok else 1)
 
 
 @click.command("train-phones", cls=MethodCommand)

@@ -4,6 +4,7 @@ import functools
 import io
 import logging
 import math
+import os
 from pathlib import Path
 from typing import NamedTuple
 
@@ -66,7 +67,7 @@ class Audio:
         direct = isinstance(source, Path) and not offset
         try:
             with soundfile.SoundFile(
-                source if direct else io.BytesIO(self._piped(source, offset))
+                source if direct else io.BytesIO(self._piped(os.fspath(source), offset))
             ) as file:
                 rate, length = file.samplerate, file.frames
                 if start * rate > length or end > length / rate + _MAX_OVERSHOOT:

@@ -58,7 +58,8 @@ def line_chart(
     title = html.escape(title)
     return (
         f'<figure><figcaption>{title}</figcaption><svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" '
-        f'aria-label="{title}">{"".join(parts)}</svg><p class="legend">{" ".join(legend)}</p></figure>'
+        f'aria-label="{title}">{"".join(parts)}</svg>'
+        f'<p class="legend">{" ".join(legend)}</p></figure>'
     )
 
 

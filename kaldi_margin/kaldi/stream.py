@@ -154,10 +154,9 @@ class Stream:
 
     def numbers(self, text: bytes, dtype: type) -> Array:
         try:
-            values = np.array([*map(int if dtype is np.int32 else float, text.split())], dtype)
+            return np.array([*map(int if dtype is np.int32 else float, text.split())], dtype)
         except (ValueError, OverflowError):
             raise self.error(f"expected numbers, found {text.strip()[:40]!r}") from None
-        return values
 
     def array(self, ndim: int) -> Array:
         """A vector (1) or a matrix (2): text, single or double precision, or compressed."""

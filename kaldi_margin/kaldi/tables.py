@@ -137,7 +137,7 @@ class Script:
 
 
 def _piped_lines(source: str) -> dict[str, Line]:
-    lines = {}
+    lines: dict[str, Line] = {}
     with open_stream(source) as stream:
         while not stream.at_end():
             key = stream.token()
@@ -208,7 +208,7 @@ def job_archives(
 ) -> Iterator[Callable[[str, bytes], int]]:
     """Yield a function that adds an entry to its job's archive. All appear together at the end."""
     with contextlib.ExitStack() as stack:
-        writers = {}
+        writers: dict[str, Callable[[str, bytes], int]] = {}
         for number, keys in enumerate(jobs, 1):
             add = stack.enter_context(archive_writer(directory / pattern.format(number)))
             writers |= dict.fromkeys(keys, add)

@@ -2,6 +2,7 @@
 
 A Gaussian's log density is linear in the expanded frame (1, x, x squared), and its statistics
 are sums of the same vector. So scoring is a dot product and accumulating is a scaled addition.
+The innermost loops have unsigned indices, which numba need not check for wrapping around.
 """
 
 import copy
@@ -12,7 +13,7 @@ from numpy.typing import DTypeLike
 
 from kaldi_margin.base.jit import vector_kernel
 from kaldi_margin.base.types import Array
-from kaldi_margin.models.gmm import Gmms, expanded_width, log_constants, unpack_moments
+from kaldi_margin.models.gmm import LANE, Gmms, expanded_width, log_constants, unpack_moments
 
 _BLOCK = 512  # Gaussians and frames scored at once, so that their scores stay in cache.
 _NEGLIGIBLE = -30.0  # A Gaussian this far below the best of its mixture adds nothing.
@@ -22,6 +23,8 @@ class Scorer:
     def __init__(self, gmms: Gmms, dtype: DTypeLike = np.float32) -> None:
         self.gmms = gmms
         rows = np.zeros((len(gmms.weights), expanded_width(gmms.dim)), dtype)
+        # A tuple's length is part of its type, so kernels are compiled for this very width.
+        self._lanes = (0,) * (rows.shape[1] // LANE)
         constant, linear, quadratic = unpack_moments(rows, gmms.dim)
         constant[:] = log_constants(gmms, dtype)
         linear[:] = gmms.means / gmms.variances
@@ -65,22 +68,30 @@ class Scorer:
     def spans(
         self, expanded: Array, starts: Array, offsets: Array, tids: Array, pdf_of: Array
     ) -> Array:
-        """The log-likelihood of each run of transition-ids; see `_score_spans`."""
-        return _score_spans(
-            expanded, self._rows, self._offsets, self._largest, starts, offsets, tids, pdf_of
+        """The log-likelihood of each run of transition-ids. Runs share most (frame, pdf) pairs."""
+        frames, pdfs, pair_of = _distinct_pairs(starts, offsets, tids, pdf_of, len(expanded))
+        return _sum_spans(
+            *self._pairs(expanded, frames, pdfs), self._offsets, pdfs, pair_of, offsets
         )
 
+    def _pairs(self, expanded: Array, frames: Array, pdfs: Array) -> tuple[Array, Array]:
+        peaks, scores = _score_pairs(expanded, self._rows, self._offsets, frames, pdfs, self._lanes)
+        return peaks, np.exp(scores, out=scores)  # NumPy's exp is vectorized, and numba's is not.
+
     def accumulate(
-        self, expanded: Array, frames: Array, pdfs: Array, weights: Array, sums: Array
+        self, expanded: Array, frames: Array, pdfs: Array, weights: Array, floor: float, sums: Array
     ) -> None:
-        """Add weighted frames to `sums`; see `_accumulate`."""
-        _accumulate(expanded, self._rows, self._offsets, self._largest, frames, pdfs, weights, sums)
+        """Add weighted frames to `sums`, but for Gaussians whose share is below `floor`."""
+        _, shares = self._pairs(expanded, frames, pdfs)
+        _accumulate(
+            expanded, shares, self._offsets, frames, pdfs, weights, floor, sums, self._lanes
+        )
 
     def accumulate_path(self, expanded: Array, pdfs: Array, sums: Array) -> None:
         """Add each frame to the numerator of that frame's pdf."""
         weights = np.zeros((len(pdfs), 2))
         weights[:, 0] = 1
-        self.accumulate(expanded, np.arange(len(pdfs), dtype=np.int32), pdfs, weights, sums)
+        self.accumulate(expanded, np.arange(len(pdfs), dtype=np.int32), pdfs, weights, 1e-8, sums)
 
     def dominant(self, expanded: Array, pdfs: Array) -> Array:
         """For each frame, the best Gaussian of that frame's pdf."""
@@ -138,84 +149,118 @@ def _sum_mixtures(likelihoods: Array, offsets: Array) -> Array:
 
 
 @vector_kernel
-def _mixture(
-    expanded: Array, t: int, rows: Array, first: int, size: int, shares: Array
-) -> tuple[float, float]:
-    """Fill shares[:size] with likelihoods relative to the best; return its log and their sum."""
-    peak = -np.inf
-    for g in range(size):
-        score = np.float32(0)
-        for k in range(rows.shape[1]):
-            score += rows[first + g, k] * expanded[t, k]
-        shares[g] = score
-        peak = max(peak, float(score))
-    total = 0.0
-    for g in range(size):
-        shares[g] -= peak
-        shares[g] = np.exp(shares[g]) if shares[g] > _NEGLIGIBLE else 0
-        total += shares[g]
-    return peak, total
-
-
-@vector_kernel
-def _score_spans(
-    expanded: Array,  # [frames, width]
-    rows: Array,  # [Gaussians, width]
-    mixtures: Array,  # [pdfs + 1]
-    largest: int,
+def _distinct_pairs(
     starts: Array,  # [spans] first frame
     offsets: Array,  # [spans + 1] into tids
     tids: Array,
     pdf_of: Array,  # [transition-ids + 1]
-) -> Array:
-    """Paths share most (frame, pdf) pairs, so each frame lists the pdfs it has scored."""
-    newest = np.full(len(expanded), -1, np.int32)
-    older = np.empty(len(tids), np.int32)
-    known_pdf = np.empty(len(tids), np.int32)
-    known_score = np.empty(len(tids), rows.dtype)
-    known = 0
-    shares = np.empty(largest, rows.dtype)
-    totals = np.zeros(len(starts), rows.dtype)  # Kaldi, too, sums an arc in single precision.
+    num_frames: int,
+) -> tuple[Array, Array, Array]:
+    """The frames and pdfs of the distinct pairs, and the pair of each transition-id."""
+    newest, older = np.full(num_frames, -1, np.int32), np.empty(len(tids), np.int32)
+    frames, pdfs = np.empty(len(tids), np.int32), np.empty(len(tids), np.int32)
+    pair_of, size = np.empty(len(tids), np.int32), 0
     for span in range(len(starts)):
-        t = starts[span]
-        for i in range(offsets[span], offsets[span + 1]):
-            pdf = pdf_of[tids[i]]
-            entry = newest[t]
-            while entry >= 0 and known_pdf[entry] != pdf:
-                entry = older[entry]
-            if entry < 0:
-                first = mixtures[pdf]
-                peak, mass = _mixture(expanded, t, rows, first, mixtures[pdf + 1] - first, shares)
-                entry = known
-                known += 1
-                known_pdf[entry], known_score[entry] = pdf, peak + np.log(mass)
-                older[entry], newest[t] = newest[t], entry
-            totals[span] += known_score[entry]
+        t, pair = starts[span], size
+        for i in range(np.uint32(offsets[span]), np.uint32(offsets[span + 1])):
+            # A run mostly follows an earlier one, whose pairs were numbered in order.
+            pdf, pair = pdf_of[np.uint32(tids[i])], pair + 1
+            if pair >= size or frames[np.uint32(pair)] != t or pdfs[np.uint32(pair)] != pdf:
+                pair = newest[t]
+                while pair >= 0 and pdfs[pair] != pdf:
+                    pair = older[pair]
+            if pair < 0:
+                frames[size], pdfs[size], older[size] = t, pdf, newest[t]
+                pair = newest[t] = size
+                size += 1
+            pair_of[i] = pair
             t += 1
+    return frames[:size], pdfs[:size], pair_of
+
+
+@vector_kernel
+def _score_pairs(
+    expanded: Array,  # [frames, width]
+    rows: Array,  # [Gaussians, width]
+    mixtures: Array,  # [pdfs + 1]
+    frames: Array,  # [pairs]
+    pdfs: Array,  # [pairs]
+    lanes: tuple[int, ...],
+) -> tuple[Array, Array]:
+    """Each pair's best Gaussian's score and, end to end, all its Gaussians' scores less that."""
+    total = 0
+    for pdf in pdfs:
+        total += mixtures[pdf + 1] - mixtures[pdf]
+    peaks, scores = np.empty(len(pdfs), rows.dtype), np.empty(total + 3, rows.dtype)
+    at = 0
+    for i in range(len(pdfs)):
+        t, first, last = frames[i], mixtures[pdfs[i]], mixtures[pdfs[i] + 1] - 1
+        peak = np.float32(-np.inf)
+        # Four at once keep the processor's pipelines full. The next pair overwrites any extras.
+        for g in range(first, last + 1, 4):
+            g1, g2, g3 = min(g + 1, last), min(g + 2, last), min(g + 3, last)
+            s0 = s1 = s2 = s3 = np.float32(0)
+            for k in range(LANE * len(lanes)):
+                x = expanded[t, k]
+                s0, s1 = s0 + rows[g, k] * x, s1 + rows[g1, k] * x
+                s2, s3 = s2 + rows[g2, k] * x, s3 + rows[g3, k] * x
+            to = at + g - first
+            scores[to], scores[to + 1], scores[to + 2], scores[to + 3] = s0, s1, s2, s3
+            peak = max(peak, s0, s1, s2, s3)
+        end = at + last + 1 - first
+        for j in range(np.uint64(at), np.uint64(end)):
+            scores[j] = max(scores[j] - peak, np.float32(_NEGLIGIBLE))
+        peaks[i], at = peak, end
+    return peaks, scores[:total]
+
+
+@vector_kernel
+def _sum_spans(
+    peaks: Array,  # [pairs], as from _score_pairs
+    shares: Array,  # the exponentials of its scores
+    mixtures: Array,  # [pdfs + 1]
+    pdfs: Array,  # [pairs]
+    pair_of: Array,
+    offsets: Array,  # [spans + 1] into pair_of
+) -> Array:
+    loglikes, at = np.empty(len(pdfs), peaks.dtype), 0
+    for i in range(len(pdfs)):
+        mass, end = np.float32(0), at + mixtures[pdfs[i] + 1] - mixtures[pdfs[i]]
+        for j in range(np.uint64(at), np.uint64(end)):
+            mass += shares[j]
+        loglikes[i], at = peaks[i] + np.log(mass), end
+    totals = np.zeros(len(offsets) - 1, peaks.dtype)  # Kaldi, too, sums in single precision.
+    for span in range(len(totals)):
+        total = totals[span]
+        for i in range(np.uint32(offsets[span]), np.uint32(offsets[span + 1])):
+            total += loglikes[np.uint32(pair_of[i])]
+        totals[span] = total
     return totals
 
 
 @vector_kernel
 def _accumulate(
     expanded: Array,  # [frames, width]
-    rows: Array,  # [Gaussians, width]
+    shares: Array,  # as for _sum_spans
     mixtures: Array,  # [pdfs + 1]
-    largest: int,
     frames: Array,  # [pairs]
     pdfs: Array,  # [pairs]
     weights: Array,  # [pairs, 2] numerator and denominator
+    floor: float,
     sums: Array,  # [2, Gaussians, width]
+    lanes: tuple[int, ...],
 ) -> None:
-    shares = np.empty(largest, rows.dtype)
+    at = 0
     for i in range(len(frames)):
-        t, first = np.int64(frames[i]), mixtures[pdfs[i]]
-        size = mixtures[pdfs[i] + 1] - first
-        _, mass = _mixture(expanded, t, rows, first, size, shares)
+        t, first = frames[i], mixtures[pdfs[i]]
+        size, mass = mixtures[pdfs[i] + 1] - first, 0.0
+        for g in range(size):
+            mass += shares[at + g]
         for side in range(2):
-            if weights[i, side] == 0:
-                continue
-            for g in range(size):
-                if shares[g] > 1e-8:
-                    weight = weights[i, side] * shares[g] / mass
-                    for k in range(rows.shape[1]):
+            scale = weights[i, side] / mass
+            for g in range(size if scale != 0 else 0):
+                weight = scale * shares[at + g]
+                if weight > floor:
+                    for k in range(LANE * len(lanes)):
                         sums[side, first + g, k] += weight * expanded[t, k]
+        at += size

@@ -62,7 +62,7 @@ class Option(NamedTuple):
         accepted = {int: numbers.Integral, float: numbers.Real, str: str}[self.kind]
         if not isinstance(value, str | accepted):
             raise ValueError(value)
-        if self.kind is float and math.isnan(float(value)):  # type: ignore[arg-type]
+        if self.kind is float and math.isnan(float(value)):
             raise ValueError(value)
         return self.kind(value)
 

@@ -23,9 +23,12 @@ class Settings(Options):
     unnormalized: bool = option(False, "Train Sha and Saul's unnormalized Gaussians.")
     ml_weight: float = option(0.0, "Share of the ML objective added to the criterion.", low=0)
     pull: float = option(0.0, "Pull toward the seed model, in frames per Gaussian.", low=0)
+    jitter: float = option(
+        0.0, "Noise added to the features, in standard deviations.", low=0, high=10
+    )
     cancel: bool = option(True, "Cancel numerator against denominator on each frame.")
     drop_frames: bool = option(False, "Ignore frames where those two do not overlap.")
-    seed: int = option(0, "Seed of the minibatch order.", low=0)
+    seed: int = option(0, "Seed of the minibatch order and the jitter.", low=0)
     max_skipped: float = option(
         MAX_SKIPPED, "Stop if a larger share of the utterances is unusable.", low=0, high=1
     )
@@ -38,8 +41,10 @@ class Settings(Options):
 
 # The other arguments of the commands that take plugins' options.
 RESERVED_NAMES = frozenset(
-    """ali bins no_pipes quiet method totgauss cache_dir cmd config convex criterion data denlats dev dev_ali dev_transform_dir
-    duration_step executor exp features gaussians graph grammar help init json labels lang lexicon
-    max_duration methods mfcc_config model nj optimizer phone_map pooling pull_to scheduler scoring_map stage
-    states test test_transform_dir train""".split()  # noqa: SIM905
+    """
+    ali bins cache_dir cmd config convex criterion data denlats dev dev_ali dev_transform_dir
+    duration_step executor exp features gaussians grammar graph help init json labels lang lexicon
+    max_duration method methods mfcc_config model nj no_pipes optimizer phone_map pooling pull_to
+    quiet scheduler scoring_map stage states test test_transform_dir totgauss train
+    """.split()  # noqa: SIM905
 )

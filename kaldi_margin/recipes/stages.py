@@ -38,7 +38,7 @@ class Stages:
         options: object,
         action: Callable[[bool], object],
     ) -> None:
-        """Make `output` if need be. `action` is told whether it began with the same inputs before."""
+        """Make `output` if need be. `action` is told whether this is a restart."""
         name = str(output.parent.relative_to(self._exp))
         key = hashlib.sha256(repr((stamp(inputs), options)).encode()).hexdigest()
         if self._finished.get(name) == key and output.exists():

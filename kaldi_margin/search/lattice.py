@@ -36,7 +36,7 @@ class Spans(NamedTuple):
 
     def gains(self, gain: FrameGain) -> Array:
         """The sum of a per-frame gain over each run."""
-        return _sum_gains(*self, *gain_arrays(gain))
+        return _sum_gains(self.starts, self.offsets, self.tids, *gain_arrays(gain))
 
     def occupancy(self, weights: Array) -> tuple[Array, Array, Array]:
         """(frames, transition-ids, weights) of the runs whose weight is not zero."""
@@ -179,9 +179,10 @@ def _sum_gains(
 ) -> Array:
     gains = np.empty(len(starts))
     for run in range(len(starts)):
-        total = 0.0
-        for k in range(offsets[run + 1] - offsets[run]):
-            total += table[rows[starts[run] + k], columns[tids[offsets[run] + k]]]
+        total, t = 0.0, np.uint32(starts[run])  # Unsigned indices are faster in numba.
+        for i in range(np.uint32(offsets[run]), np.uint32(offsets[run + 1])):
+            total += table[np.uint32(rows[t]), np.uint32(columns[np.uint32(tids[i])])]
+            t += np.uint32(1)
         gains[run] = scale * total
     return gains
 

@@ -8,7 +8,7 @@ when it first strays. Subtracting the reference from the total would lose every 
 the margin is wide.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -68,11 +68,12 @@ class Trellis(NamedTuple):
                 without.lengths,
             )
             marks[without.ends - without.lengths, _NEXT] = without.labels
-        problem = (*self, prefixes, marks, soft)
+        problem: tuple[Any, ...] = (*self, prefixes, marks, soft)
         value, *scores = _forward(*problem)
+        problem += (value, *scores, floor)
         capacity = (frames + 1) * (64 if soft else 1)
         while True:
-            table, weights, counts, fits = _backward(*problem, value, *scores, floor, capacity)
+            table, weights, counts, fits = _backward(*(*problem, capacity))
             if fits:
                 return Found(value, Segments(*table[::-1].T.copy()), weights[::-1].copy(), counts)
             capacity *= 8
@@ -347,7 +348,7 @@ def _backward(
                 out[j] += parts[j]
                 counts[j, k] += parts[j]
             counts[marks[t, _LABEL], k] += parts[size]
-            on_reference += parts[size]
+            on_reference += float(parts[size])
 
         count = -1
         for k in range(size):

@@ -9,6 +9,7 @@ paths share. Merging those prefixes turns the tree of strings into a lattice.
 """
 
 import heapq
+from typing import Any
 
 import numpy as np
 
@@ -61,7 +62,7 @@ def _search(dag: Dag, words: Array, scores: Array, beam: float, count: int) -> t
 
 
 @kernel
-def _mix(value: int) -> int:
+def _mix(value: Any) -> int:
     """Scramble the bits, so that sums of the results identify sets."""
     value = (value ^ (value >> 31)) * 0x5851F42D4C957F2D + 0x14057B7EF767814F
     value = (value ^ (value >> 29)) * 0x2545F4914F6CDD1D
@@ -100,7 +101,8 @@ def _expand_prefixes(
     tokens[0, _PARENT], tokens[0, _ARC], tokens[0, _DEPTH], alpha[0], trail[0] = -1, -1, 0, 0, 0
     num_tokens, num_entries, num_prefixes, num_steps, finished = 1, 0, 2, 0, 0
 
-    queue = [(-beta[START], -1, 0)]  # (minus the best complete score, prefix, word or 0 to end)
+    # Entries are (minus the best complete score, prefix, word or 0 to end).
+    queue: list[Any] = [(-beta[START], -1, 0)]
     while len(queue) and beta[START] > -np.inf:
         _, prefix, word = heapq.heappop(queue)
         if max(num_tokens + num_nodes, num_entries + num_arcs) > capacity or num_steps == max_steps:
@@ -186,7 +188,7 @@ def _expand_prefixes(
 
         prefixes[following, _ROOT], prefixes[following, _FIRST] = root, first_entry
         prefixes[following, _LAST] = num_entries
-        queued = [(0, 0.0) for _ in range(0)]  # (word, its best complete score)
+        queued: list[Any] = [(0, 0.0) for _ in range(0)]  # (word, its best complete score)
         for entry in range(first_entry, num_entries):
             token, arc = frontier[entry, 0], frontier[entry, 1]
             score = alpha[token] + scores[arc] + beta[targets[arc]]

@@ -18,7 +18,7 @@ from kaldi_margin.search.graph import Graph, make_graph
 from kaldi_margin.search.strings import determinize
 from kaldi_margin.training.gmm_corpus import GmmCorpus
 from kaldi_margin.training.problem import Iteration
-from kaldi_margin.training.runners import ThreadRunner
+from kaldi_margin.training.runners import LocalRunner
 from kaldi_margin.training.spaces import System
 from kaldi_margin.training.utterance import Utterance
 
@@ -40,7 +40,7 @@ class Toy:
 
     def _graph(self) -> Graph:
         """State 0 lies between words. As in Kaldi, a self-loop follows its state's transition."""
-        tables, arcs, size = self.transitions, [], 1
+        tables, arcs, size = self.transitions, list[tuple[Any, ...]](), 1
         for word, phones in _SPELLINGS.items():
             source, label = 0, word
             for phone in phones:
@@ -106,7 +106,7 @@ class Toy:
     ) -> Iteration:
         settings = dataclasses.replace(method.settings, acwt=ACWT)
         return Iteration(
-            ThreadRunner(self.corpus(method), 1),
+            LocalRunner(self.corpus(method), 1),
             method._replace(settings=settings),
             GmmParametrization(self.model, settings.update, settings.unnormalized),
             iteration,

@@ -7,11 +7,11 @@ utterance's arrays end to end, all of 4-byte numbers. The index has their sizes 
 import hashlib
 import logging
 import os
-import zlib
 from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
+import xxhash
 
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import replacing
@@ -33,6 +33,11 @@ def _sizes(frames: int, dim: int, words: int, arcs: int, tids: int) -> list[int]
     return [frames * dim, words, frames, *([arcs] * 6 + [arcs + 1, tids] if arcs else [])]
 
 
+def _checksum(record: bytes | memoryview) -> int:
+    """Each read is checked, and a CRC would take a tenth of a pass."""
+    return xxhash.xxh3_64_intdigest(record) >> 1
+
+
 def _shard_file(directory: Path, shard: int) -> Path:
     return directory / f"shard-{shard}.bin"
 
@@ -47,7 +52,7 @@ def write_shard(directory: Path, shard: int, utterances: Iterable[Utterance]) ->
                 arrays += [lattice.acoustic_costs, *lattice.spans]
                 shape = [lattice.dag.num_nodes, lattice.num_arcs, len(lattice.spans.tids)]
             record = b"".join(np.ascontiguousarray(array).data for array in arrays)
-            place = [shard, file.tell(), zlib.crc32(record)]
+            place = [shard, file.tell(), _checksum(record)]
             entries.append((key, graph_cost, [*place, *features.shape, len(words), *shape]))
             file.write(record)
     return entries
@@ -127,7 +132,7 @@ class Cache:
         sizes = _sizes(frames, dim, words, arcs, tids)
         whole = min(row) >= 0 and offset + 4 * sum(sizes) <= self._shard_sizes.get(shard, -1)
         record = self._read(shard, offset, sum(sizes)) if whole else None
-        if record is None or zlib.crc32(record.data) != checksum:
+        if record is None or _checksum(record.data) != checksum:
             raise InputError(f"{self._shards[shard]}: the record of {self.keys[index]} is damaged")
         parts, at = [], 0
         for size in sizes:

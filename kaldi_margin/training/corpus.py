@@ -34,9 +34,17 @@ class Corpus(ABC):
 
     @abstractmethod
     def open(
-        self, index: int, model: Any, initial_model: Any, fixed: FixedPaths | None = None
+        self,
+        index: int,
+        model: Any,
+        initial_model: Any,
+        fixed: FixedPaths | None = None,
+        draw: int = 0,
     ) -> HostSpace:
-        """An utterance's hypothesis space. It, or any question to it, may raise Skip."""
+        """An utterance's hypothesis space. It, or any question to it, may raise Skip.
+
+        Each `draw` has its own jitter, and 0 has none.
+        """
 
     @abstractmethod
     def zero_sums(self, model: Any) -> Array:

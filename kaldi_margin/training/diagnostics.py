@@ -54,7 +54,11 @@ def write_diagnostics(
     before = before or (measure(trainee.seed) if chosen.iteration else after)
     keys = [runner.corpus.keys[index] for index in after.indices]
     ranked = sorted(zip(after.margins, keys, after.findings, strict=True))
-    rivalled = [(m, key, *map(trainee.spell, pair)) for m, key, pair in ranked if m < np.inf]
+    rivalled = [
+        (margin, key, trainee.spell(right), trainee.spell(rival))
+        for margin, key, (right, rival) in ranked
+        if margin < np.inf
+    ]
     if dev_references is not None:
         pairs = confusions(dev_references, chosen.dev_hypotheses or {})
     else:

@@ -7,6 +7,8 @@ import threading
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.types import Array
 from kaldi_margin.kaldi.graph import read_graph
@@ -39,9 +41,20 @@ class GmmCorpus(Corpus):
             return self._cached_scorer(model)
 
     def open(
-        self, index: int, model: Gmms, initial_model: Gmms, fixed: FixedPaths | None = None
+        self,
+        index: int,
+        model: Gmms,
+        initial_model: Gmms,
+        fixed: FixedPaths | None = None,
+        draw: int = 0,
     ) -> HostSpace:
-        utterance = self.load(index)
+        utterance, settings = self.load(index), self._system.settings
+        if draw and settings.jitter:
+            random = np.random.default_rng([settings.seed, draw, index])
+            # The first row shifts the whole utterance, as another speaker or room would.
+            noise = random.standard_normal((len(utterance.features) + 1, model.dim), np.float32)
+            noise = (noise[0] + noise[1:]) * (settings.jitter * _deviations(initial_model))
+            utterance = utterance._replace(features=utterance.features + noise)
         if fixed is not None:
             utterance = with_fixed_paths(utterance, fixed)
         kind = GraphSpace if utterance.lattice is None else LatticeSpace
@@ -49,6 +62,12 @@ class GmmCorpus(Corpus):
 
     def zero_sums(self, model: Gmms) -> Array:
         return self._scorer(model).zero_sums()
+
+
+@functools.lru_cache(maxsize=1)
+def _deviations(model: Gmms) -> Array:
+    """A typical Gaussian's, by dimension."""
+    return np.exp(0.5 * np.log(model.variances).mean(axis=0)).astype(np.float32)
 
 
 def corpus_address(system: System, cache: Cache, model_file: Path, graph_file: Path) -> str:

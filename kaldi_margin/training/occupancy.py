@@ -11,7 +11,7 @@ from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.score import MeanGradient, Score
 from kaldi_margin.plugin.settings import Settings
 
-_NEGLIGIBLE = 1e-7  # of the utterance's largest weight
+_NEGLIGIBLE = 1e-6  # of the utterance's largest weight
 
 
 class Occupancy(NamedTuple):
@@ -67,8 +67,8 @@ def _net_weights(
     num_pdfs: int,
     cancel: bool,
     drop_frames: bool,
-) -> tuple[Array, Array, Array]:
-    """(frame, pdf) pairs with a numerator and a denominator weight each.
+) -> tuple[Array, Array, Array, float]:
+    """(frame, pdf) pairs with a numerator and a denominator weight each; and what is negligible.
 
     As in Kaldi, weights cancel within a transition-id, not within a pdf. It matters to EBW,
     whose step depends on the denominator's count.
@@ -106,4 +106,4 @@ def _net_weights(
                 size += 1
             pair_weights[pair_of[pdf], 0] += plus
             pair_weights[pair_of[pdf], 1] += minus
-    return pair_frames[:size], pair_pdfs[:size], pair_weights[:size]
+    return pair_frames[:size], pair_pdfs[:size], pair_weights[:size], floor

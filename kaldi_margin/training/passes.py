@@ -25,6 +25,7 @@ class Task:
     model: Any
     initial_model: Any
     ml_weight: float = 0.0
+    draw: int = 0  # of the jitter, which stays the same throughout an iteration
     summary: Mapping[str, float] = field(default_factory=dict)
     fixed: Mapping[int, FixedPaths] = field(default_factory=dict)
 
@@ -60,7 +61,8 @@ def run_pass(
     tally = Tally(corpus.zero_sums(task.model) if task.goal in ("objective", "ml") else None)
     for index in interruptible(indices):
         try:
-            space = corpus.open(index, task.model, task.initial_model, task.fixed.get(index))
+            fixed = task.fixed.get(index)
+            space = corpus.open(index, task.model, task.initial_model, fixed, task.draw)
             space.summary = task.summary
             with blaming(f"criterion {task.criterion.name}, on {space.key},"):
                 margin, finding = _visit(space, task, tally)

@@ -180,7 +180,8 @@ class PhoneSpace(HostSpace):
         if not score._terms:
             return
         frames, *others = (
-            sum(weight * counts[part] for weight, counts in score._terms) for part in range(3)
+            functools.reduce(np.add, (weight * counts[part] for weight, counts in score._terms))
+            for part in range(3)
         )
         weights = frames.reshape(self.num_frames, -1).astype(self._expanded.dtype)
         weights[np.abs(weights) < 1e-12] = 0  # Denormal numbers make the product crawl.
@@ -202,7 +203,7 @@ class PhoneCorpus(Corpus):
         self.lengths = np.array([segments.ends[-1] for segments in labellings.values()])
         self._features, self._labellings, self._rules = features, labellings, rules
         self._scorer = functools.lru_cache(maxsize=1)(lambda model: QuadraticScorer(model, dtype))
-        self._convex_scorer = rules.convex and QuadraticScorer(rules.convex, dtype)
+        self._convex_scorer = QuadraticScorer(rules.convex, dtype) if rules.convex else None
         self._lock = threading.Lock()
 
     def open(
@@ -211,6 +212,7 @@ class PhoneCorpus(Corpus):
         model: PhoneModel,
         initial_model: PhoneModel,
         fixed: FixedPaths | None = None,
+        draw: int = 0,
     ) -> HostSpace:
         with self._lock:
             scorer, key = self._scorer(model), self.keys[index]

@@ -6,8 +6,9 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from kaldi_margin.base.errors import InputError, Skip
+from kaldi_margin.base.forks import fork_map
 from kaldi_margin.base.progress import progress
-from kaldi_margin.base.threads import interruptible, thread_map
+from kaldi_margin.base.threads import interruptible
 from kaldi_margin.data.alignments import Alignments
 from kaldi_margin.search.lattice import Lattice
 from kaldi_margin.training.cache import Cache, Entry, remove_cache, write_index, write_shard
@@ -31,16 +32,15 @@ def prepare(
     remove_cache(directory)
     keys = list(inputs.features.data.speakers)
     alignments = Alignments(inputs.ali, inputs.model.transitions, directory)
-    _ = inputs.transcripts, inputs.graph  # Read here, not by each thread.
+    _ = inputs.transcripts, inputs.graph  # Read here, not by each worker.
     shares: list[Share]
     if use_lattices:
         shares = [inputs.lattices(path) for path in inputs.lattice_files()]
     else:
         starts = range(0, len(keys), _SHARD_UTTERANCES)
         shares = [[(key, None) for key in keys[at : at + _SHARD_UTTERANCES]] for at in starts]
-    skipped = {}
 
-    def usable(share: Share) -> Iterator[Utterance]:
+    def usable(share: Share, skipped: dict[str, str]) -> Iterator[Utterance]:
         for key, lattice in interruptible(share):
             try:
                 yield inputs.utterance(key, alignments, lattice, needs_graph_score)
@@ -48,11 +48,14 @@ def prepare(
                 skipped[key] = str(skip)
             advance(1)
 
-    def write(shard: int) -> list[Entry]:
-        return write_shard(directory, shard, usable(shares[shard]))
+    def write(shard: int) -> tuple[list[Entry], dict[str, str]]:
+        skipped: dict[str, str] = {}
+        return write_shard(directory, shard, usable(shares[shard], skipped)), skipped
 
     with progress("Reading", len(keys)) as advance:
-        entries = [entry for shard in thread_map(write, range(len(shares)), nj) for entry in shard]
+        shards = list(fork_map(write, range(len(shares)), nj))
+    entries = [entry for written, _ in shards for entry in written]
+    skipped = {key: reason for _, reasons in shards for key, reason in reasons.items()}
     seen = Counter(key for key, _, _ in entries)
     for key in keys:
         if seen[key] > 1:

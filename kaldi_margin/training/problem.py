@@ -35,7 +35,9 @@ class Iteration(Problem):
         self.coordinates = self._parametrization = parametrization
         self._runner, self._advance = runner, advance
         self._criterion, _, self._settings = method
-        self._task = Task("objective", self._criterion, model, model, self._settings.ml_weight)
+        self._task = Task(
+            "objective", self._criterion, model, model, self._settings.ml_weight, iteration
+        )
         self._random = np.random.default_rng([self._settings.seed, iteration])
         self._lengths = runner.corpus.lengths
         self._indices = np.arange(len(self._lengths))
@@ -44,7 +46,8 @@ class Iteration(Problem):
         self.seen = Tally()
         self._visited = np.zeros(len(self._lengths), bool)
         self._frames_seen = 0.0
-        self.margins_are_initial = True  # whether all came from the iteration's first model
+        # Whether all are the true margins of the iteration's first model.
+        self.margins_are_initial = not self._settings.jitter
 
         if overrides(self._criterion, "support"):
             chosen = self._run("support", model, self._indices)
@@ -116,7 +119,7 @@ class Iteration(Problem):
         return Statistics(objective, round(frames), *(unpack_moments(s, model.dim) for s in sums))
 
     def ml_statistics(self, model: Gmms) -> Moments:
-        tally = self._run("ml", model, np.arange(len(self._lengths)), fixed={})
+        tally = self._run("ml", model, np.arange(len(self._lengths)), fixed={}, draw=0)
         assert tally.sums is not None
         return unpack_moments(tally.sums[0], model.dim)
 

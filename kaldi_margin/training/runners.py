@@ -1,4 +1,4 @@
-"""Where a pass runs: on threads, on an executor, or through Kaldi's `run.pl` and its kin.
+"""Where a pass runs: on this machine, on an executor, or through Kaldi's `run.pl` and its kin.
 
 Each splits the utterances into the same shares and adds the results in the same order. A share
 that is lost is tried again or fails the pass; it is never left out.
@@ -20,6 +20,7 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_margin.base.errors import Error, InputError
+from kaldi_margin.base.forks import fork_map
 from kaldi_margin.base.threads import num_threads, thread_map
 from kaldi_margin.base.types import Array
 from kaldi_margin.training import job
@@ -29,6 +30,7 @@ from kaldi_margin.training.passes import Tally, Task, run_pass
 log = logging.getLogger(__name__)
 
 ATTEMPTS = 3
+_WORTH_A_FORK = 100  # utterances
 Advance = Callable[[int], None]
 Share = tuple[Task, list[int]]
 
@@ -54,11 +56,17 @@ class Runner(ABC):
     def _map(self, shares: list[Share], advance: Advance) -> Iterator[Tally]: ...
 
 
-class ThreadRunner(Runner):
+class LocalRunner(Runner):
     def _map(self, shares: list[Share], advance: Advance) -> Iterator[Tally]:
         if len(shares) == 1:
             return iter([run_pass(self.corpus, *shares[0], advance)])
-        return thread_map(lambda share: run_pass(self.corpus, *share, advance), shares, self.nj)
+
+        def work(share: Share) -> Tally:
+            return run_pass(self.corpus, *share, advance)
+
+        if len(shares[0][1]) < _WORTH_A_FORK:
+            return thread_map(work, shares, self.nj)
+        return fork_map(work, shares, self.nj)
 
 
 class ExecutorRunner(Runner):
@@ -101,9 +109,18 @@ class CommandRunner(Runner):
     def __init__(self, corpus: Corpus, nj: int | None, address: str, cmd: str, exp: Path) -> None:
         super().__init__(corpus, nj)
         self._address, self._command, self._exp = address, split_cmd(cmd, exp), exp.absolute()
+        self._warned = False
         shutil.rmtree(exp / "jobs", ignore_errors=True)
 
     def _map(self, shares: list[Share], advance: Advance) -> Iterator[Tally]:
+        size = sum(len(indices) for _, indices in shares)
+        if size < len(self.corpus.keys) / 4 and not self._warned:
+            self._warned = True
+            log.warning(
+                "With --cmd, each minibatch (%d utterances) is a round of jobs. Leave --cmd out, "
+                "raise --batch-size, or choose a batch optimizer such as ebw",
+                size,
+            )
         # A new name for each pass keeps out the late results of a run that was killed.
         directory = self._exp / "jobs" / os.urandom(6).hex()
         numbers = range(1, len(shares) + 1)

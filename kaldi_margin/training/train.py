@@ -32,8 +32,8 @@ from kaldi_margin.training.preparation import prepare
 from kaldi_margin.training.runners import (
     CommandRunner,
     ExecutorRunner,
+    LocalRunner,
     Runner,
-    ThreadRunner,
     split_cmd,
 )
 from kaldi_margin.training.selection import WordDevSet, array_digest
@@ -98,7 +98,7 @@ def train(
         report_skips(cache.skipped, len(source.speakers), source.name, settings.max_skipped)
         corpus = GmmCorpus(system, cache.keys, cache.lengths, cache.load)
         address = corpus_address(system, cache, inputs.model_file, inputs.graph_file)
-        runner: Runner = ThreadRunner(corpus, nj)
+        runner: Runner = LocalRunner(corpus, nj)
         if cmd:
             runner = CommandRunner(corpus, nj, address, cmd, exp)
         elif executor:

@@ -39,14 +39,21 @@ from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.plugin.options import Option, flag
 from kaldi_margin.training.loop import Loop, Trainee, Training
 from kaldi_margin.training.phone_space import PhoneCorpus, Rules
-from kaldi_margin.training.runners import ThreadRunner
+from kaldi_margin.training.runners import LocalRunner
 from kaldi_margin.training.selection import DevResult, array_digest
 
 log = logging.getLogger(__name__)
 
-_DEFAULTS = {"unnormalized": True, "ml_weight": 0.0, "pull": 1.0, "acwt": 0.2, "batch_size": 16}
-_MARGIN_DEFAULTS = {"boost": 0.5, "boost_silence": True}
-_GMM_ONLY = ("competitors", "beam", "cancel", "drop_frames")
+_DEFAULTS = {
+    "unnormalized": True,
+    "ml_weight": 0.0,
+    "jitter": 0.0,
+    "pull": 1.0,
+    "acwt": 0.2,
+    "batch_size": 16,
+}
+_MARGIN_DEFAULTS = {"boost": 0.5}
+_GMM_ONLY = ("competitors", "beam", "jitter", "cancel", "drop_frames")
 _SEGMENT_ITERATIONS = 2
 
 
@@ -132,7 +139,7 @@ def train_phones(
         ) -> Training:
             trainee = _PhoneTrainee(seed, method, pull_to, source, pipeline, digest)
             trainee.num_skipped = len(pipeline.data.speakers) - len(labels)
-            runner = ThreadRunner(PhoneCorpus(spool, labellings, rules), nj)
+            runner = LocalRunner(PhoneCorpus(spool, labellings, rules), nj)
             return Loop(trainee, method, runner, dev, exp).run(
                 first if rules.classify else stage, record
             )

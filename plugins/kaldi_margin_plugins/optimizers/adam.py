@@ -11,9 +11,8 @@ class Adam(Online):
     """Adam on minibatches, with one step size for each Gaussian."""
 
     name = "adam"
-    defaults = {"ml_weight": 0.05, "pull": 1.0}
 
-    learning_rate: float = option(0.015, "Size of a step, in standard deviations.", low=0)
+    learning_rate: float = option(0.03, "Size of a step, in standard deviations.", low=0)
     momentum: float = option(0.9, "Decay of the mean gradient.", low=0, high=0.9999)
     damping: float = option(
         0.1, "Gaussians whose gradient is below this share of the mean move less.", low=1e-9
