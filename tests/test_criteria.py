@@ -16,7 +16,7 @@ from kaldi_margin.testing.toy import ACWT, SILENCE, Toy
 TOY = Toy()
 TABLES = TOY.transitions
 SPACES = ["lattice", "graph"]
-PLAIN = {"ml_weight": 0.0, "pull": 0.0}
+PLAIN = {"ml_weight": 0.0, "pull": 0.0, "jitter": 0.0}
 
 
 class Enumerated:
@@ -44,9 +44,10 @@ class Enumerated:
         """For each path, the sum of gain(its transition-id, the reference's)."""
         return np.array([sum(map(gain, walk.tids, self.reference.tids)) for walk in self.walks])
 
-    def boosted(self, boost):
+    def boosted(self, boost, silence=False):
+        free = None if silence else SILENCE
         return self.scores + boost * self.count(
-            lambda a, b: SILENCE != TABLES.phone[a] != TABLES.phone[b]
+            lambda a, b: free != TABLES.phone[a] != TABLES.phone[b]
         )
 
     def mean(self, gain):
@@ -87,7 +88,7 @@ def divergence(tid, right):
 
 
 def large_margin(u, c):
-    wrong = u.boosted(c.boost)[u.is_wrong]
+    wrong = u.boosted(c.boost, c.boost_silence)[u.is_wrong]
     return min(u.right_sum - twins.log_sum(wrong) if c.max == "soft" else u.right - wrong.max(), 0)
 
 

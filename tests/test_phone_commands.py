@@ -46,7 +46,7 @@ def test_training_raises_the_objective_and_the_model_decodes(options, tiny, cli)
 def test_ml_stops_at_the_start_and_dev_selects(tiny, cli):
     cli("train-phones", "--criterion", "ml", *INPUTS, "ml")
     assert sorted(path.name for path in Path("ml").glob("*.npz")) == ["0.npz", "final.npz"]
-    dev = ["--dev", "data/train", "--dev-ali", ALI, "--num-iters", 2]
+    dev = ["--dev", "data/train", "--dev-ali", ALI, "--num-iters", 3, "--boost", 0.1]
     found = json.loads(cli("train-phones", "--json", *dev, *INPUTS, "out").out)
     assert found["final_errors"]["errors"] < found["seed_errors"]["errors"]
     assert f"[ {found['final_errors']['errors']} / " in cli(*DECODE).out

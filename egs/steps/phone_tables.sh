@@ -35,7 +35,7 @@ echo "# Hard max, and other criteria"
 row --model hmm --max hard
 row --model hmm --criterion mmi --unnormalized false
 row --model hmm --criterion mmi
-row --model hmm --criterion mmi --boost 0.5 --boost-silence true
+row --model hmm --criterion mmi --boost 1 --boost-silence true
 row --model hmm --criterion mce --unnormalized false
 row --model hmm --gaussians 2 --convex true --init segments
 row --model smm --max hard

@@ -18,7 +18,7 @@ class Settings(Options):
         "Where competitors come from; auto takes the graph unless it is large.",
         choices=("auto", "lattice", "graph"),
     )
-    beam: float = option(0.0, "Beam in the graph; 0 is exact if it is small, else 16.", low=0)
+    beam: float = option(0.0, "Beam in the graph; 0 is exact if it is small, else 13.", low=0)
     update: str = option("mvw", "What to train: any of m(eans), v(ariances), w(eights).")
     unnormalized: bool = option(False, "Train Sha and Saul's unnormalized Gaussians.")
     ml_weight: float = option(0.0, "Share of the ML objective added to the criterion.", low=0)

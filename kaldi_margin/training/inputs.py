@@ -69,6 +69,9 @@ class Inputs:
     def transcripts(self) -> Strings:
         return self.lang.encode(self.features.data)
 
+    def is_isolated(self) -> bool:
+        return all(len(words) == 1 for words in self.transcripts.strings.values())
+
     def choose_competitors(self, wanted: str) -> str:
         if self.graph is None and wanted == "graph":
             raise InputError(f"{self.graph_file}: no such file, and --competitors graph needs it")

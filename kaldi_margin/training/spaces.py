@@ -37,8 +37,8 @@ from kaldi_margin.training.corpus import FixedPaths, HostSpace
 from kaldi_margin.training.occupancy import Occupancy, accumulate_score
 from kaldi_margin.training.utterance import Utterance
 
-EXACT_GRAPH_ARCS = 500
-DEFAULT_BEAM = 16.0
+EXACT_GRAPH_ARCS = 200
+DEFAULT_BEAM = 13.0
 
 
 @dataclass(frozen=True, eq=False)

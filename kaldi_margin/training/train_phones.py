@@ -52,7 +52,7 @@ _DEFAULTS = {
     "acwt": 0.2,
     "batch_size": 16,
 }
-_MARGIN_DEFAULTS = {"boost": 0.5}
+_MARGIN_DEFAULTS = {"boost": 1.0, "learning_rate": 0.03, "average": "iteration"}
 _GMM_ONLY = ("competitors", "beam", "jitter", "cancel", "drop_frames")
 _SEGMENT_ITERATIONS = 2
 

@@ -9,7 +9,7 @@ class Ammi(Criterion):
 
     name = "ammi"
 
-    alpha: float = option(0.6, "Weight of the best path.", low=0, high=1)
+    alpha: float = option(0.9, "Weight of the best path; the paper has 0.6.", low=0, high=1)
 
     def objective(self, space: Space) -> Score:
         reference, rival = space.reference(), space.best_wrong()

@@ -8,9 +8,17 @@ class LargeMargin(Criterion):
     """A hinge on a margin that grows with the Hamming distance (Sha and Saul, eq. 14 to 16)."""
 
     name = "large-margin"
-    defaults = {"adam": {"ml_weight": 0.1, "pull": 5.0, "jitter": 0.35}}
+    defaults = {
+        "adam": {
+            "learning_rate": 0.05,
+            "average": "run",
+            "ml_weight": 0.05,
+            "pull": 15.0,
+            "jitter": 0.25,
+        }
+    }
 
-    boost: float = option(0.3, "Bonus for each frame of a path with the wrong phone.", low=0)
+    boost: float = option(0.25, "Bonus for each frame of a path with the wrong phone.", low=0)
     boost_silence: bool = option(True, "Count wrong silence frames too.")
     max: str = option(
         "soft", "Sum over the wrong paths, or take the best.", choices=("soft", "hard")

@@ -17,14 +17,14 @@ class Lme(Criterion):
 
     name = "lme"
     optimizer = "gpd"
-    defaults = {"*": {"update": "m", "batch_size": 0, "passes": 8, "ml_weight": 0.0, "pull": 0.0}}
+    defaults = {"*": {"update": "m", "batch_size": 0, "passes": 4}, "gpd": {"learning_rate": 0.2}}
     refuses = dict.fromkeys(
         ("ebw", "cls"), "its penalties need several small gradient steps on fixed paths"
     )
 
     nbest: int = option(5, "Competing word strings.", low=1)
     epsilon: float = option(10.0, "Support tokens have margins from 0 to this, in F.", low=0)
-    exponent: float = option(10.0, "Eta makes the widest margin's exponent minus this.", low=1e-6)
+    exponent: float = option(3.0, "Eta makes the widest margin's exponent minus this.", low=1e-6)
     tau1: float = option(1e-3, "Weight of the penalty on slopes, R1.", low=0)
     tau2: float = option(1e-3, "Weight of the penalty on vertices, R2.", low=0)
     radius: float = option(0.1, "How far vertices may move without penalty: G.", low=0)

@@ -14,6 +14,8 @@ class Md(Criterion):
     """
 
     name = "md"
+    optimizer = "ebw"
+    defaults = {"ebw": {"tau": 100.0}}
 
     def objective(self, space: Space) -> Score:
         rows = _divergences(space.initial_model)

@@ -24,7 +24,8 @@ class Online(Optimizer):
     passes: int = option(1, PASSES, low=1)
     average: str = option(
         "iteration",
-        "Return the mean of the parameters over the iteration or the whole run, or the last.",
+        "Return the parameters' mean over the iteration, or over the run with later steps "
+        "weighing more; or the last.",
         choices=("iteration", "run", "none"),
     )
 
@@ -42,8 +43,9 @@ class Online(Optimizer):
                 objective, gradient = problem.gradient(point, batch)
                 state["steps"] = state.get("steps", 0) + 1
                 point = coordinates.project(point + self.move(problem, gradient, objective))
-                state["averaged"] += 1
-                state["mean"] = state["mean"] + (point - state["mean"]) / state["averaged"]
+                weight = state["steps"] if self.average == "run" else 1
+                state["averaged"] += weight
+                state["mean"] = state["mean"] + (point - state["mean"]) * weight / state["averaged"]
         state["point"] = point
         mean = state["mean"] if self.average == "run" else state.pop("mean")
         return coordinates.decode(point if self.average == "none" else mean)
