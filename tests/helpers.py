@@ -1,5 +1,6 @@
 """Paths and small tools that several test files need."""
 
+import os
 import sys
 from pathlib import Path
 
@@ -13,6 +14,7 @@ ROOT = Path(__file__).resolve().parents[1]
 TINY = ROOT / "egs" / "tiny"
 EXPECTED = ROOT / "tests" / "expected"
 PROGRAM = [sys.executable, "-m", "kaldi_margin"]
+ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
 DEV = ["--dev", "data/test", "--graph", "exp/mono/graph"]
 
 

@@ -3,18 +3,16 @@
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
 
 import kaldi_margin as km
-from helpers import ROOT
+from helpers import ENVIRONMENT, ROOT
 from kaldi_margin.base.text import read_transcripts
 
 EGS = ROOT / "egs"
-ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
 
 
 def recipe(name, *arguments):

@@ -1,9 +1,7 @@
 """The training loop: its outputs, selection on dev, and options."""
 
 import json
-import os
 import subprocess
-import sys
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -13,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import kaldi_margin as km
 import twins
-from helpers import DEV, ROOT, directories, edit_archive, edit_text, relative_distances
+from helpers import DEV, ENVIRONMENT, ROOT, directories, edit_archive, edit_text, relative_distances
 from kaldi_margin.data.alignments import Alignments
 from kaldi_margin.kaldi.lattice import read_lattice
 from kaldi_margin.kaldi.model import read_model
@@ -205,12 +203,11 @@ def test_the_drop_in_script_takes_the_options_of_train_mmi(tiny):
         '#!/bin/sh\nshift 2; log=$1; shift; mkdir -p "${log%/*}"; sh -c "$*" >"$log" 2>&1'
     )
     Path("run.pl").chmod(0o755)
-    path = {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     data = Path("data/train").rename("data/a; touch pwned")
     subprocess.run(
         [ROOT / "egs/steps/train_margin.sh", *options, data, *directories()[1:], "out"],
         check=True,
-        env=os.environ | path,
+        env=ENVIRONMENT,
     )
     used = json.loads(Path("out/run.json").read_text())["options"]
     expected = {

@@ -73,7 +73,8 @@ class Trellis(NamedTuple):
         problem += (value, *scores, floor)
         capacity = (frames + 1) * (64 if soft else 1)
         while True:
-            table, weights, counts, fits = _backward(*(*problem, capacity))
+            arguments: tuple[Any, ...] = (*problem, capacity)
+            table, weights, counts, fits = _backward(*arguments)
             if fits:
                 return Found(value, Segments(*table[::-1].T.copy()), weights[::-1].copy(), counts)
             capacity *= 8

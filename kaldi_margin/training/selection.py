@@ -10,7 +10,7 @@ import numpy as np
 
 from kaldi_margin.base.edits import edit_distance
 from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.threads import thread_map
+from kaldi_margin.base.forks import fork_map
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.data.pipeline import Features, own_transforms, read_transforms
@@ -108,7 +108,9 @@ class WordDevSet:
 
     def __call__(self, model: Gmms) -> DevResult:
         decoder = Decoder(self._graph, self._seed._replace(gmms=model), 0.1, _BEAMS)
-        results = list(thread_map(lambda key: self._decode(decoder, key), self._features, self._nj))
+        results = list(
+            fork_map(lambda key: self._decode(decoder, key), [*self._features], self._nj)
+        )
         errors, expected = np.sum([counts for counts, _ in results], axis=0)
         best = int(errors.argmin())
         metrics = {
