@@ -7,6 +7,7 @@ gigabyte. It is saved in DIRECTORY. Fix it, and copy it to tests/findings as REA
 import contextlib
 import io
 import os
+import subprocess
 import sys
 import tempfile
 import warnings
@@ -135,7 +136,7 @@ class Cache(Reader):
 READERS = {kind.__name__.lower(): kind for kind in (Model, Tree, Lattice, Graph, Cache)}
 
 
-def main(name, directory, *flags):
+def fuzz(name, directory, *flags):
     # Kernels get a cache of their own, since here they check every index.
     os.environ.update(NUMBA_BOUNDSCHECK="1", NUMBA_CACHE_DIR=f"{directory}/kernels")
     import atheris
@@ -150,7 +151,7 @@ def main(name, directory, *flags):
     for module in [m for n, m in sys.modules.items() if n.startswith("kaldi_margin.")]:
         for owner in (module, *(v for v in vars(module).values() if isinstance(v, type))):
             for function in list(vars(owner).values()):
-                if type(function) is type(main) and function.__module__ == module.__name__:
+                if type(function) is type(fuzz) and function.__module__ == module.__name__:
                     atheris.instrument_func(function)
 
     def attempt(data):
@@ -158,10 +159,15 @@ def main(name, directory, *flags):
             reader.read(data)
 
     warnings.simplefilter("error", RuntimeWarning)
-    limits = ["-max_total_time=600", "-timeout=10", "-rss_limit_mb=1024", "-max_len=8192"]
+    limits = ["-max_total_time=120", "-timeout=10", "-rss_limit_mb=1024", "-max_len=8192"]
     atheris.Setup([name, str(corpus), f"-artifact_prefix={corpus}-", *limits, *flags], attempt)
     atheris.Fuzz()
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    if os.environ.get("FUZZ_ROUND"):
+        fuzz(*sys.argv[1:])
+    # atheris leaks the result of each comparison of arrays, so each round gets a new process.
+    for number in range(1, 6):
+        environment = os.environ | {"FUZZ_ROUND": str(number)}
+        subprocess.run([sys.executable, *sys.argv], env=environment, check=True)

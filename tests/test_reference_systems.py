@@ -30,6 +30,13 @@ def test_four_iterations_give_kaldis_model(shared, corpus, system, method, width
     assert max(relative_distances(tmp_path / "4.mdl", theirs, ali / "final.mdl")) < 0.01
 
 
+def test_the_unstable_run_begins_as_kaldis_does(shared, tmp_path):
+    home = shared / "kaldi-reference/commands"
+    km.train(*(home / d for d in directories("mono1")), tmp_path, criterion="mpfe", num_iters=1)
+    models = (tmp_path / "1.mdl", home / "exp/mono1_mpe/1.mdl", tmp_path / "0.mdl")
+    assert max(relative_distances(*models)) < 1e-3
+
+
 def agreement(decoding, path):
     theirs = read_transcripts(path)
     return sum(decoding.hypotheses[key] == words for key, words in theirs.items()) / len(theirs)

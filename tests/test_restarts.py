@@ -1,5 +1,6 @@
 """Kills, full disks, locks and the cache."""
 
+import json
 import os
 import resource
 import shutil
@@ -147,13 +148,10 @@ def test_what_version_1_stored_still_opens(tiny, cli):
     """tests/stored must never be written again. A new format gets a migration and a new folder."""
     stored = Path(__file__).parent / "stored/version-1"
     shutil.copytree(stored, "old")
-    assert (
-        "Going on from iteration 1"
-        in cli(
-            "train", "--config", "old/options", "--num-iters", 2, *directories("tri3"), "old/train"
-        ).err
-    )
-    assert Path("old/train/2.mdl").exists()
+    options = json.loads(Path("old/train/run.json").read_text())["options"]
+    history = km.train(*directories(), "old/train", **options | {"num_iters": 2}).history
+    assert history[0] == json.loads((stored / "train/metrics.jsonl").read_text())
+    assert history[1]["objective"] > history[0]["objective"]
     cli("report", stored / "train", "--out", "report.html")
     for kind in ("hmm", "smm"):
         km.decode_phones(f"old/{kind}", "data/test", "decoded")

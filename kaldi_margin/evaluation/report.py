@@ -115,7 +115,7 @@ def _curves(experiments: Sequence[_Experiment]) -> str:
     charts = [
         chart("Objective per frame", "objective"),
         chart("Dev error rate (%)", "dev", lambda dev: 100 * dev["errors"] / dev["words"]),
-        chart("Support tokens: utterances with a gradient", "support_tokens"),
+        chart("Support tokens (utterances in play)", "support_tokens"),
     ]
     return f'<div class="row">{"".join(charts)}</div>'
 
