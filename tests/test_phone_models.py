@@ -180,7 +180,7 @@ def test_ml_weights_give_the_log_probability_of_the_paper():
 def test_mixtures_find_their_clusters():
     random, centres = np.random.default_rng(0), np.array([[-6.0, 0], [6, 2]])
     frames = random.normal(centres[(random.random(4000) < 0.7).astype(int)], 1)
-    mixture = fit_mixture(frames, 2, np.zeros(2), np.eye(2))
+    mixture = fit_mixture(frames, np.ones(4000, int), 2, np.zeros(2), np.eye(2))
     order = mixture.means[:, 0].argsort()
     assert_allclose(mixture.means[order], centres, atol=0.15)
     assert_allclose(mixture.weights[order], [0.3, 0.7], atol=0.03)

@@ -61,9 +61,11 @@ def estimate_phone_model(
     durations = _gammas(labellings, size)
 
     groups = _frames_by_bin(labellings, features, size, shape.bins, int(limits.max()))
-    everything = np.concatenate([frames[::10] for frames in groups])
+    everything = np.concatenate([frames[::10] for frames, _ in groups])
     prior = everything.mean(axis=0), np.diag(everything.var(axis=0) + 1e-6)
-    mixtures = list(thread_map(lambda x: fit_mixture(x, shape.gaussians, *prior), groups, nj))
+    mixtures = list(
+        thread_map(lambda group: fit_mixture(*group, shape.gaussians, *prior), groups, nj)
+    )
     offset = max(float(mixture.peaks().max()) for mixture in mixtures) + _HEADROOM
     matrices = np.array([mixture.matrices() for mixture in mixtures])
     matrices[..., -1, -1] += offset
@@ -113,21 +115,28 @@ def _gammas(labellings: Sequence[Segments], size: int) -> Array:
 
 def _frames_by_bin(
     labellings: Sequence[Segments], features: Iterable[Array], size: int, bins: int, longest: int
-) -> list[Array]:
-    """The frames of each (bin, label)."""
+) -> list[tuple[Array, Array]]:
+    """For each (bin, label): its frames, and how many of them each segment gave."""
     edges, _ = bin_layout(longest, bins, "sum")
-    parts, units = [], []
+    parts, units, sizes = [], [], []
     for (ends, lengths, labels), matrix in zip(labellings, features, strict=True):
         first, last = ((ends - lengths)[:, None] + edges[lengths].transpose(2, 0, 1)).reshape(2, -1)
         counts = last - first
         parts.append(matrix[(last - counts.cumsum()).repeat(counts) + np.arange(counts.sum())])
-        units.append((labels[:, None] + size * np.arange(bins)).ravel().repeat(counts))
-    frames, unit = np.concatenate(parts), np.concatenate(units)
-    return [frames[unit == number] for number in range(size * bins)]
+        units.append((labels[:, None] + size * np.arange(bins)).ravel())
+        sizes.append(counts)
+    frames, unit, runs = map(np.concatenate, (parts, units, sizes))
+    by_frame = unit.repeat(runs)
+    return [(frames[by_frame == number], runs[unit == number]) for number in range(size * bins)]
 
 
-def fit_mixture(frames: Array, size: int, prior_mean: Array, prior_covariance: Array) -> Mixture:
-    """EM, splitting the heaviest Gaussian along its widest axis until there are `size`."""
+def fit_mixture(
+    frames: Array, runs: Array, size: int, prior_mean: Array, prior_covariance: Array
+) -> Mixture:
+    """EM, splitting the heaviest Gaussian along its widest axis until there are `size`.
+
+    Frames come in runs of these lengths. A run has one Gaussian, as a bin does in the search.
+    """
     frames = frames.astype(np.float64)
     z = np.column_stack([frames, np.ones(len(frames))])
 
@@ -162,6 +171,7 @@ def fit_mixture(frames: Array, size: int, prior_mean: Array, prior_covariance: A
         mixture = Mixture(weights, means, covariances)
         for _ in range(_EM_STEPS):
             scores = -(z @ mixture.matrices() * z).sum(axis=2).T
+            scores = np.add.reduceat(scores, runs.cumsum() - runs)
             shares = np.exp(scores - np.logaddexp.reduce(scores, axis=1, keepdims=True))
-            mixture = maximize(shares, *whole)
+            mixture = maximize(shares.repeat(runs, axis=0), *whole)
     return mixture

@@ -20,14 +20,18 @@ from kaldi_margin.search.lattice import Lattice, make_lattice
 
 # A search that needs more tokens stops here, having finished the best strings.
 _MAX_TOKENS = 1 << 22
+# Whatever a narrow search finds is exact, and in a dense graph it is far quicker.
+_NBEST_BEAMS = (1.0, 4.0, np.inf)
 _PARENT, _ARC, _DEPTH = range(3)
 _ROOT, _FIRST, _LAST = range(3)
 
 
 def best_strings(dag: Dag, words: Array, scores: Array, count: int) -> list[Array]:
     """The arcs of the best path of each of the `count` best word strings, best first."""
-    tokens, steps = _search(dag, words, scores, np.inf, count)
-    ends = steps[steps[:, 1] == END, 4]
+    for beam in _NBEST_BEAMS:
+        tokens, steps = _search(dag, words, scores, beam, count)
+        if len(ends := steps[steps[:, 1] == END, 4]) == count:
+            break
     offsets, arcs = _trace(tokens, np.zeros_like(ends), ends.copy())
     return [arcs[offsets[i] : offsets[i + 1]] for i in range(len(ends))]
 
@@ -101,6 +105,8 @@ def _expand_prefixes(
     tokens[0, _PARENT], tokens[0, _ARC], tokens[0, _DEPTH], alpha[0], trail[0] = -1, -1, 0, 0, 0
     num_tokens, num_entries, num_prefixes, num_steps, finished = 1, 0, 2, 0, 0
 
+    # Prefixes that are to be merged need their whole frontiers.
+    floor = beta[START] - beam - 1e-3 if count else -np.inf
     # Entries are (minus the best complete score, prefix, word or 0 to end).
     queue: list[Any] = [(-beta[START], -1, 0)]
     while len(queue) and beta[START] > -np.inf:
@@ -126,7 +132,7 @@ def _expand_prefixes(
             else:
                 token, arc = token_at[sources[scan]], scan
                 scan += 1
-                if token < 0 or beta[targets[arc]] == -np.inf:
+                if token < 0 or not alpha[token] + scores[arc] + beta[targets[arc]] > floor:
                     continue
                 if words[arc] != 0 or targets[arc] == END:
                     frontier[num_entries, 0], frontier[num_entries, 1] = token, arc
