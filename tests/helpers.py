@@ -28,7 +28,8 @@ def relative_distances(ours, theirs, seed):
     ours, theirs, seed = (read_model(path).gmms for path in (ours, theirs, seed))
     return [
         np.linalg.norm(getattr(ours, name) - getattr(theirs, name))
-        / np.linalg.norm(getattr(theirs, name) - getattr(seed, name))
+        # The weights of single Gaussians cannot move.
+        / max(np.linalg.norm(getattr(theirs, name) - getattr(seed, name)), 1e-30)
         for name in ("means", "variances", "weights")
     ]
 

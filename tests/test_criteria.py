@@ -225,7 +225,9 @@ def test_utterance_weights_are_those_of_the_formulas():
 
 def lme_margins(**options):
     """The least margin of the seed's support tokens, on their fixed paths, after one epoch."""
-    method = choose_method("lme", None, {"competitors": "graph", **options})
+    # The toy's margins are a hundredth of those of speech, so it takes smaller steps.
+    options = {"competitors": "graph", "exponent": 10.0, "learning_rate": 0.05, **options}
+    method = choose_method("lme", None, options)
     problem = TOY.problem(method)
     model, corpus = method.optimizer.step(problem, TOY.model), TOY.corpus(method)
     fixed = problem._task.fixed.items()
@@ -243,7 +245,7 @@ def test_lme_raises_the_least_margin():
 
 def test_lme_penalties_bound_a_margin_that_grows_without_them():
     def growth(tau):
-        options = {"tau1": tau, "tau2": tau, "radius": 0.01, "learning_rate": 0.05}
+        options = {"tau1": tau, "tau2": tau, "radius": 0.01}
         short, long = (lme_margins(passes=passes, **options)[1] for passes in (100, 300))
         return long - short
 

@@ -143,9 +143,33 @@ def test_a_wider_beam_is_tried_when_no_final_state_is_reached():
     ).T
     graph = make_graph(0, np.array([np.inf, np.inf, 0]), sources, targets, tids, words, np.zeros(4))
     loglikes = np.tile([0.0, -2.0, 0.0], (5, 1))
-    lattice = search(graph, loglikes, PDF_OF, 1.0, Beams(1.0, 1.0))
-    assert lattice.best_words([(1.0, 0.0)]) == [(2,)]
-    assert search(graph, 100 * loglikes, PDF_OF, 1.0, Beams(1.0, 1.0)) is None
+    for scale in (1, 100):
+        lattice = search(graph, scale * loglikes, PDF_OF, 1.0, Beams(1.0, 1.0))
+        assert lattice.best_words([(1.0, 0.0)]) == [(2,)]
+    dead_end = graph._replace(final_costs=np.full(3, np.inf, np.float32))
+    assert search(dead_end, loglikes, PDF_OF, 1.0, Beams(1.0, 1.0)) is None
+
+
+def parallel_words(tids, costs):
+    """A graph with one looping state for each word, numbered from 1."""
+    words = np.arange(1, len(tids) + 1)
+    columns = ([0 * words, words], [words, words], [tids, tids], [words, 0 * words])
+    finals = np.append(np.inf, np.zeros(len(words)))
+    return make_graph(0, finals, *map(np.concatenate, columns), np.append(costs, 0 * words))
+
+
+@pytest.mark.parametrize(("min_active", "word"), [(0, 1), (1, 1), (2, 2), (200, 2)])
+def test_the_beam_widens_to_keep_enough_tokens(min_active, word):
+    graph = parallel_words([1, 2, 1], [0, 0, 50])
+    loglikes = np.array([[0.0, -5, 0], [0, 0, 0], [0, 0, 0], [-9, 0, 0]])
+    lattice = search(graph, loglikes, PDF_OF, 1.0, Beams(1.0, 1.0, min_active=min_active))
+    assert lattice.best_words([(1.0, 0.0)]) == [(word,)]
+
+
+def test_the_beam_narrows_to_keep_few_tokens():
+    graph = parallel_words([1] * 50, np.arange(50) / 10)
+    lattice = search(graph, np.zeros((3, 3)), PDF_OF, 1.0, Beams(20.0, 20.0, max_active=10))
+    assert set(range(1, 10)) <= set(lattice.words.tolist()) <= set(range(13))
 
 
 @given(seeds, st.integers(1, 20), st.sampled_from([1, 5, 300]))

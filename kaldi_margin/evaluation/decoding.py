@@ -32,6 +32,7 @@ log = logging.getLogger(__name__)
 
 # From the usual outward, since the first wins a tie.
 LM_WEIGHTS = (12.0, 10.0, 14.0, 8.0, 17.0, 6.0, 20.0, 4.0, 25.0)
+MIN_ACTIVE = 200  # As in Kaldi's decoder. It makes the search of a small graph exact.
 
 
 class Decoder:
@@ -42,16 +43,24 @@ class Decoder:
             Option("beam", float, low=1e-3).parse(beams.beam),
             Option("lattice_beam", float, low=0).parse(beams.lattice_beam),
             Option("max_active", int, low=2, high=2**31).parse(beams.max_active),
+            min(MIN_ACTIVE, beams.max_active),
         )
 
     def __call__(self, features: Array) -> Lattice:
-        """A lattice with one path for each word string."""
+        return self.word_lattice(self.paths(features))
+
+    def paths(self, features: Array) -> Lattice:
+        """Every path within the lattice beam."""
         loglikes = self._scorer.all_pdfs(self._scorer.expand(features))
         paths = search(
             self._graph, loglikes, self._pdf_of, self._acwt, self._beams, partial_ok=True
         )
         if paths is None:
             raise Skip("no path through the graph")
+        return paths
+
+    def word_lattice(self, paths: Lattice) -> Lattice:
+        """A lattice with one path for each word string."""
         return determinize(paths, self._acwt, self._beams.lattice_beam)
 
 
@@ -123,13 +132,17 @@ def decode(
     grid = [(lm_weight.parse(w), float(p)) for w in lm_weights for p in insertion_penalties]
 
     # As in Kaldi's scoring, the penalty is added after the acoustics are scaled.
-    scales = [(acwt, 0.0), *((1 / weight, penalty) for weight, penalty in grid)]
-    found: list[dict[str, list[str]]] = [{} for _ in scales]
+    scales = [(1 / weight, penalty) for weight, penalty in grid]
+    found: list[dict[str, list[str]]] = [{} for _ in range(1 + len(grid))]
     keys, name = list(features.data.speakers), features.data.name
 
     def work(key: str) -> tuple[bytes, list[tuple[int, ...]]]:
-        lattice = decoder(features(key))
-        return lattice_bytes(lattice) if lattices else b"", lattice.best_words(scales)
+        paths = decoder.paths(features(key))
+        lattice = decoder.word_lattice(paths)
+        # Homophones tie. Kaldi's decoder takes the graph's later arc and its scoring the lower
+        # word id, and asking each of the two lattices gives the same choices.
+        strings = paths.best_words([(acwt, 0.0)]) + lattice.best_words(scales)
+        return lattice_bytes(lattice) if lattices else b"", strings
 
     with exclusive(out):
         with (

@@ -4,7 +4,8 @@ The forward pass keeps only tokens, a state and its best score for each frame. T
 then writes out the arcs that lie on a path within the lattice beam.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,9 +16,9 @@ from kaldi_margin.search.dag import END, START, Dag
 from kaldi_margin.search.graph import Graph
 from kaldi_margin.search.lattice import Lattice, Spans
 
-_RETRIES = 2
 _WIDENING = 4
 _BINS = 256
+_SLACK = 0.5
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,17 @@ class Beams:
     beam: float = np.inf
     lattice_beam: float = np.inf
     max_active: int = 2**31 - 1
+    min_active: int = 0  # The beam widens to keep this many tokens.
+
+    def attempts(self) -> Iterator["Beams"]:
+        """These beams, wider ones, and last of all none but the limit on tokens."""
+        yield self
+        if self.beam < np.inf:
+            wider = replace(
+                self, beam=_WIDENING * self.beam, max_active=_WIDENING * self.max_active
+            )
+            yield wider
+            yield replace(wider, beam=np.inf)
 
 
 def search(
@@ -47,17 +59,17 @@ def search(
     if bonus is None:
         bonus = FrameGain(np.zeros((1, 1)), np.zeros(len(loglikes), np.int32), 0 * pdf_of)
     problem = (*graph, loglikes, pdf_of, float(acwt), *gain_arrays(bonus))
-    for attempt in range(_RETRIES + 1):
-        beam, max_active = beams.beam * _WIDENING**attempt, beams.max_active * _WIDENING**attempt
+    for attempt in beams.attempts():
+        pruning = (float(attempt.beam), attempt.min_active, attempt.max_active)
         capacity = (len(loglikes) + 1) * min(graph.num_states, 2048) + graph.num_states
         while True:
-            states, alpha, bounds, fits = _forward(*problem, float(beam), max_active, capacity)
+            states, alpha, bounds, fits = _forward(*problem, *pruning, capacity)
             if fits:
                 break
             capacity *= 4
         last = states[bounds[-2] : bounds[-1]]
         reached = bool((graph.final_costs[last] < np.inf).any())
-        if reached or beam == np.inf:
+        if reached:
             break
     if not reached and not (partial_ok and len(last)):
         return None
@@ -78,19 +90,28 @@ def search(
 
 
 @kernel
-def _histogram_cutoff(scores: Array, best: float, beam: float, max_active: int) -> float:
-    """A threshold that keeps about `max_active` of the scores, if that is tighter than the beam."""
-    width = min(beam, 1000.0) / _BINS
+def _adaptive_beam(
+    scores: Array, best: float, beam: float, min_active: int, max_active: int
+) -> float:
+    """The beam nearest the given one that keeps about `min_active` to `max_active` scores."""
+    if len(scores) <= min_active:
+        return np.inf
+    inside, widest = 0, 0.0
+    for score in scores:
+        inside += best - score <= beam
+        widest = max(widest, best - score)
+    if min_active <= inside <= max_active:
+        return beam
+    wanted, span = (min_active, widest) if inside < min_active else (max_active, min(widest, beam))
+    width = span / (_BINS - 1) + 1e-9
     counts = np.zeros(_BINS, np.int32)
     for score in scores:
-        if best - score < width * (_BINS - 1):
+        if best - score <= span:
             counts[int((best - score) / width)] += 1
-    total = 0
-    for i in range(_BINS):
-        total += counts[i]
-        if total >= max_active:
-            return best - (i + 1) * width
-    return best - beam
+    bins = 0
+    while wanted > 0 and bins < _BINS:
+        wanted, bins = wanted - counts[bins], bins + 1
+    return bins * width
 
 
 @kernel
@@ -111,7 +132,8 @@ def _forward(
     rows: Array,
     columns: Array,
     scale: float,
-    beam: float,
+    usual_beam: float,
+    min_active: int,
     max_active: int,
     capacity: int,
 ) -> tuple[Array, Array, Array, bool]:
@@ -123,7 +145,7 @@ def _forward(
     newest = np.full(num_states, -1, np.int32)  # states with epsilon arcs, listed by level
     older = np.empty(num_states, np.int32)
     states[0], alpha[0], token_of[start] = start, 0, 0
-    size, best = 1, 0.0
+    size, best, beam = 1, 0.0, np.inf if min_active else usual_beam
     for t in range(num_frames + 1):
         begin = bounds[t]
         top = level = 0
@@ -154,9 +176,12 @@ def _forward(
             bounds[t + 1] = size
             break
 
+        beam = usual_beam
+        if min_active or size - begin > max_active:
+            beam = _adaptive_beam(alpha[begin:size], best, usual_beam, min_active, max_active)
         cutoff = best - beam
-        if size - begin > max_active:
-            cutoff = _histogram_cutoff(alpha[begin:size], best, beam, max_active)
+        if beam != usual_beam:  # The slack leaves the next frame enough tokens to choose from.
+            beam += _SLACK
         end = leader = begin
         for i in range(begin, size):  # Drop the tokens that fell outside the beam.
             token_of[states[i]] = -1
