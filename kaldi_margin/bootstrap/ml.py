@@ -3,6 +3,7 @@
 import logging
 import tempfile
 import zlib
+from collections import ChainMap
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -10,10 +11,11 @@ import numpy as np
 
 from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.files import exclusive, mirror, write_text
+from kaldi_margin.base.forks import fork_map
 from kaldi_margin.base.progress import progress
 from kaldi_margin.base.skips import MAX_SKIPPED, report_skips
 from kaldi_margin.base.spool import Spool
-from kaldi_margin.base.threads import interruptible, thread_map
+from kaldi_margin.base.threads import interruptible
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.bootstrap.alignment import Aligner
 from kaldi_margin.bootstrap.graph import Compiler
@@ -35,7 +37,7 @@ log = logging.getLogger(__name__)
 
 _BEAM = 10.0
 _VARIANCE_FLOOR = 0.01  # of the data's variance
-_SHARES = 16  # Fixed, so that the model does not depend on the number of threads.
+_SHARES = 16  # Fixed, so that the model does not depend on the number of cores.
 
 
 def train_ml(
@@ -173,32 +175,34 @@ class _Trainer:
     ) -> tuple[AcousticModel, Array]:
         """The next model and each pdf's frames, from new alignments if there is an aligner."""
         scorer, transitions = Scorer(model.gmms), model.transitions
-        if aligner:
-            self.alignments, self._unaligned = {}, {}
 
-        def accumulate(keys: Sequence[str]) -> Array:
-            sums = scorer.zero_sums()
+        def accumulate(keys: Sequence[str]) -> tuple[Array, dict[str, Array], dict[str, str]]:
+            aligned: dict[str, Array] = {}
+            sums, unaligned = scorer.zero_sums(), {}
+            alignments = aligned if aligner else self.alignments
             for key in interruptible(keys):
                 expanded = scorer.expand(self._features[key])
                 try:
                     if aligner:
-                        self.alignments[key] = aligner(expanded, self.strings[key])
+                        aligned[key] = aligner(expanded, self.strings[key])
                 except Skip as skip:
-                    self._unaligned[key] = str(skip)
-                if key in self.alignments:
-                    scorer.accumulate_path(expanded, transitions.pdf[self.alignments[key]], sums)
-            return sums
+                    unaligned[key] = str(skip)
+                if key in alignments:
+                    scorer.accumulate_path(expanded, transitions.pdf[alignments[key]], sums)
+            return sums[:1], aligned, unaligned
 
         keys = list(self._features)
         shares = [keys[first::_SHARES] for first in range(_SHARES)]
-        sums = sum(thread_map(accumulate, shares, self._nj), np.zeros(()))
+        parts, aligned, unaligned = zip(*fork_map(accumulate, shares, self._nj), strict=True)
+        if aligner:
+            self.alignments, self._unaligned = dict(ChainMap(*aligned)), dict(ChainMap(*unaligned))
         if not self.alignments:
             report_skips(self._unaligned, len(keys), self._name, self._max_skipped)
         counts = np.zeros(transitions.num_tids + 1)
         for alignment in self.alignments.values():
             counts += np.bincount(alignment, minlength=len(counts))
         frames = np.bincount(transitions.pdf, counts, model.gmms.num_pdfs)
-        gmms = self._estimate(model.gmms, sums)
+        gmms = self._estimate(model.gmms, np.sum(parts, axis=0))
         return AcousticModel(estimate_transitions(transitions, counts), gmms), frames
 
     def report(self, frames: Array, transitions: TransitionModel) -> None:
