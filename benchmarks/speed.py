@@ -63,7 +63,6 @@ WORKS = {
         ["train-ml"],
         ["steps/train_mono.sh", "--nj", "2"],
         given("data/train data/lang"),
-        is_long=True,
     ),
     "help": Work(["--help"], None, list),
     "train-help": Work(["train", "--help"], None, list),
