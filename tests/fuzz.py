@@ -1,7 +1,7 @@
 """Fuzz one reader with atheris: python tests/fuzz.py READER DIRECTORY [libFuzzer's flags].
 
 A finding is any exception but InputError, a warning, a crash, ten seconds on one input, or a
-gigabyte. It is saved in DIRECTORY. Fix it, and copy it to tests/findings as READER-what-it-is.
+gigabyte. It is saved in DIRECTORY. Fix it, and add its case to test_damaged_files.py.
 """
 
 import contextlib

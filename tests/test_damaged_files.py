@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import kaldi_margin as km
 from fuzz import READERS
-from helpers import ROOT, TINY, unzipped
+from helpers import TINY, unzipped
 from kaldi_margin.kaldi.graph import parse_graph
 from kaldi_margin.kaldi.lattice import read_lattice
 from kaldi_margin.kaldi.model import parse_model
@@ -118,9 +118,3 @@ def test_a_very_deep_tree_is_refused_without_recursion():
     assert sys.getrecursionlimit() < 20_000
     with pytest.raises(km.InputError, match="deeper than"):
         parse_tree(stream(b"ContextDependency 1 0 ToPdf " + b"SE 0 [ 1 ] { " * 20_000))
-
-
-@pytest.mark.parametrize("path", sorted((ROOT / "tests/findings").glob("*")), ids=lambda p: p.name)
-def test_what_fuzzing_found(path):
-    with pytest.raises(km.InputError):
-        READERS[path.name.partition("-")[0]]().read(path.read_bytes())

@@ -1,5 +1,3 @@
-import itertools
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -29,7 +27,8 @@ def test_invariants(name, options):
     check_optimizer(registry().optimizer(name)(**options))
 
 
-@pytest.mark.parametrize(("criterion", "optimizer"), itertools.product(CRITERIA, OPTIMIZERS))
+@pytest.mark.parametrize("optimizer", OPTIMIZERS)
+@pytest.mark.parametrize("criterion", CRITERIA)
 def test_every_pair_steps_uphill_or_is_refused_with_a_reason(criterion, optimizer):
     options = {"competitors": "graph", "ml_weight": 0, "pull": 0}
     if optimizer in registry().criterion(criterion).refuses:
