@@ -27,6 +27,16 @@ def test_results_come_in_order_from_several_processes():
     assert done.stdout == "[(0, True), (1, False), (2, False), (3, True)]\n"
 
 
+def test_blas_has_one_thread_in_each_fork():
+    script = """
+import numpy, threadpoolctl, kaldi_margin.base.forks as forks
+forks._can_fork = lambda: True  # As with a BLAS that starts its threads only when first used.
+threadpoolctl.threadpool_limits(2)
+print([*fork_map(lambda n: threadpoolctl.threadpool_info()[0]["num_threads"], range(2), 2)])
+"""
+    assert alone(script).stdout == "[1, 1]\n"
+
+
 def test_the_share_of_a_killed_fork_is_done_again():
     work = "lambda n: n if os.getpid() == me else os.kill(os.getpid(), signal.SIGKILL)"
     done = alone(f"print([*fork_map({work}, range(4), 2)])")

@@ -9,7 +9,7 @@ from multiprocessing.connection import Connection
 from typing import TypeVar
 
 from kaldi_margin.base.errors import Error
-from kaldi_margin.base.threads import num_threads, thread_map
+from kaldi_margin.base.threads import num_threads, single_threaded_blas, thread_map
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -34,9 +34,16 @@ def fork_map(
     copy that dies is done again here.
     """
     workers = min(num_threads(workers), len(items))
-    if workers < 2 or not _can_fork():
-        yield from thread_map(function, items, max(workers, 1))
-        return
+    with single_threaded_blas():
+        if workers < 2 or not _can_fork():
+            yield from thread_map(function, items, max(workers, 1))
+        else:
+            yield from _in_forks(function, items, workers)
+
+
+def _in_forks(
+    function: Callable[[Item], Result], items: Sequence[Item], workers: int
+) -> Iterator[Result]:
     context, children = multiprocessing.get_context("fork"), []
     try:
         for first in range(1, workers):
