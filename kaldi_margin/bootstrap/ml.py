@@ -189,7 +189,7 @@ class _Trainer:
                     unaligned[key] = str(skip)
                 if key in alignments:
                     scorer.accumulate_path(expanded, transitions.pdf[alignments[key]], sums)
-            return sums[:1], aligned, unaligned
+            return sums[:1], aligned, unaligned  # The empty denominator need not cross a pipe.
 
         keys = list(self._features)
         shares = [keys[first::_SHARES] for first in range(_SHARES)]
@@ -202,7 +202,7 @@ class _Trainer:
         for alignment in self.alignments.values():
             counts += np.bincount(alignment, minlength=len(counts))
         frames = np.bincount(transitions.pdf, counts, model.gmms.num_pdfs)
-        gmms = self._estimate(model.gmms, np.sum(parts, axis=0))
+        gmms = self._estimate(model.gmms, sum(parts, np.zeros(())))
         return AcousticModel(estimate_transitions(transitions, counts), gmms), frames
 
     def report(self, frames: Array, transitions: TransitionModel) -> None:
