@@ -8,7 +8,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from kaldi_margin.base.edits import edit_distance as edit_distance
     from kaldi_margin.base.errors import Error as Error
     from kaldi_margin.base.errors import InputError as InputError
     from kaldi_margin.base.errors import PluginError as PluginError
@@ -22,6 +21,7 @@ if TYPE_CHECKING:
     from kaldi_margin.bootstrap.ml import train_ml as train_ml
     from kaldi_margin.evaluation.decoding import Decoding as Decoding
     from kaldi_margin.evaluation.decoding import decode as decode
+    from kaldi_margin.evaluation.edits import edit_distance as edit_distance
     from kaldi_margin.evaluation.errors import ErrorRate as ErrorRate
     from kaldi_margin.evaluation.errors import score as score
     from kaldi_margin.evaluation.info import info as info
@@ -67,7 +67,7 @@ else:
 
 
 _HOMES = {
-    "edit_distance": "base.edits",
+    "edit_distance": "evaluation.edits",
     "Error": "base.errors",
     "InputError": "base.errors",
     "PluginError": "base.errors",

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from kaldi_margin.base.edits import edit_distance
 from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.forks import fork_map
 from kaldi_margin.base.types import Array, PathLike
@@ -17,6 +16,7 @@ from kaldi_margin.data.pipeline import Features, own_transforms, read_transforms
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.data.utterances import map_utterances
 from kaldi_margin.evaluation.decoding import LM_WEIGHTS, Decoder
+from kaldi_margin.evaluation.edits import edit_distance
 from kaldi_margin.evaluation.errors import Transcripts
 from kaldi_margin.kaldi.graph import graph_file, read_graph
 from kaldi_margin.kaldi.lang import Symbols, check_same_symbols, check_vocabulary, composed
