@@ -16,8 +16,6 @@ if TYPE_CHECKING:
     from kaldi_margin.bootstrap.alignment import align as align
     from kaldi_margin.bootstrap.data import prepare_data as prepare_data
     from kaldi_margin.bootstrap.denlats import make_denlats as make_denlats
-    from kaldi_margin.bootstrap.graph import mkgraph as mkgraph
-    from kaldi_margin.bootstrap.lang import prepare_lang as prepare_lang
     from kaldi_margin.bootstrap.ml import train_ml as train_ml
     from kaldi_margin.evaluation.decoding import Decoding as Decoding
     from kaldi_margin.evaluation.decoding import decode as decode
@@ -28,6 +26,8 @@ if TYPE_CHECKING:
     from kaldi_margin.evaluation.phone_decoding import PhoneDecoding as PhoneDecoding
     from kaldi_margin.evaluation.phone_decoding import decode_phones as decode_phones
     from kaldi_margin.evaluation.report import report as report
+    from kaldi_margin.graphs.compiler import mkgraph as mkgraph
+    from kaldi_margin.graphs.lang import prepare_lang as prepare_lang
     from kaldi_margin.models.gmm import Gmms as Gmms
     from kaldi_margin.models.gmm import Moments as Moments
     from kaldi_margin.models.gmm import Statistics as Statistics
@@ -76,8 +76,8 @@ _HOMES = {
     "align": "bootstrap.alignment",
     "prepare_data": "bootstrap.data",
     "make_denlats": "bootstrap.denlats",
-    "mkgraph": "bootstrap.graph",
-    "prepare_lang": "bootstrap.lang",
+    "mkgraph": "graphs.compiler",
+    "prepare_lang": "graphs.lang",
     "train_ml": "bootstrap.ml",
     "Decoding": "evaluation.decoding",
     "decode": "evaluation.decoding",

@@ -10,7 +10,7 @@ import pytest
 
 import kaldi_margin as km
 from helpers import TINY, directories, edit_text
-from kaldi_margin.bootstrap.lexicon import read_lexicon
+from kaldi_margin.graphs.lexicon import read_lexicon
 from kaldi_margin.kaldi.options import read_options
 
 FORMS = {

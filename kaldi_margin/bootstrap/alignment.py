@@ -13,11 +13,11 @@ from kaldi_margin.base.errors import Skip
 from kaldi_margin.base.files import exclusive, mirror
 from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.types import Array, PathLike
-from kaldi_margin.bootstrap.experiment import Experiment
-from kaldi_margin.bootstrap.graph import add_transition_costs
 from kaldi_margin.data.ctm import TimedLabels, write_ctm
 from kaldi_margin.data.manifests import make_supervisions
 from kaldi_margin.data.utterances import map_utterances, split_by_speaker
+from kaldi_margin.graphs.compiler import add_transition_costs
+from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.kaldi.tables import alignment_bytes, job_archives, matrix_bytes
 from kaldi_margin.models.gmm import AcousticModel

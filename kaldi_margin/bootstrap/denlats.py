@@ -5,11 +5,11 @@ from pathlib import Path
 from kaldi_margin.base.files import exclusive, mirror
 from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.types import PathLike
-from kaldi_margin.bootstrap.experiment import Experiment
-from kaldi_margin.bootstrap.fst import from_arrays, read_arrays
-from kaldi_margin.bootstrap.grammar import unigram
 from kaldi_margin.data.utterances import map_utterances, split_by_speaker
 from kaldi_margin.evaluation.decoding import Decoder
+from kaldi_margin.graphs.experiment import Experiment
+from kaldi_margin.graphs.fst import from_arrays, read_arrays
+from kaldi_margin.graphs.grammar import unigram
 from kaldi_margin.kaldi.lattice import lattice_bytes
 from kaldi_margin.kaldi.tables import job_archives, remove_jobs
 from kaldi_margin.plugin.options import Option

@@ -18,9 +18,9 @@ from kaldi_margin.base.spool import Spool
 from kaldi_margin.base.threads import interruptible
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.bootstrap.alignment import Aligner
-from kaldi_margin.bootstrap.graph import Compiler
 from kaldi_margin.data.pipeline import Features
 from kaldi_margin.data.utterances import map_utterances, split_by_speaker
+from kaldi_margin.graphs.compiler import Compiler
 from kaldi_margin.kaldi.lang import Lang, Strings
 from kaldi_margin.kaldi.model import write_model
 from kaldi_margin.kaldi.tables import alignment_bytes, job_archives

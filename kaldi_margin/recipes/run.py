@@ -11,12 +11,12 @@ from kaldi_margin.base.types import PathLike
 from kaldi_margin.bootstrap.alignment import align
 from kaldi_margin.bootstrap.data import prepare_data
 from kaldi_margin.bootstrap.denlats import make_denlats
-from kaldi_margin.bootstrap.graph import mkgraph
-from kaldi_margin.bootstrap.lang import prepare_lang
 from kaldi_margin.bootstrap.ml import train_ml
 from kaldi_margin.data.sources import data_digest, open_data
 from kaldi_margin.evaluation.decoding import decode
 from kaldi_margin.evaluation.errors import Transcripts
+from kaldi_margin.graphs.compiler import mkgraph
+from kaldi_margin.graphs.lang import prepare_lang
 from kaldi_margin.kaldi.graph import read_graph
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.method import choose_method

@@ -14,8 +14,8 @@ from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import write_lines
 from kaldi_margin.base.text import Line, read_lines
 from kaldi_margin.base.types import Array, PathLike
-from kaldi_margin.bootstrap.fst import Fst, from_arrays, make_fst, read_arrays
-from kaldi_margin.bootstrap.lexicon import SENTENCE_MARKS
+from kaldi_margin.graphs.fst import Fst, from_arrays, make_fst, read_arrays
+from kaldi_margin.graphs.lexicon import SENTENCE_MARKS
 from kaldi_margin.kaldi.lang import composed, write_symbols
 
 log = logging.getLogger(__name__)

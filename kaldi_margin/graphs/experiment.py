@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from kaldi_margin.base.types import PathLike
-from kaldi_margin.bootstrap.graph import Compiler
 from kaldi_margin.data.pipeline import Features, warn_of_missing_transforms
+from kaldi_margin.graphs.compiler import Compiler
 from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.kaldi.model import read_model
 from kaldi_margin.kaldi.tree import read_tree

@@ -9,17 +9,17 @@ from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import exclusive, write_lines
 from kaldi_margin.base.text import read_lines
 from kaldi_margin.base.types import PathLike
-from kaldi_margin.bootstrap.fst import Arc, Fst, make_fst, write_fst
-from kaldi_margin.bootstrap.grammar import arpa_grammar, one_word, word_loop
-from kaldi_margin.bootstrap.lexicon import (
+from kaldi_margin.data.manifests import is_manifest
+from kaldi_margin.data.sources import open_data
+from kaldi_margin.graphs.fst import Arc, Fst, make_fst, write_fst
+from kaldi_margin.graphs.grammar import arpa_grammar, one_word, word_loop
+from kaldi_margin.graphs.lexicon import (
     SENTENCE_MARKS,
     Pronunciation,
     disambiguators,
     read_lexicon,
     whole_words,
 )
-from kaldi_margin.data.manifests import is_manifest
-from kaldi_margin.data.sources import open_data
 from kaldi_margin.kaldi.lang import write_symbols
 from kaldi_margin.kaldi.topology import write_topology
 from kaldi_margin.models.transitions import NO_PDF, HmmState, Topology

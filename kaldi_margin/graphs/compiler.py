@@ -11,7 +11,7 @@ import numpy as np
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import exclusive, mirror
 from kaldi_margin.base.types import PathLike
-from kaldi_margin.bootstrap.fst import (
+from kaldi_margin.graphs.fst import (
     Arc,
     Fst,
     compose,

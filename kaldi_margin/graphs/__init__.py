@@ -1,0 +1,1 @@
+"""Making lang directories and graphs: lexicon, grammar, HCLG, transcript graphs."""
