@@ -20,7 +20,7 @@ from kaldi_margin.kaldi.tables import (
     read_alignment,
     read_table,
 )
-from kaldi_margin.models.estimation import split_gmms
+from kaldi_margin.ml.estimation import split_gmms
 
 JOBS = 2
 

@@ -12,11 +12,7 @@ if TYPE_CHECKING:
     from kaldi_margin.base.errors import InputError as InputError
     from kaldi_margin.base.errors import PluginError as PluginError
     from kaldi_margin.base.types import Array as Array
-    from kaldi_margin.bootstrap.alignment import Alignment as Alignment
-    from kaldi_margin.bootstrap.alignment import align as align
-    from kaldi_margin.bootstrap.data import prepare_data as prepare_data
-    from kaldi_margin.bootstrap.denlats import make_denlats as make_denlats
-    from kaldi_margin.bootstrap.ml import train_ml as train_ml
+    from kaldi_margin.data.preparation import prepare_data as prepare_data
     from kaldi_margin.evaluation.decoding import Decoding as Decoding
     from kaldi_margin.evaluation.decoding import decode as decode
     from kaldi_margin.evaluation.edits import edit_distance as edit_distance
@@ -28,6 +24,9 @@ if TYPE_CHECKING:
     from kaldi_margin.evaluation.report import report as report
     from kaldi_margin.graphs.compiler import mkgraph as mkgraph
     from kaldi_margin.graphs.lang import prepare_lang as prepare_lang
+    from kaldi_margin.ml.alignment import Alignment as Alignment
+    from kaldi_margin.ml.alignment import align as align
+    from kaldi_margin.ml.monophones import train_ml as train_ml
     from kaldi_margin.models.gmm import Gmms as Gmms
     from kaldi_margin.models.gmm import Moments as Moments
     from kaldi_margin.models.gmm import Statistics as Statistics
@@ -54,6 +53,7 @@ if TYPE_CHECKING:
     from kaldi_margin.training.train_phones import train_phones as train_phones
     from kaldi_margin.training.validation import Validation as Validation
     from kaldi_margin.training.validation import validate as validate
+    from kaldi_margin.words.denlats import make_denlats as make_denlats
 else:
 
     def __getattr__(name):
@@ -72,13 +72,13 @@ _HOMES = {
     "InputError": "base.errors",
     "PluginError": "base.errors",
     "Array": "base.types",
-    "Alignment": "bootstrap.alignment",
-    "align": "bootstrap.alignment",
-    "prepare_data": "bootstrap.data",
-    "make_denlats": "bootstrap.denlats",
+    "Alignment": "ml.alignment",
+    "align": "ml.alignment",
+    "prepare_data": "data.preparation",
+    "make_denlats": "words.denlats",
     "mkgraph": "graphs.compiler",
     "prepare_lang": "graphs.lang",
-    "train_ml": "bootstrap.ml",
+    "train_ml": "ml.monophones",
     "Decoding": "evaluation.decoding",
     "decode": "evaluation.decoding",
     "ErrorRate": "evaluation.errors",

@@ -8,16 +8,15 @@ from typing import Any
 from kaldi_margin.base.files import exclusive, write_text
 from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.base.types import PathLike
-from kaldi_margin.bootstrap.alignment import align
-from kaldi_margin.bootstrap.data import prepare_data
-from kaldi_margin.bootstrap.denlats import make_denlats
-from kaldi_margin.bootstrap.ml import train_ml
+from kaldi_margin.data.preparation import prepare_data
 from kaldi_margin.data.sources import data_digest, open_data
 from kaldi_margin.evaluation.decoding import decode
 from kaldi_margin.evaluation.errors import Transcripts
 from kaldi_margin.graphs.compiler import mkgraph
 from kaldi_margin.graphs.lang import prepare_lang
 from kaldi_margin.kaldi.graph import read_graph
+from kaldi_margin.ml.alignment import align
+from kaldi_margin.ml.monophones import train_ml
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.plugin.optimizer import Optimizer
@@ -25,6 +24,7 @@ from kaldi_margin.recipes.results import Result, Results, evaluate
 from kaldi_margin.recipes.stages import Stages
 from kaldi_margin.training.inputs import LARGE_GRAPH_ARCS
 from kaldi_margin.training.train import train as train_margin
+from kaldi_margin.words.denlats import make_denlats
 
 log = logging.getLogger(__name__)
 

@@ -17,7 +17,6 @@ from kaldi_margin.base.skips import MAX_SKIPPED, report_skips
 from kaldi_margin.base.spool import Spool
 from kaldi_margin.base.threads import interruptible
 from kaldi_margin.base.types import Array, PathLike
-from kaldi_margin.bootstrap.alignment import Aligner
 from kaldi_margin.data.pipeline import Features
 from kaldi_margin.data.utterances import map_utterances, split_by_speaker
 from kaldi_margin.graphs.compiler import Compiler
@@ -26,7 +25,8 @@ from kaldi_margin.kaldi.model import write_model
 from kaldi_margin.kaldi.tables import alignment_bytes, job_archives
 from kaldi_margin.kaldi.topology import read_topology
 from kaldi_margin.kaldi.tree import write_tree
-from kaldi_margin.models.estimation import estimate_gmms, estimate_transitions, split_gmms
+from kaldi_margin.ml.alignment import Aligner
+from kaldi_margin.ml.estimation import estimate_gmms, estimate_transitions, split_gmms
 from kaldi_margin.models.gmm import AcousticModel, Gmms, unpack_moments
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.models.transitions import NO_PDF, Topology, TransitionModel

@@ -1,1 +1,0 @@
-"""What Kaldi would otherwise supply: features, lang, ML model, graphs, alignments."""
