@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 
 import kaldi_margin as km
-from kaldi_margin.models.phone_file import read_phone_model
-from kaldi_margin.models.phones import Segments
-from kaldi_margin.training.phone_space import PhoneCorpus, Rules
+from kaldi_margin.phones.file import read_phone_model
+from kaldi_margin.phones.model import Segments
+from kaldi_margin.phones.space import PhoneCorpus, Rules
 
 
 def seconds(work: Callable[[], object]) -> float:

@@ -18,12 +18,10 @@ if TYPE_CHECKING:
     from kaldi_margin.evaluation.edits import edit_distance as edit_distance
     from kaldi_margin.evaluation.errors import ErrorRate as ErrorRate
     from kaldi_margin.evaluation.errors import score as score
-    from kaldi_margin.evaluation.info import info as info
-    from kaldi_margin.evaluation.phone_decoding import PhoneDecoding as PhoneDecoding
-    from kaldi_margin.evaluation.phone_decoding import decode_phones as decode_phones
     from kaldi_margin.evaluation.report import report as report
     from kaldi_margin.graphs.compiler import mkgraph as mkgraph
     from kaldi_margin.graphs.lang import prepare_lang as prepare_lang
+    from kaldi_margin.info import info as info
     from kaldi_margin.ml.alignment import Alignment as Alignment
     from kaldi_margin.ml.alignment import align as align
     from kaldi_margin.ml.monophones import train_ml as train_ml
@@ -31,6 +29,9 @@ if TYPE_CHECKING:
     from kaldi_margin.models.gmm import Moments as Moments
     from kaldi_margin.models.gmm import Statistics as Statistics
     from kaldi_margin.models.parameters import Coordinates as Coordinates
+    from kaldi_margin.phones.decoding import PhoneDecoding as PhoneDecoding
+    from kaldi_margin.phones.decoding import decode_phones as decode_phones
+    from kaldi_margin.phones.train import train_phones as train_phones
     from kaldi_margin.plugin.criterion import Criterion as Criterion
     from kaldi_margin.plugin.dataset import DataSet as DataSet
     from kaldi_margin.plugin.hooks import hookimpl as hookimpl
@@ -50,7 +51,6 @@ if TYPE_CHECKING:
     from kaldi_margin.recipes.run import run as run
     from kaldi_margin.training.loop import Training as Training
     from kaldi_margin.training.train import train as train
-    from kaldi_margin.training.train_phones import train_phones as train_phones
     from kaldi_margin.training.validation import Validation as Validation
     from kaldi_margin.training.validation import validate as validate
     from kaldi_margin.words.denlats import make_denlats as make_denlats
@@ -83,9 +83,9 @@ _HOMES = {
     "decode": "evaluation.decoding",
     "ErrorRate": "evaluation.errors",
     "score": "evaluation.errors",
-    "info": "evaluation.info",
-    "PhoneDecoding": "evaluation.phone_decoding",
-    "decode_phones": "evaluation.phone_decoding",
+    "info": "info",
+    "PhoneDecoding": "phones.decoding",
+    "decode_phones": "phones.decoding",
     "report": "evaluation.report",
     "Gmms": "models.gmm",
     "Moments": "models.gmm",
@@ -110,7 +110,7 @@ _HOMES = {
     "run": "recipes.run",
     "Training": "training.loop",
     "train": "training.train",
-    "train_phones": "training.train_phones",
+    "train_phones": "phones.train",
     "Validation": "training.validation",
     "validate": "training.validation",
 }

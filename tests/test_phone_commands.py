@@ -12,7 +12,7 @@ from helpers import EXPECTED, directories
 from kaldi_margin.base.records import read_record, write_record
 from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.data.ctm import read_ctm
-from kaldi_margin.models.phone_file import read_phone_model
+from kaldi_margin.phones.file import read_phone_model
 
 INPUTS = directories("tri3")[:3]
 ALI = INPUTS[2]

@@ -12,12 +12,12 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import twins
-from kaldi_margin.models.phone_estimation import Shape, estimate_phone_model, fit_mixture
-from kaldi_margin.models.phone_parameters import PhoneParametrization
-from kaldi_margin.models.phones import QuadraticScorer, Segments, bin_layout
+from kaldi_margin.phones.estimation import Shape, estimate_phone_model, fit_mixture
+from kaldi_margin.phones.model import QuadraticScorer, Segments, bin_layout
+from kaldi_margin.phones.parameters import PhoneParametrization
+from kaldi_margin.phones.segmental import make_trellis
+from kaldi_margin.phones.space import PhoneCorpus, Rules
 from kaldi_margin.plugin.method import choose_method
-from kaldi_margin.search.segmental import make_trellis
-from kaldi_margin.training.phone_space import PhoneCorpus, Rules
 from kaldi_margin.training.problem import Iteration
 from kaldi_margin.training.runners import LocalRunner
 

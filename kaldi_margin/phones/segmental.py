@@ -14,7 +14,7 @@ import numpy as np
 
 from kaldi_margin.base.jit import vector_kernel
 from kaldi_margin.base.types import Array
-from kaldi_margin.models.phones import PhoneModel, Segments, bin_layout, duration_features
+from kaldi_margin.phones.model import PhoneModel, Segments, bin_layout, duration_features
 from kaldi_margin.search.dag import END, START, Dag, sorted_live_arcs
 
 _NEGLIGIBLE = -37.0

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from kaldi_margin.base.types import Array
-from kaldi_margin.models.phone_parameters import num_weights, split_weights
-from kaldi_margin.models.phones import PhoneModel, QuadraticScorer, Segments, duration_features
+from kaldi_margin.phones.model import PhoneModel, QuadraticScorer, Segments, duration_features
+from kaldi_margin.phones.parameters import num_weights, split_weights
+from kaldi_margin.phones.segmental import Found, Trellis, make_trellis
 from kaldi_margin.plugin.score import Path, Score, logsumexp
 from kaldi_margin.plugin.space import FrameGain, Unit, gain_arrays
-from kaldi_margin.search.segmental import Found, Trellis, make_trellis
 from kaldi_margin.search.strings import best_strings
 from kaldi_margin.training.corpus import Corpus, FixedPaths, HostSpace
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from kaldi_margin.base.types import Array
 from kaldi_margin.models.parameters import Parametrization
-from kaldi_margin.models.phones import PhoneModel, product_layout, symmetric
+from kaldi_margin.phones.model import PhoneModel, product_layout, symmetric
 
 # What one unit of each kind of coordinate is worth, so that one learning rate suits them all.
 _QUADRATIC, _LINEAR, _CONSTANT, _TRANSITION = 0.1, 0.5, 3.0, 10.0

@@ -12,22 +12,23 @@ from kaldi_margin.base.files import copy_file, exclusive, mirror, write_lines
 from kaldi_margin.base.spool import Spool
 from kaldi_margin.base.threads import thread_map
 from kaldi_margin.base.types import Array, PathLike
-from kaldi_margin.data.labels import Labels, Phone, divide, plain_phone_names, read_phone_map
 from kaldi_margin.data.pipeline import Features, own_transforms
 from kaldi_margin.data.utterances import map_utterances
 from kaldi_margin.evaluation.errors import Transcripts, count_errors
-from kaldi_margin.evaluation.phone_decoding import (
+from kaldi_margin.kaldi.lang import Lang
+from kaldi_margin.phones.decoding import (
     ALIGNER_FILE,
     PHONE_MAP_FILE,
     SCORING_MAP_FILE,
     PhoneDecoder,
     PhoneScoring,
 )
-from kaldi_margin.kaldi.lang import Lang
-from kaldi_margin.models.phone_estimation import Shape, estimate_phone_model
-from kaldi_margin.models.phone_file import MAX_DURATION, read_phone_model, write_phone_model
-from kaldi_margin.models.phone_parameters import PhoneParametrization, split_weights
-from kaldi_margin.models.phones import PhoneModel, Segments
+from kaldi_margin.phones.estimation import Shape, estimate_phone_model
+from kaldi_margin.phones.file import MAX_DURATION, read_phone_model, write_phone_model
+from kaldi_margin.phones.labels import Labels, Phone, divide, plain_phone_names, read_phone_map
+from kaldi_margin.phones.model import PhoneModel, Segments
+from kaldi_margin.phones.parameters import PhoneParametrization, split_weights
+from kaldi_margin.phones.space import PhoneCorpus, Rules
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.method import (
     DEFAULT_CRITERION,
@@ -38,7 +39,6 @@ from kaldi_margin.plugin.method import (
 from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.plugin.options import Option, flag
 from kaldi_margin.training.loop import Loop, Trainee, Training
-from kaldi_margin.training.phone_space import PhoneCorpus, Rules
 from kaldi_margin.training.runners import LocalRunner
 from kaldi_margin.training.selection import DevResult, array_digest
 

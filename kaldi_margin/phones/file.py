@@ -7,7 +7,7 @@ import numpy as np
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.records import read_record, write_record
 from kaldi_margin.base.types import PathLike
-from kaldi_margin.models.phones import PhoneModel
+from kaldi_margin.phones.model import PhoneModel
 
 _KIND, _VERSION = "kaldi-margin phone model", 1
 MAX_DURATION = 10_000

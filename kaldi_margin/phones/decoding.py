@@ -12,16 +12,16 @@ from kaldi_margin.base.files import exclusive
 from kaldi_margin.base.skips import MAX_SKIPPED, report_skips
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.ctm import TimedLabels, write_ctm
-from kaldi_margin.data.labels import Labels, Phone, read_phone_map
 from kaldi_margin.data.pipeline import Features, warn_of_missing_transforms
 from kaldi_margin.data.utterances import map_utterances
 from kaldi_margin.evaluation.decoding import write_transcripts
 from kaldi_margin.evaluation.errors import ErrorRate, count_errors
 from kaldi_margin.kaldi.tables import archive_writer, matrix_bytes
-from kaldi_margin.models.phone_file import read_phone_model
-from kaldi_margin.models.phones import PhoneModel, QuadraticScorer
+from kaldi_margin.phones.file import read_phone_model
+from kaldi_margin.phones.labels import Labels, Phone, read_phone_map
+from kaldi_margin.phones.model import PhoneModel, QuadraticScorer
+from kaldi_margin.phones.segmental import make_trellis
 from kaldi_margin.plugin.options import Option
-from kaldi_margin.search.segmental import make_trellis
 
 # What training leaves in EXP, so that other data can be labelled and scored in the same way.
 ALIGNER_FILE, PHONE_MAP_FILE, SCORING_MAP_FILE = "aligner.mdl", "phone_map.txt", "scoring_map.txt"

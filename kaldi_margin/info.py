@@ -14,8 +14,8 @@ from kaldi_margin.kaldi.openfst import MAGIC
 from kaldi_margin.kaldi.stream import BINARY_MARK, Stream, open_stream
 from kaldi_margin.kaldi.tables import is_specifier, read_alignment, read_matrix, read_table
 from kaldi_margin.kaldi.tree import parse_tree
-from kaldi_margin.models.phone_file import read_phone_model
 from kaldi_margin.models.tree import Split, Table
+from kaldi_margin.phones.file import read_phone_model
 from kaldi_margin.search.lattice import Lattice
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from kaldi_margin.base.threads import thread_map
 from kaldi_margin.base.types import Array
-from kaldi_margin.models.phones import PhoneModel, Segments, bin_layout
+from kaldi_margin.phones.model import PhoneModel, Segments, bin_layout
 
 _EM_STEPS = 5  # after each split
 _PRIOR_FRAMES = 10.0  # of a wider distribution, which keep a rare label's covariance invertible

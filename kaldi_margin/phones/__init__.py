@@ -1,0 +1,1 @@
+"""The phone recognizers: a full-covariance HMM and a semi-Markov model."""
