@@ -50,10 +50,10 @@ if TYPE_CHECKING:
     from kaldi_margin.recipes.results import Results as Results
     from kaldi_margin.recipes.run import run as run
     from kaldi_margin.training.loop import Training as Training
-    from kaldi_margin.training.train import train as train
-    from kaldi_margin.training.validation import Validation as Validation
-    from kaldi_margin.training.validation import validate as validate
     from kaldi_margin.words.denlats import make_denlats as make_denlats
+    from kaldi_margin.words.train import train as train
+    from kaldi_margin.words.validation import Validation as Validation
+    from kaldi_margin.words.validation import validate as validate
 else:
 
     def __getattr__(name):
@@ -109,10 +109,10 @@ _HOMES = {
     "Results": "recipes.results",
     "run": "recipes.run",
     "Training": "training.loop",
-    "train": "training.train",
+    "train": "words.train",
     "train_phones": "phones.train",
-    "Validation": "training.validation",
-    "validate": "training.validation",
+    "Validation": "words.validation",
+    "validate": "words.validation",
 }
 if not TYPE_CHECKING:  # A type checker goes by the imports above.
     __all__ = sorted(_HOMES)

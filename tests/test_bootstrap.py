@@ -23,7 +23,7 @@ from kaldi_margin.kaldi.lattice import read_lattice
 from kaldi_margin.kaldi.model import read_model
 from kaldi_margin.kaldi.tables import read_table
 from kaldi_margin.search.strings import best_strings
-from kaldi_margin.training.inputs import Inputs
+from kaldi_margin.words.inputs import Inputs
 
 RUN = [
     "run",

@@ -20,8 +20,8 @@ from kaldi_margin.models.gmm import unpack_moments
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.search.strings import best_strings
-from kaldi_margin.training.inputs import Inputs
-from kaldi_margin.training.spaces import LatticeSpace, System
+from kaldi_margin.words.inputs import Inputs
+from kaldi_margin.words.spaces import LatticeSpace, System
 
 KEYS = ["f1-0", "f1-1", "f1-2"]
 

@@ -15,8 +15,8 @@ from helpers import DEV, ENVIRONMENT, ROOT, directories, edit_archive, edit_text
 from kaldi_margin.data.alignments import Alignments
 from kaldi_margin.kaldi.lattice import read_lattice
 from kaldi_margin.kaldi.model import read_model
-from kaldi_margin.training.inputs import Inputs
 from kaldi_margin.training.selection import best_iteration
+from kaldi_margin.words.inputs import Inputs
 
 
 def model_bytes(exp, name="final"):

@@ -10,8 +10,8 @@ from kaldi_margin.base.threads import single_threaded_blas
 from kaldi_margin.models.gmm import Gmms
 from kaldi_margin.plugin.registry import registry
 from kaldi_margin.training.checkpoints import model_arrays
-from kaldi_margin.training.gmm_corpus import open_corpus
 from kaldi_margin.training.passes import Tally, Task, run_pass
+from kaldi_margin.words.corpus import open_corpus
 
 _TASK, _RESULT, _VERSION = "kaldi-margin task", "kaldi-margin result", 1
 

@@ -17,7 +17,7 @@ from kaldi_margin.kaldi.lattice import read_lattice
 from kaldi_margin.kaldi.tables import read_table
 from kaldi_margin.kaldi.tree import read_tree
 from kaldi_margin.search.lattice import Lattice
-from kaldi_margin.training.inputs import Inputs
+from kaldi_margin.words.inputs import Inputs
 
 Part = TypeVar("Part")
 _MAX_LISTED = 20

@@ -34,8 +34,8 @@ from kaldi_margin.search.graph import Graph
 from kaldi_margin.search.lattice import Lattice, Spans, make_lattice
 from kaldi_margin.search.strings import best_strings
 from kaldi_margin.training.corpus import FixedPaths, HostSpace
-from kaldi_margin.training.occupancy import Occupancy, accumulate_score
 from kaldi_margin.training.utterance import Utterance
+from kaldi_margin.words.occupancy import Occupancy, accumulate_score
 
 EXACT_GRAPH_ARCS = 200
 DEFAULT_BEAM = 13.0

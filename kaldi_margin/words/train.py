@@ -25,10 +25,7 @@ from kaldi_margin.plugin.registry import registry
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.training.cache import Cache
 from kaldi_margin.training.checkpoints import model_arrays
-from kaldi_margin.training.gmm_corpus import GmmCorpus, corpus_address
-from kaldi_margin.training.inputs import Inputs
 from kaldi_margin.training.loop import Loop, Trainee, Training
-from kaldi_margin.training.preparation import prepare
 from kaldi_margin.training.runners import (
     CommandRunner,
     ExecutorRunner,
@@ -37,7 +34,10 @@ from kaldi_margin.training.runners import (
     split_cmd,
 )
 from kaldi_margin.training.selection import WordDevSet, array_digest
-from kaldi_margin.training.spaces import System
+from kaldi_margin.words.corpus import GmmCorpus, corpus_address
+from kaldi_margin.words.inputs import Inputs
+from kaldi_margin.words.preparation import prepare
+from kaldi_margin.words.spaces import System
 
 log = logging.getLogger(__name__)
 
