@@ -146,7 +146,7 @@ def test_the_cache_is_reused_and_rebuilt(tiny, cli):
 
 def test_what_version_1_stored_still_opens(tiny, cli):
     """tests/stored must never be written again. A new format gets a migration and a new folder."""
-    stored = Path(__file__).parent / "stored/version-1"
+    stored = Path(__file__).parents[1] / "stored/version-1"
     shutil.copytree(stored, "old")
     options = json.loads(Path("old/train/run.json").read_text())["options"]
     history = km.train(*directories(), "old/train", **options | {"num_iters": 2}).history

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import kaldi_margin as km
-from helpers import directories
+from helpers import ROOT, directories
 from kaldi_margin_plugins.criteria.mmi import Mmi
 
 # Behaves as run.pl does. A file named lose.N costs job N one attempt for each of its bytes.
@@ -83,7 +83,9 @@ class Fatal(Mmi):
 
 def test_dask_with_a_worker_killed(tiny, cli, monkeypatch):
     distributed = pytest.importorskip("distributed")
-    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent), prepend=os.pathsep)
+    monkeypatch.setenv(
+        "PYTHONPATH", f"{ROOT}/tests{os.pathsep}{ROOT}/tests/training", prepend=os.pathsep
+    )
     cli(*MMI, "threads")
     with distributed.LocalCluster(
         n_workers=2,
