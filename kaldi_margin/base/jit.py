@@ -5,19 +5,15 @@ A kernel whose output size is unknown takes a capacity and reports an overflow: 
 regrown inside a loop make the loop several times slower.
 """
 
-import contextlib
-import functools
 import logging
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
-from numba.core.runtime import rtsys
 
 log = logging.getLogger(__name__)
 Function = TypeVar("Function", bound=Callable[..., Any])
-_QUICK_LOAD_VERSIONS = {(0, 68)}  # It uses numba's internals, so only where it has been tried.
 
 
 def kernel(function: Function) -> Function:
@@ -33,19 +29,9 @@ def vector_kernel(function: Function) -> Function:
 def _compile(function: Function, fastmath: bool | set[str]) -> Function:
     options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
     try:
-        compiled = numba.njit(cache=True, **options)(function)
+        return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # Neither the installation nor the home directory is writable.
         return cast(Function, numba.njit(**options)(function))
-    if numba.version_info.short in _QUICK_LOAD_VERSIONS and hasattr(compiled, "_cache"):
-        compiled._cache.load_overload = functools.partial(_quick_load, compiled._cache)
-    return cast(Function, compiled)
-
-
-def _quick_load(cache: Any, signature: Any, context: Any) -> Any:
-    """Load a kernel without first importing numba's whole compiler, which takes half a second."""
-    rtsys.initialize(context)
-    with contextlib.suppress(OSError, EOFError):
-        return cache._load_overload(signature, context)
 
 
 class _CompileNotice(event.Listener):  # type: ignore[misc]
