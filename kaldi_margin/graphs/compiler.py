@@ -34,9 +34,15 @@ log = logging.getLogger(__name__)
 SELF_LOOP_SCALE = 0.1
 _MAX_GROWTH = 20  # Determinizing past this many times the input's size would never end.
 _GRAPH_FILES = (
-    *("words.txt", "phones.txt", "phones/disambig.txt", "phones/disambig.int"),
-    *("phones/silence.csl", "phones/optional_silence.csl", "phones/optional_silence.int"),
-    *("phones/align_lexicon.int", "phones/word_boundary.int"),
+    "words.txt",
+    "phones.txt",
+    "phones/disambig.txt",
+    "phones/disambig.int",
+    "phones/silence.csl",
+    "phones/optional_silence.csl",
+    "phones/optional_silence.int",
+    "phones/align_lexicon.int",
+    "phones/word_boundary.int",
 )
 
 

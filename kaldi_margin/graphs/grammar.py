@@ -72,10 +72,8 @@ def _check_coverage(path: PathLike, theirs: set[str], ours: set[str]) -> None:
     if not ours & theirs:
         raise InputError(f"{path} and the lexicon have no word in common")
     if extra := sorted(theirs - ours):
-        log.warning(
-            "%s: %d of %d words, such as %s, are not in the lexicon and are left out",
-            *(path, len(extra), len(theirs), extra[0]),
-        )
+        words = f"{len(extra)} of {len(theirs)} words, such as {extra[0]}"
+        log.warning("%s: %s, are not in the lexicon and are left out", path, words)
 
 
 def read_arpa(path: PathLike) -> list[Ngrams]:

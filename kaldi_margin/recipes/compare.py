@@ -82,7 +82,11 @@ def compare(
             log.info("Method %s", spec)
             try:
                 training = train(
-                    *(data, lang, ali, denlats, places[spec]),
+                    data,
+                    lang,
+                    ali,
+                    denlats,
+                    places[spec],
                     criterion=criterion,
                     optimizer=optimizer,
                     dev=sets["dev"][0],

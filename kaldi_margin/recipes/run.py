@@ -122,7 +122,11 @@ def run(
 
         def discriminate(is_restart: bool) -> None:
             result = train_margin(
-                *(training, lang, ali, denlats, final),
+                training,
+                lang,
+                ali,
+                denlats,
+                final,
                 criterion=criterion,
                 optimizer=optimizer,
                 dev=data.get("dev"),

@@ -51,8 +51,15 @@ class Graph(NamedTuple):
         sources, origins = number[sources[kept]], origins[kept]
         first, first_epsilon = _index_arcs(sources, self.tids[origins], number[-1] + 1)
         return Graph(
-            *(0, finals[useful], first, first_epsilon, self.levels[states[useful, 0]]),
-            *(number[targets[kept]], self.tids[origins], self.words[origins], self.costs[origins]),
+            start=0,
+            final_costs=finals[useful],
+            first=first,
+            first_epsilon=first_epsilon,
+            levels=self.levels[states[useful, 0]],
+            targets=number[targets[kept]],
+            tids=self.tids[origins],
+            words=self.words[origins],
+            costs=self.costs[origins],
         )
 
     def path_cost(self, alignment: Array, string: Array) -> float:
@@ -93,10 +100,8 @@ def make_graph(
     levels, acyclic = _epsilon_levels(first, first_epsilon, targets)
     if not acyclic:
         raise ValueError("the graph has a loop of epsilon arcs")
-    return Graph(
-        *(int(start), final_costs.astype(np.float32), first, first_epsilon, levels),
-        *(targets, tids, words, costs[order].astype(np.float32)),
-    )
+    final_costs, costs = final_costs.astype(np.float32), costs[order].astype(np.float32)
+    return Graph(int(start), final_costs, first, first_epsilon, levels, targets, tids, words, costs)
 
 
 def _index_arcs(sources: Array, tids: Array, num_states: int) -> tuple[Array, Array]:

@@ -64,8 +64,6 @@ def prepare(
             skipped.setdefault(key, "no lattice")
     write_index(directory, fingerprint, entries, skipped)
     cache = Cache(directory)
-    log.info(
-        "Prepared %d utterances, %d frames: %.1f MB in %s",
-        *(len(cache), cache.lengths.sum(), cache.num_bytes / 1e6, directory),
-    )
+    size = f"{len(cache)} utterances, {cache.lengths.sum()} frames: {cache.num_bytes / 1e6:.1f} MB"
+    log.info("Prepared %s in %s", size, directory)
     return cache

@@ -249,10 +249,8 @@ def with_fixed_paths(utterance: Utterance, fixed: FixedPaths) -> Utterance:
         arcs.append((source, END, 0, cost, alignments.shape[1]))
     table = np.array(arcs).T
     sources, targets, labels, _, lengths = table.astype(np.int32, order="C")
-    lattice = make_lattice(
-        *(Dag(sources, targets, num_nodes), labels, table[3], np.zeros(len(arcs))),
-        *(np.append(0, np.cumsum(lengths)).astype(np.int32), alignments.ravel()),
-    )
+    dag, offsets = Dag(sources, targets, num_nodes), np.append(0, lengths).cumsum(dtype=np.int32)
+    lattice = make_lattice(dag, labels, table[3], np.zeros(len(arcs)), offsets, alignments.ravel())
     return utterance._replace(alignment=alignments[0], graph_cost=costs[0], lattice=lattice)
 
 

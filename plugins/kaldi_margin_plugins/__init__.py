@@ -26,8 +26,20 @@ from kaldi_margin_plugins.optimizers.sgd import Sgd
 @hookimpl
 def kaldi_margin_criteria() -> list[type[Criterion]]:
     return [
-        *(LargeMargin, Mmi, Mpfe, Smbr, Mpe, Mwe, Md, Mce),
-        *(Lme, Slme, Sme, Ammi, Memmi, Perceptron),
+        LargeMargin,
+        Mmi,
+        Mpfe,
+        Smbr,
+        Mpe,
+        Mwe,
+        Md,
+        Mce,
+        Lme,
+        Slme,
+        Sme,
+        Ammi,
+        Memmi,
+        Perceptron,
     ]
 
 
