@@ -5,7 +5,8 @@ import functools
 import importlib.metadata
 import inspect
 import logging
-from collections.abc import Callable, Iterator
+import types
+from collections.abc import Callable, Generator, Iterator, Mapping
 from typing import Any
 
 import pluggy
@@ -31,6 +32,32 @@ def blaming(culprit: str) -> Iterator[None]:
         raise PluginError(f"{culprit} failed: {type(error).__name__}: {error}") from error
 
 
+def _guarded(function: Callable[..., Any], package: str, spec: Mapping[str, Any]) -> Any:
+    """A hook's implementation whose failure names its package. pluggy's would name nobody."""
+    hook = spec.get("specname") or function.__name__
+    culprit = f"plugin {package}: {hook}"
+
+    def wrapper(*arguments: object) -> Generator[None, Any, Any]:
+        with blaming(culprit):
+            return (yield from function(*arguments))
+
+    def call(*arguments: object) -> Any:
+        observes = hook == hooks.kaldi_margin_iteration_done.__name__
+        with _warning() if observes else contextlib.nullcontext(), blaming(culprit):
+            return function(*arguments)
+
+    wraps = spec.get("wrapper") or spec.get("hookwrapper")
+    return functools.wraps(function)(wrapper if wraps else call)
+
+
+@contextlib.contextmanager
+def _warning() -> Iterator[None]:
+    try:
+        yield
+    except Error as error:  # A broken observer is no reason to lose a run.
+        log.warning("%s", error)
+
+
 class Registry:
     def __init__(self) -> None:
         self._manager = pluggy.PluginManager(hooks.PROJECT)
@@ -39,8 +66,8 @@ class Registry:
         self.optimizers: dict[str, type[Optimizer]] = {}
         self.providers: dict[type, str] = {}
         self.problems: list[str] = []
+        self._offers: list[tuple[type, Any, str]] = []  # base class, method, package
 
-    def load_entry_points(self) -> None:
         # pluggy's own loader stops at the first plugin that fails to import.
         points = [
             (point.dist.name if point.dist else point.name, point)
@@ -49,38 +76,38 @@ class Registry:
         # Ours come first, so that no other package can take their names.
         for package, point in sorted(points, key=lambda p: (p[0] != "kaldi-margin", p[0])):
             try:
-                plugin = point.load()
+                self._register(point.load(), package)
             except (Exception, SystemExit) as error:
                 self._reject(package, f"cannot be imported: {type(error).__name__}: {error}")
-            else:
-                self.add(plugin, package)
-
-    def add(self, plugin: object, package: str) -> None:
-        name = f"{package}#{len(self._manager.get_plugins())}"
-        try:
-            self._manager.register(plugin, name)
-            self._manager.check_pending()
-            offers = [
-                (base, table, method)
-                for base, table, hook in (
-                    (Criterion, self.criteria, "kaldi_margin_criteria"),
-                    (Optimizer, self.optimizers, "kaldi_margin_optimizers"),
-                )
-                for implementation in getattr(self._manager.hook, hook).get_hookimpls()
-                if implementation.plugin is plugin
-                for method in implementation.function()
-            ]
-        except Exception as error:
-            self._manager.unregister(name=name)
-            self._reject(package, f"cannot be registered: {type(error).__name__}: {error}")
-            return
-        for base, table, method in offers:
+        for base, method, package in self._offers:
+            table: dict[str, Any] = self.criteria if base is Criterion else self.optimizers
             try:
                 self._check(method, base, table)
             except (TypeError, Error) as error:
                 self._reject(package, f"{getattr(method, '__name__', method)} is left out: {error}")
             else:
                 table[method.name], self.providers[method] = method, package
+
+    def _register(self, plugin: object, package: str) -> None:
+        """Keep a plugin if the hooks that list methods still work with it."""
+        guarded, hook = types.ModuleType(f"{package}#{id(plugin)}"), self._manager.hook
+        for name in dir(plugin):
+            if (spec := self._manager.parse_hookimpl_opts(plugin, name)) is not None:
+                setattr(guarded, name, _guarded(getattr(plugin, name), package, spec))
+        try:
+            self._manager.register(guarded)
+            self._manager.check_pending()
+            offered = [
+                *((Criterion, m) for part in hook.kaldi_margin_criteria() for m in part),
+                *((Optimizer, m) for part in hook.kaldi_margin_optimizers() for m in part),
+            ]
+        except Exception as error:
+            self._manager.unregister(name=guarded.__name__)
+            self._reject(package, f"cannot be registered: {type(error).__name__}: {error}")
+            return
+        kept = [offer for offer in self._offers if offer[:2] in offered]
+        known = [offer[:2] for offer in kept]
+        self._offers = kept + [(*offer, package) for offer in offered if offer not in known]
 
     def _reject(self, package: str, problem: str) -> None:
         self.problems.append(f"plugin {package}: {problem}")
@@ -129,32 +156,16 @@ class Registry:
             raise InputError("; ".join([known, *self.problems]))
         return table[name]
 
-    def _calls(self, hook: str, **arguments: object) -> Iterator[Callable[[], Any]]:
-        """A hook's implementations one at a time, so that a failure can be given a name."""
-
-        def call(implementation: pluggy.HookImpl) -> Any:
-            with blaming(f"plugin {implementation.plugin_name.rpartition('#')[0]}: {hook}"):
-                return implementation.function(*(arguments[a] for a in implementation.argnames))
-
-        for implementation in reversed(getattr(self._manager.hook, hook).get_hookimpls()):
-            yield functools.partial(call, implementation)
-
     def open_data(self, source: object) -> object:
         """What the first plugin that knows this source makes of it."""
-        results = (call() for call in self._calls("kaldi_margin_open_data", source=source))
-        return next((result for result in results if result is not None), None)
+        return self._manager.hook.kaldi_margin_open_data(source=source)
 
     def iteration_done(self, **arguments: object) -> None:
-        for call in self._calls("kaldi_margin_iteration_done", **arguments):
-            try:
-                call()
-            except Error as error:  # A broken observer is no reason to lose a run.
-                log.warning("%s", error)
+        with _warning():
+            self._manager.hook.kaldi_margin_iteration_done(**arguments)
 
 
 @functools.cache
 def registry() -> Registry:
     """The installed plugins."""
-    installed = Registry()
-    installed.load_entry_points()
-    return installed
+    return Registry()

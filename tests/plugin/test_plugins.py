@@ -155,6 +155,45 @@ def kaldi_margin_iteration_done(exp, metrics):
     assert Path("out/final.mdl").exists()
 
 
+WRAPPER = """
+@km.hookimpl(wrapper=True, specname="kaldi_margin_criteria")
+def kaldi_margin_filter():
+    offered = [criterion for part in (yield) for criterion in part]
+    assert {"mmi", "mine"} <= {criterion.name for criterion in offered}
+    return [[criterion for criterion in offered if criterion.name != "mce"]]
+"""
+
+
+def test_a_wrapper_sees_and_changes_the_list_of_criteria(install):
+    before = km.plugins()["criteria"].keys()
+    install("censor", HEADER + WRAPPER)
+    listing = km.plugins()
+    assert listing["criteria"].keys() == before - {"mce"} | {"mine"}
+    assert listing["criteria"]["mine"]["package"] == "censor"
+    assert listing["criteria"]["mmi"]["package"] == "kaldi-margin"
+
+
+def test_a_broken_wrapper_takes_no_criterion_with_it(install):
+    before = km.plugins()["criteria"]
+    install("censor", HEADER + WRAPPER.replace("return [[", "return 1 / 0, [["))
+    assert km.plugins()["criteria"] == before
+    assert "plugin censor: cannot be registered" in km.plugins()["problems"][0]
+
+
+def test_tryfirst_orders_observers_and_a_broken_one_stops_no_other(install):
+    source = """
+import kaldi_margin as km
+@km.hookimpl(tryfirst={})
+def kaldi_margin_iteration_done(metrics):
+    metrics["order"].append(__name__)
+    raise ValueError
+"""
+    install("early", source.format(True))
+    install("late", source.format(False))  # Without tryfirst, pluggy calls the latest first.
+    registry().iteration_done(exp=None, metrics={"order": (order := [])}, model=None)
+    assert order == ["early", "late"]
+
+
 @dataclass(frozen=True)
 class Wrong(km.Criterion):
     name = "wrong"
