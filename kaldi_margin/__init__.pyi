@@ -23,6 +23,7 @@ from .phones.decoding import PhoneDecoding as PhoneDecoding
 from .phones.decoding import decode_phones as decode_phones
 from .phones.train import train_phones as train_phones
 from .plugin.criterion import Criterion as Criterion
+from .plugin.criterion import Facts as Facts
 from .plugin.dataset import DataSet as DataSet
 from .plugin.hooks import hookimpl as hookimpl
 from .plugin.listing import plugins as plugins

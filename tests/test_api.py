@@ -17,7 +17,7 @@ COMMANDS = """align compare decode decode_phones demo info make_denlats mkgraph 
 prepare_lang report run score train train_ml train_phones validate"""
 RESULTS = "Alignment Decoding ErrorRate PhoneDecoding Result Results Training Validation"
 ERRORS = "Error InputError PluginError"
-FOR_PLUGINS = """Array Coordinates Criterion DataSet FrameGain Gmms Moments Optimizer Path Problem
+FOR_PLUGINS = """Array Coordinates Criterion DataSet Facts FrameGain Gmms Moments Optimizer Path Problem
 Score Space Statistics edit_distance hookimpl logsumexp option"""
 
 

@@ -29,13 +29,8 @@ from kaldi_margin.phones.labels import Labels, Phone, divide, plain_phone_names,
 from kaldi_margin.phones.model import PhoneModel, Segments
 from kaldi_margin.phones.parameters import PhoneParametrization, split_weights
 from kaldi_margin.phones.space import PhoneCorpus, Rules
-from kaldi_margin.plugin.criterion import Criterion
-from kaldi_margin.plugin.method import (
-    DEFAULT_CRITERION,
-    DEFAULT_OPTIMIZER,
-    Method,
-    choose_method,
-)
+from kaldi_margin.plugin.criterion import Criterion, Facts
+from kaldi_margin.plugin.method import DEFAULT_OPTIMIZER, Method, choose_method
 from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.plugin.options import Option, flag
 from kaldi_margin.training.loop import Loop, Trainee, Training
@@ -44,15 +39,7 @@ from kaldi_margin.training.selection import DevResult, array_digest
 
 log = logging.getLogger(__name__)
 
-_DEFAULTS = {
-    "unnormalized": True,
-    "ml_weight": 0.0,
-    "jitter": 0.0,
-    "pull": 1.0,
-    "acwt": 0.2,
-    "batch_size": 16,
-}
-_MARGIN_DEFAULTS = {"boost": 1.0, "learning_rate": 0.03, "average": "iteration"}
+_DEFAULTS = {"unnormalized": True, "ml_weight": 0.0, "jitter": 0.0, "pull": 1.0, "acwt": 0.2}
 _GMM_ONLY = ("competitors", "beam", "jitter", "cancel", "drop_frames")
 _SEGMENT_ITERATIONS = 2
 
@@ -179,17 +166,15 @@ def _choose(
         raise InputError(f"{flag(name)} is not an option of a phone model")
     if criterion == "ml":
         criterion, options = None, {**options, "num_iters": 0, "max_iters": 0}
-    is_margin = criterion in (None, DEFAULT_CRITERION)
-    defaults = _DEFAULTS | (_MARGIN_DEFAULTS if is_margin else {})
     if optimizer is None and choose_method(criterion, None, {}).optimizer.needs_gmms:
         optimizer = DEFAULT_OPTIMIZER
-    method = choose_method(criterion, optimizer, options, defaults | {"unnormalized": False})
+    method = choose_method(criterion, optimizer, options, {"unnormalized": False})
     if method.optimizer.needs_gmms:
         raise InputError(
             f"optimizer {method.optimizer.name} is refused for a phone model: its update is for "
             "diagonal Gaussians; choose one that follows the gradient"
         )
-    method = choose_method(criterion, optimizer, options, defaults)
+    method = choose_method(criterion, optimizer, options, _DEFAULTS, Facts(phone_model=True))
     if method.settings.unnormalized and method.settings.ml_weight:
         raise InputError("--ml-weight needs --unnormalized false: only then is there a likelihood")
     return method

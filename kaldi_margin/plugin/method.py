@@ -1,15 +1,18 @@
 """From what the user asked for to a criterion, an optimizer and settings."""
 
 import dataclasses
+import logging
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.plugin.criterion import Criterion
+from kaldi_margin.plugin.criterion import Criterion, Facts
 from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.plugin.options import flag, options_of
 from kaldi_margin.plugin.registry import blaming, registry
 from kaldi_margin.plugin.settings import Settings
+
+log = logging.getLogger(__name__)
 
 DEFAULT_CRITERION = "large-margin"
 DEFAULT_OPTIMIZER = "adam"
@@ -31,8 +34,10 @@ def choose_method(
     optimizer: str | Optimizer | None,
     options: Mapping[str, object],
     defaults: Mapping[str, object] | None = None,
+    facts: Facts | None = None,
 ) -> Method:
-    """Later sources win: the optimizer's defaults, the criterion's, the caller's, the user's."""
+    """Later sources win: the optimizer's defaults, the criterion's, the caller's, those for
+    the facts, the user's."""
     criterion = criterion or DEFAULT_CRITERION
     criterion_type = (
         registry().criterion(criterion) if isinstance(criterion, str) else type(criterion)
@@ -59,6 +64,14 @@ def choose_method(
         **criterion_type.defaults.get(optimizer_type.name, {}),
         **(defaults or {}),
     }
+    if facts is not None:
+        with blaming(pair):
+            adapted = {**optimizer_type.defaults_for(facts), **criterion_type.defaults_for(facts)}
+        suggested |= adapted
+        if changes := [
+            f"{flag(n)} {str(v).lower()}" for n, v in adapted.items() if n not in options
+        ]:
+            log.info("Defaults for this task: %s", " ".join(changes))
 
     def build(owner: type, given: object) -> Any:
         fixed = dataclasses.asdict(given) if isinstance(given, Criterion | Optimizer) else {}

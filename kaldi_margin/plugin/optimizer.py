@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 from kaldi_margin.base.types import Array
 from kaldi_margin.models.gmm import Gmms, Moments, Statistics
 from kaldi_margin.models.parameters import Coordinates
+from kaldi_margin.plugin.criterion import Facts
 from kaldi_margin.plugin.options import Options
 
 
@@ -56,6 +57,11 @@ class Optimizer(Options, ABC):
 
     needs_gmms: ClassVar[bool] = False
     """True if it uses `statistics`. It is then refused for models that have none."""
+
+    @classmethod
+    def defaults_for(cls, facts: Facts) -> Mapping[str, object]:
+        """Override to give any options other defaults where the facts call for them."""
+        return {}
 
     @abstractmethod
     def step(self, problem: Problem, model: Any) -> Any:

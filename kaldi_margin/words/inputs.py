@@ -21,6 +21,7 @@ from kaldi_margin.kaldi.lattice import read_lattice
 from kaldi_margin.kaldi.model import read_model
 from kaldi_margin.kaldi.tables import job_files, read_table
 from kaldi_margin.models.gmm import AcousticModel
+from kaldi_margin.plugin.criterion import Facts
 from kaldi_margin.search.dag import best_path, select_by_words
 from kaldi_margin.search.graph import Graph
 from kaldi_margin.search.lattice import Lattice, find_misfit
@@ -69,8 +70,9 @@ class Inputs:
     def transcripts(self) -> Strings:
         return self.lang.encode(self.features.data)
 
-    def is_isolated(self) -> bool:
-        return all(len(words) == 1 for words in self.transcripts.strings.values())
+    @property
+    def facts(self) -> Facts:
+        return Facts(isolated_words=all(len(s) == 1 for s in self.transcripts.strings.values()))
 
     def choose_competitors(self, wanted: str) -> str:
         if self.graph is None and wanted == "graph":

@@ -19,7 +19,7 @@ from kaldi_margin.kaldi.model import read_model, write_model
 from kaldi_margin.models.gmm import AcousticModel, Gmms, find_defect
 from kaldi_margin.models.parameters import GmmParametrization
 from kaldi_margin.plugin.criterion import Criterion
-from kaldi_margin.plugin.method import DEFAULT_CRITERION, choose_method
+from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.plugin.registry import registry
 from kaldi_margin.plugin.settings import Settings
@@ -79,14 +79,7 @@ def train(
             raise InputError(f"{exp} holds the inputs, which training would overwrite")
     inputs.check_symbols()
     seed = _seed(inputs, init)
-    if (
-        criterion in (None, DEFAULT_CRITERION)
-        and "boost_silence" not in options
-        and inputs.is_isolated()
-    ):
-        # Silence in place of speech deletes no word here, and opposing it makes words absorb noise.
-        log.info("Every transcript is one word, so --boost-silence is false")
-        method = choose_method(criterion, optimizer, options, {"boost_silence": False})
+    method = choose_method(criterion, optimizer, options, facts=inputs.facts)
     competitors = inputs.choose_competitors(method.settings.competitors)
     settings = dataclasses.replace(method.settings, competitors=competitors)
     method = method._replace(settings=settings)

@@ -14,6 +14,7 @@ import kaldi_margin as km
 from helpers import DEV, ROOT, directories
 from kaldi_margin.cli.common import MethodCommand
 from kaldi_margin.cli.main import program
+from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.plugin.registry import registry
 from kaldi_margin.testing import check_criterion, check_optimizer
 
@@ -255,3 +256,17 @@ def test_training_names_an_optimizer_that_returns_nan(tiny):
     ):
         km.train(*directories(), "out", optimizer=faulty)
     assert not Path("out/1.mdl").exists()
+
+
+def test_a_criterion_adapts_its_defaults_and_the_user_overrules_it():
+    @dataclass(frozen=True)
+    class Adaptive(Wrong):
+        @classmethod
+        def defaults_for(cls, facts):
+            return {"acwt": 0.5, "batch_size": 3} if facts.isolated_words else {}
+
+    def chosen(isolated, **options):
+        method = choose_method(Adaptive(), None, options, facts=km.Facts(isolated_words=isolated))
+        return method.settings.acwt, method.optimizer.batch_size
+
+    assert (chosen(False), chosen(True), chosen(True, acwt=0.2)) == ((0.1, 40), (0.5, 3), (0.2, 3))

@@ -1,6 +1,6 @@
 from dataclasses import dataclass
 
-from kaldi_margin import Criterion, Score, Space, option
+from kaldi_margin import Criterion, Facts, Score, Space, option
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,13 @@ class LargeMargin(Criterion):
     max: str = option(
         "soft", "Sum over the wrong paths, or take the best.", choices=("soft", "hard")
     )
+
+    @classmethod
+    def defaults_for(cls, facts: Facts) -> dict[str, object]:
+        if facts.phone_model:
+            return {"boost": 1.0, "learning_rate": 0.03, "average": "iteration"}
+        # Silence in place of speech deletes no word here, and opposing it makes words absorb noise.
+        return {"boost_silence": False} if facts.isolated_words else {}
 
     def objective(self, space: Space) -> Score:
         bonus = self.boost * space.frame_errors(silence=self.boost_silence)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_margin import Array, Optimizer, Problem, option
+from kaldi_margin import Array, Facts, Optimizer, Problem, option
 
 BATCH_SIZE = "Utterances per step; 0 is all of them."
 PASSES = "Passes over the data in each iteration."
@@ -28,6 +28,10 @@ class Online(Optimizer):
         "weighing more; or the last.",
         choices=("iteration", "run", "none"),
     )
+
+    @classmethod
+    def defaults_for(cls, facts: Facts) -> dict[str, object]:
+        return {"batch_size": 16} if facts.phone_model else {}
 
     @abstractmethod
     def move(self, problem: Problem, gradient: Array, objective: float) -> Array:
