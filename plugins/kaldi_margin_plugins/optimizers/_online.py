@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -18,8 +18,20 @@ def block_rms(problem: Problem, vector: Array) -> Array:
     return np.sqrt(np.add.reduceat(vector**2, np.cumsum(blocks) - blocks) / blocks)
 
 
+@dataclass
+class OnlineState:
+    point: Array  # where descent goes on from, which is not the averaged model
+    mean: Array | None = None  # of the points so far
+    averaged: int = 0  # their total weight
+    steps: int = 0
+    unit: float = 1.0  # see gradient_unit
+    sampled: int = 0
+
+
 @dataclass(frozen=True)
 class Online(Optimizer):
+    State: ClassVar[type[OnlineState]] = OnlineState
+
     batch_size: int = option(40, BATCH_SIZE, low=0)
     passes: int = option(1, PASSES, low=1)
     average: str = option(
@@ -34,37 +46,37 @@ class Online(Optimizer):
         return {"batch_size": 16} if facts.phone_model else {}
 
     @abstractmethod
-    def move(self, problem: Problem, gradient: Array, objective: float) -> Array:
-        """The step to take. `problem.state["steps"]` counts from 1."""
+    def move(self, problem: Problem, state: Any, gradient: Array, objective: float) -> Array:
+        """The step to take. `state.steps` counts from 1."""
 
     def step(self, problem: Problem, model: Any) -> Any:
-        state, coordinates = problem.state, problem.coordinates
-        point = state["point"] if "point" in state else coordinates.encode(model)
-        if self.average != "run" or "mean" not in state:
-            state["mean"], state["averaged"] = point, 0
+        coordinates = problem.coordinates
+        state = self.State(**(problem.state or {"point": coordinates.encode(model)}))
+        if state.mean is None:
+            state.mean, state.averaged = state.point, 0
+        mean = state.mean
         for _ in range(self.passes):
             for batch in problem.minibatches(self.batch_size):
-                objective, gradient = problem.gradient(point, batch)
-                state["steps"] = state.get("steps", 0) + 1
-                point = coordinates.project(point + self.move(problem, gradient, objective))
-                weight = state["steps"] if self.average == "run" else 1
-                state["averaged"] += weight
-                state["mean"] = state["mean"] + (point - state["mean"]) * weight / state["averaged"]
-        state["point"] = point
-        mean = state["mean"] if self.average == "run" else state.pop("mean")
-        return coordinates.decode(point if self.average == "none" else mean)
+                objective, gradient = problem.gradient(state.point, batch)
+                state.steps += 1
+                move = self.move(problem, state, gradient, objective)
+                state.point = coordinates.project(state.point + move)
+                weight = state.steps if self.average == "run" else 1
+                state.averaged += weight
+                mean = mean + (state.point - mean) * weight / state.averaged
+        state.mean = mean if self.average == "run" else None
+        problem.state.update(vars(state))
+        return coordinates.decode(state.point if self.average == "none" else mean)
 
 
-def gradient_unit(problem: Problem, gradient: Array, batch_size: int) -> float:
+def gradient_unit(problem: Problem, state: OnlineState, gradient: Array, batch_size: int) -> float:
     """A typical size of the gradient's largest block, taken from the start of training.
 
     Criteria differ in scale by orders of magnitude. Dividing by this lets one rate suit them all.
     """
-    state = problem.state
     size = float(block_rms(problem, gradient).max())
-    sampled = state.get("sampled", 0)
-    if size > 0 and sampled * (batch_size or problem.num_utterances) < 200:
-        state["unit"] = (state.get("unit", 0.0) * sampled + size) / (sampled + 1)
-        state["sampled"] = sampled + 1
+    if size > 0 and state.sampled * (batch_size or problem.num_utterances) < 200:
+        state.unit = (state.unit * state.sampled + size) / (state.sampled + 1)
+        state.sampled += 1
     # The second bound keeps one outlying batch from throwing the model far off.
-    return max(state.get("unit", 1.0), size / 4)
+    return max(state.unit, size / 4)

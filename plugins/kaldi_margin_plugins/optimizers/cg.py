@@ -1,8 +1,13 @@
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-from kaldi_margin import Optimizer, Problem, option
+from kaldi_margin import Array, Optimizer, Problem, option
 from kaldi_margin_plugins.optimizers._online import block_rms
+
+
+class CgState(NamedTuple):
+    direction: Array
+    length: float  # of the next trial step
 
 
 @dataclass(frozen=True)
@@ -15,11 +20,11 @@ class ConjugateGradient(Optimizer):
     learning_rate: float = option(0.05, "Size of a step, in standard deviations.", low=0)
 
     def step(self, problem: Problem, model: Any) -> Any:
-        state, coordinates = problem.state, problem.coordinates
+        coordinates = problem.coordinates
         point = coordinates.encode(model)
         objective, gradient = problem.gradient(point)
-        direction = state.get("direction", gradient)
-        length = state.get("length", self.learning_rate)
+        state = CgState(**problem.state) if problem.state else CgState(gradient, self.learning_rate)
+        direction, length = state
         for _ in range(self.passes - 1):
             if direction @ gradient <= 0:
                 direction = gradient
@@ -37,5 +42,5 @@ class ConjugateGradient(Optimizer):
             beta = trial_gradient @ (trial_gradient - gradient) / (gradient @ gradient)
             direction = trial_gradient + max(beta, 0) * direction
             point, objective, gradient = trial, trial_objective, trial_gradient
-        state.update(direction=direction, length=length)
+        problem.state.update(CgState(direction, length)._asdict())
         return coordinates.decode(point)

@@ -1,7 +1,14 @@
 from dataclasses import dataclass
 
 from kaldi_margin import Array, Problem, option
-from kaldi_margin_plugins.optimizers._online import BATCH_SIZE, Online, gradient_unit
+from kaldi_margin_plugins.optimizers._online import BATCH_SIZE, Online, OnlineState, gradient_unit
+
+
+@dataclass
+class GpdState(OnlineState):
+    iteration: int = 0
+    shrink: float = 1.0  # of the rate, within that iteration
+    objective: float = 0.0  # at the last step
 
 
 @dataclass(frozen=True)
@@ -12,17 +19,17 @@ class Gpd(Online):
     """
 
     name = "gpd"
+    State = GpdState
 
     batch_size: int = option(8, BATCH_SIZE, low=0)
     learning_rate: float = option(0.02, "Size of a step, in standard deviations.", low=0)
 
-    def move(self, problem: Problem, gradient: Array, objective: float) -> Array:
-        state = problem.state
-        if state.get("iteration") != problem.iteration:
-            state.update(iteration=problem.iteration, shrink=1.0, objective=objective)
+    def move(self, problem: Problem, state: GpdState, gradient: Array, objective: float) -> Array:
+        if state.iteration != problem.iteration:
+            state.iteration, state.shrink = problem.iteration, 1.0
         # In batch mode the objective is comparable from step to step, and shows an overshoot.
-        if not self.batch_size and objective < state["objective"]:
-            state["shrink"] /= 2
-        state["objective"] = objective
-        rate = self.learning_rate * state["shrink"]
-        return rate / gradient_unit(problem, gradient, self.batch_size) * gradient
+        elif not self.batch_size and objective < state.objective:
+            state.shrink /= 2
+        state.objective = objective
+        rate = self.learning_rate * state.shrink
+        return rate / gradient_unit(problem, state, gradient, self.batch_size) * gradient
