@@ -28,6 +28,7 @@ from kaldi_margin.kaldi.tree import write_tree
 from kaldi_margin.ml.alignment import Aligner
 from kaldi_margin.ml.estimation import estimate_gmms, estimate_transitions, split_gmms
 from kaldi_margin.models.gmm import AcousticModel, Gmms, unpack_moments
+from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.models.transitions import NO_PDF, Topology, TransitionModel
 from kaldi_margin.models.tree import PDF_CLASS, Node, Table, Tree
@@ -162,7 +163,7 @@ class _Trainer:
             pdfs = np.array([pdf for phone in phones for pdf in pdfs_of[phone]], np.int32)
             if len(pdfs):
                 even = pdfs[np.arange(len(features)) * len(pdfs) // len(features)]
-                scorer.accumulate_path(scorer.expand(features), even, sums)
+                scorer.accumulate(scorer.expand(features), Posterior.of_alignment(even), sums)
         return self._estimate(flat, sums)
 
     def _estimate(self, old: Gmms, sums: Array) -> Gmms:
@@ -188,7 +189,9 @@ class _Trainer:
                 except Skip as skip:
                     unaligned[key] = str(skip)
                 if key in alignments:
-                    scorer.accumulate_path(expanded, transitions.pdf[alignments[key]], sums)
+                    scorer.accumulate(
+                        expanded, Posterior.of_alignment(transitions.pdf[alignments[key]]), sums
+                    )
             return sums[:1], aligned, unaligned  # The empty denominator need not cross a pipe.
 
         keys = list(self._features)

@@ -14,6 +14,7 @@ from numpy.typing import DTypeLike
 from kaldi_margin.base.jit import vector_kernel
 from kaldi_margin.base.types import Array
 from kaldi_margin.models.gmm import LANE, Gmms, expanded_width, log_constants, unpack_moments
+from kaldi_margin.models.posterior import Posterior
 
 _BLOCK = 512  # Gaussians and frames scored at once, so that their scores stay in cache.
 _NEGLIGIBLE = -30.0  # A Gaussian this far below the best of its mixture adds nothing.
@@ -79,19 +80,18 @@ class Scorer:
         return peaks, np.exp(scores, out=scores)  # NumPy's exp is vectorized, and numba's is not.
 
     def accumulate(
-        self, expanded: Array, frames: Array, pdfs: Array, weights: Array, floor: float, sums: Array
+        self, expanded: Array, posterior: Posterior, sums: Array, floor: float = 1e-8
     ) -> None:
-        """Add weighted frames to `sums`, but for Gaussians whose share is below `floor`."""
-        _, shares = self._pairs(expanded, frames, pdfs)
-        _accumulate(
-            expanded, shares, self._offsets, frames, pdfs, weights, floor, sums, self._lanes
-        )
+        """Add frames to `sums` under a posterior over pdfs, but for shares below `floor`."""
+        _, shares = self._pairs(expanded, posterior.frames, posterior.states)
+        _accumulate(expanded, shares, self._offsets, *posterior, floor, sums, self._lanes)
 
-    def accumulate_path(self, expanded: Array, pdfs: Array, sums: Array) -> None:
-        """Add each frame to the numerator of that frame's pdf."""
-        weights = np.zeros((len(pdfs), 2))
-        weights[:, 0] = 1
-        self.accumulate(expanded, np.arange(len(pdfs), dtype=np.int32), pdfs, weights, 1e-8, sums)
+    def add_mean_gradient(self, gaussians: Array, gradient: Array, sums: Array) -> None:
+        """Add moments that imply this gradient for the means, and none for anything else."""
+        _, first, second = unpack_moments(sums[0], self.gmms.dim)
+        shift = gradient * self.gmms.variances[gaussians]
+        np.add.at(first, gaussians, shift)
+        np.add.at(second, gaussians, 2 * self.gmms.means[gaussians] * shift)
 
     def dominant(self, expanded: Array, pdfs: Array) -> Array:
         """For each frame, the best Gaussian of that frame's pdf."""
@@ -245,7 +245,7 @@ def _accumulate(
     mixtures: Array,  # [pdfs + 1]
     frames: Array,  # [pairs]
     pdfs: Array,  # [pairs]
-    weights: Array,  # [pairs, 2] numerator and denominator
+    weights: Array,  # [pairs]
     floor: float,
     sums: Array,  # [2, Gaussians, width]
     lanes: tuple[int, ...],
@@ -256,11 +256,10 @@ def _accumulate(
         size, mass = mixtures[pdfs[i] + 1] - first, 0.0
         for g in range(size):
             mass += shares[at + g]
-        for side in range(2):
-            scale = weights[i, side] / mass
-            for g in range(size if scale != 0 else 0):
-                weight = scale * shares[at + g]
-                if weight > floor:
-                    for k in range(LANE * len(lanes)):
-                        sums[side, first + g, k] += weight * expanded[t, k]
+        side, scale = int(weights[i] < 0), abs(weights[i]) / mass
+        for g in range(size):
+            weight = scale * shares[at + g]
+            if weight > floor:
+                for k in range(LANE * len(lanes)):
+                    sums[side, first + g, k] += weight * expanded[t, k]
         at += size

@@ -11,7 +11,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from kaldi_margin.base.types import Array
-from kaldi_margin.phones.model import PhoneModel, QuadraticScorer, Segments, duration_features
+from kaldi_margin.models.posterior import Posterior
+from kaldi_margin.phones.model import (
+    PhoneModel,
+    QuadraticScorer,
+    Segments,
+    accumulate_products,
+    duration_features,
+)
 from kaldi_margin.phones.parameters import num_weights, split_weights
 from kaldi_margin.phones.segmental import Found, Trellis, make_trellis
 from kaldi_margin.plugin.score import Path, Score, logsumexp
@@ -183,10 +190,9 @@ class PhoneSpace(HostSpace):
             functools.reduce(np.add, (weight * counts[part] for weight, counts in score._terms))
             for part in range(3)
         )
-        weights = frames.reshape(self.num_frames, -1).astype(self._expanded.dtype)
-        weights[np.abs(weights) < 1e-12] = 0  # Denormal numbers make the product crawl.
         products, transitions, durations = split_weights(self._model, sums[0])
-        products += (weights.T @ self._expanded).reshape(products.shape)
+        posterior = Posterior.of_matrix(frames.reshape(self.num_frames, -1))
+        accumulate_products(self._expanded, *posterior, products.reshape(-1, products.shape[-1]))
         transitions += others[0]
         durations += others[1]
 

@@ -1,4 +1,4 @@
-"""Scores: numbers that remember the weighted occupancies behind them.
+"""Scores: numbers that remember the posteriors behind them.
 
 A criterion does arithmetic on scores. Each operation applies the chain rule to the weights, so
 the result carries its own gradient.

@@ -8,6 +8,7 @@ import numpy as np
 
 from kaldi_margin.base.jit import kernel
 from kaldi_margin.base.types import Array
+from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.models.transitions import TransitionModel
 from kaldi_margin.plugin.space import FrameGain, gain_arrays
 from kaldi_margin.search.dag import END, START, Dag, best_path, sorted_live_arcs
@@ -38,9 +39,9 @@ class Spans(NamedTuple):
         """The sum of a per-frame gain over each run."""
         return _sum_gains(self.starts, self.offsets, self.tids, *gain_arrays(gain))
 
-    def occupancy(self, weights: Array) -> tuple[Array, Array, Array]:
-        """(frames, transition-ids, weights) of the runs whose weight is not zero."""
-        return _spread(*self, weights)
+    def posterior(self, weights: Array) -> Posterior:
+        """Each run's weight on each of its frames."""
+        return Posterior(*_spread(*self, weights))
 
 
 @dataclass(frozen=True, eq=False)

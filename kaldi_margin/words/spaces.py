@@ -15,9 +15,10 @@ import numpy as np
 from kaldi_margin.base.errors import Skip
 from kaldi_margin.base.types import Array
 from kaldi_margin.models.gmm import Gmms
+from kaldi_margin.models.posterior import NEGLIGIBLE, Posterior
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.models.transitions import TransitionModel
-from kaldi_margin.plugin.score import Path, Score
+from kaldi_margin.plugin.score import MeanGradient, Path, Score
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.plugin.space import FrameGain, Unit, gain_arrays
 from kaldi_margin.search.beam import Beams, search
@@ -35,7 +36,6 @@ from kaldi_margin.search.lattice import Lattice, Spans, make_lattice
 from kaldi_margin.search.strings import best_strings
 from kaldi_margin.training.corpus import FixedPaths, HostSpace
 from kaldi_margin.training.utterance import Utterance
-from kaldi_margin.words.occupancy import Occupancy, accumulate_score
 
 EXACT_GRAPH_ARCS = 200
 DEFAULT_BEAM = 13.0
@@ -97,7 +97,6 @@ class _GmmSpace(HostSpace):
         self._scorer, self._initial_scorer = scorer, initial_scorer
         self._expanded = scorer.expand(utterance.features)
         self._frames = np.arange(self.num_frames, dtype=np.int32)
-        self._ones = np.ones(self.num_frames)
         # Dropping frames hinges on whether a posterior is zero in single precision.
         self._floor = 1e-45 if system.settings.drop_frames else 1e-9
         self._wrong: dict[Lattice, tuple[Dag, Array]] = {}
@@ -117,8 +116,9 @@ class _GmmSpace(HostSpace):
         return self._wrong[lattice]
 
     def _single(self, value: float, words: tuple[int, ...], alignment: Array, cost: float) -> Path:
-        occupancy = Occupancy(self._frames, alignment, self._ones)
-        return Path(Score(value, ((1.0, occupancy),)), words, alignment, cost)
+        return Path(
+            Score(value, ((1.0, Posterior.of_alignment(alignment)),)), words, alignment, cost
+        )
 
     def _path(self, scored: _Scored, arcs: Array) -> Path:
         lattice, scores = scored
@@ -128,7 +128,7 @@ class _GmmSpace(HostSpace):
 
     @staticmethod
     def _spread(value: float, lattice: Lattice, arc_weights: Array) -> Score:
-        return Score(value, ((1.0, Occupancy(*lattice.spans.occupancy(arc_weights))),))
+        return Score(value, ((1.0, lattice.spans.posterior(arc_weights)),))
 
     def _best_wrong_arcs(self, scored: _Scored) -> tuple[float, Array]:
         dag, origins = self._wrong_paths(scored.lattice)
@@ -198,12 +198,28 @@ class _GmmSpace(HostSpace):
     def acoustics(self, path: Path, frames: Array) -> Score:
         chosen, tids = self._frames[frames], path.alignment[frames]
         loglikes = self._loglikes(Spans(chosen, np.arange(len(tids) + 1, dtype=np.int32), tids))
-        occupancy = Occupancy(chosen, tids, self._ones[frames])
-        return Score(self.acwt * loglikes.sum(), ((1.0, occupancy),))
+        posterior = Posterior(chosen, tids, np.ones(len(tids)))
+        return Score(self.acwt * loglikes.sum(), ((1.0, posterior),))
 
     def accumulate(self, score: Score, sums: Array) -> None:
         settings = self._system.settings
-        accumulate_score(score, self._scorer, self._expanded, self._pdf_of, settings, sums)
+        # A term that occurs many times, as the reference does, is visited once.
+        merged: dict[tuple[int, bool], tuple[float, Posterior]] = {}
+        keep_signs = settings.drop_frames or not settings.cancel
+        for weight, term in score._terms:
+            if isinstance(term, MeanGradient):
+                gradient = weight / self.acwt * term.gradient
+                self._scorer.add_mean_gradient(term.gaussians, gradient, sums)
+            else:
+                slot = (id(term), keep_signs and weight > 0)
+                merged[slot] = (weight + merged.get(slot, (0.0,))[0], term)
+        if merged:
+            posterior = Posterior.sum(merged.values())
+            floor = NEGLIGIBLE * np.abs(posterior.weights).max(initial=0)
+            # ML statistics have no denominator, which must not make every frame look disjoint.
+            drop_frames = settings.drop_frames and len(merged) > 1
+            net = posterior.by_pdf(self.num_frames, self._pdf_of, settings.cancel, drop_frames)
+            self._scorer.accumulate(self._expanded, net, sums, floor)
 
     def fix(self, competitors: Sequence[Path]) -> FixedPaths:
         paths = [self.reference(), *competitors]

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import twins
 from kaldi_margin.models.gmm import Gmms, unpack_moments
+from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.space import FrameGain
 from kaldi_margin.search.beam import Beams, search
@@ -54,12 +55,12 @@ class Case:
     def search(self, beams, bonus=None):
         return search(self.graph, self.loglikes, PDF_OF, ACWT, beams, bonus)
 
-    def assert_occupancy(self, arc_weights, walk_weights):
+    def assert_posterior(self, arc_weights, walk_weights):
         difference = Counter()
         for walk, weight in zip(self.walks, walk_weights, strict=True):
             for pair in enumerate(walk.tids):
                 difference[pair] += weight
-        for t, tid, weight in zip(*self.lattice.spans.occupancy(arc_weights), strict=True):
+        for t, tid, weight in zip(*self.lattice.spans.posterior(arc_weights), strict=True):
             difference[t, tid] -= weight
         assert_allclose(list(difference.values()), 0, atol=1e-9)
 
@@ -69,7 +70,7 @@ def test_forward_backward(seed):
     case = Case(seed)
     total, weights = posteriors(case.lattice.dag, case.lattice.scores(ACWT))
     assert total == pytest.approx(twins.log_sum(case.scores))
-    case.assert_occupancy(weights, np.exp(case.scores - total))
+    case.assert_posterior(weights, np.exp(case.scores - total))
 
 
 @given(seeds)
@@ -79,7 +80,7 @@ def test_expected_gain_and_its_derivative(seed):
     value, slopes = expectation(case.lattice.dag, weights, case.lattice.spans.gains(case.gain))
     shares = np.exp(case.scores - total)
     assert value == pytest.approx(shares @ case.gains)
-    case.assert_occupancy(slopes, shares * (case.gains - value))
+    case.assert_posterior(slopes, shares * (case.gains - value))
 
 
 @given(seeds)
@@ -195,7 +196,7 @@ def test_scoring_and_accumulating(seed, dim, largest):
         Gmms(np.arange(shape[0] + 1), gmms.weights, gmms.means, gmms.variances), features
     )
     shares = np.exp(singles - expected[:, gmms.pdf]) * (gmms.pdf == pdfs[:, None])
-    scorer.accumulate_path(expanded, pdfs, sums)
+    scorer.accumulate(expanded, Posterior.of_alignment(pdfs), sums)
     for ours, power in zip(unpack_moments(sums[0], dim), range(3), strict=True):
         assert_allclose(ours, shares.T @ features**power if power else shares.sum(0), atol=1e-6)
     assert np.array_equal(scorer.dominant(expanded, pdfs), shares.argmax(axis=1))
