@@ -40,9 +40,13 @@ def remove_leftovers(directory: Path) -> None:
             path.unlink()
 
 
-def write_text(path: PathLike, text: str) -> None:
+def write_bytes(path: PathLike, data: bytes) -> None:
     with replacing(path) as file:
-        file.write(text.encode())
+        file.write(data)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    write_bytes(path, text.encode())
 
 
 def write_lines(path: PathLike, lines: Iterable[str]) -> None:

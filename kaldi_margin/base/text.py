@@ -65,7 +65,11 @@ def _encoding(raw: bytes) -> str:
 
 def read_lines(path: PathLike) -> Iterator[Line]:
     """The lines that are not blank, trimmed."""
-    for number, text in enumerate(_NEWLINE.split(read_text(path)), 1):
+    return split_lines(read_text(path), path)
+
+
+def split_lines(content: str, path: PathLike) -> Iterator[Line]:
+    for number, text in enumerate(_NEWLINE.split(content), 1):
         # Concatenated files keep their byte-order marks, and DOS ends a file with Ctrl-Z.
         if text := text.strip("\ufeff\x1a").strip():
             yield Line(path, number, text)

@@ -1,35 +1,37 @@
-"""The feature pipeline that a model's directory implies.
+"""The feature pipeline: what a model's directory says must be done to features."""
 
-CMVN; then deltas or, if there is a `final.mat`, splicing and that transform; then, if a
-transform directory is given, the speaker's fMLLR transform.
-"""
-
-import functools
 import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import kaldi_native_fbank as knf
 import numpy as np
 
 from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.files import mirror
+from kaldi_margin.base.files import write_bytes, write_text
+from kaldi_margin.base.text import read_text, split_lines
 from kaldi_margin.base.types import Array, PathLike
-from kaldi_margin.data.mfcc import (
-    mfcc_config_of,
-    mfcc_option,
-    read_mfcc_options,
-    write_mfcc_options,
-)
-from kaldi_margin.data.sources import open_data
-from kaldi_margin.kaldi.options import read_known_options
+from kaldi_margin.data.mfcc import mfcc_config_of
+from kaldi_margin.kaldi.options import parse_known_options
 from kaldi_margin.kaldi.stream import open_stream
-from kaldi_margin.kaldi.tables import job_files, read_matrix, read_table
-from kaldi_margin.plugin.dataset import DataSet
+from kaldi_margin.kaldi.tables import job_files, matrix_bytes, read_matrix, read_table
+from kaldi_margin.plugin.options import Option
 
 log = logging.getLogger(__name__)
 
-PIPELINE_FILES = ("cmvn_opts", "delta_opts", "splice_opts", "final.mat")
-_MAX_CONTEXT = 100
+_OPTIONS = {
+    "cmvn_opts": [Option("norm_means", bool, True), Option("norm_vars", bool, False)],
+    "delta_opts": [
+        Option("delta_order", int, 2, low=0, high=100),
+        Option("delta_window", int, 2, low=1, high=100),
+    ],
+    "splice_opts": [
+        Option(f"{side}_context", int, 4, low=0, high=100) for side in ("left", "right")
+    ],
+}
 
 
 def own_transforms(directory: Path) -> Path | None:
@@ -44,147 +46,93 @@ def warn_of_missing_transforms(directory: Path, transform_dir: PathLike | None) 
 
 def read_transforms(directory: Path) -> dict[str, Array]:
     files = job_files(directory, "trans.{}")
-    return {key: m.astype(np.float32) for file in files for key, m in read_table(file, read_matrix)}
+    entries = (entry for file in files for entry in read_table(file, read_matrix))
+    return {key: _finite(m, f"{directory}: the transform of {key}") for key, m in entries}
 
 
-def raw_features(data: DataSet, key: str) -> Array:
-    features = np.asarray(data.features(key))
-    if features.ndim != 2 or not (np.abs(features) < 1e15).all():
-        raise InputError(f"{data.name}: the features of {key} hold NaN or infinite values")
-    if len(features) == 0:
-        raise Skip("no frames")
-    return features.astype(np.float32, order="C", copy=False)
+def _finite(matrix: Array, name: object) -> Array:
+    if not np.isfinite(matrix).all():
+        raise InputError(f"{name} holds NaN or infinite values")
+    return matrix.astype(np.float32)
 
 
-class Features:
-    """A data set as a model sees it. Call it with a key, from any thread."""
+@dataclass(frozen=True, eq=False)
+class Pipeline:
+    """CMVN; then deltas or, with a matrix, splicing and that; then the speaker's transform."""
 
-    def __init__(
-        self,
-        source: object,
-        directory: Path,
-        transform_dir: PathLike | None = None,
-        dim: int | None = None,
-    ) -> None:
-        self.directory = directory
-        self.dim = dim
-        config = mfcc_config_of(directory)
-        self.data = open_data(source, config)
-        if config is not None and self.data.mfcc_options is not None:
-            self._check_sample_rate(config)
+    options: Mapping[str, str] = field(default_factory=dict)  # the text of each option file
+    matrix: Array | None = None  # final.mat
+    transforms: Mapping[str, Array] | None = None  # by speaker or utterance
+    directory: Path = Path()  # These two say where it was read.
+    transform_dir: Path | None = None
+    mfcc_config: Path | None = None
 
-        self._cmvn = read_known_options(
-            directory / "cmvn_opts", {"norm_means": True, "norm_vars": False}
-        )
-        if self._cmvn["norm_vars"] and not self._cmvn["norm_means"]:
-            raise InputError(f"{directory / 'cmvn_opts'}: --norm-vars needs --norm-means")
-        self._deltas = self._context("delta_opts", delta_order=(2, 0), delta_window=(2, 1))
-        self._splice = self._context("splice_opts", left_context=(4, 0), right_context=(4, 0))
-        self._matrix = None
+    @staticmethod
+    def read(directory: Path, transform_dir: PathLike | None = None) -> "Pipeline":
+        options = {n: read_text(directory / n) for n in _OPTIONS if (directory / n).exists()}
+        matrix, place = None, Path(transform_dir) if transform_dir else None
         if (directory / "final.mat").exists():
             with open_stream(directory / "final.mat") as stream:
-                self._matrix = read_matrix(stream).astype(np.float32)
-        self._transform_dir = transform_dir
-        self.transforms = read_transforms(Path(transform_dir)) if transform_dir else {}
-        self._normalizer = functools.cache(self._find_normalizer)
-        self._keys_of: dict[str, list[str]] = {}
-        for key, speaker in self.data.speakers.items():
-            self._keys_of.setdefault(speaker, []).append(key)
+                matrix = _finite(read_matrix(stream), f"{directory}: final.mat")
+        transforms = read_transforms(place) if place else None
+        return Pipeline(options, matrix, transforms, directory, place, mfcc_config_of(directory))
 
-    def _context(self, name: str, **options: tuple[int, int]) -> list[int]:
-        """Read whole numbers, each declared as (default, least)."""
-        path = self.directory / name
-        values = read_known_options(path, {option: pair[0] for option, pair in options.items()})
-        for option, (_, least) in options.items():
-            if not least <= values[option] <= _MAX_CONTEXT:
-                raise InputError(f"{path}: {option} must be between {least} and {_MAX_CONTEXT}")
-        return list(values.values())
+    def __post_init__(self) -> None:
+        if self.cmvn["norm_vars"] and not self.cmvn["norm_means"]:
+            raise InputError(f"{self.directory / 'cmvn_opts'}: --norm-vars needs --norm-means")
 
-    def _check_sample_rate(self, config: Path) -> None:
-        ours = mfcc_option(self.data.mfcc_options, "sample_frequency")
-        theirs = mfcc_option(read_mfcc_options(config), "sample_frequency")
-        if ours != theirs:
-            raise InputError(
-                f"{self.data.name}: the features come from a sample rate of {ours:g} Hz, but the "
-                f"model's from {theirs:g} Hz ({config})"
-            )
-
-    @property
-    def frame_shift(self) -> float:
-        """In seconds."""
-        return mfcc_option(self.data.mfcc_options, "frame_shift") / 1000
+    def write(self, directory: Path) -> None:
+        """All but the speakers' transforms, which belong to a data set."""
+        for name in {*_OPTIONS, "final.mat"} - self.options.keys():
+            (directory / name).unlink(missing_ok=True)
+        for name, text in self.options.items():
+            write_text(directory / name, text)
+        if self.matrix is not None:
+            write_bytes(directory / "final.mat", matrix_bytes(self.matrix))
 
     def files(self) -> list[Path]:
-        """Those that define the pipeline."""
-        transforms = job_files(Path(self._transform_dir), "trans.{}") if self._transform_dir else []
-        return [*(self.directory / name for name in PIPELINE_FILES), *transforms]
+        """Those that it was read from."""
+        transforms = job_files(self.transform_dir, "trans.{}") if self.transform_dir else []
+        return [*(self.directory / name for name in (*_OPTIONS, "final.mat")), *transforms]
 
-    def describe_in(self, target: Path) -> None:
-        """Make `target` imply the same pipeline."""
-        config = mfcc_config_of(self.directory)
-        options = read_mfcc_options(config) if config else None
-        mirror(self.directory, target, PIPELINE_FILES)
-        write_mfcc_options(target / "mfcc.conf", self.data.mfcc_options or options)
+    def projected(self, matrix: Array) -> "Pipeline":
+        """With a matrix after the present one or, if there is none, in place of the deltas."""
+        product = matrix if self.matrix is None else matrix @ self.matrix
+        return replace(self, matrix=product.astype(np.float32))
 
-    def _find_normalizer(self, speaker: str) -> tuple[Array, Array]:
-        stats = self.data.cmvn(speaker) if self.data.cmvn else self._accumulate(speaker)
-        if stats.ndim != 2 or not (stats.size and np.isfinite(stats).all() and stats[0, -1] >= 1):
-            raise InputError(f"{self.data.name}: the CMVN statistics of {speaker} are damaged")
-        mean = stats[0, :-1] / stats[0, -1]
-        scale = np.ones_like(mean)
-        if self._cmvn["norm_vars"]:
-            scale = np.maximum(stats[-1, :-1] / stats[0, -1] - mean**2, 1e-20) ** -0.5
-        return mean.astype(np.float32), scale.astype(np.float32)
+    def adapted(self, transforms: Mapping[str, Array] | None) -> "Pipeline":
+        """With these speakers' transforms as its last stage."""
+        return replace(self, transforms=transforms, transform_dir=None)
 
-    def _accumulate(self, speaker: str) -> Array:
-        parts = []
-        for key in self._keys_of[speaker]:
-            try:
-                parts.append(knf.compute_cmvn_stats(raw_features(self.data, key)))
-            except Skip:
-                continue
-        if len({part.shape for part in parts}) > 1:
-            raise InputError(f"{self.data.name}: the features of {speaker} differ in dimension")
-        return np.sum(parts, axis=0)
+    @cached_property
+    def _values(self) -> dict[str, dict[str, Any]]:
+        lines = {n: split_lines(self.options.get(n, ""), self.directory / n) for n in _OPTIONS}
+        return {name: parse_known_options(lines[name], _OPTIONS[name]) for name in _OPTIONS}
 
-    def __call__(self, key: str) -> Array:
-        features = raw = raw_features(self.data, key)
-        speaker = self.data.speakers[key]
-        if self._cmvn["norm_means"]:
-            mean, scale = self._normalizer(speaker)
-            if len(mean) != raw.shape[1]:
-                raise self._misfit(key, raw, f"the CMVN statistics of {speaker} have {len(mean)}")
-            features = (raw - mean) * scale
-        if self._matrix is None:
-            features = knf.compute_deltas(knf.DeltaOptions(*self._deltas), features)
+    @property
+    def cmvn(self) -> dict[str, bool]:
+        return self._values["cmvn_opts"]
+
+    def spliced(self, normalized: Array) -> Array:
+        options = knf.SpliceOptions(*self._values["splice_opts"].values())
+        return knf.splice_frames(normalized, options)
+
+    def __call__(self, normalized: Array, speaker: str, key: str) -> Array:
+        """The stages after CMVN. Raises ValueError for a matrix that does not fit."""
+        if self.matrix is None:
+            options = knf.DeltaOptions(*self._values["delta_opts"].values())
+            features = knf.compute_deltas(options, normalized)
         else:
-            features = knf.splice_frames(features, knf.SpliceOptions(*self._splice))
-            features = self._transform(key, raw, features, self._matrix, "final.mat")
-        if self._transform_dir:
-            matrix = self.transforms.get(speaker, self.transforms.get(key))
-            if matrix is None:
-                raise Skip(f"no transform for its speaker in {self._transform_dir}")
-            features = self._transform(key, raw, features, matrix, f"the transform of {speaker}")
-        self.dim = self.dim or features.shape[1]
-        if features.shape[1] != self.dim:
-            raise self._misfit(
-                key,
-                raw,
-                f"they have {features.shape[1]} after the pipeline of {self.directory}, and the "
-                f"model has dimension {self.dim}",
-            )
-        return features
+            features = _transformed(self.spliced(normalized), self.matrix, "final.mat")
+        if self.transforms is None:
+            return features
+        if (matrix := self.transforms.get(speaker, self.transforms.get(key))) is None:
+            raise Skip(f"no transform for its speaker in {self.transform_dir}")
+        return _transformed(features, matrix, f"the transform of {speaker}")
 
-    def _transform(self, key: str, raw: Array, features: Array, matrix: Array, name: str) -> Array:
-        dim = features.shape[1]
-        if matrix.shape[1] not in (dim, dim + 1):
-            raise self._misfit(key, raw, f"{name} has {matrix.shape[1]} columns for {dim} inputs")
-        if not np.isfinite(matrix).all():
-            raise InputError(f"{self.directory}: {name} holds NaN or infinite values")
-        return features @ matrix[:, :dim].T + matrix[:, dim:].sum(axis=1)
 
-    def _misfit(self, key: str, raw: Array, cause: str) -> InputError:
-        return InputError(
-            f"{self.data.name}: the features of {key} have dimension {raw.shape[1]}, which does "
-            f"not fit: {cause}"
-        )
+def _transformed(features: Array, matrix: Array, name: str) -> Array:
+    dim = features.shape[1]
+    if matrix.shape[1] not in (dim, dim + 1):
+        raise ValueError(f"{name} has {matrix.shape[1]} columns for {dim} inputs")
+    return features @ matrix[:, :dim].T + matrix[:, dim:].sum(axis=1)

@@ -10,8 +10,8 @@ from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import exclusive, write_lines
 from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin.data.features import raw_features
 from kaldi_margin.data.mfcc import write_mfcc_options
-from kaldi_margin.data.pipeline import raw_features
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.data.utterances import map_utterances
 from kaldi_margin.kaldi.tables import archive_writer, matrix_bytes, write_archive

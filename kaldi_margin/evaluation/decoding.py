@@ -11,8 +11,9 @@ from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.files import exclusive, write_lines, write_text
 from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin.data.features import Features
 from kaldi_margin.data.manifests import make_supervisions
-from kaldi_margin.data.pipeline import Features, warn_of_missing_transforms
+from kaldi_margin.data.pipeline import Pipeline, warn_of_missing_transforms
 from kaldi_margin.data.utterances import map_utterances
 from kaldi_margin.evaluation.errors import ErrorRate, Transcripts, brief, count_errors
 from kaldi_margin.kaldi.graph import graph_file, read_graph
@@ -127,7 +128,7 @@ def decode(
     hclg = read_graph(graph, acoustic_model.transitions)
     decoder = Decoder(hclg, acoustic_model, acwt, Beams(beam, lattice_beam, max_active))
     words = Symbols(graph.parent / "words.txt")
-    features = Features(data, model.parent, transform_dir, acoustic_model.gmms.dim)
+    features = Features(data, Pipeline.read(model.parent, transform_dir), acoustic_model.gmms.dim)
     lm_weight = Option("lm_weights", float, low=1e-6)
     grid = [(lm_weight.parse(w), float(p)) for w in lm_weights for p in insertion_penalties]
 

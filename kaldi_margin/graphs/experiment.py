@@ -3,7 +3,8 @@
 from pathlib import Path
 
 from kaldi_margin.base.types import PathLike
-from kaldi_margin.data.pipeline import Features, warn_of_missing_transforms
+from kaldi_margin.data.features import Features
+from kaldi_margin.data.pipeline import Pipeline, warn_of_missing_transforms
 from kaldi_margin.graphs.compiler import Compiler
 from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.kaldi.model import read_model
@@ -19,6 +20,6 @@ class Experiment:
         self.model = read_model(self.path / "final.mdl")
         self.compiler = Compiler(self.lang, read_tree(self.path / "tree"), self.model.transitions)
         warn_of_missing_transforms(self.path, transform_dir)
-        self.features = Features(data, self.path, transform_dir, self.model.gmms.dim)
+        self.features = Features(data, Pipeline.read(self.path, transform_dir), self.model.gmms.dim)
         self.name = self.features.data.name
         self.transcripts = self.lang.encode(self.features.data)

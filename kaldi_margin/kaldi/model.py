@@ -3,7 +3,7 @@
 import numpy as np
 
 from kaldi_margin.base.errors import Error
-from kaldi_margin.base.files import replacing
+from kaldi_margin.base.files import write_bytes
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.kaldi.stream import Stream, Writer, open_stream
 from kaldi_margin.kaldi.topology import parse_topology, put_topology
@@ -118,8 +118,7 @@ def write_model(path: PathLike, model: AcousticModel, *, binary: bool = True) ->
             out.array(values[first:last])
         out.put("</DiagGMM>")
         out.newline()
-    with replacing(path) as file:
-        file.write(out.result())
+    write_bytes(path, out.result())
 
 
 def _put_transitions(out: Writer, transitions: TransitionModel) -> None:

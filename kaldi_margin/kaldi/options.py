@@ -2,8 +2,7 @@
 
 import re
 import shlex
-from collections.abc import Mapping
-from pathlib import Path
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from kaldi_margin.base.errors import InputError
@@ -17,8 +16,12 @@ def read_options(path: PathLike) -> dict[str, Line]:
 
     Names come back with underscores. As in Kaldi, the last of two settings wins.
     """
+    return _parse(read_lines(path))
+
+
+def _parse(lines: Iterable[Line]) -> dict[str, Line]:
     options = {}
-    for line in read_lines(path):
+    for line in lines:
         try:
             text = re.sub(r"^(?:export\s+)?([\w-]+)\s*=\s*(?=[^#\s])", r"\1=", line.text)
             words = shlex.split(text, comments=True)
@@ -34,15 +37,15 @@ def read_options(path: PathLike) -> dict[str, Line]:
     return options
 
 
-def read_known_options(path: Path, defaults: Mapping[str, Any]) -> dict[str, Any]:
-    """`defaults`, updated from the file if there is one. Any other option is an error."""
-    values = dict(defaults)
-    for name, line in read_options(path).items() if path.exists() else ():
-        if name not in defaults:
-            known = ", ".join(map(flag, defaults))
-            raise line.error(f"{flag(name)} is not implemented; these are: {known}")
+def parse_known_options(lines: Iterable[Line], options: Sequence[Option]) -> dict[str, Any]:
+    """Each option's value, or its default. Any other option is an error."""
+    known, values = {o.name: o for o in options}, {o.name: o.default for o in options}
+    for name, line in _parse(lines).items():
+        if name not in known:
+            names = ", ".join(map(flag, known))
+            raise line.error(f"{flag(name)} is not implemented; these are: {names}")
         try:
-            values[name] = Option(name, type(defaults[name])).parse(line.text)
+            values[name] = known[name].parse(line.text)
         except InputError as error:
             raise line.error(str(error)) from None
     return values

@@ -1,6 +1,6 @@
 """Kaldi's `tree` files, binary and text. Trees can be deep, so nothing here recurses."""
 
-from kaldi_margin.base.files import replacing
+from kaldi_margin.base.files import write_bytes
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.kaldi.stream import Stream, Writer, open_stream
 from kaldi_margin.models.tree import PDF_CLASS, Node, Split, Table, Tree
@@ -66,5 +66,4 @@ def write_tree(path: PathLike, tree: Tree, *, binary: bool = True) -> None:
             out.put("CE", node)
         else:
             out.put(node or "NULL")
-    with replacing(path) as file:
-        file.write(out.result())
+    write_bytes(path, out.result())

@@ -129,7 +129,7 @@ def align(
 
 def _write_transforms(ali: Path, system: Experiment, jobs: Sequence[Sequence[str]]) -> None:
     """An alignment directory carries the transforms that its alignments were made with."""
-    transforms, speakers = system.features.transforms, system.features.data.speakers
+    transforms, speakers = system.features.pipeline.transforms, system.features.data.speakers
     if not transforms:
         for stale in ali.glob("trans.[0-9]*"):
             stale.unlink()

@@ -1,7 +1,6 @@
 """Maximum-likelihood training of context-independent models from a flat start."""
 
 import logging
-import tempfile
 import zlib
 from collections import ChainMap
 from collections.abc import Sequence
@@ -10,14 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.files import exclusive, mirror, write_text
+from kaldi_margin.base.files import exclusive, mirror
 from kaldi_margin.base.forks import fork_map
 from kaldi_margin.base.progress import progress
 from kaldi_margin.base.skips import MAX_SKIPPED, report_skips
 from kaldi_margin.base.spool import Spool
 from kaldi_margin.base.threads import interruptible
 from kaldi_margin.base.types import Array, PathLike
-from kaldi_margin.data.pipeline import Features
+from kaldi_margin.data.features import Features
+from kaldi_margin.data.pipeline import Pipeline
 from kaldi_margin.data.utterances import map_utterances, split_by_speaker
 from kaldi_margin.graphs.compiler import Compiler
 from kaldi_margin.kaldi.lang import Lang, Strings
@@ -59,12 +59,10 @@ def train_ml(
     Option("totgauss", int, low=1).parse(totgauss)
     Option("num_iters", int, low=1).parse(num_iters)
     tree, transitions = _monophones(read_topology(language.path / "topo"), language)
-    with exclusive(exp), tempfile.TemporaryDirectory(dir=exp) as scratch:
-        # EXP may hold a model already, which must stay usable until this one is complete.
-        write_text(Path(scratch) / "cmvn_opts", f"{cmvn_opts}\n")
-        if delta_opts:
-            write_text(Path(scratch) / "delta_opts", f"{delta_opts}\n")
-        features = Features(data, Path(scratch))
+    with exclusive(exp):
+        options = {"cmvn_opts": f"{cmvn_opts}\n"}
+        options |= {"delta_opts": f"{delta_opts}\n"} if delta_opts else {}
+        features = Features(data, Pipeline(options))
         trainer = _Trainer(features, language, Spool(exp), max_skipped, nj)
         graph = Compiler(language, tree, transitions).transcript_graph(trainer.strings.vocabulary)
         model = AcousticModel(transitions, trainer.flat_start(tree, transitions.topology))

@@ -12,7 +12,8 @@ from kaldi_margin.base.files import exclusive
 from kaldi_margin.base.skips import MAX_SKIPPED, report_skips
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.ctm import TimedLabels, write_ctm
-from kaldi_margin.data.pipeline import Features, warn_of_missing_transforms
+from kaldi_margin.data.features import Features
+from kaldi_margin.data.pipeline import Pipeline, warn_of_missing_transforms
 from kaldi_margin.data.utterances import map_utterances
 from kaldi_margin.evaluation.decoding import write_transcripts
 from kaldi_margin.evaluation.errors import ErrorRate, count_errors
@@ -110,10 +111,8 @@ def decode_phones(
     if write_scores and model.kind != "hmm":
         raise InputError(f"--write-scores: {exp} holds an SMM, which scores segments, not frames")
     warn_of_missing_transforms(exp, transform_dir)
-    features, decoder = (
-        Features(data, exp, transform_dir, model.dim),
-        PhoneDecoder(model, duration_step),
-    )
+    features = Features(data, Pipeline.read(exp, transform_dir), model.dim)
+    decoder = PhoneDecoder(model, duration_step)
     dataset, shift = features.data, features.frame_shift
     scoring = PhoneScoring(read_phone_map(scoring_map or exp / SCORING_MAP_FILE), model.silence)
     labels = None

@@ -12,7 +12,8 @@ from kaldi_margin.base.files import copy_file, exclusive, mirror, write_lines
 from kaldi_margin.base.spool import Spool
 from kaldi_margin.base.threads import thread_map
 from kaldi_margin.base.types import Array, PathLike
-from kaldi_margin.data.pipeline import Features, own_transforms
+from kaldi_margin.data.features import Features
+from kaldi_margin.data.pipeline import Pipeline, own_transforms
 from kaldi_margin.data.utterances import map_utterances
 from kaldi_margin.evaluation.errors import Transcripts, count_errors
 from kaldi_margin.kaldi.lang import Lang
@@ -92,18 +93,21 @@ def train_phones(
         raise InputError(f"{exp} holds the inputs, which training would overwrite")
     language.check_phones(ali)
     source = _Source(language, ali, read_phone_map(phone_map), read_phone_map(scoring_map))
-    pipeline = Features(data, ali, own_transforms(ali))
+    frames = Features(data, Pipeline.read(ali, own_transforms(ali)))
 
     with exclusive(exp):
         spool = Spool(exp)
-        labels = source.read(pipeline, ali, spool, settings.max_skipped, nj)
+        labels = source.read(frames, ali, spool, settings.max_skipped, nj)
         dev_set = None
         if dev_ali is not None:
             transforms = dev_transform_dir or own_transforms(Path(dev_ali))
             if own_transforms(ali) and not transforms:
                 raise InputError(f"{ali} has fMLLR transforms, so dev needs --dev-transform-dir")
-            dev_pipeline, dev_spool = Features(dev, ali, transforms, pipeline.dim), Spool(exp)
-            dev_labels = source.read(dev_pipeline, dev_ali, dev_spool, settings.max_skipped, nj)
+            dev_frames, dev_spool = (
+                Features(dev, Pipeline.read(ali, transforms), frames.dim),
+                Spool(exp),
+            )
+            dev_labels = source.read(dev_frames, dev_ali, dev_spool, settings.max_skipped, nj)
             scoring = PhoneScoring(source.scoring_map, source.silence)
             dev_set = _PhoneDevSet(dev_spool, dev_labels, scoring, duration_step, nj)
 
@@ -124,8 +128,8 @@ def train_phones(
         def run(
             seed: PhoneModel, method: Method, rules: Rules, dev: "_PhoneDevSet | None", exp: Path
         ) -> Training:
-            trainee = _PhoneTrainee(seed, method, pull_to, source, pipeline, digest)
-            trainee.num_skipped = len(pipeline.data.speakers) - len(labels)
+            trainee = _PhoneTrainee(seed, method, pull_to, source, frames, digest)
+            trainee.num_skipped = len(frames.data.speakers) - len(labels)
             runner = LocalRunner(PhoneCorpus(spool, labellings, rules), nj)
             return Loop(trainee, method, runner, dev, exp).run(
                 first if rules.classify else stage, record
@@ -195,14 +199,14 @@ class _Source:
         self.silence = list(dict.fromkeys(mapped))
 
     def read(
-        self, pipeline: Features, ali: PathLike, spool: Spool, max_skipped: float, nj: int | None
+        self, frames: Features, ali: PathLike, spool: Spool, max_skipped: float, nj: int | None
     ) -> dict[str, list[Phone]]:
         """Each usable utterance's phones. Its features go to the spool."""
-        data, files = pipeline.data, (self.ali / "final.mdl", self.lang.path / "phones.txt")
+        data, files = frames.data, (self.ali / "final.mdl", self.lang.path / "phones.txt")
         labels = Labels(ali, *files, self.phone_map, self._silences[0], data.mfcc_options)
 
         def work(key: str) -> tuple[Array, list[Phone]]:
-            matrix = pipeline(key)
+            matrix = frames(key)
             return matrix, labels(key, len(matrix))
 
         phones = {}
@@ -263,10 +267,10 @@ class _PhoneTrainee(Trainee):
         method: Method,
         pull_to: str,
         source: _Source,
-        pipeline: Features,
+        frames: Features,
         digest: str,
     ) -> None:
-        self.seed, self._source, self._pipeline = seed, source, pipeline
+        self.seed, self._source, self._frames = seed, source, frames
         settings = method.settings
         self.parametrization = PhoneParametrization(
             seed, settings.update, settings.unnormalized, pull_to
@@ -275,7 +279,7 @@ class _PhoneTrainee(Trainee):
 
     def begin(self, exp: Path) -> None:
         source = self._source
-        self._pipeline.describe_in(exp)
+        self._frames.describe_in(exp)
         mirror(source.lang.path, exp, ["phones.txt"])
         mirror(source.ali, exp, ["final.alimdl"])
         if (source.ali / "final.mdl").exists():

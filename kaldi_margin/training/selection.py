@@ -11,8 +11,9 @@ import numpy as np
 from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.forks import fork_map
 from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin.data.features import Features
 from kaldi_margin.data.mfcc import mfcc_config_of
-from kaldi_margin.data.pipeline import Features, own_transforms, read_transforms
+from kaldi_margin.data.pipeline import Pipeline, own_transforms, read_transforms
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.data.utterances import map_utterances
 from kaldi_margin.evaluation.decoding import LM_WEIGHTS, Decoder
@@ -95,7 +96,7 @@ class WordDevSet:
         self._words = Symbols(graph.parent / "words.txt")
         data = open_data(source, mfcc_config_of(ali))
         transform_dir = transform_dir or find_transforms(data, ali, graph, "--dev-transform-dir")
-        features = Features(data, ali, transform_dir, seed.gmms.dim)
+        features = Features(data, Pipeline.read(ali, transform_dir), seed.gmms.dim)
         references = data.references
         if not any(references.values()):
             raise InputError(f"{data.name}: a dev set needs transcripts")

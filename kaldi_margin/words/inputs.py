@@ -13,7 +13,8 @@ from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.files import stamp
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.alignments import Alignments, check_length
-from kaldi_margin.data.pipeline import Features, own_transforms
+from kaldi_margin.data.features import Features
+from kaldi_margin.data.pipeline import Pipeline, own_transforms
 from kaldi_margin.data.sources import data_digest
 from kaldi_margin.kaldi.graph import read_graph
 from kaldi_margin.kaldi.lang import Lang, Strings, check_same_symbols
@@ -64,7 +65,9 @@ class Inputs:
 
     @cached_property
     def features(self) -> Features:
-        return Features(self.source, self.ali, own_transforms(self.ali), self.model.gmms.dim)
+        return Features(
+            self.source, Pipeline.read(self.ali, own_transforms(self.ali)), self.model.gmms.dim
+        )
 
     @cached_property
     def transcripts(self) -> Strings:
@@ -103,7 +106,7 @@ class Inputs:
 
     def fingerprint(self, use_lattices: bool, *choices: object) -> str:
         """Changes when anything does that the utterances are made from."""
-        files = [self.model_file, self.graph_file, *self.features.files()]
+        files = [self.model_file, self.graph_file, *self.features.pipeline.files()]
         files += [self.lang.path / "words.txt", self.lang.path / "oov.int"]
         files += job_files(self.ali, "ali.{}.gz") + (self.lattice_files() if use_lattices else [])
         parts = (stamp(files), data_digest(self.features.data), use_lattices, choices)

@@ -12,7 +12,8 @@ from kaldi_margin.base.progress import progress
 from kaldi_margin.base.skips import MAX_SKIPPED, check_skips, describe_skips
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.alignments import Alignments
-from kaldi_margin.data.pipeline import Features, own_transforms
+from kaldi_margin.data.features import Features
+from kaldi_margin.data.pipeline import Pipeline, own_transforms
 from kaldi_margin.kaldi.lattice import read_lattice
 from kaldi_margin.kaldi.tables import read_table
 from kaldi_margin.kaldi.tree import read_tree
@@ -88,7 +89,9 @@ class _Validator:
         inputs.graph = model and attempt(lambda: inputs.graph)
         dim = None if model is None else model.gmms.dim
         features = attempt(
-            lambda: Features(inputs.source, inputs.ali, own_transforms(inputs.ali), dim)
+            lambda: Features(
+                inputs.source, Pipeline.read(inputs.ali, own_transforms(inputs.ali)), dim
+            )
         )
         if features:
             inputs.features = features
