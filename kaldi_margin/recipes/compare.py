@@ -17,7 +17,7 @@ from kaldi_margin.kaldi.graph import graph_file
 from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.plugin.registry import registry
 from kaldi_margin.recipes.results import Result, Results, evaluate
-from kaldi_margin.training.selection import find_transforms
+from kaldi_margin.words.dev import find_transforms
 from kaldi_margin.words.train import train
 
 log = logging.getLogger(__name__)

@@ -16,9 +16,9 @@ from kaldi_margin.plugin.method import Method
 from kaldi_margin.search.beam import Beams, search
 from kaldi_margin.search.graph import Graph, make_graph
 from kaldi_margin.search.strings import determinize
+from kaldi_margin.training.cache import Utterance
 from kaldi_margin.training.problem import Iteration
 from kaldi_margin.training.runners import LocalRunner
-from kaldi_margin.training.utterance import Utterance
 from kaldi_margin.words.corpus import GmmCorpus
 from kaldi_margin.words.spaces import System
 

@@ -9,6 +9,7 @@ import logging
 import os
 from collections.abc import Iterable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import xxhash
@@ -19,7 +20,6 @@ from kaldi_margin.base.records import read_record, write_record
 from kaldi_margin.base.types import Array
 from kaldi_margin.search.dag import Dag
 from kaldi_margin.search.lattice import Lattice, Spans
-from kaldi_margin.training.utterance import Utterance
 
 log = logging.getLogger(__name__)
 
@@ -27,6 +27,15 @@ _KIND, _VERSION = "kaldi-margin cache", 1
 _COLUMNS = 9  # shard, offset, checksum, frames, dim, words, nodes, arcs, transition-ids
 
 Entry = tuple[str, float, list[int]]  # key, graph cost, columns
+
+
+class Utterance(NamedTuple):
+    key: str
+    features: Array  # [frames, dim], after the whole pipeline
+    words: Array  # [words] int32
+    alignment: Array  # [frames] int32
+    graph_cost: float  # of the alignment
+    lattice: Lattice | None  # None if competitors come from the graph
 
 
 def _sizes(frames: int, dim: int, words: int, arcs: int, tids: int) -> list[int]:

@@ -1,35 +1,12 @@
 """Measuring each iteration on dev, and choosing among them."""
 
 import hashlib
-import logging
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.forks import fork_map
-from kaldi_margin.base.types import Array, PathLike
-from kaldi_margin.data.features import Features
-from kaldi_margin.data.mfcc import mfcc_config_of
-from kaldi_margin.data.pipeline import Pipeline, own_transforms, read_transforms
-from kaldi_margin.data.sources import open_data
-from kaldi_margin.data.utterances import map_utterances
-from kaldi_margin.evaluation.decoding import LM_WEIGHTS, Decoder
-from kaldi_margin.evaluation.edits import edit_distance
 from kaldi_margin.evaluation.errors import Transcripts
-from kaldi_margin.kaldi.graph import graph_file, read_graph
-from kaldi_margin.kaldi.lang import Symbols, check_same_symbols, check_vocabulary, composed
-from kaldi_margin.models.gmm import AcousticModel, Gmms
-from kaldi_margin.plugin.dataset import DataSet
-from kaldi_margin.search.beam import Beams
-from kaldi_margin.search.strings import best_strings
-
-log = logging.getLogger(__name__)
-
-_BEAMS = Beams(16.0, 8.0, 7000)
-_NBEST = 20
 
 
 class DevResult(NamedTuple):
@@ -60,92 +37,3 @@ def array_digest(*arrays: object) -> str:
     for array in arrays:
         digest.update(array.tobytes() if isinstance(array, np.ndarray) else repr(array).encode())
     return digest.hexdigest()
-
-
-def find_transforms(data: DataSet, ali: Path, graph: Path, option: str) -> Path | None:
-    """For an fMLLR system, a decoding directory beside the graph that knows all the speakers."""
-    if own_transforms(ali) is None:
-        return None
-    for first in sorted(graph.resolve().parent.parent.glob("decode*/trans.1")):
-        known = read_transforms(first.parent)
-        if all(speaker in known or key in known for key, speaker in data.speakers.items()):
-            log.info("Transforms for %s: %s", data.name, first.parent)
-            return first.parent
-    raise InputError(
-        f"{ali} has fMLLR transforms, so {data.name} needs them too, and none were found beside "
-        f"{graph.parent}; name their directory with {option}"
-    )
-
-
-class WordDevSet:
-    """Decodes dev at every LM weight. Its features are kept in memory."""
-
-    def __init__(
-        self,
-        source: object,
-        graph: PathLike,
-        transform_dir: PathLike | None,
-        ali: Path,
-        seed: AcousticModel,
-        max_skipped: float,
-        nj: int | None,
-    ) -> None:
-        graph = graph_file(graph)
-        check_same_symbols(graph.parent / "phones.txt", ali / "phones.txt")
-        self._graph, self._seed, self._nj = read_graph(graph, seed.transitions), seed, nj
-        self._words = Symbols(graph.parent / "words.txt")
-        data = open_data(source, mfcc_config_of(ali))
-        transform_dir = transform_dir or find_transforms(data, ali, graph, "--dev-transform-dir")
-        features = Features(data, Pipeline.read(ali, transform_dir), seed.gmms.dim)
-        references = data.references
-        if not any(references.values()):
-            raise InputError(f"{data.name}: a dev set needs transcripts")
-        check_vocabulary(data, self._words.ids, self._words.path)
-        self._features = dict(
-            map_utterances("Reading", features, list(references), data.name, max_skipped, nj)
-        )
-        self.references: Transcripts = {key: references[key] for key in self._features}
-        self.digest = array_digest(self.references, *self._features.values(), *self._graph)
-
-    def __call__(self, model: Gmms) -> DevResult:
-        decoder = Decoder(self._graph, self._seed._replace(gmms=model), 0.1, _BEAMS)
-        results = list(
-            fork_map(lambda key: self._decode(decoder, key), [*self._features], self._nj)
-        )
-        errors, expected = np.sum([counts for counts, _ in results], axis=0)
-        best = int(errors.argmin())
-        metrics = {
-            "errors": int(errors[best]),
-            "smoothed_errors": float((errors + expected).min() / 2),
-            "words": sum(map(len, self.references.values())),
-            "lm_weight": LM_WEIGHTS[best],
-        }
-        hypotheses = (self._words.spell(strings[best]) for _, strings in results)
-        return DevResult(metrics, dict(zip(self._features, hypotheses, strict=True)))
-
-    def _decode(self, decoder: Decoder, key: str) -> tuple[Array, list[tuple[int, ...]]]:
-        """For each LM weight: the errors, their expectation over an N-best list, the string."""
-        reference = [composed(word) for word in self.references[key]]
-        try:
-            lattice = decoder(self._features[key])
-        except Skip:
-            return np.full((2, len(LM_WEIGHTS)), len(reference)), [()] * len(LM_WEIGHTS)
-        best = [lattice.best_arcs(1 / weight) for weight in LM_WEIGHTS]
-        others = best_strings(lattice.dag, lattice.words, lattice.scores(0.1), _NBEST)
-        paths = {lattice.words_on(arcs): arcs for arcs in best + others}
-        errors = {
-            words: edit_distance(reference, [composed(w) for w in self._words.spell(words)])
-            for words in paths
-        }
-        costs = np.array(
-            [
-                [c[arcs].sum() for arcs in paths.values()]
-                for c in (lattice.graph_costs, lattice.acoustic_costs)
-            ],
-            np.float64,
-        )
-        scores = -costs[0] - costs[1] / np.array(LM_WEIGHTS)[:, None]
-        shares = np.exp(scores - scores.max(axis=1, keepdims=True))
-        expected = shares @ np.array(list(errors.values())) / shares.sum(axis=1)
-        strings = [lattice.words_on(arcs) for arcs in best]
-        return np.array([[errors[words] for words in strings], expected]), strings

@@ -16,9 +16,8 @@ from kaldi_margin.kaldi.model import read_model
 from kaldi_margin.models.gmm import Gmms
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.settings import Settings
-from kaldi_margin.training.cache import Cache
+from kaldi_margin.training.cache import Cache, Utterance
 from kaldi_margin.training.corpus import Corpus, FixedPaths, HostSpace
-from kaldi_margin.training.utterance import Utterance
 from kaldi_margin.words.spaces import GraphSpace, LatticeSpace, System, with_fixed_paths
 
 

@@ -26,7 +26,7 @@ from kaldi_margin.plugin.criterion import Facts
 from kaldi_margin.search.dag import best_path, select_by_words
 from kaldi_margin.search.graph import Graph
 from kaldi_margin.search.lattice import Lattice, find_misfit
-from kaldi_margin.training.utterance import Utterance
+from kaldi_margin.training.cache import Utterance
 
 log = logging.getLogger(__name__)
 

@@ -11,8 +11,14 @@ from kaldi_margin.base.progress import progress
 from kaldi_margin.base.threads import interruptible
 from kaldi_margin.data.alignments import Alignments
 from kaldi_margin.search.lattice import Lattice
-from kaldi_margin.training.cache import Cache, Entry, remove_cache, write_index, write_shard
-from kaldi_margin.training.utterance import Utterance
+from kaldi_margin.training.cache import (
+    Cache,
+    Entry,
+    Utterance,
+    remove_cache,
+    write_index,
+    write_shard,
+)
 from kaldi_margin.words.inputs import Inputs
 
 log = logging.getLogger(__name__)

@@ -34,8 +34,8 @@ from kaldi_margin.search.dag import (
 from kaldi_margin.search.graph import Graph
 from kaldi_margin.search.lattice import Lattice, Spans, make_lattice
 from kaldi_margin.search.strings import best_strings
+from kaldi_margin.training.cache import Utterance
 from kaldi_margin.training.corpus import FixedPaths, HostSpace
-from kaldi_margin.training.utterance import Utterance
 
 EXACT_GRAPH_ARCS = 200
 DEFAULT_BEAM = 13.0

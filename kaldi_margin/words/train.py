@@ -33,8 +33,9 @@ from kaldi_margin.training.runners import (
     Runner,
     split_cmd,
 )
-from kaldi_margin.training.selection import WordDevSet, array_digest
+from kaldi_margin.training.selection import array_digest
 from kaldi_margin.words.corpus import GmmCorpus, corpus_address
+from kaldi_margin.words.dev import WordDevSet
 from kaldi_margin.words.inputs import Inputs
 from kaldi_margin.words.preparation import prepare
 from kaldi_margin.words.spaces import System

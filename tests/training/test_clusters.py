@@ -83,9 +83,8 @@ class Fatal(Mmi):
 
 def test_dask_with_a_worker_killed(tiny, cli, monkeypatch):
     distributed = pytest.importorskip("distributed")
-    monkeypatch.setenv(
-        "PYTHONPATH", f"{ROOT}/tests{os.pathsep}{ROOT}/tests/training", prepend=os.pathsep
-    )
+    for folder in ("tests", "tests/training"):
+        monkeypatch.setenv("PYTHONPATH", str(ROOT / folder), prepend=os.pathsep)
     cli(*MMI, "threads")
     with distributed.LocalCluster(
         n_workers=2,
