@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from kaldi_margin.base.types import Array
-from kaldi_margin.models.gmm import Gmms, unpack_moments
+from kaldi_margin.models.gmm import Gmms, find_defect, unpack_moments
 
 
 class Coordinates(ABC):
@@ -33,6 +33,16 @@ class Coordinates(ABC):
 class Parametrization(Coordinates):
     """Coordinates, with what only the host needs: how summed statistics bear on them."""
 
+    seed: Any
+
+    @abstractmethod
+    def find_defect(self, model: Any) -> str | None:
+        """Why a model cannot take the seed's place, if there is a reason."""
+
+    @abstractmethod
+    def movement(self, model: Any) -> dict[str, Array]:
+        """By kind of parameter, how far each Gaussian or other block is from the seed."""
+
     @abstractmethod
     def gradient(self, model: Any, sums: Array) -> Array:
         """The gradient of the weighted log-likelihood whose statistics are `sums`."""
@@ -53,7 +63,7 @@ class GmmParametrization(Parametrization):
     _MAX_LOG_WEIGHT = 80.0
 
     def __init__(self, seed: Gmms, update: str, unnormalized: bool = False) -> None:
-        self._seed = seed
+        self.seed = seed
         self._unnormalized = unnormalized
         self._deviations = np.sqrt(seed.variances)
         self._log_weights = np.log(np.maximum(seed.weights, 1e-30))
@@ -62,22 +72,22 @@ class GmmParametrization(Parametrization):
 
     @property
     def blocks(self) -> Array:
-        return np.full(len(self._seed.weights), len(self._free))
+        return np.full(len(self.seed.weights), len(self._free))
 
     def _split(self, point: Array) -> tuple[Array, Array, Array]:
-        rows, dim = point.reshape(-1, len(self._free)), self._seed.dim
+        rows, dim = point.reshape(-1, len(self._free)), self.seed.dim
         return rows[:, :dim], rows[:, dim:-1], rows[:, -1]
 
     def encode(self, model: Gmms) -> Array:
-        log_variances = np.log(model.variances / self._seed.variances)
+        log_variances = np.log(model.variances / self.seed.variances)
         log_weights = np.log(np.maximum(model.weights, 1e-30)) - self._log_weights
         if self._unnormalized:
             log_weights -= 0.5 * log_variances.sum(axis=1)
-        means = (model.means - self._seed.means) / self._deviations
+        means = (model.means - self.seed.means) / self._deviations
         return np.column_stack([means, log_variances, log_weights]).ravel()
 
     def decode(self, point: Array) -> Gmms:
-        seed = self._seed
+        seed = self.seed
         means, log_variances, log_weights = self._split(point)
         log_weights = log_weights + self._log_weights
         if self._unnormalized:
@@ -114,7 +124,7 @@ class GmmParametrization(Parametrization):
 
     def pull(self, model: Gmms, strength: float, sums: Array) -> float:
         """Minus the divergence of the model from the seed: `strength` frames of each Gaussian."""
-        seed = self._seed
+        seed = self.seed
         count, first, second = unpack_moments(sums[0], seed.dim)
         ratio = (seed.variances + (seed.means - model.means) ** 2) / model.variances
         divergence = 0.5 * (ratio - 1 + np.log(model.variances / seed.variances)).sum()
@@ -131,3 +141,18 @@ class GmmParametrization(Parametrization):
         first += drawn[:, None] * model.means
         second += drawn[:, None] * (model.variances + model.means**2)
         return -strength * float(divergence)
+
+    def find_defect(self, model: Gmms) -> str | None:
+        fits = (model.num_pdfs, model.dim) == (self.seed.num_pdfs, self.seed.dim)
+        return find_defect(model) if fits else "another size"
+
+    def movement(self, model: Gmms) -> dict[str, Array]:
+        seed = self.seed
+        means = (model.means - seed.means) ** 2 / seed.variances
+        variances = np.log(model.variances / seed.variances) ** 2
+        weights = np.log(np.maximum(model.weights, 1e-30) / np.maximum(seed.weights, 1e-30))
+        return {
+            "means, in standard deviations": np.sqrt(means.mean(axis=1)),
+            "log variances": np.sqrt(variances.mean(axis=1)),
+            "log weights": np.abs(weights),
+        }

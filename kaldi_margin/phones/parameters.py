@@ -45,7 +45,7 @@ class PhoneParametrization(Parametrization):
     """
 
     def __init__(self, seed: PhoneModel, update: str, unnormalized: bool, pull_to: str) -> None:
-        self._seed, self._unnormalized, dim = seed, unnormalized, seed.dim
+        self.seed, self._unnormalized, dim = seed, unnormalized, seed.dim
         self._rows, self._columns, multiplicity = product_layout(dim)
         self._has_content = "c" in seed.features
         self._whiten = np.broadcast_to(np.eye(dim + 1), seed.matrices.shape).copy()
@@ -81,7 +81,7 @@ class PhoneParametrization(Parametrization):
 
     @property
     def blocks(self) -> Array:
-        seed = self._seed
+        seed = self.seed
         rows = np.full(len(seed.transitions), len(seed.transitions))
         gaussians = np.tile(self._block_sizes, math.prod(seed.matrices.shape[:3]))
         return np.concatenate([gaussians, rows, np.ones(seed.durations.size, np.int64)])
@@ -92,9 +92,9 @@ class PhoneParametrization(Parametrization):
 
     def _parts(self, point: Array) -> tuple[Array, Array, Array]:
         products, transitions, durations = split_weights(
-            self._seed, self._origin + self._scale * point
+            self.seed, self._origin + self._scale * point
         )
-        return symmetric(products, self._seed.dim), transitions, durations
+        return symmetric(products, self.seed.dim), transitions, durations
 
     def _weights(self, model: PhoneModel) -> Array:
         white = self._colour.mT @ model.matrices @ self._colour
@@ -105,14 +105,14 @@ class PhoneParametrization(Parametrization):
 
     def decode(self, point: Array) -> PhoneModel:
         white, transitions, durations = self._parts(point)
-        matrices, allowed = self._whiten.mT @ white @ self._whiten, self._seed.allowed
+        matrices, allowed = self._whiten.mT @ white @ self._whiten, self.seed.allowed
         if not self._unnormalized:
-            masses = _log_masses(matrices)[0] + self._seed.offset
+            masses = _log_masses(matrices)[0] + self.seed.offset
             matrices[..., -1, -1] += np.logaddexp.reduce(masses, axis=1, keepdims=True)
             totals = np.logaddexp.reduce(np.where(allowed, transitions, -np.inf), axis=1)
             transitions = np.where(allowed, transitions - totals[:, None], 0)
         return dataclasses.replace(
-            self._seed, matrices=matrices, transitions=transitions, durations=durations
+            self.seed, matrices=matrices, transitions=transitions, durations=durations
         )
 
     def project(self, point: Array) -> Array:
@@ -144,6 +144,16 @@ class PhoneParametrization(Parametrization):
         offset = self.encode(model) - self._centre
         sums[1] -= strength * self._stiffness * offset
         return -0.5 * strength * float(self._stiffness @ offset**2)
+
+    def find_defect(self, model: PhoneModel) -> str | None:
+        return model.find_defect()
+
+    def movement(self, model: PhoneModel) -> dict[str, Array]:
+        products = split_weights(model, self.encode(model))[0]
+        return {
+            "matrices, in training's coordinates": np.sqrt((products**2).mean(axis=-1)).ravel(),
+            "transition scores": np.abs(model.transitions - self.seed.transitions)[model.allowed],
+        }
 
 
 def _log_masses(matrices: Array) -> tuple[Array, Array]:

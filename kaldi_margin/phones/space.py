@@ -24,7 +24,7 @@ from kaldi_margin.phones.segmental import Found, Trellis, make_trellis
 from kaldi_margin.plugin.score import Path, Score, logsumexp
 from kaldi_margin.plugin.space import FrameGain, Unit, gain_arrays
 from kaldi_margin.search.strings import best_strings
-from kaldi_margin.training.corpus import Corpus, FixedPaths, HostSpace
+from kaldi_margin.training.corpus import FixedPaths, HostSpace, SpaceCorpus
 
 _NBEST_FLOOR = 1e-6  # N-best strings are made of segments with a posterior above this.
 _NUDGE = 1e-4
@@ -197,7 +197,7 @@ class PhoneSpace(HostSpace):
         durations += others[1]
 
 
-class PhoneCorpus(Corpus):
+class PhoneCorpus(SpaceCorpus):
     def __init__(
         self,
         features: Mapping[str, Array],

@@ -3,9 +3,6 @@
 import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.files import copy_file, exclusive, mirror, write_lines
@@ -28,13 +25,14 @@ from kaldi_margin.phones.estimation import Shape, estimate_phone_model
 from kaldi_margin.phones.file import MAX_DURATION, read_phone_model, write_phone_model
 from kaldi_margin.phones.labels import Labels, Phone, divide, plain_phone_names, read_phone_map
 from kaldi_margin.phones.model import PhoneModel, Segments
-from kaldi_margin.phones.parameters import PhoneParametrization, split_weights
+from kaldi_margin.phones.parameters import PhoneParametrization
 from kaldi_margin.phones.space import PhoneCorpus, Rules
 from kaldi_margin.plugin.criterion import Criterion, Facts
 from kaldi_margin.plugin.method import DEFAULT_OPTIMIZER, Method, choose_method
 from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.plugin.options import Option, flag
-from kaldi_margin.training.loop import Loop, Trainee, Training
+from kaldi_margin.training.corpus import System
+from kaldi_margin.training.loop import Loop, Training
 from kaldi_margin.training.runners import LocalRunner
 from kaldi_margin.training.selection import DevResult, array_digest
 
@@ -128,10 +126,18 @@ def train_phones(
         def run(
             seed: PhoneModel, method: Method, rules: Rules, dev: "_PhoneDevSet | None", exp: Path
         ) -> Training:
-            trainee = _PhoneTrainee(seed, method, pull_to, source, frames, digest)
-            trainee.num_skipped = len(frames.data.speakers) - len(labels)
+            update, unnormalized = method.settings.update, method.settings.unnormalized
+            system = System(
+                parametrization=PhoneParametrization(seed, update, unnormalized, pull_to),
+                inputs={"training data": digest},
+                num_skipped=len(frames.data.speakers) - len(labels),
+                suffix=".npz",
+                write=write_phone_model,
+                begin=lambda exp: source.describe_in(exp, frames),
+                spell=lambda words: [phones[word - 1] for word in words],
+            )
             runner = LocalRunner(PhoneCorpus(spool, labellings, rules), nj)
-            return Loop(trainee, method, runner, dev, exp).run(
+            return Loop(system, method, runner, dev, exp).run(
                 first if rules.classify else stage, record
             )
 
@@ -217,6 +223,15 @@ class _Source:
             phones[key] = found[1]
         return phones
 
+    def describe_in(self, exp: Path, frames: Features) -> None:
+        frames.describe_in(exp)
+        mirror(self.lang.path, exp, ["phones.txt"])
+        mirror(self.ali, exp, ["final.alimdl"])
+        if (self.ali / "final.mdl").exists():
+            copy_file(self.ali / "final.mdl", exp / ALIGNER_FILE)
+        write_lines(exp / PHONE_MAP_FILE, map(" ".join, self.phone_map.items()))
+        write_lines(exp / SCORING_MAP_FILE, map(" ".join, self.scoring_map.items()))
+
 
 class _PhoneDevSet:
     def __init__(
@@ -255,56 +270,3 @@ class _PhoneDevSet:
             "frame_error_rate": float(100 * wrong / frames),
         }
         return DevResult(metrics, hypotheses)
-
-
-class _PhoneTrainee(Trainee):
-    suffix = ".npz"
-    seed: PhoneModel
-
-    def __init__(
-        self,
-        seed: PhoneModel,
-        method: Method,
-        pull_to: str,
-        source: _Source,
-        frames: Features,
-        digest: str,
-    ) -> None:
-        self.seed, self._source, self._frames = seed, source, frames
-        settings = method.settings
-        self.parametrization = PhoneParametrization(
-            seed, settings.update, settings.unnormalized, pull_to
-        )
-        self.inputs = {"training data": digest}
-
-    def begin(self, exp: Path) -> None:
-        source = self._source
-        self._frames.describe_in(exp)
-        mirror(source.lang.path, exp, ["phones.txt"])
-        mirror(source.ali, exp, ["final.alimdl"])
-        if (source.ali / "final.mdl").exists():
-            copy_file(source.ali / "final.mdl", exp / ALIGNER_FILE)
-        for name, pairs in (
-            (PHONE_MAP_FILE, source.phone_map),
-            (SCORING_MAP_FILE, source.scoring_map),
-        ):
-            write_lines(exp / name, map(" ".join, pairs.items()))
-
-    def find_defect(self, model: Any) -> str | None:
-        if not isinstance(model, PhoneModel):
-            return f"a {type(model).__name__}, not a model"
-        defect = model.find_defect()
-        return defect and f"a model with {defect}"
-
-    def write(self, path: Path, model: PhoneModel) -> None:
-        write_phone_model(path, model)
-
-    def spell(self, words: Sequence[int]) -> list[str]:
-        return [self.seed.phones[word - 1] for word in words]
-
-    def movement(self, model: PhoneModel) -> dict[str, Any]:
-        products = split_weights(model, self.parametrization.encode(model))[0]
-        return {
-            "matrices, in training's coordinates": np.sqrt((products**2).mean(axis=-1)).ravel(),
-            "transition scores": np.abs(model.transitions - self.seed.transitions)[model.allowed],
-        }

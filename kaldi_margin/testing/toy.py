@@ -17,10 +17,10 @@ from kaldi_margin.search.beam import Beams, search
 from kaldi_margin.search.graph import Graph, make_graph
 from kaldi_margin.search.strings import determinize
 from kaldi_margin.training.cache import Utterance
-from kaldi_margin.training.problem import Iteration
+from kaldi_margin.training.problem import HostProblem
 from kaldi_margin.training.runners import LocalRunner
 from kaldi_margin.words.corpus import GmmCorpus
-from kaldi_margin.words.spaces import System
+from kaldi_margin.words.spaces import Rules
 
 ACWT = 0.3
 SILENCE = 1
@@ -90,7 +90,7 @@ class Toy:
             utterances, graph = [u._replace(lattice=None) for u in utterances], self.graph
         settings = dataclasses.replace(method.settings, acwt=ACWT)
         return GmmCorpus(
-            System(self.transitions, [SILENCE], graph, settings),
+            Rules(self.transitions, [SILENCE], graph, settings),
             [utterance.key for utterance in utterances],
             np.full(len(utterances), _FRAMES),
             utterances.__getitem__,
@@ -103,9 +103,9 @@ class Toy:
         model: Gmms | None = None,
         iteration: int = 1,
         state: dict[str, Any] | None = None,
-    ) -> Iteration:
+    ) -> HostProblem:
         settings = dataclasses.replace(method.settings, acwt=ACWT)
-        return Iteration(
+        return HostProblem(
             LocalRunner(self.corpus(method), 1),
             method._replace(settings=settings),
             GmmParametrization(self.model, settings.update, settings.unnormalized),

@@ -4,10 +4,12 @@ A cache is `index.npz` and `shard-N.bin`. A shard is a run of records, and a rec
 utterance's arrays end to end, all of 4-byte numbers. The index has their sizes and checksums.
 """
 
+import contextlib
 import hashlib
 import logging
 import os
-from collections.abc import Iterable
+import shutil
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,9 +17,9 @@ import numpy as np
 import xxhash
 
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import replacing
+from kaldi_margin.base.files import exclusive, replacing
 from kaldi_margin.base.records import read_record, write_record
-from kaldi_margin.base.types import Array
+from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.search.dag import Dag
 from kaldi_margin.search.lattice import Lattice, Spans
 
@@ -87,6 +89,18 @@ def remove_cache(directory: Path) -> None:
         path.unlink(missing_ok=True)
 
 
+@contextlib.contextmanager
+def cache_directory(exp: Path, cache_dir: PathLike | None) -> Iterator[Path]:
+    """The user's directory, which stays; or one in EXP, which stays only for a restart."""
+    directory = Path(cache_dir) if cache_dir else exp / "cache"
+    if directory.resolve() == exp.resolve():
+        raise InputError("--cache-dir must be a directory of its own, not EXP")
+    with exclusive(directory):
+        yield directory
+    if not cache_dir:
+        shutil.rmtree(directory, ignore_errors=True)
+
+
 class Cache:
     def __init__(self, directory: Path) -> None:
         self.directory = directory
@@ -117,6 +131,12 @@ class Cache:
         except InputError as error:
             log.warning("%s; making the cache again", error)
             return None
+        return cache
+
+    @classmethod
+    def reopen(cls, directory: Path, fingerprint: str) -> "Cache":
+        if (cache := cls(directory)).fingerprint != fingerprint:
+            raise InputError(f"{directory}: the cache was replaced during the run")
         return cache
 
     def __len__(self) -> int:

@@ -1,11 +1,14 @@
 """What the training loop needs of a kind of model and its data."""
 
+import pathlib
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.types import Array
+from kaldi_margin.models.parameters import Parametrization
 from kaldi_margin.plugin.score import Path, Score
 from kaldi_margin.plugin.space import Space
 
@@ -24,14 +27,19 @@ class HostSpace(Space):
         return self.margin().value
 
     def fix(self, competitors: Sequence[Path]) -> FixedPaths:
-        """These paths and the reference's, for `Corpus.open`."""
+        """These paths and the reference's, for `SpaceCorpus.open`."""
         raise InputError("this criterion keeps paths fixed, which phone models do not support")
 
 
-class Corpus(ABC):
+class Corpus:
+    """Utterances that are ready for passes."""
+
     keys: Sequence[str]
     lengths: Array  # [utterances] frames
+    address: Callable[[], "Corpus"] | None = None  # a frozen dataclass that opens it elsewhere
 
+
+class SpaceCorpus(Corpus, ABC):
     @abstractmethod
     def open(
         self,
@@ -49,3 +57,16 @@ class Corpus(ABC):
     @abstractmethod
     def zero_sums(self, model: Any) -> Array:
         """Empty statistics."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class System:
+    """What surrounds the model that is being trained."""
+
+    parametrization: Parametrization
+    inputs: Mapping[str, str]  # a digest of each thing that the result depends on
+    num_skipped: int  # while the data was prepared
+    suffix: str  # of the model's files
+    write: Callable[[pathlib.Path, Any], None]
+    begin: Callable[[pathlib.Path], None]  # writes whatever a decoder needs beside the model
+    spell: Callable[[Sequence[int]], list[str]]

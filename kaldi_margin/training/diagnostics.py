@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,11 +12,9 @@ from kaldi_margin.evaluation.errors import Transcripts, confusions
 from kaldi_margin.evaluation.report import DIAGNOSTICS_VERSION
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.training.checkpoints import Checkpoint
-from kaldi_margin.training.passes import Tally, Task
+from kaldi_margin.training.corpus import System
+from kaldi_margin.training.criterion_passes import MarginPass
 from kaldi_margin.training.runners import Runner
-
-if TYPE_CHECKING:
-    from kaldi_margin.training.loop import Trainee
 
 _LISTED = 20
 _QUANTILES = (0.5, 0.9, 0.99, 1.0)
@@ -38,24 +36,25 @@ def margin_summary(margins: Array) -> dict[str, Any]:
 
 def write_diagnostics(
     exp: Path,
-    trainee: "Trainee",
+    system: System,
     runner: Runner,
     criterion: Criterion,
-    before: Tally | None,
+    before: list[float] | None,
     model: Any,
     chosen: Checkpoint,
     dev_references: Transcripts | None,
 ) -> None:
-    def measure(model: Any) -> Tally:
-        task = Task("margins", criterion, model, model)
-        return runner.run(task, np.arange(len(runner.corpus.keys)))
+    def measure(model: Any) -> dict[int, Any]:
+        work = MarginPass(criterion=criterion, model=model, initial_model=model)
+        return runner.run(work, np.arange(len(runner.corpus.keys))).findings
 
     after = measure(model)
-    before = before or (measure(trainee.seed) if chosen.iteration else after)
-    keys = [runner.corpus.keys[index] for index in after.indices]
-    ranked = sorted(zip(after.margins, keys, after.findings, strict=True))
+    if before is None:
+        findings = measure(system.parametrization.seed) if chosen.iteration else after
+        before = [margin for margin, _, _ in findings.values()]
+    ranked = sorted((m, runner.corpus.keys[index], words) for index, (m, *words) in after.items())
     rivalled = [
-        (margin, key, trainee.spell(right), trainee.spell(rival))
+        (margin, key, system.spell(right), system.spell(rival))
         for margin, key, (right, rival) in ranked
         if margin < np.inf
     ]
@@ -67,14 +66,14 @@ def write_diagnostics(
     diagnostics = {
         "version": DIAGNOSTICS_VERSION,
         "iteration": chosen.iteration,
-        "margins_before": [_finite(margin) for margin in sorted(before.margins)],
+        "margins_before": [_finite(margin) for margin in sorted(before)],
         "margins_after": [_finite(margin) for margin, _, _ in ranked],
         "worst": [[key, _finite(m), right, rival] for m, key, right, rival in rivalled[:_LISTED]],
         "confusions_on": "train" if dev_references is None else "dev",
         "confusions": [[*pair, count] for pair, count in pairs.most_common(_LISTED)],
         "movement": {
             kind: [_finite(q) for q in np.quantile(distances, _QUANTILES)]
-            for kind, distances in trainee.movement(model).items()
+            for kind, distances in system.parametrization.movement(model).items()
         },
     }
     write_text(exp / "diagnostics.json", json.dumps(diagnostics))

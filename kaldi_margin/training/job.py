@@ -1,65 +1,89 @@
-"""One share of a pass in another process: `python -m kaldi_margin.training.job DIRECTORY N`."""
+"""One share of a pass in another process: `python -m kaldi_margin.training.job DIRECTORY N`.
+
+A pass and its tally travel as records. They may hold plain values, arrays, installed criteria,
+and this package's dataclasses and named tuples. Nothing is unpickled.
+"""
 
 import dataclasses
+import functools
+import importlib
 import sys
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
-from kaldi_margin.base.errors import Error
+from kaldi_margin.base.errors import Error, InputError
 from kaldi_margin.base.records import read_record, write_record
 from kaldi_margin.base.threads import single_threaded_blas
-from kaldi_margin.models.gmm import Gmms
+from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.registry import registry
-from kaldi_margin.training.checkpoints import model_arrays
-from kaldi_margin.training.passes import Tally, Task, run_pass
-from kaldi_margin.words.corpus import open_corpus
+from kaldi_margin.training.corpus import Corpus
+from kaldi_margin.training.passes import Pass, Tally
 
-_TASK, _RESULT, _VERSION = "kaldi-margin task", "kaldi-margin result", 1
+_KIND, _VERSION = "kaldi-margin job", 2  # Its files last for one pass.
+_BUILTIN: dict[str, Callable[..., Any]] = {"dict": dict, "tuple": tuple, "path": Path}
 
 
-def run_share(address: str, task: Task, indices: list[int]) -> Tally:
+@functools.lru_cache(maxsize=1)
+def _open(address: Callable[[], Corpus]) -> Corpus:
+    return address()
+
+
+def run_share(address: Callable[[], Corpus], work: Pass, indices: list[int]) -> Tally:
     with single_threaded_blas():
-        return run_pass(open_corpus(address), task, indices)
+        return work.run(_open(address), indices)
 
 
-def result_file(directory: Path, number: int) -> Path:
-    return directory / f"result.{number}.npz"
+def write(path: Path, value: object) -> None:
+    write_record(path, _KIND, _VERSION, _pack(value))
 
 
-def write_task(directory: Path, number: int, address: str, task: Task, indices: list[int]) -> None:
-    stored = vars(task) | {
-        "criterion": [task.criterion.name, dataclasses.asdict(task.criterion)],
-        "model": model_arrays(task.model),
-        "initial_model": None
-        if task.initial_model is task.model
-        else model_arrays(task.initial_model),
-        "fixed": list(task.fixed.items()),
-    }
-    write_record(directory / f"task.{number}.npz", _TASK, _VERSION, [address, stored, indices])
+def read(path: Path) -> Any:
+    return _unpack(read_record(path, _KIND, _VERSION))
 
 
-def read_result(directory: Path, number: int) -> Tally:
-    result = read_record(result_file(directory, number), _RESULT, _VERSION)
-    if "error" in result:
-        raise Error(result["error"])
-    return Tally(**result)
+def _field_names(kind: type) -> list[str]:
+    if dataclasses.is_dataclass(kind):
+        return [field.name for field in dataclasses.fields(kind)]
+    return list(getattr(kind, "_fields", ()))
 
 
-def main(directory: Path, number: int) -> None:
-    address, stored, indices = read_record(directory / f"task.{number}.npz", _TASK, _VERSION)
+def _pack(value: Any) -> Any:
+    kind = type(value)
+    if isinstance(value, Criterion):
+        return {"criterion": [value.name, dataclasses.asdict(value)]}
+    if names := _field_names(kind):
+        return {f"{kind.__module__}:{kind.__name__}": {n: _pack(getattr(value, n)) for n in names}}
+    if isinstance(value, Mapping):
+        return {"dict": [[_pack(key), _pack(item)] for key, item in value.items()]}
+    if isinstance(value, list | tuple):
+        return [*map(_pack, value)] if kind is list else {"tuple": [*map(_pack, value)]}
+    return {"path": str(value)} if isinstance(value, Path) else value
+
+
+def _unpack(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return [*map(_unpack, value)] if isinstance(value, list) else value
+    ((tag, content),) = value.items()
+    if tag in _BUILTIN:
+        return _BUILTIN[tag](_unpack(content))
+    if tag == "criterion":
+        return registry().criterion(content[0])(**content[1])
+    module, _, name = tag.partition(":")
+    kind: Any = module.startswith("kaldi_margin.") and vars(importlib.import_module(module))[name]
+    if not _field_names(kind):
+        raise InputError(f"a job's file asks for {tag}, which is no record of ours")
+    return kind(**{field: _unpack(item) for field, item in content.items()})
+
+
+def main(directory: Path, number: str) -> None:
+    result: Tally | str
     try:
-        name, options = stored["criterion"]
-        model = Gmms(**stored["model"])
-        stored |= {
-            "criterion": registry().criterion(name)(**options),
-            "model": model,
-            "initial_model": Gmms(**stored["initial_model"]) if stored["initial_model"] else model,
-            "fixed": dict(stored["fixed"]),
-        }
-        result = vars(run_share(address, Task(**stored), indices))
+        result = run_share(*read(directory / f"share.{number}.npz"))
     except Error as error:  # Trying again would not help, so hand the message back.
-        result = {"error": str(error)}
-    write_record(result_file(directory, number), _RESULT, _VERSION, result)
+        result = str(error)
+    write(directory / f"tally.{number}.npz", result)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), int(sys.argv[2]))
+    main(Path(sys.argv[1]), sys.argv[2])

@@ -4,7 +4,6 @@ import dataclasses
 import json
 import logging
 import time
-from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,46 +18,18 @@ from kaldi_margin.base.skips import describe_skips
 from kaldi_margin.base.threads import single_threaded_blas
 from kaldi_margin.evaluation.errors import ErrorRate, brief, score
 from kaldi_margin.evaluation.report import report
-from kaldi_margin.models.parameters import Parametrization
 from kaldi_margin.plugin.method import Method
 from kaldi_margin.plugin.registry import blaming, registry
 from kaldi_margin.training.checkpoints import Checkpoint, Checkpoints, model_arrays
+from kaldi_margin.training.corpus import System
 from kaldi_margin.training.diagnostics import margin_summary, write_diagnostics
-from kaldi_margin.training.passes import Tally
-from kaldi_margin.training.problem import Iteration
+from kaldi_margin.training.problem import HostProblem
 from kaldi_margin.training.runners import Runner
 from kaldi_margin.training.selection import DevSet, best_iteration, iterations_without_gain
 
 log = logging.getLogger(__name__)
 
 RECORD_VERSION = 1  # of run.json and of each line of metrics.jsonl
-
-
-class Trainee(ABC):
-    """A kind of model, as the loop sees it."""
-
-    seed: Any
-    parametrization: Parametrization
-    suffix: str  # of its files
-    inputs: Mapping[str, str]  # a digest of each thing that the result depends on
-    num_skipped: int  # while the data was prepared
-
-    @abstractmethod
-    def begin(self, exp: Path) -> None:
-        """Write whatever a decoder needs beside the model."""
-
-    @abstractmethod
-    def find_defect(self, model: Any) -> str | None: ...
-
-    @abstractmethod
-    def write(self, path: Path, model: Any) -> None: ...
-
-    @abstractmethod
-    def spell(self, words: Sequence[int]) -> list[str]: ...
-
-    @abstractmethod
-    def movement(self, model: Any) -> dict[str, Any]:
-        """By kind of parameter, how far each Gaussian or other block is from the seed."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,12 +66,12 @@ class Training:
 
 class Loop:
     def __init__(
-        self, trainee: Trainee, method: Method, runner: Runner, dev: DevSet | None, exp: Path
+        self, system: System, method: Method, runner: Runner, dev: DevSet | None, exp: Path
     ) -> None:
-        self._trainee, self._method, self._runner, self._dev = trainee, method, runner, dev
+        self._system, self._method, self._runner, self._dev = system, method, runner, dev
         self._exp, self._checkpoints = exp, Checkpoints(exp)
-        self._inputs = {**trainee.inputs, **({"dev set or its graph": dev.digest} if dev else {})}
-        self._seed_margins: Tally | None = None
+        self._inputs = {**system.inputs, **({"dev set or its graph": dev.digest} if dev else {})}
+        self._seed_margins: list[float] | None = None
 
     def run(self, stage: int | None, more_options: Mapping[str, Any] | None = None) -> Training:
         settings = self._method.settings
@@ -111,7 +82,9 @@ class Loop:
         with single_threaded_blas():
             if checkpoint is None:
                 blank = Checkpoint(options, self._inputs, {}, {}, [], None)
-                checkpoint = self._record(blank, self._trainee.seed, {}, time.monotonic())
+                checkpoint = self._record(
+                    blank, self._system.parametrization.seed, {}, time.monotonic()
+                )
             else:
                 log.info("Going on from iteration %d", checkpoint.iteration)
                 self._write_metrics(checkpoint)
@@ -123,17 +96,17 @@ class Loop:
             return self._finish(checkpoint)
 
     def _model_file(self, name: object) -> Path:
-        return self._exp / f"{name}{self._trainee.suffix}"
+        return self._exp / f"{name}{self._system.suffix}"
 
     def _model(self, checkpoint: Checkpoint) -> Any:
-        return dataclasses.replace(self._trainee.seed, **checkpoint.model)
+        return dataclasses.replace(self._system.parametrization.seed, **checkpoint.model)
 
     def _begin(self, options: Mapping[str, Any], first: int) -> None:
         if stale := self._checkpoints.discard_from(first):
             for name in ["final", *stale]:
                 self._model_file(name).unlink(missing_ok=True)
         (self._exp / "diagnostics.json").unlink(missing_ok=True)
-        self._trainee.begin(self._exp)
+        self._system.begin(self._exp)
         record = {"version": RECORD_VERSION, "options": options, "inputs": self._inputs}
         write_text(self._exp / "run.json", json.dumps(record, indent=2) + "\n")
         log.info("Training with %s and %s", options["criterion"], options["optimizer"])
@@ -142,30 +115,33 @@ class Loop:
         started, number = time.monotonic(), previous.iteration + 1
         model, optimizer = self._model(previous), self._method.optimizer
         with progress(f"Iteration {number}", len(self._runner.corpus.keys)) as advance:
-            parametrization, state = self._trainee.parametrization, previous.optimizer_state
-            problem = Iteration(
+            parametrization, state = self._system.parametrization, previous.optimizer_state
+            problem = HostProblem(
                 self._runner, self._method, parametrization, number, model, state, advance
             )
             with blaming(f"optimizer {optimizer.name}"):
                 if problem.num_utterances:
                     model = optimizer.step(problem, model)
-        if defect := self._trainee.find_defect(model):
-            raise PluginError(f"optimizer {optimizer.name} returned {defect}")
-        seen = problem.seen
+        if not isinstance(model, type(parametrization.seed)):
+            kind = type(model).__name__
+            raise PluginError(f"optimizer {optimizer.name} returned a {kind}, not a model")
+        if defect := parametrization.find_defect(model):
+            raise PluginError(f"optimizer {optimizer.name} returned a model with {defect}")
+        margins = list(problem.margins.values())
         if (
             number == 1
             and problem.margins_are_initial
             and self._method.settings.competitors == "lattice"
         ):
-            self._seed_margins = seen
-        for line in describe_skips(seen.skipped):
+            self._seed_margins = margins
+        for line in describe_skips(problem.skipped):
             log.warning("Iteration %d skipped %s", number, line)
         metrics = {
             "objective": problem.objective_per_frame,
-            "utterances": len(seen.indices),
-            "skipped": self._trainee.num_skipped + len(seen.skipped),
-            "support_tokens": seen.active,
-            "margins": margin_summary(np.array(seen.margins)),
+            "utterances": len(margins),
+            "skipped": self._system.num_skipped + len(problem.skipped),
+            "support_tokens": problem.num_active,
+            "margins": margin_summary(np.array(margins)),
         }
         previous = dataclasses.replace(previous, optimizer_state=problem.state)
         return self._record(previous, model, metrics, started)
@@ -185,7 +161,7 @@ class Loop:
             history=[*previous.history, metrics],
             dev_hypotheses=hypotheses,
         )
-        self._trainee.write(self._model_file(number), model)
+        self._system.write(self._model_file(number), model)
         with blaming(f"storing the state of optimizer {self._method.optimizer.name}"):
             self._checkpoints.write(checkpoint)
         self._write_metrics(checkpoint)
@@ -206,10 +182,10 @@ class Loop:
             hypotheses = (c.dev_hypotheses or {} for c in (self._checkpoints.read(0), chosen))
             rates = list(score(self._dev.references, *hypotheses))  # type: ignore[arg-type]
         model = self._model(chosen)
-        self._trainee.write(self._model_file("final"), model)
+        self._system.write(self._model_file("final"), model)
         write_diagnostics(
             self._exp,
-            self._trainee,
+            self._system,
             self._runner,
             self._method.criterion,
             self._seed_margins,

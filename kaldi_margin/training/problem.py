@@ -1,8 +1,6 @@
 """The host's side of the optimizer's contract."""
 
-import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,11 +14,18 @@ from kaldi_margin.plugin.criterion import overrides
 from kaldi_margin.plugin.method import Method
 from kaldi_margin.plugin.optimizer import Problem
 from kaldi_margin.plugin.registry import blaming
-from kaldi_margin.training.passes import Goal, Tally, Task
+from kaldi_margin.training.criterion_passes import (
+    ObjectivePass,
+    ReferencePass,
+    SpacePass,
+    SupportPass,
+    SurveyPass,
+)
+from kaldi_margin.training.passes import Advance, Tally
 from kaldi_margin.training.runners import Runner
 
 
-class Iteration(Problem):
+class HostProblem(Problem):
     def __init__(
         self,
         runner: Runner,
@@ -29,41 +34,42 @@ class Iteration(Problem):
         iteration: int,
         model: Any,
         state: dict[str, Any],
-        advance: Callable[[int], None] = lambda steps: None,
+        advance: Advance = lambda steps: None,
     ) -> None:
         self.iteration, self.state, self.update = iteration, state, method.settings.update
         self.coordinates = self._parametrization = parametrization
         self._runner, self._advance = runner, advance
         self._criterion, _, self._settings = method
-        self._task = Task(
-            "objective", self._criterion, model, model, self._settings.ml_weight, iteration
-        )
+        self._initial_model, self.fixed = model, dict[int, Any]()
         self._random = np.random.default_rng([self._settings.seed, iteration])
         self._lengths = runner.corpus.lengths
         self._indices = np.arange(len(self._lengths))
 
         # What the log shows: each utterance as the optimizer first met it.
-        self.seen = Tally()
+        self.margins: dict[int, float] = {}
+        self.skipped: dict[str, str] = {}
+        self.num_active, self._objective = 0, 0.0
         self._visited = np.zeros(len(self._lengths), bool)
         self._frames_seen = 0.0
         # Whether all are the true margins of the iteration's first model.
         self.margins_are_initial = not self._settings.jitter
 
         if overrides(self._criterion, "support"):
-            chosen = self._run("support", model, self._indices)
-            fixed = {i: f for i, f in zip(chosen.indices, chosen.findings, strict=True) if f}
-            self._task = dataclasses.replace(self._task, fixed=fixed)
-            self._indices = np.array(sorted(fixed), np.int64)
-            self.seen.add(dataclasses.replace(chosen, findings=[]))
+            chosen = self._run(SupportPass, model, self._indices)
+            self.margins = {index: margin for index, (margin, _) in chosen.findings.items()}
+            self.fixed = {index: paths for index, (_, paths) in chosen.findings.items() if paths}
+            self._indices, self.skipped = np.array(sorted(self.fixed), np.int64), chosen.skipped
         self._initial: dict[int, list[float]] = {}
         if overrides(self._criterion, "survey"):
-            found = self._run("survey", model, self._indices)
-            self._initial = dict(zip(found.indices, found.findings, strict=True))
+            self._initial = self._run(SurveyPass, model, self._indices).findings
         self.num_utterances = len(self._indices)
 
-    def _run(self, goal: Goal, model: Any, indices: Array, **changes: Any) -> Tally:
-        task = dataclasses.replace(self._task, goal=goal, model=model, **changes)
-        return self._runner.run(task, indices, self._advance)
+    def _run(self, kind: type[SpacePass], model: Any, indices: Array, **more: Any) -> Tally:
+        fields = {"given": self.fixed, "draw": self.iteration} | more
+        work = kind(
+            criterion=self._criterion, model=model, initial_model=self._initial_model, **fields
+        )
+        return self._runner.run(work, indices, self._advance)
 
     def minibatches(self, size: int) -> list[Array]:
         if size <= 0 or size >= self.num_utterances:
@@ -76,9 +82,8 @@ class Iteration(Problem):
             return {}
         initial = [value for i in batch.tolist() for value in self._initial.get(i, ())]
         current = initial
-        if model is not self._task.initial_model:
-            found = self._run("survey", model, batch)
-            by_index = dict(zip(found.indices, found.findings, strict=True))
+        if model is not self._initial_model:
+            by_index = self._run(SurveyPass, model, batch).findings
             current = [value for i in batch.tolist() for value in by_index.get(i, ())]
         with blaming(f"criterion {self._criterion.name}"):
             summary = self._criterion.summarize(np.array(current), np.array(initial))
@@ -87,40 +92,41 @@ class Iteration(Problem):
     def _evaluate(self, model: Any, batch: Array | None) -> tuple[float, Array, float]:
         """The objective, its statistics, and the frames that a batch of this size stands for."""
         batch = self._indices if batch is None else np.asarray(batch)
-        tally = self._run("objective", model, batch, summary=self._summary(model, batch))
-        assert tally.sums is not None
+        summary, ml_weight = self._summary(model, batch), self._settings.ml_weight
+        tally = self._run(ObjectivePass, model, batch, summary=summary, ml_weight=ml_weight)
+        objective = sum(share.objective for share in tally.findings.values())
         share = len(batch) / max(self.num_utterances, 1)
         frames = max(share * float(self._lengths[self._indices].sum()), 1.0)
         if self._settings.pull:
             prior = self._parametrization.pull(model, share * self._settings.pull, tally.sums)
-            tally.objective += self._settings.acwt * prior
+            objective += self._settings.acwt * prior
         if not np.isfinite(tally.sums).all():
             raise PluginError(f"criterion {self._criterion.name} gave statistics with NaN")
         if not self._visited[batch].any():
             self._visited[batch] = True
-            self._note(tally, frames, model)
-        return tally.objective, tally.sums, frames
+            self._note(tally, objective, frames, model)
+        return objective, tally.sums, frames
 
-    def _note(self, tally: Tally, frames: float, model: Any) -> None:
-        noted = Tally(objective=tally.objective, active=tally.active, skipped=tally.skipped)
+    def _note(self, tally: Tally, objective: float, frames: float, model: Any) -> None:
         if not overrides(self._criterion, "support"):
-            noted.indices, noted.margins = tally.indices, tally.margins
-            self.margins_are_initial &= model is self._task.initial_model
-        self.seen.add(noted)
+            self.margins |= {index: share.margin for index, share in tally.findings.items()}
+            self.margins_are_initial &= model is self._initial_model
+        self.num_active += sum(share.is_active for share in tally.findings.values())
+        self.skipped |= tally.skipped
+        self._objective += objective
         self._frames_seen += frames
-        check_skips(self.seen.skipped, len(self._lengths), "training", self._settings.max_skipped)
+        check_skips(self.skipped, len(self._lengths), "training", self._settings.max_skipped)
 
     @property
     def objective_per_frame(self) -> float:
-        return self.seen.objective / max(self._frames_seen, 1.0)
+        return self._objective / max(self._frames_seen, 1.0)
 
     def statistics(self, model: Gmms, batch: Array | None = None) -> Statistics:
         objective, sums, frames = self._evaluate(model, batch)
         return Statistics(objective, round(frames), *(unpack_moments(s, model.dim) for s in sums))
 
     def ml_statistics(self, model: Gmms) -> Moments:
-        tally = self._run("ml", model, np.arange(len(self._lengths)), fixed={}, draw=0)
-        assert tally.sums is not None
+        tally = self._run(ReferencePass, model, np.arange(len(self._lengths)), given={}, draw=0)
         return unpack_moments(tally.sums[0], model.dim)
 
     def gradient(self, point: Array, batch: Array | None = None) -> tuple[float, Array]:

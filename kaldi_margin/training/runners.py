@@ -25,28 +25,27 @@ from kaldi_margin.base.threads import num_threads, thread_map
 from kaldi_margin.base.types import Array
 from kaldi_margin.training import job
 from kaldi_margin.training.corpus import Corpus
-from kaldi_margin.training.passes import Tally, Task, run_pass
+from kaldi_margin.training.passes import Advance, Pass, Tally
 
 log = logging.getLogger(__name__)
 
 ATTEMPTS = 3
 _WORTH_A_FORK = 100  # utterances
-Advance = Callable[[int], None]
-Share = tuple[Task, list[int]]
+Share = tuple[Pass, list[int]]
 
 
 class Runner(ABC):
     def __init__(self, corpus: Corpus, nj: int | None) -> None:
         self.corpus, self.nj = corpus, num_threads(nj)
 
-    def run(self, task: Task, indices: Array, advance: Advance = lambda steps: None) -> Tally:
+    def run(self, work: Pass, indices: Array, advance: Advance = lambda steps: None) -> Tally:
         # Dealing out by length evens the work.
         ordered = indices[np.argsort(self.corpus.lengths[indices], kind="stable")]
         shares = []
         for first in range(max(min(self.nj, len(indices)), 1)):
             share = sorted(ordered[first :: self.nj].tolist())
-            fixed = {index: task.fixed[index] for index in share if index in task.fixed}
-            shares.append((dataclasses.replace(task, fixed=fixed), share))
+            given = {index: work.given[index] for index in share if index in work.given}
+            shares.append((dataclasses.replace(work, given=given), share))
         total = Tally()
         for tally in self._map(shares, advance):
             total.add(tally)
@@ -58,26 +57,25 @@ class Runner(ABC):
 
 class LocalRunner(Runner):
     def _map(self, shares: list[Share], advance: Advance) -> Iterator[Tally]:
-        if len(shares) == 1:
-            return iter([run_pass(self.corpus, *shares[0], advance)])
-
         def work(share: Share) -> Tally:
-            return run_pass(self.corpus, *share, advance)
+            return share[0].run(self.corpus, share[1], advance)
 
+        if len(shares) == 1:
+            return map(work, shares)
         if len(shares[0][1]) < _WORTH_A_FORK:
             return thread_map(work, shares, self.nj)
         return fork_map(work, shares, self.nj)
 
 
 class ExecutorRunner(Runner):
-    def __init__(self, corpus: Corpus, nj: int | None, address: str, executor: Executor) -> None:
+    def __init__(self, corpus: Corpus, nj: int | None, executor: Executor) -> None:
         super().__init__(corpus, nj)
-        self._address, self._executor = address, executor
+        self._executor = executor
 
     def _map(self, shares: list[Share], advance: Advance) -> Iterator[Tally]:
         def submit(share: Share) -> "Callable[[], Tally]":
             try:
-                futures.append(self._executor.submit(job.run_share, self._address, *share))
+                futures.append(self._executor.submit(job.run_share, self.corpus.address, *share))
             except (BrokenExecutor, RuntimeError) as error:
                 raise Error(f"the executor takes no more work: {error}") from error
             return futures[-1].result
@@ -106,9 +104,9 @@ class ExecutorRunner(Runner):
 
 
 class CommandRunner(Runner):
-    def __init__(self, corpus: Corpus, nj: int | None, address: str, cmd: str, exp: Path) -> None:
+    def __init__(self, corpus: Corpus, nj: int | None, command: list[str], exp: Path) -> None:
         super().__init__(corpus, nj)
-        self._address, self._command, self._exp = address, split_cmd(cmd, exp), exp.absolute()
+        self._command, self._exp = command, exp.absolute()
         self._warned = False
         shutil.rmtree(exp / "jobs", ignore_errors=True)
 
@@ -126,19 +124,22 @@ class CommandRunner(Runner):
         numbers = range(1, len(shares) + 1)
         try:
             for number, share in zip(numbers, shares, strict=True):
-                job.write_task(directory, number, self._address, *share)
+                job.write(directory / f"share.{number}.npz", (self.corpus.address, *share))
             self._submit(directory, 1, len(shares))
             for number, share in zip(numbers, shares, strict=True):
+                result = directory / f"tally.{number}.npz"
                 for _ in range(ATTEMPTS - 1):
-                    if job.result_file(directory, number).exists():
+                    if result.exists():
                         break
                     log.warning("Job %d was lost; trying it again", number)
                     self._submit(directory, number, number)
-                if not job.result_file(directory, number).exists():
+                if not result.exists():
                     log_file = self._exp / "log" / f"job.{number}.log"
                     raise Error(f"job {number} failed {ATTEMPTS} times; see {log_file}")
                 advance(len(share[1]))
-                yield job.read_result(directory, number)
+                if isinstance(tally := job.read(result), str):
+                    raise Error(tally)
+                yield tally
         finally:
             shutil.rmtree(self._exp / "jobs", ignore_errors=True)
 
@@ -149,7 +150,21 @@ class CommandRunner(Runner):
         subprocess.run(command, stdin=subprocess.DEVNULL, stdout=2, check=False)
 
 
-def split_cmd(cmd: str, exp: Path) -> list[str]:
+def choose_runner(
+    nj: int | None, cmd: str | None, executor: Executor | None, exp: Path
+) -> Callable[[Corpus], Runner]:
+    """Checks the options at once, before any time is spent on a corpus."""
+    if cmd and executor:
+        raise InputError("give either --cmd or a Dask scheduler or executor, not both")
+    if cmd:
+        command = _split_cmd(cmd, exp)
+        return lambda corpus: CommandRunner(corpus, nj, command, exp)
+    if executor:
+        return lambda corpus: ExecutorRunner(corpus, nj, executor)
+    return lambda corpus: LocalRunner(corpus, nj)
+
+
+def _split_cmd(cmd: str, exp: Path) -> list[str]:
     """The words of --cmd, if it can be run on this EXP."""
     try:
         words = shlex.split(cmd)

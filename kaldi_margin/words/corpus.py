@@ -2,14 +2,12 @@
 
 import dataclasses
 import functools
-import json
 import threading
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.types import Array
 from kaldi_margin.kaldi.graph import read_graph
 from kaldi_margin.kaldi.model import read_model
@@ -17,21 +15,21 @@ from kaldi_margin.models.gmm import Gmms
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.training.cache import Cache, Utterance
-from kaldi_margin.training.corpus import Corpus, FixedPaths, HostSpace
-from kaldi_margin.words.spaces import GraphSpace, LatticeSpace, System, with_fixed_paths
+from kaldi_margin.training.corpus import FixedPaths, HostSpace, SpaceCorpus
+from kaldi_margin.words.spaces import GraphSpace, LatticeSpace, Rules, with_fixed_paths
 
 
-class GmmCorpus(Corpus):
+class GmmCorpus(SpaceCorpus):
     def __init__(
         self,
-        system: System,
+        rules: Rules,
         keys: Sequence[str],
         lengths: Array,
         load: Callable[[int], Utterance],
         make_scorer: Callable[[Gmms], Scorer] = Scorer,
     ) -> None:
         self.keys, self.lengths, self.load = keys, lengths, load
-        self._system = system
+        self._rules = rules
         self._cached_scorer = functools.lru_cache(maxsize=2)(make_scorer)
         self._lock = threading.Lock()
 
@@ -47,7 +45,7 @@ class GmmCorpus(Corpus):
         fixed: FixedPaths | None = None,
         draw: int = 0,
     ) -> HostSpace:
-        utterance, settings = self.load(index), self._system.settings
+        utterance, settings = self.load(index), self._rules.settings
         if draw and settings.jitter:
             random = np.random.default_rng([settings.seed, draw, index])
             # The first row shifts the whole utterance, as another speaker or room would.
@@ -57,7 +55,7 @@ class GmmCorpus(Corpus):
         if fixed is not None:
             utterance = with_fixed_paths(utterance, fixed)
         kind = GraphSpace if utterance.lattice is None else LatticeSpace
-        return kind(self._system, utterance, self._scorer(model), self._scorer(initial_model))
+        return kind(self._rules, utterance, self._scorer(model), self._scorer(initial_model))
 
     def zero_sums(self, model: Gmms) -> Array:
         return self._scorer(model).zero_sums()
@@ -69,27 +67,27 @@ def _deviations(model: Gmms) -> Array:
     return np.exp(0.5 * np.log(model.variances).mean(axis=0)).astype(np.float32)
 
 
-def corpus_address(system: System, cache: Cache, model_file: Path, graph_file: Path) -> str:
-    """What `open_corpus` needs, on any machine that sees the same files."""
-    return json.dumps(
-        {
-            "cache": str(cache.directory.absolute()),
-            "fingerprint": cache.fingerprint,
-            "model": str(model_file.absolute()),
-            "graph": None if system.graph is None else str(graph_file.absolute()),
-            "silence": list(system.silence),
-            "settings": dataclasses.asdict(system.settings),
-        }
-    )
+@dataclasses.dataclass(frozen=True)
+class GmmAddress:
+    """Opens the corpus on any machine that sees the same files."""
 
+    cache: Path
+    fingerprint: str
+    model: Path
+    graph: Path | None
+    silence: tuple[int, ...]
+    settings: Settings
 
-@functools.lru_cache(maxsize=1)
-def open_corpus(address: str) -> GmmCorpus:
-    parts = json.loads(address)
-    cache = Cache(Path(parts["cache"]))
-    if cache.fingerprint != parts["fingerprint"]:
-        raise InputError(f"{cache.directory}: the cache was replaced during the run")
-    transitions = read_model(Path(parts["model"])).transitions
-    graph = parts["graph"] and read_graph(Path(parts["graph"]))
-    system = System(transitions, parts["silence"], graph, Settings(**parts["settings"]))
-    return GmmCorpus(system, cache.keys, cache.lengths, cache.load)
+    @staticmethod
+    def of(rules: Rules, cache: Cache, model: Path, graph: Path) -> "GmmAddress":
+        files = model.absolute(), graph.absolute() if rules.graph else None
+        place, silence = cache.directory.absolute(), tuple(rules.silence)
+        return GmmAddress(place, cache.fingerprint, *files, silence, rules.settings)
+
+    def __call__(self) -> GmmCorpus:
+        cache, graph = Cache.reopen(self.cache, self.fingerprint), self.graph
+        transitions = read_model(self.model).transitions
+        rules = Rules(
+            transitions, self.silence, read_graph(graph) if graph else None, self.settings
+        )
+        return GmmCorpus(rules, cache.keys, cache.lengths, cache.load)

@@ -42,7 +42,7 @@ DEFAULT_BEAM = 13.0
 
 
 @dataclass(frozen=True, eq=False)
-class System:
+class Rules:
     """All that stays the same while the Gaussians are trained."""
 
     transitions: TransitionModel
@@ -89,16 +89,16 @@ class _Scored(NamedTuple):
 
 class _GmmSpace(HostSpace):
     def __init__(
-        self, system: System, utterance: Utterance, scorer: Scorer, initial_scorer: Scorer
+        self, rules: Rules, utterance: Utterance, scorer: Scorer, initial_scorer: Scorer
     ) -> None:
         self.key, self.num_frames = utterance.key, len(utterance.features)
-        self.acwt, self.summary = system.settings.acwt, {}
-        self._system, self._utterance, self._pdf_of = system, utterance, system.transitions.pdf
+        self.acwt, self.summary = rules.settings.acwt, {}
+        self._rules, self._utterance, self._pdf_of = rules, utterance, rules.transitions.pdf
         self._scorer, self._initial_scorer = scorer, initial_scorer
         self._expanded = scorer.expand(utterance.features)
         self._frames = np.arange(self.num_frames, dtype=np.int32)
         # Dropping frames hinges on whether a posterior is zero in single precision.
-        self._floor = 1e-45 if system.settings.drop_frames else 1e-9
+        self._floor = 1e-45 if rules.settings.drop_frames else 1e-9
         self._wrong: dict[Lattice, tuple[Dag, Array]] = {}
 
     @abstractmethod
@@ -163,10 +163,10 @@ class _GmmSpace(HostSpace):
         return self._spread(value, lattice, slopes)
 
     def frame_errors(self, unit: Unit = "phone", *, silence: bool = True) -> FrameGain:
-        return self._system.comparison(self.reference().alignment, unit, False, silence)
+        return self._rules.comparison(self.reference().alignment, unit, False, silence)
 
     def frame_matches(self, unit: Unit = "phone", *, silence: bool = True) -> FrameGain:
-        return self._system.comparison(self.reference().alignment, unit, True, silence)
+        return self._rules.comparison(self.reference().alignment, unit, True, silence)
 
     def pdf_gain(self, gains: Array) -> FrameGain:
         if gains.shape != (self.num_frames, self.model.num_pdfs):
@@ -174,9 +174,9 @@ class _GmmSpace(HostSpace):
         return FrameGain(np.array(gains, np.float64, order="C"), self._frames, self._pdf_of)
 
     def phones(self, path: Path) -> tuple[int, ...]:
-        transitions = self._system.transitions
+        transitions = self._rules.transitions
         tids = path.alignment[transitions.phone_starts(path.alignment)]
-        return tuple(transitions.phone[tids[~self._system.is_silence[tids]]].tolist())
+        return tuple(transitions.phone[tids[~self._rules.is_silence[tids]]].tolist())
 
     @property
     def model(self) -> Gmms:
@@ -202,7 +202,7 @@ class _GmmSpace(HostSpace):
         return Score(self.acwt * loglikes.sum(), ((1.0, posterior),))
 
     def accumulate(self, score: Score, sums: Array) -> None:
-        settings = self._system.settings
+        settings = self._rules.settings
         # A term that occurs many times, as the reference does, is visited once.
         merged: dict[tuple[int, bool], tuple[float, Posterior]] = {}
         keep_signs = settings.drop_frames or not settings.cancel
@@ -290,21 +290,21 @@ class GraphSpace(_GmmSpace):
 
     def _paths(self, bonus: FrameGain | None) -> _Scored:
         name: object = None
-        if bonus is not None and self._system.beams.beam < math.inf:
+        if bonus is not None and self._rules.beams.beam < math.inf:
             *arrays, scale = gain_arrays(bonus)
             name = (*map(id, arrays), scale)
         if name not in self._searches:  # The bonus is kept, so that its ids stay its own.
-            scored = self._search(self._system.graph, self._system.beams, bonus)
+            scored = self._search(self._rules.graph, self._rules.beams, bonus)
             self._searches[name] = (bonus, scored)
         return self._searches[name][1]
 
     @cached_property
     def _alignments(self) -> _Scored:
-        assert self._system.graph is not None
-        beams = self._system.beams
+        assert self._rules.graph is not None
+        beams = self._rules.beams
         # This graph is small, and losing the transcript's best path would be costly.
         wide = Beams(4 * beams.beam, beams.lattice_beam)
-        return self._search(self._system.graph.restrict(self._utterance.words), wide, None)
+        return self._search(self._rules.graph.restrict(self._utterance.words), wide, None)
 
     @cached_property
     def _reference(self) -> Path:

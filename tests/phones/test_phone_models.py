@@ -18,7 +18,7 @@ from kaldi_margin.phones.parameters import PhoneParametrization
 from kaldi_margin.phones.segmental import make_trellis
 from kaldi_margin.phones.space import PhoneCorpus, Rules
 from kaldi_margin.plugin.method import choose_method
-from kaldi_margin.training.problem import Iteration
+from kaldi_margin.training.problem import HostProblem
 from kaldi_margin.training.runners import LocalRunner
 
 ACWT, PHONES = 0.4, ["a", "b", "sil"]
@@ -131,12 +131,12 @@ def test_gradient(shape, criterion, options, unnormalized, rules):
     )
     corpus = case.corpus(**({"convex": case.model} if "convex" in rules else rules))
     coordinates = PhoneParametrization(case.model, "mvw", unnormalized, "ml")
-    problem = Iteration(LocalRunner(corpus, 1), method, coordinates, 1, case.model, {})
+    problem = HostProblem(LocalRunner(corpus, 1), method, coordinates, 1, case.model, {})
     point, direction = (
         np.random.default_rng(0).normal(0, 0.05, (2, coordinates.blocks.sum())) * coordinates._free
     )
     above, below = (problem.gradient(point + step * direction)[0] for step in (1e-5, -1e-5))
-    assert problem.seen.active
+    assert problem.num_active
     assert problem.gradient(point)[1] @ direction == pytest.approx((above - below) / 2e-5, rel=1e-4)
 
 

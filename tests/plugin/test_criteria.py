@@ -230,7 +230,7 @@ def lme_margins(**options):
     method = choose_method("lme", None, options)
     problem = TOY.problem(method)
     model, corpus = method.optimizer.step(problem, TOY.model), TOY.corpus(method)
-    fixed = problem._task.fixed.items()
+    fixed = problem.fixed.items()
     return [
         min(corpus.open(i, m, TOY.model, paths).margin().value for i, paths in fixed)
         for m in (TOY.model, model)

@@ -21,7 +21,7 @@ from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.search.strings import best_strings
 from kaldi_margin.words.inputs import Inputs
-from kaldi_margin.words.spaces import LatticeSpace, System
+from kaldi_margin.words.spaces import LatticeSpace, Rules
 
 KEYS = ["f1-0", "f1-1", "f1-2"]
 
@@ -36,7 +36,7 @@ class Reference:
         self.lattices = {key: value for file in files for key, value in self.inputs.lattices(file)}
 
     def space(self, key):
-        system = System(self.inputs.model.transitions, self.inputs.lang.silence, None, Settings())
+        system = Rules(self.inputs.model.transitions, self.inputs.lang.silence, None, Settings())
         utterance = self.inputs.utterance(key, self.alignments, self.lattices[key], True)
         return LatticeSpace(system, utterance, self.scorer, self.scorer)
 
