@@ -1,25 +1,41 @@
 """A trained model with its lang directory and some transcribed data."""
 
+from functools import cached_property
 from pathlib import Path
 
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.features import Features
-from kaldi_margin.data.pipeline import Pipeline, warn_of_missing_transforms
+from kaldi_margin.data.pipeline import Pipeline
 from kaldi_margin.graphs.compiler import Compiler
-from kaldi_margin.kaldi.lang import Lang
+from kaldi_margin.kaldi.lang import Lang, Strings
 from kaldi_margin.kaldi.model import read_model
 from kaldi_margin.kaldi.tree import read_tree
+from kaldi_margin.models.gmm import AcousticModel
 
 
 class Experiment:
+    """Each part is read and checked when it is first asked for."""
+
     def __init__(
-        self, data: object, lang: PathLike, exp: PathLike, transform_dir: PathLike | None
+        self, data: object, lang: PathLike, path: PathLike, transform_dir: PathLike | None
     ) -> None:
-        self.path, self.lang = Path(exp), Lang(lang)
+        self.source, self.lang, self.path = data, Lang(lang), Path(path)
+        self.model_file, self._transform_dir = self.path / "final.mdl", transform_dir
+
+    @cached_property
+    def model(self) -> AcousticModel:
+        return read_model(self.model_file)
+
+    @cached_property
+    def compiler(self) -> Compiler:
         self.lang.check_phones(self.path)
-        self.model = read_model(self.path / "final.mdl")
-        self.compiler = Compiler(self.lang, read_tree(self.path / "tree"), self.model.transitions)
-        warn_of_missing_transforms(self.path, transform_dir)
-        self.features = Features(data, Pipeline.read(self.path, transform_dir), self.model.gmms.dim)
-        self.name = self.features.data.name
-        self.transcripts = self.lang.encode(self.features.data)
+        return Compiler(self.lang, read_tree(self.path / "tree"), self.model.transitions)
+
+    @cached_property
+    def features(self) -> Features:
+        pipeline = Pipeline.read(self.path, self._transform_dir)
+        return Features(self.source, pipeline, self.model.gmms.dim)
+
+    @cached_property
+    def transcripts(self) -> Strings:
+        return self.lang.encode(self.features.data)

@@ -15,6 +15,7 @@ from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.ctm import TimedLabels, write_ctm
 from kaldi_margin.data.manifests import make_supervisions
+from kaldi_margin.data.pipeline import warn_of_missing_transforms
 from kaldi_margin.data.utterances import map_utterances, split_by_speaker
 from kaldi_margin.graphs.compiler import add_transition_costs
 from kaldi_margin.graphs.experiment import Experiment
@@ -87,14 +88,15 @@ def align(
     nj: int | None = None,
 ) -> Alignment:
     """Align DATA's transcripts with the model of EXP, and write the alignment directory ALI."""
-    ali, system = Path(ali), Experiment(data, lang, exp, transform_dir)
-    features, transitions = system.features, system.model.transitions
-    graph = system.compiler.transcript_graph(system.transcripts.vocabulary)
-    aligner = Aligner(graph, system.model, system.lang, beam, boost_silence)
-    pronunciations, shift = system.lang.pronunciations, features.frame_shift
+    ali, experiment = Path(ali), Experiment(data, lang, exp, transform_dir)
+    warn_of_missing_transforms(experiment.path, transform_dir)
+    features, transitions = experiment.features, experiment.model.transitions
+    graph = experiment.compiler.transcript_graph(experiment.transcripts.vocabulary)
+    aligner = Aligner(graph, experiment.model, experiment.lang, beam, boost_silence)
+    pronunciations, shift = experiment.lang.pronunciations, features.frame_shift
 
     def work(key: str) -> tuple[Array, TimedLabels, TimedLabels]:
-        string = system.transcripts[key]
+        string = experiment.transcripts[key]
         tids = aligner(aligner.expand(features(key)), string)
         starts = transitions.phone_starts(tids)
         phones, times = transitions.phone[tids[starts]].tolist(), [*starts.tolist(), len(tids)]
@@ -107,29 +109,32 @@ def align(
 
         spans = _word_spans(string.tolist(), phones, pronunciations)
         each = [(at, at + 1) for at in range(len(phones))]
-        spelled = system.lang.words.spell(string.tolist())
-        return tids, timed(spelled, spans), timed(system.lang.phones.spell(phones), each)
+        spelled = experiment.lang.words.spell(string.tolist())
+        return tids, timed(spelled, spans), timed(experiment.lang.phones.spell(phones), each)
 
     jobs, words, phones = split_by_speaker(features.data.speakers, nj), {}, {}
-    keys = [key for job in jobs for key in job]
+    name, keys = features.data.name, [key for job in jobs for key in job]
     with exclusive(ali):
         with job_archives(ali, "ali.{}.gz", jobs) as add:
-            for key, found in map_utterances("Aligning", work, keys, system.name, max_skipped, nj):
+            for key, found in map_utterances("Aligning", work, keys, name, max_skipped, nj):
                 tids, words[key], phones[key] = found
                 add(key, alignment_bytes(tids))
-        _write_transforms(ali, system, jobs)
+        _write_transforms(ali, experiment, jobs)
         features.describe_in(ali)
-        mirror(system.path, ali, ["tree", "final.mdl", "final.alimdl", "final.occs"])
-        mirror(system.lang.path, ali, ["phones.txt"])
+        mirror(experiment.path, ali, ["tree", "final.mdl", "final.alimdl", "final.occs"])
+        mirror(experiment.lang.path, ali, ["phones.txt"])
         write_ctm(ali / "words.ctm", words)
         write_ctm(ali / "phones.ctm", phones)
     log.info("%s: aligned %d of %d utterances", ali, len(words), len(keys))
     return Alignment(words=words, phones=phones, _source=data)
 
 
-def _write_transforms(ali: Path, system: Experiment, jobs: Sequence[Sequence[str]]) -> None:
+def _write_transforms(ali: Path, experiment: Experiment, jobs: Sequence[Sequence[str]]) -> None:
     """An alignment directory carries the transforms that its alignments were made with."""
-    transforms, speakers = system.features.pipeline.transforms, system.features.data.speakers
+    transforms, speakers = (
+        experiment.features.pipeline.transforms,
+        experiment.features.data.speakers,
+    )
     if not transforms:
         for stale in ali.glob("trans.[0-9]*"):
             stale.unlink()

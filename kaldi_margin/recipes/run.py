@@ -23,7 +23,7 @@ from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.recipes.results import Result, Results, evaluate
 from kaldi_margin.recipes.stages import Stages
 from kaldi_margin.words.denlats import make_denlats
-from kaldi_margin.words.inputs import LARGE_GRAPH_ARCS
+from kaldi_margin.words.experiment import LARGE_GRAPH_ARCS
 from kaldi_margin.words.train import train as train_margin
 
 log = logging.getLogger(__name__)

@@ -5,6 +5,7 @@ from pathlib import Path
 from kaldi_margin.base.files import exclusive, mirror
 from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.types import PathLike
+from kaldi_margin.data.pipeline import warn_of_missing_transforms
 from kaldi_margin.data.utterances import map_utterances, split_by_speaker
 from kaldi_margin.evaluation.decoding import Decoder
 from kaldi_margin.graphs.experiment import Experiment
@@ -36,27 +37,31 @@ def make_denlats(
 
     `grammar` is "unigram", estimated from DATA's transcripts, or "lang" for LANG/G.fst.
     """
-    denlats, system = Path(denlats), Experiment(data, lang, exp, transform_dir)
+    denlats, experiment = Path(denlats), Experiment(data, lang, exp, transform_dir)
+    warn_of_missing_transforms(experiment.path, transform_dir)
     if Option("grammar", str, choices=("unigram", "lang")).parse(grammar) == "lang":
-        acceptor = from_arrays(read_arrays(system.lang.path / "G.fst"))
+        acceptor = from_arrays(read_arrays(experiment.lang.path / "G.fst"))
     else:
-        acceptor = unigram(system.transcripts.strings.values())
-    graph = system.compiler.decoding_graph(acceptor)
-    decoder = Decoder(graph, system.model, acwt, Beams(beam, lattice_beam, max_active))
-    jobs = split_by_speaker(system.features.data.speakers, nj)
+        acceptor = unigram(experiment.transcripts.strings.values())
+    graph = experiment.compiler.decoding_graph(acceptor)
+    decoder = Decoder(graph, experiment.model, acwt, Beams(beam, lattice_beam, max_active))
+    name, jobs = (
+        experiment.features.data.name,
+        split_by_speaker(experiment.features.data.speakers, nj),
+    )
 
     def work(key: str) -> bytes:
-        return lattice_bytes(decoder(system.features(key)))
+        return lattice_bytes(decoder(experiment.features(key)))
 
     with exclusive(denlats):
         if lattices:
             keys = [key for job in jobs for key in job]
             with job_archives(denlats, "lat.{}.gz", jobs) as add:
-                for pair in map_utterances("Decoding", work, keys, system.name, max_skipped, nj):
+                for pair in map_utterances("Decoding", work, keys, name, max_skipped, nj):
                     add(*pair)
         else:
             remove_jobs(denlats, "lat.{}.gz", first=1)
-        system.compiler.write(denlats / "dengraph", graph)
-        mirror(system.lang.path, denlats, ["phones.txt"])
-        mirror(system.path, denlats, ["final.mat"])
+        experiment.compiler.write(denlats / "dengraph", graph)
+        mirror(experiment.lang.path, denlats, ["phones.txt"])
+        mirror(experiment.path, denlats, ["final.mat"])
     return denlats

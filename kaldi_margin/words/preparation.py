@@ -19,7 +19,7 @@ from kaldi_margin.training.cache import (
     write_index,
     write_shard,
 )
-from kaldi_margin.words.inputs import Inputs
+from kaldi_margin.words.experiment import WordExperiment
 
 log = logging.getLogger(__name__)
 
@@ -29,19 +29,23 @@ Share = Iterable[tuple[str, Lattice | None]]
 
 
 def prepare(
-    inputs: Inputs, directory: Path, use_lattices: bool, needs_graph_score: bool, nj: int | None
+    experiment: WordExperiment,
+    directory: Path,
+    use_lattices: bool,
+    needs_graph_score: bool,
+    nj: int | None,
 ) -> Cache:
-    fingerprint = inputs.fingerprint(use_lattices, needs_graph_score)
+    fingerprint = experiment.fingerprint(use_lattices, needs_graph_score)
     if (cache := Cache.reuse(directory, fingerprint)) is not None:
         log.info("Using the cache in %s", directory)
         return cache
     remove_cache(directory)
-    keys = list(inputs.features.data.speakers)
-    alignments = Alignments(inputs.ali, inputs.model.transitions, directory)
-    _ = inputs.transcripts, inputs.graph  # Read here, not by each worker.
+    keys = list(experiment.features.data.speakers)
+    alignments = Alignments(experiment.path, experiment.model.transitions, directory)
+    _ = experiment.transcripts, experiment.graph  # Read here, not by each worker.
     shares: list[Share]
     if use_lattices:
-        shares = [inputs.lattices(path) for path in inputs.lattice_files()]
+        shares = [experiment.lattices(path) for path in experiment.lattice_files()]
     else:
         starts = range(0, len(keys), _SHARD_UTTERANCES)
         shares = [[(key, None) for key in keys[at : at + _SHARD_UTTERANCES]] for at in starts]
@@ -49,7 +53,7 @@ def prepare(
     def usable(share: Share, skipped: dict[str, str]) -> Iterator[Utterance]:
         for key, lattice in interruptible(share):
             try:
-                yield inputs.utterance(key, alignments, lattice, needs_graph_score)
+                yield experiment.utterance(key, alignments, lattice, needs_graph_score)
             except Skip as skip:
                 skipped[key] = str(skip)
             advance(1)
@@ -65,7 +69,7 @@ def prepare(
     seen = Counter(key for key, _, _ in entries)
     for key in keys:
         if seen[key] > 1:
-            raise InputError(f"{inputs.denlats}: there are {seen[key]} lattices of {key}")
+            raise InputError(f"{experiment.denlats}: there are {seen[key]} lattices of {key}")
         if not seen[key]:
             skipped.setdefault(key, "no lattice")
     write_index(directory, fingerprint, entries, skipped)

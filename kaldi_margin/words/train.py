@@ -27,7 +27,7 @@ from kaldi_margin.training.runners import choose_runner
 from kaldi_margin.training.selection import array_digest
 from kaldi_margin.words.corpus import GmmAddress, GmmCorpus
 from kaldi_margin.words.dev import WordDevSet
-from kaldi_margin.words.inputs import Inputs
+from kaldi_margin.words.experiment import WordExperiment
 from kaldi_margin.words.preparation import prepare
 from kaldi_margin.words.spaces import Rules
 
@@ -65,66 +65,70 @@ def train(
     make_runner = choose_runner(nj, cmd, executor, exp)
     if cmd and registry().criteria.get(method.criterion.name) is not type(method.criterion):
         raise InputError(f"--cmd needs criterion {method.criterion.name} to be an installed plugin")
-    inputs = Inputs(data, lang, ali, denlats)
-    inputs.check_directories()
-    for directory in (inputs.ali, inputs.denlats, *([Path(init).parent] if init else [])):
+    experiment = WordExperiment(data, lang, ali, denlats)
+    experiment.check_directories()
+    for directory in (experiment.path, experiment.denlats, *([Path(init).parent] if init else [])):
         if exp.resolve() == directory.resolve():
             raise InputError(f"{exp} holds the inputs, which training would overwrite")
-    inputs.check_symbols()
-    seed = _seed(inputs, init)
-    method = choose_method(criterion, optimizer, options, facts=inputs.facts)
-    competitors = inputs.choose_competitors(method.settings.competitors)
+    experiment.check_symbols()
+    seed = _seed(experiment, init)
+    method = choose_method(criterion, optimizer, options, facts=experiment.facts)
+    competitors = experiment.choose_competitors(method.settings.competitors)
     settings = dataclasses.replace(method.settings, competitors=competitors)
     method = method._replace(settings=settings)
-    search_graph = inputs.graph if competitors == "graph" else None
-    rules = Rules(seed.transitions, inputs.lang.silence, search_graph, settings)
+    search_graph = experiment.graph if competitors == "graph" else None
+    rules = Rules(seed.transitions, experiment.lang.silence, search_graph, settings)
     if search_graph:
         log.info("The graph is searched with a beam of %g", rules.beams.beam)
     dev_set = None
     if graph is not None:
         limit = settings.max_skipped
-        dev_set = WordDevSet(dev, graph, dev_transform_dir, inputs.ali, seed, limit, nj)
-    source = inputs.features.data
+        dev_set = WordDevSet(dev, graph, dev_transform_dir, experiment.path, seed, limit, nj)
+    source = experiment.features.data
 
     with exclusive(exp), cache_directory(exp, cache_dir) as directory:
         needs_graph_score = method.criterion.needs_graph_score
-        cache = prepare(inputs, directory, competitors == "lattice", needs_graph_score, nj)
+        cache = prepare(experiment, directory, competitors == "lattice", needs_graph_score, nj)
         report_skips(cache.skipped, len(source.speakers), source.name, settings.max_skipped)
         corpus = GmmCorpus(rules, cache.keys, cache.lengths, cache.load)
-        corpus.address = GmmAddress.of(rules, cache, inputs.model_file, inputs.graph_file)
-        system = _system(inputs, seed, cache, settings)
+        corpus.address = GmmAddress.of(rules, cache, experiment.model_file, experiment.graph_file)
+        system = _system(experiment, seed, cache, settings)
         return Loop(system, method, make_runner(corpus), dev_set, exp).run(stage)
 
 
-def _system(inputs: Inputs, seed: AcousticModel, cache: Cache, settings: Settings) -> System:
+def _system(
+    experiment: WordExperiment, seed: AcousticModel, cache: Cache, settings: Settings
+) -> System:
     def begin(exp: Path) -> None:
-        inputs.features.describe_in(exp)
-        mirror(inputs.ali, exp, ["tree", "final.alimdl"])
-        mirror(inputs.lang.path, exp, ["phones.txt"])
+        experiment.features.describe_in(exp)
+        mirror(experiment.path, exp, ["tree", "final.alimdl"])
+        mirror(experiment.lang.path, exp, ["phones.txt"])
 
     return System(
         parametrization=GmmParametrization(seed.gmms, settings.update, settings.unnormalized),
         inputs={
             "training data": cache.digest(),
             "seed model": array_digest(*model_arrays(seed.gmms).values()),
-            "graph or silence phones": array_digest(inputs.lang.silence, *(inputs.graph or ())),
+            "graph or silence phones": array_digest(
+                experiment.lang.silence, *(experiment.graph or ())
+            ),
         },
         num_skipped=len(cache.skipped),
         suffix=".mdl",
         write=lambda path, gmms: write_model(path, seed._replace(gmms=gmms)),
         begin=begin,
-        spell=inputs.lang.words.spell,
+        spell=experiment.lang.words.spell,
     )
 
 
-def _seed(inputs: Inputs, init: PathLike | None) -> AcousticModel:
+def _seed(experiment: WordExperiment, init: PathLike | None) -> AcousticModel:
     if init is None:
-        return inputs.model
-    seed, aligner = read_model(init), inputs.model
+        return experiment.model
+    seed, aligner = read_model(init), experiment.model
     if not np.array_equal(seed.transitions.states, aligner.transitions.states):
-        raise InputError(f"{init} comes from another tree than {inputs.model_file}")
+        raise InputError(f"{init} comes from another tree than {experiment.model_file}")
     if seed.gmms.dim != aligner.gmms.dim:
         raise InputError(
-            f"{init} has dimension {seed.gmms.dim}, but {inputs.model_file} has {aligner.gmms.dim}"
+            f"{init} has dimension {seed.gmms.dim}, but {experiment.model_file} has {aligner.gmms.dim}"
         )
     return seed

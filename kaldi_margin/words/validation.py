@@ -18,7 +18,7 @@ from kaldi_margin.kaldi.lattice import read_lattice
 from kaldi_margin.kaldi.tables import read_table
 from kaldi_margin.kaldi.tree import read_tree
 from kaldi_margin.search.lattice import Lattice
-from kaldi_margin.words.inputs import Inputs
+from kaldi_margin.words.experiment import WordExperiment
 
 Part = TypeVar("Part")
 _MAX_LISTED = 20
@@ -59,12 +59,12 @@ def validate(
     max_skipped: float = MAX_SKIPPED,
 ) -> Validation:
     """Read all that `train` would, and go on past each fault as far as is possible."""
-    return _Validator(Inputs(data, lang, ali, denlats)).run(max_skipped)
+    return _Validator(WordExperiment(data, lang, ali, denlats)).run(max_skipped)
 
 
 class _Validator:
-    def __init__(self, inputs: Inputs) -> None:
-        self._inputs = inputs
+    def __init__(self, experiment: WordExperiment) -> None:
+        self._experiment = experiment
         self._errors: list[str] = []
         self._warnings: list[str] = []
         self._skipped: dict[str, str] = {}
@@ -79,31 +79,35 @@ class _Validator:
             return None
 
     def run(self, max_skipped: float) -> Validation:
-        inputs, attempt = self._inputs, self._attempt
-        attempt(inputs.check_directories)
-        attempt(inputs.check_symbols)
-        attempt(lambda: inputs.lang.silence)
-        if (inputs.ali / "tree").exists():
-            attempt(lambda: read_tree(inputs.ali / "tree"))
-        model = attempt(lambda: inputs.model)
-        inputs.graph = model and attempt(lambda: inputs.graph)
+        experiment, attempt = self._experiment, self._attempt
+        attempt(experiment.check_directories)
+        attempt(experiment.check_symbols)
+        attempt(lambda: experiment.lang.silence)
+        if (experiment.path / "tree").exists():
+            attempt(lambda: read_tree(experiment.path / "tree"))
+        model = attempt(lambda: experiment.model)
+        experiment.graph = model and attempt(lambda: experiment.graph)
         dim = None if model is None else model.gmms.dim
         features = attempt(
             lambda: Features(
-                inputs.source, Pipeline.read(inputs.ali, own_transforms(inputs.ali)), dim
+                experiment.source,
+                Pipeline.read(experiment.path, own_transforms(experiment.path)),
+                dim,
             )
         )
         if features:
-            inputs.features = features
-        transcripts = features and attempt(lambda: inputs.transcripts)
-        alignments = model and attempt(lambda: Alignments(inputs.ali, model.transitions))
+            experiment.features = features
+        transcripts = features and attempt(lambda: experiment.transcripts)
+        alignments = model and attempt(lambda: Alignments(experiment.path, model.transitions))
         self._alignments = alignments if transcripts else None
 
         files: list[Path] = []
-        if inputs.graph is not None and not any(inputs.denlats.glob("lat.*.gz")):
-            self._warnings.append(f"{inputs.denlats} has no lattices: competitors need the graph")
+        if experiment.graph is not None and not any(experiment.denlats.glob("lat.*.gz")):
+            self._warnings.append(
+                f"{experiment.denlats} has no lattices: competitors need the graph"
+            )
         else:
-            files = attempt(inputs.lattice_files) or []
+            files = attempt(experiment.lattice_files) or []
         keys = list(features.data.speakers) if features else []
         with progress("Checking", len(keys)) as self._advance:
             whole = [self._attempt_lattices(path, bool(model and features)) for path in files]
@@ -127,7 +131,7 @@ class _Validator:
         """Whether the file could be read to its end."""
         try:
             lattices = (
-                self._inputs.lattices(path) if has_context else read_table(path, read_lattice)
+                self._experiment.lattices(path) if has_context else read_table(path, read_lattice)
             )
             for key, lattice in lattices:
                 if key in self._visited:
@@ -143,19 +147,19 @@ class _Validator:
         self._visited.add(key)
         self._advance(1)
         try:
-            if self._alignments and (lattice or self._inputs.graph):
-                self._inputs.utterance(key, self._alignments, lattice, needs_graph_score=True)
+            if self._alignments and (lattice or self._experiment.graph):
+                self._experiment.utterance(key, self._alignments, lattice, needs_graph_score=True)
             else:
-                self._inputs.features(key)
+                self._experiment.features(key)
         except Skip as skip:
             self._skipped[key] = str(skip)
         except InputError as error:
             self._errors.append(str(error))
 
     def _find_unseen_states(self, alignments: Alignments) -> None:
-        transitions, gmms = self._inputs.model
+        transitions, gmms = self._experiment.model
         frames = np.zeros(gmms.num_pdfs, np.int64)
         for key in alignments.by_key.keys() - self._skipped.keys():
             frames += np.bincount(transitions.pdf[alignments.by_key[key]], minlength=len(frames))
-        if unseen := self._inputs.lang.unseen_phones(transitions, frames):
-            self._warnings.append(f"{self._inputs.ali}: {unseen}")
+        if unseen := self._experiment.lang.unseen_phones(transitions, frames):
+            self._warnings.append(f"{self._experiment.path}: {unseen}")

@@ -16,7 +16,7 @@ from kaldi_margin.kaldi.lattice import read_lattice
 from kaldi_margin.kaldi.model import read_model
 from kaldi_margin.kaldi.tables import read_table
 from kaldi_margin.search.strings import best_strings
-from kaldi_margin.words.inputs import Inputs
+from kaldi_margin.words.experiment import WordExperiment
 
 
 @pytest.mark.parametrize("system", ["mono", "tri3"])
@@ -56,7 +56,7 @@ def test_alignments_and_lattices_are_kaldis(system, tiny):
 def test_ml_training_raises_the_likelihood_and_splits_mixtures(tiny):
     def likelihood(model):
         model = read_model(model)
-        data = Inputs(*directories()).features
+        data = WordExperiment(*directories()).features
         alignments = Alignments(Path("out"), model.transitions).by_key
         return sum(
             twins.loglikes(model.gmms, data(key))[range(len(a)), model.transitions.pdf[a]].sum()

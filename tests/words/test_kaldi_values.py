@@ -20,7 +20,7 @@ from kaldi_margin.models.gmm import unpack_moments
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.search.strings import best_strings
-from kaldi_margin.words.inputs import Inputs
+from kaldi_margin.words.experiment import WordExperiment
 from kaldi_margin.words.spaces import LatticeSpace, Rules
 
 KEYS = ["f1-0", "f1-1", "f1-2"]
@@ -29,15 +29,19 @@ KEYS = ["f1-0", "f1-1", "f1-2"]
 class Reference:
     def __init__(self, name):
         self.name, self.expected = name, EXPECTED / name
-        self.inputs = Inputs(*(TINY / directory for directory in directories(name)))
-        self.scorer = Scorer(self.inputs.model.gmms)
-        self.alignments = Alignments(self.inputs.ali, self.inputs.model.transitions)
-        files = self.inputs.lattice_files()
-        self.lattices = {key: value for file in files for key, value in self.inputs.lattices(file)}
+        self.experiment = WordExperiment(*(TINY / directory for directory in directories(name)))
+        self.scorer = Scorer(self.experiment.model.gmms)
+        self.alignments = Alignments(self.experiment.path, self.experiment.model.transitions)
+        files = self.experiment.lattice_files()
+        self.lattices = {
+            key: value for file in files for key, value in self.experiment.lattices(file)
+        }
 
     def space(self, key):
-        system = Rules(self.inputs.model.transitions, self.inputs.lang.silence, None, Settings())
-        utterance = self.inputs.utterance(key, self.alignments, self.lattices[key], True)
+        system = Rules(
+            self.experiment.model.transitions, self.experiment.lang.silence, None, Settings()
+        )
+        utterance = self.experiment.utterance(key, self.alignments, self.lattices[key], True)
         return LatticeSpace(system, utterance, self.scorer, self.scorer)
 
     def table(self, name):
@@ -54,14 +58,14 @@ def test_features_and_log_likelihoods(reference):
     features = dict(kaldiio.load_ark(str(reference.expected / "feats.ark")))
     assert list(features) == KEYS
     for key in KEYS:
-        ours = reference.inputs.features(key)
+        ours = reference.experiment.features(key)
         assert_allclose(ours, features[key], atol=2e-4)
         scorer = reference.scorer
         assert_allclose(scorer.all_pdfs(scorer.expand(ours)), loglikes[key], rtol=2e-5)
 
 
 def test_text_model_is_the_binary_one(reference):
-    text, binary = read_model(reference.expected / "final.mdl.txt"), reference.inputs.model
+    text, binary = read_model(reference.expected / "final.mdl.txt"), reference.experiment.model
     assert np.array_equal(text.transitions.states, binary.transitions.states)
     assert_allclose(text.transitions.log_probs, binary.transitions.log_probs, rtol=1e-5)
     for name in ("offsets", "weights", "means", "variances"):
@@ -69,16 +73,19 @@ def test_text_model_is_the_binary_one(reference):
 
 
 def test_binary_model_is_written_back_the_same_but_for_its_constants(reference, tmp_path):
-    write_model(tmp_path / "copy.mdl", reference.inputs.model)
+    write_model(tmp_path / "copy.mdl", reference.experiment.model)
     constants = re.compile(rb"<GCONSTS> FV \x04....(.*?)<WEIGHTS>", re.DOTALL)
-    ours, theirs = (tmp_path / "copy.mdl").read_bytes(), reference.inputs.model_file.read_bytes()
+    ours, theirs = (
+        (tmp_path / "copy.mdl").read_bytes(),
+        reference.experiment.model_file.read_bytes(),
+    )
     assert constants.sub(b"", ours) == constants.sub(b"", theirs)
     values = (np.frombuffer(b"".join(constants.findall(data)), "<f4") for data in (ours, theirs))
     assert_allclose(*values, rtol=1e-6)
 
 
 def test_text_model_is_written_with_kaldis_tokens(reference, tmp_path):
-    write_model(tmp_path / "copy.mdl", reference.inputs.model, binary=False)
+    write_model(tmp_path / "copy.mdl", reference.experiment.model, binary=False)
     ours = (tmp_path / "copy.mdl").read_text().split()
     theirs = (reference.expected / "final.mdl.txt").read_text().split()
     for a, b in zip(ours, theirs, strict=True):
@@ -97,7 +104,7 @@ def test_five_best_from_each_lattice_encoding(reference, name):
     )
     for key in KEYS:
         lattice = lattices[key]
-        assert lattice.num_frames == len(reference.inputs.features(key))
+        assert lattice.num_frames == len(reference.experiment.features(key))
         paths = best_strings(lattice.dag, lattice.words, lattice.scores(0.1), 5)
         assert len(paths) == 5
         for rank, arcs in enumerate(paths, 1):
@@ -161,7 +168,7 @@ def test_mmi_statistics(reference):
         space = reference.space(key)
         space.accumulate(space.reference() - space.log_sum(), sums)
     for side, name in zip(sums, ("mmi.num.acc", "mmi.den.acc"), strict=True):
-        moments = unpack_moments(side, reference.inputs.model.gmms.dim)
+        moments = unpack_moments(side, reference.experiment.model.gmms.dim)
         for ours, theirs in zip(moments, read_accumulators(reference.expected / name), strict=True):
             assert_allclose(ours, theirs, atol=2e-4 * np.abs(theirs).max())
 
@@ -178,7 +185,7 @@ def test_four_iterations_give_kaldis_model(reference, method, tiny, cli):
     options = [*METHODS[method], "--optimizer", "ebw", "--num-iters", 4]
     cli("train", *options, *directories(reference.name), "out")
     theirs = reference.expected / f"{method}.4.mdl.gz"
-    assert max(relative_distances("out/4.mdl", theirs, reference.inputs.model_file)) < 0.01
+    assert max(relative_distances("out/4.mdl", theirs, reference.experiment.model_file)) < 0.01
     assert unzipped("out/final.mdl") == unzipped("out/4.mdl")
 
 

@@ -16,7 +16,7 @@ from kaldi_margin.data.alignments import Alignments
 from kaldi_margin.kaldi.lattice import read_lattice
 from kaldi_margin.kaldi.model import read_model
 from kaldi_margin.training.selection import best_iteration
-from kaldi_margin.words.inputs import Inputs
+from kaldi_margin.words.experiment import WordExperiment
 
 
 def model_bytes(exp, name="final"):
@@ -104,19 +104,21 @@ def test_dev_transforms_are_found_beside_the_graph(tiny, cli):
 
 
 def test_the_reference_has_its_graph_cost_even_if_the_lattice_lacks_it(tiny):
-    inputs = Inputs(*directories())
-    alignments = Alignments(inputs.ali, inputs.model.transitions)
-    lattice = dict(inputs.lattices(inputs.lattice_files()[0]))["f1-1"]
-    whole = inputs.utterance("f1-1", alignments, lattice, True)
+    experiment = WordExperiment(*directories())
+    alignments = Alignments(experiment.path, experiment.model.transitions)
+    lattice = dict(experiment.lattices(experiment.lattice_files()[0]))["f1-1"]
+    whole = experiment.utterance("f1-1", alignments, lattice, True)
     own = next(w for w in twins.lattice_walks(lattice) if w.words == tuple(whole.words))
-    assert inputs.graph.path_cost(np.int32(own.tids), whole.words) == pytest.approx(
+    assert experiment.graph.path_cost(np.int32(own.tids), whole.words) == pytest.approx(
         own.cost, abs=1e-3
     )
 
     other = b"\n0 1 2 0,0," + "_".join(map(str, own.tids)).encode() + b"\n1\n\n"
     edit_archive("exp/mono_denlats/lat.1.gz", read_lattice, lambda _: other, dict.keys)
-    lacking = dict(inputs.lattices(inputs.lattice_files()[0]))["f1-1"]
-    assert inputs.utterance("f1-1", alignments, lacking, True).graph_cost == whole.graph_cost > 5
+    lacking = dict(experiment.lattices(experiment.lattice_files()[0]))["f1-1"]
+    assert (
+        experiment.utterance("f1-1", alignments, lacking, True).graph_cost == whole.graph_cost > 5
+    )
 
 
 def test_init_starts_from_another_model(tiny, cli):

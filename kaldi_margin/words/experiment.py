@@ -13,15 +13,13 @@ from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.files import stamp
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.alignments import Alignments, check_length
-from kaldi_margin.data.features import Features
-from kaldi_margin.data.pipeline import Pipeline, own_transforms
+from kaldi_margin.data.pipeline import own_transforms
 from kaldi_margin.data.sources import data_digest
+from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.kaldi.graph import read_graph
-from kaldi_margin.kaldi.lang import Lang, Strings, check_same_symbols
+from kaldi_margin.kaldi.lang import check_same_symbols
 from kaldi_margin.kaldi.lattice import read_lattice
-from kaldi_margin.kaldi.model import read_model
 from kaldi_margin.kaldi.tables import job_files, read_table
-from kaldi_margin.models.gmm import AcousticModel
 from kaldi_margin.plugin.criterion import Facts
 from kaldi_margin.search.dag import best_path, select_by_words
 from kaldi_margin.search.graph import Graph
@@ -34,44 +32,30 @@ log = logging.getLogger(__name__)
 LARGE_GRAPH_ARCS = 100_000
 
 
-class Inputs:
-    """Each part is read and checked when it is first asked for."""
+class WordExperiment(Experiment):
+    """The experiment of an alignment directory, with its competitors."""
 
     def __init__(self, data: object, lang: PathLike, ali: PathLike, denlats: PathLike) -> None:
-        self.source, self.lang, self.ali, self.denlats = data, Lang(lang), Path(ali), Path(denlats)
-        self.model_file = self.ali / "final.mdl"
+        super().__init__(data, lang, ali, own_transforms(Path(ali)))
+        self.denlats = Path(denlats)
         self.graph_file = self.denlats / "dengraph" / "HCLG.fst"
 
     def check_directories(self) -> None:
-        for directory in (self.lang.path, self.ali, self.denlats):
+        for directory in (self.lang.path, self.path, self.denlats):
             if not directory.is_dir():
                 raise InputError(f"{directory}: no such directory")
-        if not (self.ali / "tree").exists():
-            raise InputError(f"{self.ali / 'tree'}: no such file")
+        if not (self.path / "tree").exists():
+            raise InputError(f"{self.path / 'tree'}: no such file")
 
     def check_symbols(self) -> None:
-        self.lang.check_phones(self.ali, self.denlats)
+        self.lang.check_phones(self.path, self.denlats)
         check_same_symbols(self.lang.path / "words.txt", self.graph_file.with_name("words.txt"))
-
-    @cached_property
-    def model(self) -> AcousticModel:
-        return read_model(self.model_file)
 
     @cached_property
     def graph(self) -> Graph | None:
         if not self.graph_file.exists():
             return None
         return read_graph(self.graph_file, self.model.transitions)
-
-    @cached_property
-    def features(self) -> Features:
-        return Features(
-            self.source, Pipeline.read(self.ali, own_transforms(self.ali)), self.model.gmms.dim
-        )
-
-    @cached_property
-    def transcripts(self) -> Strings:
-        return self.lang.encode(self.features.data)
 
     @property
     def facts(self) -> Facts:
@@ -108,7 +92,7 @@ class Inputs:
         """Changes when anything does that the utterances are made from."""
         files = [self.model_file, self.graph_file, *self.features.pipeline.files()]
         files += [self.lang.path / "words.txt", self.lang.path / "oov.int"]
-        files += job_files(self.ali, "ali.{}.gz") + (self.lattice_files() if use_lattices else [])
+        files += job_files(self.path, "ali.{}.gz") + (self.lattice_files() if use_lattices else [])
         parts = (stamp(files), data_digest(self.features.data), use_lattices, choices)
         return hashlib.sha256(repr(parts).encode()).hexdigest()
 
