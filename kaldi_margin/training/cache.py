@@ -9,23 +9,29 @@ import hashlib
 import logging
 import os
 import shutil
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import xxhash
 
-from kaldi_margin.base.errors import InputError
+from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.files import exclusive, replacing
+from kaldi_margin.base.forks import fork_map
+from kaldi_margin.base.progress import progress
 from kaldi_margin.base.records import read_record, write_record
+from kaldi_margin.base.threads import interruptible
 from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.search.dag import Dag
 from kaldi_margin.search.lattice import Lattice, Spans
 
 log = logging.getLogger(__name__)
 
 _KIND, _VERSION = "kaldi-margin cache", 1
+_SHARD_UTTERANCES = 500
 _COLUMNS = 9  # shard, offset, checksum, frames, dim, words, nodes, arcs, transition-ids
 
 Entry = tuple[str, float, list[int]]  # key, graph cost, columns
@@ -83,12 +89,6 @@ def write_index(
     write_record(directory / "index.npz", _KIND, _VERSION, index)
 
 
-def remove_cache(directory: Path) -> None:
-    """Delete our files, and nothing else that the directory may hold."""
-    for path in [directory / "index.npz", *directory.glob("shard-*.bin")]:
-        path.unlink(missing_ok=True)
-
-
 @contextlib.contextmanager
 def cache_directory(exp: Path, cache_dir: PathLike | None) -> Iterator[Path]:
     """The user's directory, which stays; or one in EXP, which stays only for a restart."""
@@ -131,6 +131,53 @@ class Cache:
         except InputError as error:
             log.warning("%s; making the cache again", error)
             return None
+        log.info("Using the cache in %s", directory)
+        return cache
+
+    @classmethod
+    def make(
+        cls,
+        directory: Path,
+        fingerprint: str,
+        data: DataSet,
+        prepare: Callable[[str, Lattice | None], Utterance],
+        nj: int | None,
+        lattices: Sequence[Iterable[tuple[str, Lattice]]] | None = None,
+    ) -> "Cache":
+        """Prepare the data's utterances, or those of the lattice files, each a shard."""
+        for path in [directory / "index.npz", *directory.glob("shard-*.bin")]:
+            path.unlink(missing_ok=True)
+        keys, size = list(data.speakers), _SHARD_UTTERANCES
+        bare = [[(key, None) for key in keys[at : at + size]] for at in range(0, len(keys), size)]
+
+        def usable(shard: int, skipped: dict[str, str]) -> Iterator[Utterance]:
+            for key, lattice in interruptible(lattices[shard] if lattices else bare[shard]):
+                try:
+                    yield prepare(key, lattice)
+                except Skip as skip:
+                    skipped[key] = str(skip)
+                advance(1)
+
+        def write(shard: int) -> tuple[list[Entry], dict[str, str]]:
+            skipped: dict[str, str] = {}
+            return write_shard(directory, shard, usable(shard, skipped)), skipped
+
+        with progress("Reading", len(keys)) as advance:
+            shards = list(fork_map(write, range(len(lattices or bare)), nj))
+        entries = [entry for written, _ in shards for entry in written]
+        skipped = {key: reason for _, reasons in shards for key, reason in reasons.items()}
+        seen = Counter(key for key, _, _ in entries)
+        for key in keys:
+            if seen[key] > 1:
+                raise InputError(f"{data.name}: DENLATS has {seen[key]} lattices of {key}")
+            if not seen[key]:
+                skipped.setdefault(key, "no lattice")
+        write_index(directory, fingerprint, entries, skipped)
+        cache = Cache(directory)
+        size = (
+            f"{len(cache)} utterances, {cache.lengths.sum()} frames: {cache.num_bytes / 1e6:.1f} MB"
+        )
+        log.info("Prepared %s in %s", size, directory)
         return cache
 
     @classmethod

@@ -24,7 +24,7 @@ from kaldi_margin.plugin.criterion import Facts
 from kaldi_margin.search.dag import best_path, select_by_words
 from kaldi_margin.search.graph import Graph
 from kaldi_margin.search.lattice import Lattice, find_misfit
-from kaldi_margin.training.cache import Utterance
+from kaldi_margin.training.cache import Cache, Utterance
 
 log = logging.getLogger(__name__)
 
@@ -122,6 +122,25 @@ class WordExperiment(Experiment):
             if math.isinf(cost) and needs_graph_score:
                 raise Skip(f"a reference that is neither in its lattice nor in {self.graph_file}")
         return Utterance(key, features, words, alignment, 0 if math.isinf(cost) else cost, lattice)
+
+    def prepare(
+        self,
+        directory: Path,
+        use_lattices: bool,
+        needs_graph_score: bool,
+        nj: int | None,
+    ) -> Cache:
+        fingerprint = self.fingerprint(use_lattices, needs_graph_score)
+        if cache := Cache.reuse(directory, fingerprint):
+            return cache
+        alignments = Alignments(self.path, self.model.transitions, directory)
+        _ = self.transcripts, self.graph  # Read here, not by each worker.
+
+        def make(key: str, lattice: Lattice | None) -> Utterance:
+            return self.utterance(key, alignments, lattice, needs_graph_score)
+
+        shares = [*map(self.lattices, self.lattice_files())] if use_lattices else None
+        return Cache.make(directory, fingerprint, self.features.data, make, nj, shares)
 
 
 def _cost_in_lattice(lattice: Lattice, words: Array) -> float:

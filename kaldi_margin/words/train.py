@@ -28,7 +28,6 @@ from kaldi_margin.training.selection import array_digest
 from kaldi_margin.words.corpus import GmmAddress, GmmCorpus
 from kaldi_margin.words.dev import WordDevSet
 from kaldi_margin.words.experiment import WordExperiment
-from kaldi_margin.words.preparation import prepare
 from kaldi_margin.words.spaces import Rules
 
 log = logging.getLogger(__name__)
@@ -88,7 +87,7 @@ def train(
 
     with exclusive(exp), cache_directory(exp, cache_dir) as directory:
         needs_graph_score = method.criterion.needs_graph_score
-        cache = prepare(experiment, directory, competitors == "lattice", needs_graph_score, nj)
+        cache = experiment.prepare(directory, competitors == "lattice", needs_graph_score, nj)
         report_skips(cache.skipped, len(source.speakers), source.name, settings.max_skipped)
         corpus = GmmCorpus(rules, cache.keys, cache.lengths, cache.load)
         corpus.address = GmmAddress.of(rules, cache, experiment.model_file, experiment.graph_file)
@@ -104,6 +103,7 @@ def _system(
         mirror(experiment.path, exp, ["tree", "final.alimdl"])
         mirror(experiment.lang.path, exp, ["phones.txt"])
 
+    silence = experiment.lang.silence
     return System(
         parametrization=GmmParametrization(seed.gmms, settings.update, settings.unnormalized),
         inputs={
