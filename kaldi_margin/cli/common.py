@@ -1,16 +1,18 @@
 """What the commands share: common flags, the plugins' flags, and printing."""
 
+import contextlib
 import dataclasses
 import json
 import logging
 import os
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
 import click
 
+from kaldi_margin.base.errors import Error, InputError
 from kaldi_margin.base.skips import MAX_SKIPPED
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -85,6 +87,28 @@ method = stack(
     click.option("--optimizer", metavar="NAME", help="[default: the criterion's choice]"),
 )
 stage = click.option("--stage", type=int, metavar="N", help="Go on from iteration N; 0 is afresh.")
+cluster = stack(
+    nj,
+    click.option("--cmd", metavar="CMD", help="Run jobs through run.pl, queue.pl or slurm.pl."),
+    click.option("--scheduler", metavar="ADDRESS", help="Run jobs on this Dask cluster."),
+)
+
+
+@contextlib.contextmanager
+def dask_executor(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise Error('--scheduler needs the extra: pip install ".[dask]" in the source') from None
+    try:
+        client = Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise InputError(f"--scheduler {address}: cannot connect: {error}") from error
+    with client:
+        yield client.get_executor(pure=False)
 
 
 class MethodCommand(click.Command):

@@ -56,10 +56,11 @@ def prepare_lang(**options: Any) -> None:
 @click.option("--boost-silence", default=1.0, help="Factor on silence likelihoods in alignment.")
 @click.option("--cmvn-opts", default="", help="Options of apply-cmvn.")
 @click.option("--delta-opts", default="", help="Options of add-deltas.")
-@_per_utterance
-def train_ml(**options: Any) -> None:
+@common.stack(common.max_skipped, common.cluster, common.general)
+def train_ml(scheduler: str | None, **options: Any) -> None:
     """Train monophones or whole words from a flat start, by maximum likelihood."""
-    km.train_ml(**given(options))
+    with common.dask_executor(scheduler) as executor:
+        km.train_ml(executor=executor, **given(options))
 
 
 @click.command()

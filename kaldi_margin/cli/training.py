@@ -1,7 +1,5 @@
 """The commands that train."""
 
-import contextlib
-from collections.abc import Iterator
 from typing import Any
 
 import click
@@ -16,41 +14,21 @@ _dev = common.stack(
     path_option("--dev-transform-dir", "DIR", "Its fMLLR transforms.  [default: beside GRAPH]"),
     path_option("--init", "MDL", "Start from this model instead of ALI/final.mdl."),
 )
-_cluster = common.stack(
-    common.nj,
-    click.option("--cmd", metavar="CMD", help="Run jobs through run.pl, queue.pl or slurm.pl."),
-    click.option("--scheduler", metavar="ADDRESS", help="Run jobs on this Dask cluster."),
-    path_option("--cache-dir", "DIR", "Keep prepared utterances here.  [default: removed]"),
-)
-
-
-@contextlib.contextmanager
-def _dask_executor(address: str | None) -> Iterator[Any]:
-    if address is None:
-        yield None
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise km.Error('--scheduler needs the extra: pip install ".[dask]" in the source') from None
-    try:
-        client = Client(address, timeout=10)
-    except (OSError, ValueError) as error:
-        raise km.InputError(f"--scheduler {address}: cannot connect: {error}") from error
-    with client:
-        yield client.get_executor(pure=False)
+_cache_dir = path_option("--cache-dir", "DIR", "Keep prepared utterances here.  [default: removed]")
 
 
 @click.command(cls=MethodCommand)
 @arguments("data", "lang", "ali", "denlats", "exp")
-@common.stack(common.method, _dev, common.stage, _cluster, common.general, common.as_json)
+@common.stack(
+    common.method, _dev, common.stage, common.cluster, _cache_dir, common.general, common.as_json
+)
 def train(json: bool, scheduler: str | None, **options: Any) -> None:
     """Train a model discriminatively, as steps/train_mmi.sh does.
 
     Writes EXP/final.mdl with all that decoding needs, metrics.jsonl and report.html. The same
     command goes on with a run that was cut short.
     """
-    with _dask_executor(scheduler) as executor:
+    with common.dask_executor(scheduler) as executor:
         show(km.train(executor=executor, **given(options)), json)
 
 

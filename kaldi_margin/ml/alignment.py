@@ -19,7 +19,6 @@ from kaldi_margin.data.pipeline import warn_of_missing_transforms
 from kaldi_margin.data.utterances import map_utterances, split_by_speaker
 from kaldi_margin.graphs.compiler import add_transition_costs
 from kaldi_margin.graphs.experiment import Experiment
-from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.kaldi.tables import alignment_bytes, job_archives, matrix_bytes
 from kaldi_margin.models.gmm import AcousticModel
 from kaldi_margin.models.scoring import Scorer
@@ -32,17 +31,21 @@ log = logging.getLogger(__name__)
 _ACWT = 0.1
 
 
+@dataclass(eq=False)
 class Aligner:
-    def __init__(
-        self, graph: Graph, model: AcousticModel, lang: Lang, beam: float, boost_silence: float
-    ) -> None:
-        """`graph` is a `Compiler.transcript_graph`."""
-        transitions, self._scorer = model.transitions, Scorer(model.gmms)
-        self._graph, self._pdf_of = add_transition_costs(graph, transitions), transitions.pdf
-        self._beams = Beams(Option("beam", float, low=1e-3).parse(beam), 0.0)
-        boost = math.log(Option("boost_silence", float, low=1e-6, high=1e6).parse(boost_silence))
-        self._boosts = np.zeros(model.gmms.num_pdfs, np.float32)
-        self._boosts[transitions.pdf[np.isin(transitions.phone, lang.optional_silence)]] = boost
+    graph: Graph  # a `Compiler.transcript_graph`
+    model: AcousticModel
+    silence: list[int]
+    beam: float
+    boost_silence: float
+
+    def __post_init__(self) -> None:
+        transitions, self._scorer = self.model.transitions, Scorer(self.model.gmms)
+        self._graph, self._pdf_of = add_transition_costs(self.graph, transitions), transitions.pdf
+        self._beams = Beams(Option("beam", float, low=1e-3).parse(self.beam), 0.0)
+        boost = Option("boost_silence", float, low=1e-6, high=1e6).parse(self.boost_silence)
+        self._boosts = np.zeros(self.model.gmms.num_pdfs, np.float32)
+        self._boosts[transitions.pdf[np.isin(transitions.phone, self.silence)]] = math.log(boost)
 
     def __call__(self, expanded: Array, words: Array) -> Array:
         """The best transition-ids for these expanded frames."""
@@ -92,7 +95,9 @@ def align(
     warn_of_missing_transforms(experiment.path, transform_dir)
     features, transitions = experiment.features, experiment.model.transitions
     graph = experiment.compiler.transcript_graph(experiment.transcripts.vocabulary)
-    aligner = Aligner(graph, experiment.model, experiment.lang, beam, boost_silence)
+    aligner = Aligner(
+        graph, experiment.model, experiment.lang.optional_silence, beam, boost_silence
+    )
     pronunciations, shift = experiment.lang.pronunciations, features.frame_shift
 
     def work(key: str) -> tuple[Array, TimedLabels, TimedLabels]:

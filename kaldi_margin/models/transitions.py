@@ -10,7 +10,7 @@ transition state  a tuple (phone, HMM state, forward pdf, self-loop pdf)
 transition-id     a transition state and one transition out of it, from 1; `tid` for short
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -40,16 +40,19 @@ class Topology:
         return all(s.forward_class == s.self_loop_class for e in self.entries for s in e)
 
 
+@dataclass(eq=False)
 class TransitionModel:
     """Tables indexed by transition-id. Index 0, the epsilon label, holds a filler."""
 
-    def __init__(self, topology: Topology, states: Array, log_probs: Array | None = None) -> None:
-        self.topology = topology
-        self.states = states  # [transition states, 4]
+    topology: Topology
+    states: Array  # [transition states, 4]
+    log_probs: Array = field(default_factory=lambda: np.zeros(0))  # If empty, the topology's.
+
+    def __post_init__(self) -> None:
         rows = [(0, 0, 0, 0, 0, 0)]
         priors = [1.0]
-        for index, (phone, hmm_state, forward_pdf, loop_pdf) in enumerate(states.tolist()):
-            hmm = topology[phone]
+        for index, (phone, hmm_state, forward_pdf, loop_pdf) in enumerate(self.states.tolist()):
+            hmm = self.topology[phone]
             for target, probability in hmm[hmm_state].transitions:
                 pdf = loop_pdf if target == hmm_state else forward_pdf
                 rows.append((index, phone, hmm_state, pdf, target, target == len(hmm) - 1))
@@ -58,7 +61,8 @@ class TransitionModel:
         self.state, self.phone, self.hmm_state, self.pdf, self.target = columns[:5]
         self.ends_phone = columns[5].astype(bool)
         self.is_self_loop = self.target == self.hmm_state
-        self.log_probs = np.log(np.maximum(priors, 1e-30)) if log_probs is None else log_probs
+        if len(self.log_probs) == 0:
+            self.log_probs = np.log(np.maximum(priors, 1e-30))
 
         # Where in a phone's HMM each transition leaves from and arrives. 0 is between phones.
         places = self.phone.astype(np.int64) << 20

@@ -11,6 +11,7 @@ import os
 import shutil
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.search.dag import Dag
 from kaldi_margin.search.lattice import Lattice, Spans
+from kaldi_margin.training.corpus import Corpus
 
 log = logging.getLogger(__name__)
 
@@ -101,7 +103,20 @@ def cache_directory(exp: Path, cache_dir: PathLike | None) -> Iterator[Path]:
         shutil.rmtree(directory, ignore_errors=True)
 
 
-class Cache:
+@dataclass(frozen=True)
+class CacheAddress:
+    directory: Path
+    fingerprint: str
+
+    def __call__(self) -> "Cache":
+        if (cache := Cache(self.directory)).fingerprint != self.fingerprint:
+            raise InputError(f"{self.directory}: the cache was replaced during the run")
+        return cache
+
+
+class Cache(Corpus):
+    address: CacheAddress
+
     def __init__(self, directory: Path) -> None:
         self.directory = directory
         index = read_record(directory / "index.npz", _KIND, _VERSION)
@@ -113,6 +128,8 @@ class Cache:
             self._table = index["table"].astype(np.int64).reshape(len(self.keys), _COLUMNS)
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise InputError(f"{directory}: the cache's index is damaged") from error
+        self.lengths = self._table[:, 3]
+        self.address = CacheAddress(directory.absolute(), self.fingerprint)
         self._shards = {n: _shard_file(directory, n) for n in np.unique(self._table[:, 0]).tolist()}
         self._shard_sizes = {n: p.stat().st_size for n, p in self._shards.items() if p.is_file()}
 
@@ -174,24 +191,14 @@ class Cache:
                 skipped.setdefault(key, "no lattice")
         write_index(directory, fingerprint, entries, skipped)
         cache = Cache(directory)
-        size = (
+        held = (
             f"{len(cache)} utterances, {cache.lengths.sum()} frames: {cache.num_bytes / 1e6:.1f} MB"
         )
-        log.info("Prepared %s in %s", size, directory)
-        return cache
-
-    @classmethod
-    def reopen(cls, directory: Path, fingerprint: str) -> "Cache":
-        if (cache := cls(directory)).fingerprint != fingerprint:
-            raise InputError(f"{directory}: the cache was replaced during the run")
+        log.info("Prepared %s in %s", held, directory)
         return cache
 
     def __len__(self) -> int:
         return len(self.keys)
-
-    @property
-    def lengths(self) -> Array:
-        return self._table[:, 3]
 
     @property
     def num_bytes(self) -> int:

@@ -82,9 +82,9 @@ class Checkpoints:
             )
         return checkpoint
 
-    def discard_from(self, iteration: int) -> list[int]:
+    def discard(self, iterations: range) -> list[int]:
         remove_leftovers(self._directory)
-        stale = [stored for stored in self._iterations() if stored >= iteration]
+        stale = [stored for stored in self._iterations() if stored in iterations]
         for stored in reversed(stale):
             (self._directory / f"{stored}.npz").unlink()
         return stale

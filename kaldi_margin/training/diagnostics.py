@@ -46,7 +46,7 @@ def write_diagnostics(
 ) -> None:
     def measure(model: Any) -> dict[int, Any]:
         work = MarginPass(criterion=criterion, model=model, initial_model=model)
-        return runner.run(work, np.arange(len(runner.corpus.keys))).findings
+        return runner.run(work).findings
 
     after = measure(model)
     if before is None:

@@ -102,7 +102,7 @@ class Loop:
         return dataclasses.replace(self._system.parametrization.seed, **checkpoint.model)
 
     def _begin(self, options: Mapping[str, Any], first: int) -> None:
-        if stale := self._checkpoints.discard_from(first):
+        if stale := self._checkpoints.discard(range(first, 2**31)):
             for name in ["final", *stale]:
                 self._model_file(name).unlink(missing_ok=True)
         (self._exp / "diagnostics.json").unlink(missing_ok=True)

@@ -65,7 +65,7 @@ class HostProblem(Problem):
         self.num_utterances = len(self._indices)
 
     def _run(self, kind: type[SpacePass], model: Any, indices: Array, **more: Any) -> Tally:
-        fields = {"given": self.fixed, "draw": self.iteration} | more
+        fields: dict[str, Any] = {"given": self.fixed, "draw": self.iteration} | more
         work = kind(
             criterion=self._criterion, model=model, initial_model=self._initial_model, **fields
         )

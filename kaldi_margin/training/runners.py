@@ -38,7 +38,10 @@ class Runner(ABC):
     def __init__(self, corpus: Corpus, nj: int | None) -> None:
         self.corpus, self.nj = corpus, num_threads(nj)
 
-    def run(self, work: Pass, indices: Array, advance: Advance = lambda steps: None) -> Tally:
+    def run(
+        self, work: Pass, indices: Array | None = None, advance: Advance = lambda steps: None
+    ) -> Tally:
+        indices = np.arange(len(self.corpus.keys)) if indices is None else indices
         # Dealing out by length evens the work.
         ordered = indices[np.argsort(self.corpus.lengths[indices], kind="stable")]
         shares = []
@@ -70,12 +73,13 @@ class LocalRunner(Runner):
 class ExecutorRunner(Runner):
     def __init__(self, corpus: Corpus, nj: int | None, executor: Executor) -> None:
         super().__init__(corpus, nj)
-        self._executor = executor
+        assert corpus.address is not None
+        self._address, self._executor = corpus.address, executor
 
     def _map(self, shares: list[Share], advance: Advance) -> Iterator[Tally]:
         def submit(share: Share) -> "Callable[[], Tally]":
             try:
-                futures.append(self._executor.submit(job.run_share, self.corpus.address, *share))
+                futures.append(self._executor.submit(job.run_share, self._address, *share))
             except (BrokenExecutor, RuntimeError) as error:
                 raise Error(f"the executor takes no more work: {error}") from error
             return futures[-1].result

@@ -14,7 +14,7 @@ from kaldi_margin.kaldi.model import read_model
 from kaldi_margin.models.gmm import Gmms
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.settings import Settings
-from kaldi_margin.training.cache import Cache, Utterance
+from kaldi_margin.training.cache import CacheAddress, Utterance
 from kaldi_margin.training.corpus import FixedPaths, HostSpace, SpaceCorpus
 from kaldi_margin.words.spaces import GraphSpace, LatticeSpace, Rules, with_fixed_paths
 
@@ -71,21 +71,14 @@ def _deviations(model: Gmms) -> Array:
 class GmmAddress:
     """Opens the corpus on any machine that sees the same files."""
 
-    cache: Path
-    fingerprint: str
+    cache: CacheAddress
     model: Path
     graph: Path | None
     silence: tuple[int, ...]
     settings: Settings
 
-    @staticmethod
-    def of(rules: Rules, cache: Cache, model: Path, graph: Path) -> "GmmAddress":
-        files = model.absolute(), graph.absolute() if rules.graph else None
-        place, silence = cache.directory.absolute(), tuple(rules.silence)
-        return GmmAddress(place, cache.fingerprint, *files, silence, rules.settings)
-
     def __call__(self) -> GmmCorpus:
-        cache, graph = Cache.reopen(self.cache, self.fingerprint), self.graph
+        cache, graph = self.cache(), self.graph
         transitions = read_model(self.model).transitions
         rules = Rules(
             transitions, self.silence, read_graph(graph) if graph else None, self.settings

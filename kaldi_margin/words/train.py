@@ -90,7 +90,9 @@ def train(
         cache = experiment.prepare(directory, competitors == "lattice", needs_graph_score, nj)
         report_skips(cache.skipped, len(source.speakers), source.name, settings.max_skipped)
         corpus = GmmCorpus(rules, cache.keys, cache.lengths, cache.load)
-        corpus.address = GmmAddress.of(rules, cache, experiment.model_file, experiment.graph_file)
+        model_file, silence = experiment.model_file.absolute(), tuple(rules.silence)
+        graph_file = experiment.graph_file.absolute() if search_graph else None
+        corpus.address = GmmAddress(cache.address, model_file, graph_file, silence, settings)
         system = _system(experiment, seed, cache, settings)
         return Loop(system, method, make_runner(corpus), dev_set, exp).run(stage)
 
@@ -109,9 +111,7 @@ def _system(
         inputs={
             "training data": cache.digest(),
             "seed model": array_digest(*model_arrays(seed.gmms).values()),
-            "graph or silence phones": array_digest(
-                experiment.lang.silence, *(experiment.graph or ())
-            ),
+            "graph or silence phones": array_digest(silence, *(experiment.graph or ())),
         },
         num_skipped=len(cache.skipped),
         suffix=".mdl",
@@ -124,11 +124,9 @@ def _system(
 def _seed(experiment: WordExperiment, init: PathLike | None) -> AcousticModel:
     if init is None:
         return experiment.model
-    seed, aligner = read_model(init), experiment.model
+    seed, aligner, name = read_model(init), experiment.model, experiment.model_file
     if not np.array_equal(seed.transitions.states, aligner.transitions.states):
-        raise InputError(f"{init} comes from another tree than {experiment.model_file}")
+        raise InputError(f"{init} comes from another tree than {name}")
     if seed.gmms.dim != aligner.gmms.dim:
-        raise InputError(
-            f"{init} has dimension {seed.gmms.dim}, but {experiment.model_file} has {aligner.gmms.dim}"
-        )
+        raise InputError(f"{init} has dimension {seed.gmms.dim}, but {name} has {aligner.gmms.dim}")
     return seed

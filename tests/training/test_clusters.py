@@ -28,6 +28,7 @@ for number in range(first, last + 1):
 sys.exit(max([job.wait() for job in jobs], default=1))
 """
 MMI = ["train", "--criterion", "mmi", "--boost", 0.1, "--num-iters", 1, "--nj", 2, *directories()]
+ML = ["train-ml", "--totgauss", 100, "--num-iters", 2, "--nj", 2, "data/train", "data/lang"]
 
 
 def same_model(first, second):
@@ -45,6 +46,13 @@ def test_cmd_retries_a_lost_job(launcher, cli):
     cli(*MMI, "threads")
     Path("lose.2").write_text("x")
     assert "Job 2 was lost" in cli(*MMI, *launcher, "jobs").err
+    assert same_model("threads", "jobs")
+
+
+def test_ml_training_runs_through_cmd(launcher, cli):
+    cli(*ML, "threads")
+    Path("lose.1").write_text("x")
+    assert "Job 1 was lost" in cli(*ML, *launcher, "jobs").err
     assert same_model("threads", "jobs")
 
 
@@ -95,12 +103,15 @@ def test_dask_with_a_worker_killed(tiny, cli, monkeypatch):
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
     ) as cluster:
         cli(*MMI, "--scheduler", cluster.scheduler_address, "dask")
+        cli(*ML, "--scheduler", cluster.scheduler_address, "ml_dask")
         (fuse := tiny / "fuse").touch()
         with distributed.Client(cluster) as client:
             criterion, executor = Fatal(boost=0.1, fuse=str(fuse)), client.get_executor(pure=False)
             km.train(
                 *directories(), "killed", criterion=criterion, num_iters=1, nj=2, executor=executor
             )
+    cli(*ML, "ml")
+    assert same_model("ml", "ml_dask")
     assert not fuse.exists()
     assert same_model("threads", "dask")
     assert same_model("threads", "killed")

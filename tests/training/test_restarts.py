@@ -71,6 +71,16 @@ def test_the_same_command_ends_in_the_same_model_after_a_kill(moment, number, ti
     assert not list(tiny.glob("cut/**/*.tmp"))
 
 
+@pytest.mark.parametrize(("totgauss", "resumes"), [("100", True), ("90", False)])
+def test_ml_training_goes_on_after_a_kill_unless_it_is_another_run(totgauss, resumes, tiny, cli):
+    train = ["train-ml", "--num-iters", "14", "data/train", "data/lang", "--totgauss"]
+    cli(*train, 100, "whole")
+    command = [sys.executable, "-c", SUICIDE, *train, totgauss, "cut", "9", "checkpoints/11.npz"]
+    assert subprocess.run(command, capture_output=True).returncode == -9
+    assert ("Going on from iteration 10" in cli(*train, 100, "cut").err) == resumes
+    assert models("cut") == models("whole")
+
+
 def test_a_full_disk_loses_nothing(tiny, cli):
     cli(*TRAIN, "--num-iters", 1, "--cache-dir", "cache", "out")
     before = models("out")
