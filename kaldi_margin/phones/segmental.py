@@ -42,7 +42,7 @@ class Trellis(NamedTuple):
         return self._replace(gains=_cumulative(bonus, 1.0))
 
     def segment_scores(self, segments: Segments) -> Array:
-        return _score_segments(*self[:5], *segments, np.zeros(0), np.zeros((0, 0, 0, 0)))
+        return _score_segments(self, *segments, np.zeros(0), np.zeros((0, 0, 0, 0)))
 
     def step_scores(self, path: Segments) -> Array:
         """Each segment's score with the transition into it, and then the last transition's."""
@@ -53,7 +53,7 @@ class Trellis(NamedTuple):
     def frame_weights(self, segments: Segments, weights: Array) -> Array:
         """[frames, bins, Gaussians, labels]: the segments' derivative by each emission score."""
         changes = np.zeros_like(self.cumulative)
-        _score_segments(*self[:5], *segments, weights, changes)
+        _score_segments(self, *segments, weights, changes)
         return changes[:-1].cumsum(axis=0)
 
     def search(self, *, soft: bool, without: Segments | None = None, floor: float = 1e-9) -> Found:
@@ -63,12 +63,10 @@ class Trellis(NamedTuple):
         prefixes[0], marks[0, _LABEL] = 0, len(self.transitions) - 1
         if without is not None:
             prefixes[without.ends] = self.step_scores(without)[:-1].cumsum()
-            marks[without.ends, _LABEL], marks[without.ends, _LENGTH] = (
-                without.labels,
-                without.lengths,
-            )
+            marks[without.ends, _LABEL] = without.labels
+            marks[without.ends, _LENGTH] = without.lengths
             marks[without.ends - without.lengths, _NEXT] = without.labels
-        problem: tuple[Any, ...] = (*self, prefixes, marks, soft)
+        problem: tuple[Any, ...] = (self, prefixes, marks, soft)
         value, *scores = _forward(*problem)
         problem += (value, *scores, floor)
         capacity = (frames + 1) * (64 if soft else 1)
@@ -138,17 +136,14 @@ def _cumulative(values: Array, scale: float) -> Array:
 
 @vector_kernel
 def _score_segments(
-    cumulative: Array,  # the first fields of a Trellis
-    gains: Array,
-    edges: Array,
-    weights: Array,
-    durations: Array,
+    trellis: Trellis,
     ends: Array,  # the fields of Segments
     lengths: Array,
     labels: Array,
     posteriors: Array,  # [segments], or empty
     changes: Array,  # like cumulative; gains the steps in each dominant Gaussian's frame weights
 ) -> Array:
+    cumulative, gains, edges, weights, durations, _, _ = trellis
     scores = np.empty(len(ends))
     for i in range(len(ends)):
         start, length, label = ends[i] - lengths[i], lengths[i], labels[i]
@@ -169,12 +164,7 @@ def _score_segments(
 
 @vector_kernel
 def _arrivals(
-    cumulative: Array,  # the first fields of a Trellis
-    gains: Array,
-    edges: Array,
-    weights: Array,
-    durations: Array,
-    lengths: Array,
+    trellis: Trellis,
     marks: Array,  # as in _forward
     entries: Array,
     strays: Array,
@@ -182,6 +172,7 @@ def _arrivals(
     scores: Array,  # [lengths + 1, labels], filled in; the last row is scratch
 ) -> int:
     """Score each way to end a segment at frame t, and return how many lengths fit."""
+    cumulative, gains, edges, weights, durations, lengths, _ = trellis
     size, spare = gains.shape[1], len(lengths)
     for i in range(len(lengths)):
         length = lengths[i]
@@ -218,24 +209,17 @@ def _arrivals(
 
 @vector_kernel
 def _forward(
-    cumulative: Array,  # the fields of a Trellis
-    gains: Array,
-    edges: Array,
-    weights: Array,
-    durations: Array,
-    lengths: Array,
-    transitions: Array,
+    trellis: Trellis,
     prefixes: Array,  # [frames + 1] the reference's score at each of its boundaries
     marks: Array,  # [frames + 1, 3] there: the label and length that end, and the next label
     soft: bool,
 ) -> tuple[float, Array, Array, Array]:
     """The total; exits and entries [frames + 1, labels + 1]; and, at the reference's boundaries,
     the entry to its next label from paths that have strayed."""
+    _, gains, _, _, _, lengths, transitions = trellis
     frames, size = len(gains) - 1, gains.shape[1]
-    exits, entries = (
-        np.full((frames + 1, size + 1), -np.inf),
-        np.full((frames + 1, size + 1), -np.inf),
-    )
+    exits = np.full((frames + 1, size + 1), -np.inf)
+    entries = exits.copy()
     strays = np.full(frames + 1, -np.inf)
     scores, sums = np.empty((len(lengths) + 1, size)), np.empty(size + 1)
     tops = np.full(size + 1, -1e300)
@@ -248,9 +232,7 @@ def _forward(
             shares[j, k] = np.exp(transitions[j, k] - tops[j])
 
     for t in range(frames + 1):
-        count = _arrivals(
-            cumulative, gains, edges, weights, durations, lengths, marks, entries, strays, t, scores
-        )
+        count = _arrivals(trellis, marks, entries, strays, t, scores)
         for i in range(count):
             for k in range(size):
                 exits[t, k] = scores[i, k] if scores[i, k] > exits[t, k] else exits[t, k]
@@ -305,13 +287,7 @@ def _apportion(scores: Array, total: float, flow: float, soft: bool) -> None:
 
 @vector_kernel
 def _backward(
-    cumulative: Array,  # as for _forward
-    gains: Array,
-    edges: Array,
-    weights: Array,
-    durations: Array,
-    lengths: Array,
-    transitions: Array,
+    trellis: Trellis,
     prefixes: Array,
     marks: Array,
     soft: bool,
@@ -323,6 +299,7 @@ def _backward(
     capacity: int,
 ) -> tuple[Array, Array, Array, bool]:
     """Let a unit of flow run back from the end. Segments (end, length, label) come last first."""
+    _, gains, _, _, _, lengths, transitions = trellis
     frames, size = len(gains) - 1, gains.shape[1]
     table, posteriors = np.empty((capacity, 3), np.int32), np.empty(capacity)
     counts = np.zeros(transitions.shape)
@@ -356,19 +333,7 @@ def _backward(
             if not out[k] > floor:
                 continue
             if count < 0:
-                count = _arrivals(
-                    cumulative,
-                    gains,
-                    edges,
-                    weights,
-                    durations,
-                    lengths,
-                    marks,
-                    entries,
-                    strays,
-                    t,
-                    scores,
-                )
+                count = _arrivals(trellis, marks, entries, strays, t, scores)
             for i in range(count):
                 parts[i] = scores[i, k]
             _apportion(parts[:count], exits[t, k], out[k], soft)
@@ -384,11 +349,8 @@ def _backward(
         if marks[t, _LENGTH] > 0 and on_reference > 0:
             if found == capacity:
                 return table, posteriors, counts, False
-            table[found, 0], table[found, 1], table[found, 2] = (
-                t,
-                marks[t, _LENGTH],
-                marks[t, _LABEL],
-            )
+            length, label = marks[t, _LENGTH], marks[t, _LABEL]
+            table[found, 0], table[found, 1], table[found, 2] = t, length, label
             posteriors[found] = on_reference
             found += 1
     return table[:found], posteriors[:found], counts, True

@@ -58,7 +58,7 @@ def search(
     """
     if bonus is None:
         bonus = FrameGain(np.zeros((1, 1)), np.zeros(len(loglikes), np.int32), 0 * pdf_of)
-    problem = (*graph, loglikes, pdf_of, float(acwt), *gain_arrays(bonus))
+    problem = (graph, loglikes, pdf_of, float(acwt), *gain_arrays(bonus))
     for attempt in beams.attempts():
         pruning = (float(attempt.beam), attempt.min_active, attempt.max_active)
         capacity = (len(loglikes) + 1) * min(graph.num_states, 2048) + graph.num_states
@@ -116,15 +116,7 @@ def _adaptive_beam(
 
 @kernel
 def _forward(
-    start: int,  # the fields of a Graph
-    final_costs: Array,
-    first: Array,
-    first_epsilon: Array,
-    levels: Array,
-    targets: Array,
-    tids: Array,
-    words: Array,
-    costs: Array,
+    graph: Graph,
     loglikes: Array,  # [frames, pdfs]
     pdf_of: Array,  # [transition-ids + 1]
     acwt: float,
@@ -138,6 +130,7 @@ def _forward(
     capacity: int,
 ) -> tuple[Array, Array, Array, bool]:
     """Tokens bounds[t] to bounds[t + 1] - 1 are the states alive after t frames."""
+    start, final_costs, first, first_epsilon, levels, targets, tids, _, costs = graph
     num_frames, num_states = len(loglikes), len(final_costs)
     states, alpha = np.empty(capacity, np.int32), np.empty(capacity)
     bounds = np.zeros(num_frames + 2, np.int64)
@@ -217,15 +210,7 @@ def _forward(
 
 @kernel
 def _backward(
-    start: int,  # as for _forward
-    final_costs: Array,
-    first: Array,
-    first_epsilon: Array,
-    levels: Array,
-    targets: Array,
-    tids: Array,
-    words: Array,
-    costs: Array,
+    graph: Graph,
     loglikes: Array,
     pdf_of: Array,
     acwt: float,
@@ -241,6 +226,7 @@ def _backward(
     capacity: int,
 ) -> tuple[Array, int]:
     """Links (source, target, frame, graph arc), last first. Arc -1 - s ends a path in state s."""
+    _, final_costs, first, first_epsilon, levels, targets, tids, _, costs = graph
     num_frames, num_states = len(loglikes), len(final_costs)
     links = np.empty((capacity, 4), np.int32)
     # By the parity of the frame and by state: the node, if one was kept, and its best ending.

@@ -38,7 +38,7 @@ class Graph(NamedTuple):
         """The part that outputs exactly this word string, or None if there is no such path."""
         capacity = 1 << 14
         while True:
-            states, sources, targets, origins, fits = _compose_words(*self, string, capacity)
+            states, sources, targets, origins, fits = _compose_words(self, string, capacity)
             if fits:
                 break
             capacity *= 8
@@ -65,7 +65,7 @@ class Graph(NamedTuple):
     def path_cost(self, alignment: Array, string: Array) -> float:
         """The lowest cost of a path with these transition-ids and words; infinite if none."""
         capacity = 256
-        while np.isnan(cost := _follow(*self, alignment, string, capacity)):
+        while np.isnan(cost := _follow(self, alignment, string, capacity)):
             capacity *= 8
         return cost
 
@@ -138,19 +138,12 @@ def _epsilon_levels(first: Array, first_epsilon: Array, targets: Array) -> tuple
 
 @kernel
 def _compose_words(
-    start: int,  # the fields of a Graph
-    final_costs: Array,
-    first: Array,
-    first_epsilon: Array,
-    levels: Array,
-    targets: Array,
-    tids: Array,
-    words: Array,
-    costs: Array,
+    graph: Graph,
     string: Array,  # [words]
     capacity: int,
 ) -> tuple[Array, Array, Array, Array, bool]:
     """New states are (state, words output so far), numbered one count after the other."""
+    start, final_costs, first, _, _, targets, _, words, _ = graph
     states = np.empty((capacity + 1, 2), np.int32)
     sources, new_targets = np.empty(capacity, np.int32), np.empty(capacity, np.int32)
     origins = np.empty(capacity, np.int32)
@@ -211,20 +204,13 @@ def _reach_final(sources: Array, targets: Array, final_costs: Array) -> Array:
 
 @kernel
 def _follow(
-    start: int,  # the fields of a Graph
-    final_costs: Array,
-    first: Array,
-    first_epsilon: Array,
-    levels: Array,
-    targets: Array,
-    tids: Array,
-    words: Array,
-    costs: Array,
+    graph: Graph,
     alignment: Array,  # [frames]
     string: Array,  # [words]
     capacity: int,
 ) -> float:
     """Tokens are (state, words output, cost), for this frame and the next. NaN on overflow."""
+    start, final_costs, first, _, _, targets, tids, words, costs = graph
     state_of, count_of = np.empty((2, capacity), np.int32), np.empty((2, capacity), np.int32)
     cost_of, sizes = np.empty((2, capacity)), np.zeros(2, np.int32)
     state_of[0, 0], count_of[0, 0], cost_of[0, 0], sizes[0] = start, 0, 0, 1

@@ -27,12 +27,8 @@ class Spans(NamedTuple):
 
     def extended(self, alignment: Array) -> "Spans":
         """With one more run, from frame 0."""
-        starts, offsets = (
-            np.zeros(len(self.starts) + 1, np.int32),
-            np.empty(len(self.offsets) + 1, np.int32),
-        )
-        starts[:-1], offsets[:-1] = self.starts, self.offsets
-        offsets[-1] = len(self.tids) + len(alignment)
+        starts = np.append(self.starts, np.int32(0))
+        offsets = np.append(self.offsets, np.int32(len(self.tids) + len(alignment)))
         return Spans(starts, offsets, np.concatenate([self.tids, alignment]))
 
     def gains(self, gain: FrameGain) -> Array:
