@@ -71,12 +71,12 @@ class Tree(Reader):
 
 class Lattice(Reader):
     def samples(self):
-        from kaldi_margin.kaldi.lattice import lattice_bytes
+        from encodings_of_lattices import encoded
         from kaldi_margin.search.strings import determinize
 
         lattice = determinize(toy().utterances[3].lattice, 0.3, 3.0)
         forms = ((compact, binary) for compact in (True, False) for binary in (True, False))
-        return [b"u " + lattice_bytes(lattice, compact=c, binary=b) for c, b in forms]
+        return [b"u " + encoded(lattice, c, b) for c, b in forms]
 
     def read(self, data):
         from kaldi_margin.kaldi.lattice import read_lattice

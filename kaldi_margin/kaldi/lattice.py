@@ -6,7 +6,6 @@ transition-id, as its input label. Both become a `Lattice`.
 
 import numpy as np
 
-from kaldi_margin.base.types import Array
 from kaldi_margin.kaldi.openfst import (
     FINAL,
     MAGIC,
@@ -90,64 +89,25 @@ def _parse_text(stream: Stream) -> tuple[Arcs, int, bool]:
     return arcs, len(numbers), forms != {False}
 
 
-def lattice_bytes(lattice: Lattice, *, compact: bool = True, binary: bool = True) -> bytes:
-    """A lattice as it follows its key in an archive."""
-    arcs, num_states = _as_states(lattice if compact else _one_tid_per_arc(lattice), compact)
-    if not binary:
-        return _text(arcs, compact).encode()
-    header = Header("vector", _ARC_TYPES[compact], 0 if num_states else -1, num_states, 0)
-    return header_bytes(header) + vector_fst_bytes(arcs, num_states, compact)
+def lattice_bytes(lattice: Lattice) -> bytes:
+    """A compact, binary lattice as it follows its key in an archive."""
+    arcs, num_states = as_states(lattice)
+    header = Header("vector", _ARC_TYPES[True], 0 if num_states else -1, num_states, 0)
+    return header_bytes(header) + vector_fst_bytes(arcs, num_states, True)
 
 
-def _as_states(lattice: Lattice, compact: bool) -> tuple[Arcs, int]:
+def as_states(lattice: Lattice) -> tuple[Arcs, int]:
     """Number the nodes in topological order, as Kaldi's tools prefer, and sort arcs by them."""
     sources, targets, num_nodes = lattice.dag
     nodes, first_use = np.unique(sources, return_index=True)
     number = np.full(num_nodes, FINAL, np.int32)
     number[nodes[np.argsort(first_use)]] = np.arange(len(nodes))
     order = np.lexsort((targets != END, number[sources]))
-    _, offsets, tids = lattice.spans
-    lengths, inputs = np.diff(offsets), lattice.words
-    if not compact:
-        inputs = np.zeros_like(inputs)
-        inputs[lengths > 0] = tids
+    lengths, words = np.diff(lattice.spans.offsets), lattice.words
     arcs = Arcs(
-        np.column_stack([number[sources], number[targets], inputs, lattice.words])[order],
+        np.column_stack([number[sources], number[targets], words, words])[order],
         np.column_stack([lattice.graph_costs, lattice.acoustic_costs])[order].astype(np.float32),
         np.append(0, np.cumsum(lengths[order])).astype(np.int32),
         lattice.spans.join(order.astype(np.int32)),
     )
     return arcs, len(nodes)
-
-
-def _one_tid_per_arc(lattice: Lattice) -> Lattice:
-    """Make each arc a chain. Its first link has the word and the costs; one into END is bare."""
-    sources, targets, num_nodes = lattice.dag
-    lengths = np.diff(lattice.spans.offsets)
-    links = np.maximum(lengths + (targets == END), 1)
-    arc = np.repeat(np.arange(len(links)), links)
-    position = np.arange(len(arc)) - np.repeat(np.cumsum(links) - links, links)
-    inner = num_nodes + np.arange(len(arc))
-
-    def on_first(values: Array) -> Array:
-        return np.where(position == 0, values[arc], 0)
-
-    dag = Dag(
-        np.where(position == 0, sources[arc], inner - 1).astype(np.int32),
-        np.where(position == links[arc] - 1, targets[arc], inner).astype(np.int32),
-        num_nodes + len(arc),
-    )
-    offsets = np.append(0, np.cumsum(position < lengths[arc])).astype(np.int32)
-    words, *costs = map(on_first, (lattice.words, lattice.graph_costs, lattice.acoustic_costs))
-    return make_lattice(dag, words, costs[0], costs[1], offsets, lattice.spans.tids)
-
-
-def _text(arcs: Arcs, compact: bool) -> str:
-    lines = [""]
-    for i, (source, target, tid, word) in enumerate(arcs.links.tolist()):
-        weight = [f"{cost:.9g}" for cost in arcs.costs[i].tolist()]
-        if compact:
-            weight.append("_".join(map(str, arcs.strings[arcs.offsets[i] : arcs.offsets[i + 1]])))
-        labels = [] if target == FINAL else [target, word] if compact else [target, tid, word]
-        lines.append("\t".join(map(str, [source, *labels, ",".join(weight)])))
-    return "\n".join([*lines, "", ""])

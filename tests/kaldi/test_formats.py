@@ -14,10 +14,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kaldi_margin as km
 import twins
+from encodings_of_lattices import encoded
 from helpers import TINY
 from kaldi_margin.base.records import read_record, write_record
 from kaldi_margin.kaldi.graph import read_graph, write_graph
-from kaldi_margin.kaldi.lattice import lattice_bytes, read_lattice
+from kaldi_margin.kaldi.lattice import read_lattice
 from kaldi_margin.kaldi.model import read_model, write_model
 from kaldi_margin.kaldi.stream import Stream
 from kaldi_margin.kaldi.tables import (
@@ -87,7 +88,7 @@ def test_lattices_in_each_encoding(seed, compact, binary):
         *random.normal(0, 9, (2, 9)).astype(np.float32),
         *(offsets, random.integers(1, 99, offsets[-1], dtype=np.int32)),
     )
-    stream = Stream(io.BytesIO(2 * lattice_bytes(lattice, compact=compact, binary=binary)), "two")
+    stream = Stream(io.BytesIO(2 * encoded(lattice, compact, binary)), "two")
     for copy in (read_lattice(stream), read_lattice(stream)):
         assert sorted(twins.lattice_walks(copy, 0.5)) == sorted(twins.lattice_walks(lattice, 0.5))
     assert stream.at_end()
