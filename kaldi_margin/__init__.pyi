@@ -23,12 +23,12 @@ from .phones.decoding import PhoneDecoding as PhoneDecoding
 from .phones.decoding import decode_phones as decode_phones
 from .phones.train import train_phones as train_phones
 from .plugin.criterion import Criterion as Criterion
-from .plugin.criterion import Facts as Facts
 from .plugin.dataset import DataSet as DataSet
 from .plugin.hooks import hookimpl as hookimpl
 from .plugin.listing import plugins as plugins
 from .plugin.optimizer import Optimizer as Optimizer
 from .plugin.optimizer import Problem as Problem
+from .plugin.options import Facts as Facts
 from .plugin.options import option as option
 from .plugin.score import Path as Path
 from .plugin.score import Score as Score

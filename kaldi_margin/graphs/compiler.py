@@ -11,15 +11,7 @@ import numpy as np
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import exclusive, mirror
 from kaldi_margin.base.types import PathLike
-from kaldi_margin.graphs.fst import (
-    Arc,
-    Fst,
-    compose,
-    from_arrays,
-    make_fst,
-    read_arrays,
-    to_arrays,
-)
+from kaldi_margin.graphs.fst import Arc, Fst, compose, from_arrays, make_fst, read_fst, to_arrays
 from kaldi_margin.kaldi.graph import FstArrays, write_graph
 from kaldi_margin.kaldi.lang import Lang, read_integers
 from kaldi_margin.kaldi.model import read_model
@@ -33,17 +25,9 @@ log = logging.getLogger(__name__)
 
 SELF_LOOP_SCALE = 0.1
 _MAX_GROWTH = 20  # Determinizing past this many times the input's size would never end.
-_GRAPH_FILES = (
-    "words.txt",
-    "phones.txt",
-    "phones/disambig.txt",
-    "phones/disambig.int",
-    "phones/silence.csl",
-    "phones/optional_silence.csl",
-    "phones/optional_silence.int",
-    "phones/align_lexicon.int",
-    "phones/word_boundary.int",
-)
+_PHONE_FILES = """disambig.txt disambig.int silence.csl optional_silence.csl optional_silence.int
+align_lexicon.int word_boundary.int"""
+_GRAPH_FILES = ["words.txt", "phones.txt", *(f"phones/{name}" for name in _PHONE_FILES.split())]
 
 
 def mkgraph(
@@ -56,7 +40,7 @@ def mkgraph(
     compiler = Compiler(
         language, read_tree(exp / "tree"), read_model(exp / "final.mdl").transitions
     )
-    grammar = from_arrays(read_arrays(language.path / "G.fst"))
+    grammar = read_fst(language.path / "G.fst")
     compiler.write(Path(graph), compiler.decoding_graph(grammar, self_loop_scale))
     return Path(graph)
 
@@ -76,7 +60,7 @@ class Compiler:
         self._first_tid = dict(zip(states, first_tids.tolist(), strict=True))
 
     def decoding_graph(self, grammar: Fst, self_loop_scale: float = SELF_LOOP_SCALE) -> Graph:
-        lexicon = from_arrays(read_arrays(self._lang.path / "L_disambig.fst"))
+        lexicon = read_fst(self._lang.path / "L_disambig.fst")
         phones = self._determinized(self._nonempty(compose(lexicon, grammar)))
         kaldifst.minimize_encoded(phones)
         hclg = from_arrays(self._without_disambig(self._determinized(self._with_hmms(phones))))
@@ -89,7 +73,7 @@ class Compiler:
         It is not determinized, so that each word's label stays at its start, where it can be
         turned away at once.
         """
-        lexicon = from_arrays(read_arrays(self._lang.path / "L.fst"))
+        lexicon = read_fst(self._lang.path / "L.fst")
         loop = make_fst(((0, 0, word, word, 0.0) for word in sorted(words)), {0: 0})
         return self._with_loops(self._with_hmms(self._nonempty(compose(lexicon, loop))))
 

@@ -38,6 +38,10 @@ def read_arrays(path: PathLike) -> FstArrays:
         return parse_fst(stream)
 
 
+def read_fst(path: PathLike) -> Fst:
+    return from_arrays(read_arrays(path))
+
+
 def to_arrays(fst: Fst) -> FstArrays:
     with tempfile.TemporaryDirectory() as scratch:
         return read_arrays(_saved(fst, scratch))

@@ -14,7 +14,7 @@ from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import write_lines
 from kaldi_margin.base.text import Line, read_lines
 from kaldi_margin.base.types import Array, PathLike
-from kaldi_margin.graphs.fst import Fst, from_arrays, make_fst, read_arrays
+from kaldi_margin.graphs.fst import Fst, make_fst, read_fst
 from kaldi_margin.graphs.lexicon import SENTENCE_MARKS
 from kaldi_margin.kaldi.lang import composed, write_symbols
 
@@ -62,7 +62,7 @@ def arpa_grammar(path: PathLike, symbols: Sequence[str], vocabulary: Collection[
         if result.returncode:
             cause = result.stderr.strip().rpartition("\n")[2]
             raise InputError(f"{path}: kaldilm cannot convert it: {cause}")
-        return from_arrays(read_arrays(fst))
+        return read_fst(fst)
 
 
 def _check_coverage(path: PathLike, theirs: set[str], ours: set[str]) -> None:

@@ -152,10 +152,7 @@ def decode_phones(
                     for p, at in zip(phones, starts, strict=False)
                 ]
                 if reference:
-                    references[key], classes[key] = (
-                        scoring.string(reference),
-                        scoring.string(phones),
-                    )
+                    references[key], classes[key] = map(scoring.string, (reference, phones))
                     frames += scoring.frame_errors(reference, phones)
                 if add:
                     add(key, scores)
@@ -163,11 +160,7 @@ def decode_phones(
         write_transcripts(out / "hyp.txt", hypotheses)
     if labels is None:
         return PhoneDecoding(hypotheses=hypotheses, errors=None, frame_error_rate=None)
-    report_skips(
-        {key: unlabelled[key] for key in hypotheses if key in unlabelled},
-        len(hypotheses),
-        ali,
-        max_skipped,
-    )
+    unscored = {key: unlabelled[key] for key in hypotheses if key in unlabelled}
+    report_skips(unscored, len(hypotheses), ali, max_skipped)
     errors, rate = count_errors(references, classes), float(100 * frames[0] / frames[1])
     return PhoneDecoding(hypotheses=hypotheses, errors=errors, frame_error_rate=rate)

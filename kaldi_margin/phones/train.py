@@ -27,10 +27,10 @@ from kaldi_margin.phones.labels import Labels, Phone, divide, plain_phone_names,
 from kaldi_margin.phones.model import PhoneModel, Segments
 from kaldi_margin.phones.parameters import PhoneParametrization
 from kaldi_margin.phones.space import PhoneCorpus, Rules
-from kaldi_margin.plugin.criterion import Criterion, Facts
+from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.method import DEFAULT_OPTIMIZER, Method, choose_method
 from kaldi_margin.plugin.optimizer import Optimizer
-from kaldi_margin.plugin.options import Option, flag
+from kaldi_margin.plugin.options import Facts, Option, flag
 from kaldi_margin.training.corpus import System
 from kaldi_margin.training.loop import Loop, Training
 from kaldi_margin.training.runners import LocalRunner

@@ -6,29 +6,17 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from kaldi_margin.base.types import Array
-from kaldi_margin.plugin.options import Options
+from kaldi_margin.plugin.options import Plugin
 from kaldi_margin.plugin.score import Path, Score
 from kaldi_margin.plugin.space import Space
 
 
-@dataclass(frozen=True, kw_only=True)
-class Facts:
-    """What the host knows of a run before it begins."""
-
-    isolated_words: bool = False
-    """Every training transcript is one word."""
-    phone_model: bool = False
-    """The model is one of `train_phones`, not a GMM-HMM."""
-
-
 @dataclass(frozen=True)
-class Criterion(Options, ABC):
+class Criterion(Plugin, ABC):
     """Subclass as a frozen dataclass. Its fields are its options, and its docstring its help.
 
     The methods run on several threads or machines at once, so they must keep no state.
     """
-
-    name: ClassVar[str]
 
     optimizer: ClassVar[str | None] = None
     """The optimizer to use unless the user names one. None stands for the host's default."""
@@ -41,11 +29,6 @@ class Criterion(Options, ABC):
 
     needs_graph_score: ClassVar[bool] = True
     """If false, a lattice is used even when the graph score of its reference is unknown."""
-
-    @classmethod
-    def defaults_for(cls, facts: Facts) -> Mapping[str, object]:
-        """Override to give any options other defaults where the facts call for them."""
-        return {}
 
     @abstractmethod
     def objective(self, space: Space) -> Score:

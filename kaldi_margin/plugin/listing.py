@@ -34,21 +34,15 @@ def training_flags() -> Iterator[tuple[str, str, str, str]]:
     """(section, flag, metavar, help) for each setting and each plugin's option."""
     for name, option in options_of(Settings).items():
         help = f"{option.help}  [default: {_default(option)}]"
-        yield (
-            "Settings, to which a method may give other defaults",
-            flag(name),
-            _metavar(option),
-            help,
-        )
+        section = "Settings, to which a method may give other defaults"
+        yield section, flag(name), _metavar(option), help
     for name, owners in registry().options().items():
         meanings: dict[str, list[str]] = {}
         for method, option in owners.items():
             meanings.setdefault(option.help, []).append(f"{method.name}: {_default(option)}")
         help = " ".join(f"{text}  [{'; '.join(uses)}]" for text, uses in meanings.items())
         method, option = next(iter(owners.items()))
-        section = (
-            "Options of criteria" if issubclass(method, Criterion) else "Options of optimizers"
-        )
+        section = f"Options of {'criteria' if issubclass(method, Criterion) else 'optimizers'}"
         yield section, flag(name), _metavar(option), help
 
 

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.plugin.criterion import Criterion, Facts
+from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.optimizer import Optimizer
-from kaldi_margin.plugin.options import flag, options_of
+from kaldi_margin.plugin.options import Facts, flag, options_of
 from kaldi_margin.plugin.registry import blaming, registry
 from kaldi_margin.plugin.settings import Settings
 

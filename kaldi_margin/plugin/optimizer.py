@@ -8,8 +8,7 @@ from typing import Any, ClassVar
 from kaldi_margin.base.types import Array
 from kaldi_margin.models.gmm import Gmms, Moments, Statistics
 from kaldi_margin.models.parameters import Coordinates
-from kaldi_margin.plugin.criterion import Facts
-from kaldi_margin.plugin.options import Options
+from kaldi_margin.plugin.options import Plugin
 
 
 class Problem(ABC):
@@ -47,21 +46,14 @@ class Problem(ABC):
 
 
 @dataclass(frozen=True)
-class Optimizer(Options, ABC):
+class Optimizer(Plugin, ABC):
     """Subclass as a frozen dataclass. Its fields are its options, and its docstring its help."""
-
-    name: ClassVar[str]
 
     defaults: ClassVar[Mapping[str, object]] = {}
     """Values for the host's options of `train` that suit this optimizer."""
 
     needs_gmms: ClassVar[bool] = False
     """True if it uses `statistics`. It is then refused for models that have none."""
-
-    @classmethod
-    def defaults_for(cls, facts: Facts) -> Mapping[str, object]:
-        """Override to give any options other defaults where the facts call for them."""
-        return {}
 
     @abstractmethod
     def step(self, problem: Problem, model: Any) -> Any:

@@ -3,8 +3,8 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from kaldi_margin.base.errors import InputError
 
@@ -89,3 +89,24 @@ class Options:
             if value in (math.inf, -math.inf):  # The run record is JSON, which has no infinity.
                 raise InputError(f"{flag(name)} must be finite")
             object.__setattr__(self, name, value)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Facts:
+    """What the host knows of a run before it begins."""
+
+    isolated_words: bool = False
+    """Every training transcript is one word."""
+    phone_model: bool = False
+    """The model is one of `train_phones`, not a GMM-HMM."""
+
+
+class Plugin(Options):
+    """What criteria and optimizers have in common."""
+
+    name: ClassVar[str]
+
+    @classmethod
+    def defaults_for(cls, facts: Facts) -> Mapping[str, object]:
+        """Override to give any options other defaults where the facts call for them."""
+        return {}

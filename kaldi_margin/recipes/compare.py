@@ -55,16 +55,12 @@ def compare(
     choices = {spec: _parse(spec, options) for spec in methods or registry().criteria}
     places = {spec: exp / re.sub(r"[^\w.=-]", "_", spec) for spec in choices}
     sets = {}
-    for name, source, transforms in (
-        ("dev", dev, dev_transform_dir),
-        ("test", test, test_transform_dir),
-    ):
+    given = {"dev": (dev, dev_transform_dir), "test": (test, test_transform_dir)}
+    for name, (source, transforms) in given.items():
         if source is not None:
             dataset, option = open_data(source, mfcc_config_of(ali)), f"--{name}-transform-dir"
-            sets[name] = (
-                dataset,
-                transforms or find_transforms(dataset, ali, graph_file(graph), option),
-            )
+            transforms = transforms or find_transforms(dataset, ali, graph_file(graph), option)
+            sets[name] = dataset, transforms
     references = {name: dataset.references for name, (dataset, _) in sets.items()}
 
     def measure(name: str, place: Path, model: PathLike, **more: Any) -> Result:

@@ -37,6 +37,9 @@ class Checkpoint:
     def iteration(self) -> int:
         return len(self.history) - 1
 
+    def restore(self, seed: Any) -> Any:
+        return dataclasses.replace(seed, **self.model)
+
 
 class Checkpoints:
     def __init__(self, exp: Path) -> None:

@@ -1,12 +1,9 @@
 """What training did to the margins and the parameters: the material of the report."""
 
-import json
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from kaldi_margin.base.files import write_text
 from kaldi_margin.base.types import Array
 from kaldi_margin.evaluation.errors import Transcripts, confusions
 from kaldi_margin.evaluation.report import DIAGNOSTICS_VERSION
@@ -34,16 +31,16 @@ def margin_summary(margins: Array) -> dict[str, Any]:
     }
 
 
-def write_diagnostics(
-    exp: Path,
+def diagnose(
     system: System,
     runner: Runner,
     criterion: Criterion,
     before: list[float] | None,
-    model: Any,
     chosen: Checkpoint,
     dev_references: Transcripts | None,
-) -> None:
+) -> dict[str, Any]:
+    model = chosen.restore(system.parametrization.seed)
+
     def measure(model: Any) -> dict[int, Any]:
         work = MarginPass(criterion=criterion, model=model, initial_model=model)
         return runner.run(work).findings
@@ -63,7 +60,7 @@ def write_diagnostics(
     else:
         wrong = [row for row in rivalled if row[0] < 0]
         pairs = confusions({row[1]: row[2] for row in wrong}, {row[1]: row[3] for row in wrong})
-    diagnostics = {
+    return {
         "version": DIAGNOSTICS_VERSION,
         "iteration": chosen.iteration,
         "margins_before": [_finite(margin) for margin in sorted(before)],
@@ -76,4 +73,3 @@ def write_diagnostics(
             for kind, distances in system.parametrization.movement(model).items()
         },
     }
-    write_text(exp / "diagnostics.json", json.dumps(diagnostics))

@@ -22,7 +22,7 @@ from kaldi_margin.plugin.method import Method
 from kaldi_margin.plugin.registry import blaming, registry
 from kaldi_margin.training.checkpoints import Checkpoint, Checkpoints, model_arrays
 from kaldi_margin.training.corpus import System
-from kaldi_margin.training.diagnostics import margin_summary, write_diagnostics
+from kaldi_margin.training.diagnostics import diagnose, margin_summary
 from kaldi_margin.training.problem import HostProblem
 from kaldi_margin.training.runners import Runner
 from kaldi_margin.training.selection import DevSet, best_iteration, iterations_without_gain
@@ -71,6 +71,7 @@ class Loop:
         self._system, self._method, self._runner, self._dev = system, method, runner, dev
         self._exp, self._checkpoints = exp, Checkpoints(exp)
         self._inputs = {**system.inputs, **({"dev set or its graph": dev.digest} if dev else {})}
+        self._seed = system.parametrization.seed
         self._seed_margins: list[float] | None = None
 
     def run(self, stage: int | None, more_options: Mapping[str, Any] | None = None) -> Training:
@@ -82,9 +83,7 @@ class Loop:
         with single_threaded_blas():
             if checkpoint is None:
                 blank = Checkpoint(options, self._inputs, {}, {}, [], None)
-                checkpoint = self._record(
-                    blank, self._system.parametrization.seed, {}, time.monotonic()
-                )
+                checkpoint = self._record(blank, self._seed, {}, time.monotonic())
             else:
                 log.info("Going on from iteration %d", checkpoint.iteration)
                 self._write_metrics(checkpoint)
@@ -98,9 +97,6 @@ class Loop:
     def _model_file(self, name: object) -> Path:
         return self._exp / f"{name}{self._system.suffix}"
 
-    def _model(self, checkpoint: Checkpoint) -> Any:
-        return dataclasses.replace(self._system.parametrization.seed, **checkpoint.model)
-
     def _begin(self, options: Mapping[str, Any], first: int) -> None:
         if stale := self._checkpoints.discard(range(first, 2**31)):
             for name in ["final", *stale]:
@@ -113,7 +109,7 @@ class Loop:
 
     def _iterate(self, previous: Checkpoint) -> Checkpoint:
         started, number = time.monotonic(), previous.iteration + 1
-        model, optimizer = self._model(previous), self._method.optimizer
+        model, optimizer = previous.restore(self._seed), self._method.optimizer
         with progress(f"Iteration {number}", len(self._runner.corpus.keys)) as advance:
             parametrization, state = self._system.parametrization, previous.optimizer_state
             problem = HostProblem(
@@ -128,11 +124,8 @@ class Loop:
         if defect := parametrization.find_defect(model):
             raise PluginError(f"optimizer {optimizer.name} returned a model with {defect}")
         margins = list(problem.margins.values())
-        if (
-            number == 1
-            and problem.margins_are_initial
-            and self._method.settings.competitors == "lattice"
-        ):
+        is_fixed = self._method.settings.competitors == "lattice"
+        if number == 1 and is_fixed and problem.margins_are_initial:
             self._seed_margins = margins
         for line in describe_skips(problem.skipped):
             log.warning("Iteration %d skipped %s", number, line)
@@ -181,18 +174,12 @@ class Loop:
             chosen = self._checkpoints.read(best_iteration(last.history))
             hypotheses = (c.dev_hypotheses or {} for c in (self._checkpoints.read(0), chosen))
             rates = list(score(self._dev.references, *hypotheses))  # type: ignore[arg-type]
-        model = self._model(chosen)
-        self._system.write(self._model_file("final"), model)
-        write_diagnostics(
-            self._exp,
-            self._system,
-            self._runner,
-            self._method.criterion,
-            self._seed_margins,
-            model,
-            chosen,
-            self._dev.references if self._dev else None,
+        self._system.write(self._model_file("final"), chosen.restore(self._seed))
+        criterion, references = self._method.criterion, self._dev.references if self._dev else None
+        found = diagnose(
+            self._system, self._runner, criterion, self._seed_margins, chosen, references
         )
+        write_text(self._exp / "diagnostics.json", json.dumps(found))
         report(self._exp, out=self._exp / "report.html")
         return Training(
             model=self._model_file("final"),

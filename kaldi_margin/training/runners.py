@@ -14,7 +14,7 @@ import subprocess
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, CancelledError, Executor
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from pathlib import Path
 
 import numpy as np
@@ -73,33 +73,31 @@ class LocalRunner(Runner):
 class ExecutorRunner(Runner):
     def __init__(self, corpus: Corpus, nj: int | None, executor: Executor) -> None:
         super().__init__(corpus, nj)
-        assert corpus.address is not None
-        self._address, self._executor = corpus.address, executor
+        self._executor = executor
+
+    def _submit(self, share: Share) -> Future[Tally]:
+        assert self.corpus.address is not None
+        try:
+            return self._executor.submit(job.run_share, self.corpus.address, *share)
+        except (BrokenExecutor, RuntimeError) as error:
+            raise Error(f"the executor takes no more work: {error}") from error
 
     def _map(self, shares: list[Share], advance: Advance) -> Iterator[Tally]:
-        def submit(share: Share) -> "Callable[[], Tally]":
-            try:
-                futures.append(self._executor.submit(job.run_share, self._address, *share))
-            except (BrokenExecutor, RuntimeError) as error:
-                raise Error(f"the executor takes no more work: {error}") from error
-            return futures[-1].result
-
-        futures = []  # type: ignore[var-annotated]
+        futures = [*map(self._submit, shares)]
         try:
-            results = [submit(share) for share in shares]
-            for number, (share, result) in enumerate(zip(shares, results, strict=True), 1):
+            for at, share in enumerate(shares):
                 for attempt in range(1, ATTEMPTS + 1):
                     try:
-                        tally = result()
+                        tally = futures[at].result()
                         break
                     except Error:
                         raise
                     except (Exception, CancelledError) as error:
-                        lost = f"job {number} was lost ({type(error).__name__}: {error})"
+                        lost = f"job {at + 1} was lost ({type(error).__name__}: {error})"
                         if attempt == ATTEMPTS:
                             raise Error(f"{lost}, {ATTEMPTS} times") from error
                         log.warning("%s; trying it again", lost)
-                        result = submit(share)
+                        futures[at] = self._submit(share)
                 advance(len(share[1]))
                 yield tally
         finally:

@@ -9,7 +9,7 @@ from kaldi_margin.data.pipeline import warn_of_missing_transforms
 from kaldi_margin.data.utterances import map_utterances, split_by_speaker
 from kaldi_margin.evaluation.decoding import Decoder
 from kaldi_margin.graphs.experiment import Experiment
-from kaldi_margin.graphs.fst import from_arrays, read_arrays
+from kaldi_margin.graphs.fst import read_fst
 from kaldi_margin.graphs.grammar import unigram
 from kaldi_margin.kaldi.lattice import lattice_bytes
 from kaldi_margin.kaldi.tables import job_archives, remove_jobs
@@ -40,7 +40,7 @@ def make_denlats(
     denlats, experiment = Path(denlats), Experiment(data, lang, exp, transform_dir)
     warn_of_missing_transforms(experiment.path, transform_dir)
     if Option("grammar", str, choices=("unigram", "lang")).parse(grammar) == "lang":
-        acceptor = from_arrays(read_arrays(experiment.lang.path / "G.fst"))
+        acceptor = read_fst(experiment.lang.path / "G.fst")
     else:
         acceptor = unigram(experiment.transcripts.strings.values())
     graph = experiment.compiler.decoding_graph(acceptor)

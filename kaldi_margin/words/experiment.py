@@ -20,7 +20,7 @@ from kaldi_margin.kaldi.graph import read_graph
 from kaldi_margin.kaldi.lang import check_same_symbols
 from kaldi_margin.kaldi.lattice import read_lattice
 from kaldi_margin.kaldi.tables import job_files, read_table
-from kaldi_margin.plugin.criterion import Facts
+from kaldi_margin.plugin.options import Facts
 from kaldi_margin.search.dag import best_path, select_by_words
 from kaldi_margin.search.graph import Graph
 from kaldi_margin.search.lattice import Lattice, find_misfit
