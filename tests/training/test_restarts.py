@@ -1,9 +1,7 @@
 """Kills, full disks, locks and the cache."""
 
-import json
 import os
 import resource
-import shutil
 import signal
 import subprocess
 import sys
@@ -11,7 +9,6 @@ from pathlib import Path
 
 import pytest
 
-import kaldi_margin as km
 from helpers import DEV, PROGRAM, directories, edit_text
 from kaldi_margin.base.files import exclusive
 
@@ -152,17 +149,3 @@ def test_the_cache_is_reused_and_rebuilt(tiny, cli):
     assert "making the cache again" in train()
     os.utime("mfcc/raw_mfcc_train.1.ark", (0, 0))
     assert "An input has changed" in train()
-
-
-def test_what_version_1_stored_still_opens(tiny, cli):
-    """tests/stored must never be written again. A new format gets a migration and a new folder."""
-    stored = Path(__file__).parents[1] / "stored/version-1"
-    shutil.copytree(stored, "old")
-    options = json.loads(Path("old/train/run.json").read_text())["options"]
-    history = km.train(*directories(), "old/train", **options | {"num_iters": 2}).history
-    assert history[0] == json.loads((stored / "train/metrics.jsonl").read_text())
-    assert history[1]["objective"] > history[0]["objective"]
-    cli("report", stored / "train", "--out", "report.html")
-    for kind in ("hmm", "smm"):
-        km.decode_phones(f"old/{kind}", "data/test", "decoded")
-        assert Path("decoded/hyp.txt").read_text() == Path(f"old/{kind}/hyp.txt").read_text()

@@ -1,0 +1,74 @@
+"""What was written against a release, or stored by it, still works.
+
+tests/stored must never be written again. A new release or format gets a new folder.
+"""
+
+import json
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+
+import kaldi_margin as km
+from helpers import ROOT, directories, relative_distances
+from kaldi_margin.testing import check_criterion, check_optimizer
+from surface import surface
+
+RELEASE = ROOT / "tests/stored/release-0.1"
+
+
+def test_every_name_argument_and_flag_of_the_release_is_still_there():
+    now = surface()
+    for name, before in json.loads((RELEASE / "surface.json").read_text()).items():
+        assert all(old in now[name] or f"{old}?" in now[name] for old in before), name
+        assert all(new in before or new.endswith("?") for new in now[name]), name
+
+
+def test_the_example_plugin_of_the_release_trains(tiny):
+    module = {"__name__": __name__}
+    exec((RELEASE / "squared_hinge.py.txt").read_text(), module)
+    (criterion,) = module["kaldi_margin_criteria"]()
+    check_criterion(criterion())
+    history = km.train(*directories(), "out", criterion=criterion(target=30.0)).history
+    assert history[-1]["objective"] > history[0]["objective"]
+
+
+@dataclass(frozen=True)
+class HeavyBall(km.Optimizer):
+    name = "heavy-ball"
+
+    def step(self, problem, model):
+        point = problem.coordinates.encode(model)
+        problem.state["speed"] = 0.5 * problem.state.get("speed", 0) + problem.gradient(point)[1]
+        problem.state.setdefault("seen", []).append(problem.iteration)
+        assert problem.state["seen"] == list(range(1, problem.iteration + 1))
+        return problem.coordinates.decode(point + problem.state["speed"])
+
+
+def test_an_optimizer_may_use_its_state_as_a_dict_across_restarts(tiny):
+    check_optimizer(HeavyBall())
+    for out, iterations in (("whole", 3), ("cut", 2), ("cut", 3)):
+        km.train(*directories(), out, optimizer=HeavyBall(), num_iters=iterations)
+    assert Path("cut/final.mdl").read_bytes() == Path("whole/final.mdl").read_bytes()
+
+
+@pytest.mark.parametrize("optimizer", ["adam", "gpd", "cg"])
+def test_a_run_of_the_release_goes_on_to_the_model_that_it_would_have_reached(optimizer, tiny):
+    shutil.copytree(RELEASE / optimizer, "out")
+    km.train(*directories("tri3"), "out", optimizer=optimizer, num_iters=2)
+    models = "out/final.mdl", RELEASE / optimizer / "expected.mdl", "exp/tri3/final.mdl"
+    assert max(relative_distances(*models)) < 0.01
+
+
+def test_what_version_1_stored_still_opens(tiny, cli):
+    stored = ROOT / "tests/stored/version-1"
+    shutil.copytree(stored, "old")
+    options = json.loads(Path("old/train/run.json").read_text())["options"]
+    history = km.train(*directories(), "old/train", **options | {"num_iters": 2}).history
+    assert history[0] == json.loads((stored / "train/metrics.jsonl").read_text())
+    assert history[1]["objective"] > history[0]["objective"]
+    cli("report", stored / "train", "--out", "report.html")
+    for kind in ("hmm", "smm"):
+        km.decode_phones(f"old/{kind}", "data/test", "decoded")
+        assert Path("decoded/hyp.txt").read_text() == Path(f"old/{kind}/hyp.txt").read_text()
