@@ -1,6 +1,7 @@
 """How kernels are compiled.
 
 Numba notices a change only in a kernel's own file, so a kernel calls only kernels of that file.
+The exceptions are `simd` and `loglikes.fill`: after editing those, delete the `*.nbi` files.
 A kernel whose output size is unknown takes a capacity and reports an overflow: arrays that are
 regrown inside a loop make the loop several times slower.
 """
