@@ -50,3 +50,10 @@ def edit_text(path, old, new):
 def unzipped(path):
     with open_stream(Path(path)) as stream:
         return bytes(stream.window(1 << 30))
+
+
+def all_pdfs(scorer, features):
+    """[frames, pdfs], asked for as runs of one frame."""
+    frames, pdfs = np.indices((len(features), scorer.gmms.num_pdfs), np.int32).reshape(2, -1)
+    runs = frames, np.arange(len(pdfs) + 1, dtype=np.int32), pdfs
+    return scorer.loglikes(features).spans(*runs, np.unique(pdfs)).reshape(len(features), -1)

@@ -52,7 +52,7 @@ class Decoder:
 
     def paths(self, features: Array) -> Lattice:
         """Every path within the lattice beam."""
-        loglikes = self._scorer.all_pdfs(self._scorer.expand(features))
+        loglikes = self._scorer.loglikes(features)
         paths = search(
             self._graph, loglikes, self._pdf_of, self._acwt, self._beams, partial_ok=True
         )

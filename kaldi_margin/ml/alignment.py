@@ -1,7 +1,6 @@
 """Forced alignment."""
 
 import logging
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -40,29 +39,21 @@ class Aligner:
     boost_silence: float
 
     def __post_init__(self) -> None:
-        transitions, self._scorer = self.model.transitions, Scorer(self.model.gmms)
+        transitions, gmms = self.model
         self._graph, self._pdf_of = add_transition_costs(self.graph, transitions), transitions.pdf
         self._beams = Beams(Option("beam", float, low=1e-3).parse(self.beam), 0.0)
         boost = Option("boost_silence", float, low=1e-6, high=1e6).parse(self.boost_silence)
-        self._boosts = np.zeros(self.model.gmms.num_pdfs, np.float32)
-        self._boosts[transitions.pdf[np.isin(transitions.phone, self.silence)]] = math.log(boost)
+        is_silence = np.isin(gmms.pdf, transitions.pdf[np.isin(transitions.phone, self.silence)])
+        self._scorer = Scorer(gmms.replace(weights=gmms.weights * np.where(is_silence, boost, 1)))
 
-    def __call__(self, expanded: Array, words: Array) -> Array:
-        """The best transition-ids for these expanded frames."""
+    def __call__(self, features: Array, words: Array) -> Array:
+        """The best transition-ids for these frames."""
         if (graph := self._graph.restrict(words)) is None:
             raise Skip("a word that has no pronunciation")
-        # A transcript needs few of the pdfs, so only those are scored.
-        used = np.zeros(len(self._boosts), bool)
-        used[self._pdf_of[graph.tids]] = True
-        loglikes = self._scorer.select(np.flatnonzero(used)).all_pdfs(expanded)
-        loglikes += self._boosts[used]
-        column_of = (np.cumsum(used, dtype=np.int32) - 1)[self._pdf_of]
-        if (lattice := search(graph, loglikes, column_of, _ACWT, self._beams)) is None:
+        loglikes = self._scorer.loglikes(features)
+        if (lattice := search(graph, loglikes, self._pdf_of, _ACWT, self._beams)) is None:
             raise Skip("too few frames for its transcript, or no path within the beam")
         return lattice.spans.join(lattice.best_arcs(_ACWT))
-
-    def expand(self, features: Array) -> Array:
-        return self._scorer.expand(features)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,7 +93,7 @@ def align(
 
     def work(key: str) -> tuple[Array, TimedLabels, TimedLabels]:
         string = experiment.transcripts[key]
-        tids = aligner(aligner.expand(features(key)), string)
+        tids = aligner(features(key), string)
         starts = transitions.phone_starts(tids)
         phones, times = transitions.phone[tids[starts]].tolist(), [*starts.tolist(), len(tids)]
 

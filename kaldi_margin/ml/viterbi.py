@@ -41,7 +41,7 @@ class _ViterbiPass(Pass):
     def visit(self, corpus: Cache, index: int, sums: Array) -> Array | None:
         utterance = corpus.load(index)
         expanded = self._scorer.expand(utterance.features)
-        found = self.aligner(expanded, utterance.words) if self.aligner else None
+        found = self.aligner(utterance.features, utterance.words) if self.aligner else None
         pdfs = self.model.transitions.pdf[self.given.get(index, found)]
         self._scorer.accumulate(expanded, Posterior.of_alignment(pdfs), sums)
         return found

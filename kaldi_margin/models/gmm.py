@@ -8,10 +8,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from kaldi_margin.base.types import Array
+from kaldi_margin.base.types import LANES, Array
 from kaldi_margin.models.transitions import TransitionModel
-
-LANE = 16  # single-precision numbers in the widest vector registers
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +101,7 @@ def unpack_moments(sums: Array, dim: int) -> Moments:
 
 def expanded_width(dim: int) -> int:
     """The length of (1, x, x squared), padded to a whole number of vector registers."""
-    return -(-(2 * dim + 1) // LANE) * LANE
+    return -(-(2 * dim + 1) // LANES) * LANES
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,16 +1,19 @@
 """Beam search: from a graph and log-likelihoods to a lattice with one arc per frame and step.
 
 The forward pass keeps only tokens, a state and its best score for each frame. The backward pass
-then writes out the arcs that lie on a path within the lattice beam.
+then writes out the arcs that lie on a path within the lattice beam. Hot loops have unsigned
+indices, which numba need not check for wrapping around.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from kaldi_margin.base.jit import kernel
-from kaldi_margin.base.types import Array
+from kaldi_margin.base.types import LANES, Array
+from kaldi_margin.models.loglikes import Loglikes, fill
 from kaldi_margin.plugin.space import FrameGain, gain_arrays
 from kaldi_margin.search.dag import END, START, Dag
 from kaldi_margin.search.graph import Graph
@@ -19,6 +22,10 @@ from kaldi_margin.search.lattice import Lattice, Spans
 _WIDENING = 4
 _BINS = 256
 _SLACK = 0.5
+_HEAD_START = 0.5  # An arc this far outside the beam before it is scored, is not scored.
+_FIRST_TOKENS = 1 << 23  # Memory that is never touched costs nothing.
+
+Bonus = tuple[Array, Array, Array, float]  # the arrays of a FrameGain
 
 
 @dataclass(frozen=True)
@@ -41,9 +48,48 @@ class Beams:
             yield replace(wider, beam=np.inf)
 
 
+class _Workspace(NamedTuple):
+    """Arrays as large as the graph, which would take longer to make than a search takes."""
+
+    states: Array  # [tokens] uint32
+    alpha: Array  # [tokens]
+    links: Array  # [tokens, 4]
+    token_of: Array  # [graph states]; all -1 between searches, as are the next two
+    node_of: Array  # [2, graph states], by the parity of the frame
+    newest: Array  # [levels]; with `older`, it lists tokens by the level of their state
+    older: Array  # [a frame's tokens]
+    beta: Array  # like node_of
+    steps: Array  # [graph arcs, 2] uint32: the arcs that a frame's tokens may take, and their slots
+    scores: Array  # [graph arcs], by step
+
+    @staticmethod
+    def make(tokens: int, states: int, arcs: int) -> "_Workspace":
+        return _Workspace(
+            states=np.empty(tokens, np.uint32),
+            alpha=np.empty(tokens),
+            links=np.empty((tokens, 4), np.int32),
+            token_of=np.full(states, -1, np.int32),
+            node_of=np.full((2, states), -1, np.int32),
+            newest=np.full(states, -1, np.int32),
+            older=np.empty(states, np.int32),
+            beta=np.empty((2, states)),
+            steps=np.empty((arcs, 2), np.uint32),
+            scores=np.empty(arcs),
+        )
+
+    def grown(self, factor: int, graph: Graph) -> "_Workspace":
+        states, arcs = max(len(self.older), graph.num_states), max(len(self.scores), graph.num_arcs)
+        if (factor, states, arcs) == (1, len(self.older), len(self.scores)):
+            return self
+        return self.make(factor * len(self.states), states, arcs)
+
+
+_idle: list[_Workspace] = []
+
+
 def search(
     graph: Graph,
-    loglikes: Array,
+    loglikes: Loglikes,
     pdf_of: Array,
     acwt: float,
     beams: Beams,
@@ -57,36 +103,32 @@ def search(
     is None or, with `partial_ok`, the paths that end anywhere.
     """
     if bonus is None:
-        bonus = FrameGain(np.zeros((1, 1)), np.zeros(len(loglikes), np.int32), 0 * pdf_of)
-    problem = (graph, loglikes, pdf_of, float(acwt), *gain_arrays(bonus))
+        bonus = FrameGain(np.zeros((1, 1)), pdf_of, pdf_of, 0.0)
+    problem = (graph, loglikes, pdf_of, float(acwt), gain_arrays(bonus))
+    try:
+        work = _idle.pop().grown(1, graph)
+    except IndexError:
+        work = _Workspace.make(_FIRST_TOKENS, graph.num_states, graph.num_arcs)
     for attempt in beams.attempts():
         pruning = (float(attempt.beam), attempt.min_active, attempt.max_active)
-        capacity = (len(loglikes) + 1) * min(graph.num_states, 2048) + graph.num_states
-        while True:
-            states, alpha, bounds, fits = _forward(*problem, *pruning, capacity)
-            if fits:
-                break
-            capacity *= 4
-        last = states[bounds[-2] : bounds[-1]]
-        reached = bool((graph.final_costs[last] < np.inf).any())
-        if reached:
+        while (forward := _forward(*problem, work, pruning))[0][-1] < 0:
+            work = work.grown(4, graph)
+        last = work.states[forward[0][-2] : forward[0][-1]]
+        if reached := bool((graph.final_costs[last] < np.inf).any()):
             break
-    if not reached and not (partial_ok and len(last)):
-        return None
-
-    capacity = 3 * int(bounds[-1]) + 16
-    tokens = (states, alpha, bounds, not reached, float(beams.lattice_beam))
-    while True:
-        links, num_nodes = _backward(*problem, *tokens, capacity)
-        if num_nodes >= 0:
-            break
-        capacity *= 4
-    sources, targets, words, graph_costs, acoustic_costs, *spans = _unpack(
-        links, graph.tids, graph.words, graph.costs, graph.final_costs, loglikes, pdf_of
-    )
-    return Lattice(
-        Dag(sources, targets, num_nodes), words, graph_costs, acoustic_costs, Spans(*spans)
-    )
+    lattice = None
+    if reached or (partial_ok and len(last)):
+        ending = (not reached, float(beams.lattice_beam))
+        while (found := _backward(*problem, work, forward, ending))[1] < 0:
+            work.node_of[:] = work.newest[:] = -1
+            work = work._replace(links=np.empty((4 * len(work.links), 4), np.int32))
+        sources, targets, words, graph_costs, acoustic_costs, *spans = _unpack(
+            found[0], graph, loglikes, pdf_of
+        )
+        dag = Dag(sources, targets, found[1])
+        lattice = Lattice(dag, words, graph_costs, acoustic_costs, Spans(*spans))
+    _idle.append(work)
+    return lattice
 
 
 @kernel
@@ -96,18 +138,18 @@ def _adaptive_beam(
     """The beam nearest the given one that keeps about `min_active` to `max_active` scores."""
     if len(scores) <= min_active:
         return np.inf
-    inside, widest = 0, 0.0
-    for score in scores:
-        inside += best - score <= beam
-        widest = max(widest, best - score)
+    inside = 0
+    for i in range(len(scores)):
+        inside += best - scores[i] <= beam
     if min_active <= inside <= max_active:
         return beam
+    widest = best - scores.min()
     wanted, span = (min_active, widest) if inside < min_active else (max_active, min(widest, beam))
     width = span / (_BINS - 1) + 1e-9
     counts = np.zeros(_BINS, np.int32)
     for score in scores:
         if best - score <= span:
-            counts[int((best - score) / width)] += 1
+            counts[np.uint32((best - score) / width)] += 1
     bins = 0
     while wanted > 0 and bins < _BINS:
         wanted, bins = wanted - counts[bins], bins + 1
@@ -115,134 +157,158 @@ def _adaptive_beam(
 
 
 @kernel
+def _follow_epsilons(
+    graph: Graph, work: _Workspace, begin: int, size: int, cutoff: float
+) -> tuple[int, float]:
+    """Extend a frame's tokens, level by level. Also gives a bound on what a path gains so."""
+    _, _, first, first_epsilon, levels, targets, _, _, costs = graph
+    states, alpha, _, token_of, _, newest, older, _, _, _ = work
+    top, level, listed, gain = 0, 0, begin, 0.0
+    while True:
+        for i in range(np.uint32(listed), np.uint32(size)):
+            state = states[i]
+            if first_epsilon[state] < first[state + np.uint32(1)]:
+                older[i - begin], newest[levels[state]] = newest[levels[state]], i
+                top = max(top, levels[state])
+        listed = size
+        while level <= top and newest[level] < 0:
+            level += 1
+        if level > top:
+            return size, gain * (top + 1)
+        token = newest[level]
+        newest[level], state = older[token - begin], states[token]
+        for arc in range(np.uint32(first_epsilon[state]), np.uint32(first[state + 1])):
+            score, target = alpha[token] - costs[arc], np.uint32(targets[arc])
+            gain = max(gain, -costs[arc])
+            if score <= cutoff:
+                continue
+            if token_of[target] < 0:
+                states[size], alpha[size], token_of[target] = target, score, size
+                size += 1
+            elif score > alpha[token_of[target]]:
+                alpha[token_of[target]] = score
+
+
+@kernel
 def _forward(
     graph: Graph,
-    loglikes: Array,  # [frames, pdfs]
+    loglikes: Loglikes,
     pdf_of: Array,  # [transition-ids + 1]
     acwt: float,
-    table: Array,  # the arrays of a FrameGain
-    rows: Array,
-    columns: Array,
-    scale: float,
-    usual_beam: float,
-    min_active: int,
-    max_active: int,
-    capacity: int,
-) -> tuple[Array, Array, Array, bool]:
-    """Tokens bounds[t] to bounds[t + 1] - 1 are the states alive after t frames."""
-    start, final_costs, first, first_epsilon, levels, targets, tids, _, costs = graph
-    num_frames, num_states = len(loglikes), len(final_costs)
-    states, alpha = np.empty(capacity, np.int32), np.empty(capacity)
-    bounds = np.zeros(num_frames + 2, np.int64)
-    token_of = np.full(num_states, -1, np.int32)  # valid from the frame's first token up
-    newest = np.full(num_states, -1, np.int32)  # states with epsilon arcs, listed by level
-    older = np.empty(num_states, np.int32)
-    states[0], alpha[0], token_of[start] = start, 0, 0
+    bonus: Bonus,
+    work: _Workspace,
+    pruning: tuple[float, int, int],
+) -> tuple[Array, Array]:
+    """Tokens bounds[t] to bounds[t + 1] - 1 are the states alive after t frames; the last bound is
+    negative if they did not fit. A path gains at most gains[t] on the epsilon arcs after t frames,
+    and on the next frame."""
+    start, final_costs, first, first_epsilon, _, targets, tids, _, costs = graph
+    states, alpha, _, token_of, _, _, _, _, steps, scores = work
+    (table, rows, columns, scale), (usual_beam, min_active, max_active) = bonus, pruning
+    num_frames, slots, cells, values = loglikes[0], loglikes.slots, loglikes.cells, loglikes.values
+    bounds, gains = np.full(num_frames + 2, -1), np.zeros((num_frames + 1, 2))
+    states[0], alpha[0], token_of[start], bounds[0] = start, 0, 0, 0
     size, best, beam = 1, 0.0, np.inf if min_active else usual_beam
     for t in range(num_frames + 1):
         begin = bounds[t]
-        top = level = 0
-        listed = begin
-        while True:  # Follow epsilon arcs, level by level.
-            while listed < size:
-                state = states[listed]
-                listed += 1
-                if first_epsilon[state] < first[state + 1]:
-                    older[state], newest[levels[state]] = newest[levels[state]], state
-                    top = max(top, levels[state])
-            while level <= top and newest[level] < 0:
-                level += 1
-            if level > top:
-                break
-            state = newest[level]
-            newest[level] = older[state]
-            for arc in range(first_epsilon[state], first[state + 1]):
-                score, target = alpha[token_of[state]] - costs[arc], targets[arc]
-                if score <= best - beam:
-                    continue
-                if token_of[target] < begin:
-                    states[size], alpha[size], token_of[target] = target, score, size
-                    size += 1
-                elif score > alpha[token_of[target]]:
-                    alpha[token_of[target]] = score
-        if t == num_frames:
-            bounds[t + 1] = size
+        if begin + 2 * len(final_costs) > len(states):
             break
-
+        size, gains[t, 0] = _follow_epsilons(graph, work, begin, size, best - beam)
         beam = usual_beam
         if min_active or size - begin > max_active:
             beam = _adaptive_beam(alpha[begin:size], best, usual_beam, min_active, max_active)
-        cutoff = best - beam
+        cutoff = best - beam if t < num_frames else -np.inf
         if beam != usual_beam:  # The slack leaves the next frame enough tokens to choose from.
             beam += _SLACK
-        end = leader = begin
-        for i in range(begin, size):  # Drop the tokens that fell outside the beam.
+        end = begin
+        for i in range(np.uint32(begin), np.uint32(size)):  # Drop what fell outside the beam.
             token_of[states[i]] = -1
-            if alpha[i] >= cutoff or i == 0:
-                states[end], alpha[end] = states[i], alpha[i]
-                if alpha[end] > alpha[leader]:
-                    leader = end
-                end += 1
+            states[np.uint32(end)], alpha[np.uint32(end)] = states[i], alpha[i]
+            end += (alpha[i] >= cutoff) | (i == 0)
         size = bounds[t + 1] = end
-        if size + num_states > capacity:
-            return states, alpha, bounds, False
-        best = -np.inf
-        for step in range(end - begin):
-            # The best token goes first, so that the beam is tight from the start.
-            i = leader if step == 0 else begin if begin + step == leader else begin + step
+        if t == num_frames:
+            break
+
+        # List the steps, and score their pdfs together.
+        block, lane, count, used = np.uint32(t // LANES), np.uint32(t % LANES), 0, loglikes.used[0]
+        hopeless = -np.inf
+        if end > begin:
+            leader = begin + alpha[begin:end].argmax()
+            for arc in range(first[states[leader]], first_epsilon[states[leader]]):
+                hopeless = max(hopeless, alpha[leader] - costs[arc] - beam - _HEAD_START)
+        for i in range(np.uint32(begin), np.uint32(end)):
             state, before = states[i], alpha[i]
-            for arc in range(first[state], first_epsilon[state]):
-                tid = tids[arc]
-                score = before - costs[arc] + acwt * loglikes[t, pdf_of[tid]]
-                if scale != 0:
-                    score += scale * table[rows[t], columns[tid]]
-                if not score > best - beam:
+            for arc in range(np.uint32(first[state]), np.uint32(first_epsilon[state])):
+                if before - costs[arc] < hopeless:
                     continue
-                best = max(best, score)
-                token = token_of[targets[arc]]
-                if token < end:
-                    states[size], alpha[size], token_of[targets[arc]] = targets[arc], score, size
-                    size += 1
-                else:
-                    alpha[token] = max(alpha[token], score)
-    return states, alpha, bounds, True
+                pdf = np.uint32(pdf_of[np.uint32(tids[arc])])
+                if slots[block, pdf] == 0:
+                    slots[block, pdf], cells[used, 0], cells[used, 1] = used, block, pdf
+                    used += 1
+                at = np.uint32(count)
+                steps[at, 0], steps[at, 1], scores[at] = arc, slots[block, pdf], before
+                count += 1
+        fill(loglikes, used)
+        best = gain = -np.inf
+        for at in range(np.uint32(count)):
+            arc = steps[at, 0]
+            score = acwt * values[steps[at, 1], lane] - costs[arc]
+            if scale != 0:
+                score += scale * table[np.uint32(rows[t]), np.uint32(columns[np.uint32(tids[arc])])]
+            gain = score if score > gain else gain
+            scores[at] = score = score + scores[at]
+            best = score if score > best else best
+        gains[t, 1], kept = gain, 0
+        for at in range(np.uint32(count)):  # This loop has no branch to mispredict.
+            steps[np.uint32(kept), 0], scores[np.uint32(kept)] = steps[at, 0], scores[at]
+            kept += scores[at] > best - beam
+        for at in range(np.uint32(kept)):
+            target = np.uint32(targets[steps[at, 0]])
+            is_new = token_of[target] < 0
+            alpha[np.uint32(size)] = -np.inf
+            token = np.uint32(size if is_new else token_of[target])
+            states[token], alpha[token], token_of[target] = (
+                target,
+                max(alpha[token], scores[at]),
+                token,
+            )
+            size += is_new
+    return bounds, gains
 
 
 @kernel
 def _backward(
-    graph: Graph,
-    loglikes: Array,
+    graph: Graph,  # as for _forward
+    loglikes: Loglikes,
     pdf_of: Array,
     acwt: float,
-    table: Array,
-    rows: Array,
-    columns: Array,
-    scale: float,
-    states: Array,  # [tokens]
-    alpha: Array,  # [tokens]
-    bounds: Array,  # [frames + 2]
-    end_anywhere: bool,
-    lattice_beam: float,
-    capacity: int,
+    bonus: Bonus,
+    work: _Workspace,
+    forward: tuple[Array, Array],
+    ending: tuple[bool, float],
 ) -> tuple[Array, int]:
-    """Links (source, target, frame, graph arc), last first. Arc -1 - s ends a path in state s."""
+    """Links (source, target, frame, graph arc), last first, and the number of nodes, which is
+    negative if the links did not fit. Arc -1 - s ends a path in state s."""
     _, final_costs, first, first_epsilon, levels, targets, tids, _, costs = graph
-    num_frames, num_states = len(loglikes), len(final_costs)
-    links = np.empty((capacity, 4), np.int32)
-    # By the parity of the frame and by state: the node, if one was kept, and its best ending.
-    node_of, beta = np.full((2, num_states), -1, np.int32), np.empty((2, num_states))
-    newest, older = np.full(num_states, -1, np.int32), np.empty(num_states, np.int32)
+    states, alpha, links, _, node_of, newest, older, beta, _, _ = work
+    (table, rows, columns, scale), (bounds, gains), (end_anywhere, beam) = bonus, forward, ending
+    num_frames, slots, values = loglikes.num_frames, loglikes.slots, loglikes.values
     threshold = -np.inf
     for i in range(bounds[num_frames], bounds[num_frames + 1]):
         threshold = max(threshold, alpha[i] - (0 if end_anywhere else final_costs[states[i]]))
-    threshold -= lattice_beam + 1e-6
-    size, num_nodes = 0, 2
+    threshold -= beam + 1e-6
+    size, num_nodes, best_ending = 0, 2, np.inf
+    marked, counts = np.empty((2, len(older)), np.uint32), np.zeros(2, np.int64)  # in node_of
     for t in range(num_frames, -1, -1):
         now, begin, end = t % 2, bounds[t], bounds[t + 1]
-        level, i = -1, begin
+        # Most tokens could not reach the threshold even by the best step to the best node.
+        hopeless = threshold - best_ending - gains[t, 1] - gains[t, 0] - 1e-6
+        level, i, best_ending = -1, begin, -np.inf
         while True:  # Each token's emitting arcs, then epsilon arcs from the highest level down.
+            while i < end and alpha[np.uint32(i)] < hopeless:
+                i += 1
             if i < end:
-                token, state, side = i, states[i], 1 - now
+                token, state, side = i, np.int64(states[i]), 1 - now
                 i += 1
                 if first_epsilon[state] < first[state + 1]:
                     older[token - begin], newest[levels[state]] = newest[levels[state]], token
@@ -256,63 +322,69 @@ def _backward(
                 if level < 0:
                     break
                 token = newest[level]
-                newest[level], state, side = older[token - begin], states[token], now
+                newest[level], state, side = older[token - begin], np.int64(states[token]), now
                 low, high = first_epsilon[state], first[state + 1]
             for arc in range(low, high):
                 if arc < 0:
                     target, score = END, 0.0 if end_anywhere else -float(final_costs[state])
                 else:
-                    target = node_of[side, targets[arc]]
+                    target = node_of[np.uint32(side), np.uint32(targets[np.uint32(arc)])]
                     if target < 0:
                         continue
                     score, tid = beta[side, targets[arc]] - costs[arc], tids[arc]
                     if tid != 0:
-                        score += acwt * loglikes[t, pdf_of[tid]]
-                        score += scale * table[rows[t], columns[tid]]
+                        score += acwt * values[slots[t // LANES, pdf_of[tid]], t % LANES]
+                        score += scale * table[rows[t], columns[tid]] if scale != 0 else 0.0
                 if not alpha[token] + score > threshold:
                     continue
-                if size == capacity:
+                if size == len(links):
                     return links, -1
                 if node_of[now, state] < 0:
                     node_of[now, state], beta[now, state] = num_nodes if token else START, score
-                    num_nodes += 1
-                beta[now, state] = max(beta[now, state], score)
+                    marked[now, counts[now]] = state
+                    num_nodes, counts[now] = num_nodes + 1, counts[now] + 1
+                beta[now, state], best_ending = (
+                    max(beta[now, state], score),
+                    max(best_ending, score),
+                )
                 links[size, 0], links[size, 1] = node_of[now, state], target
                 links[size, 2], links[size, 3] = t, arc
                 size += 1
-        if t < num_frames:
-            for i in range(end, bounds[t + 2]):
-                node_of[1 - now, states[i]] = -1
+        for i in range(counts[1 - now]):
+            node_of[1 - now, marked[1 - now, i]] = -1
+        counts[1 - now] = 0
+    for i in range(counts[0]):
+        node_of[0, marked[0, i]] = -1
     return links[:size], num_nodes
 
 
 @kernel
 def _unpack(
-    links: Array,  # [links, 4] from _backward
-    tids: Array,  # [graph arcs], as are words and costs
-    words: Array,
-    costs: Array,
-    final_costs: Array,  # [states]
-    loglikes: Array,  # [frames, pdfs]
-    pdf_of: Array,
+    links: Array, graph: Graph, loglikes: Loglikes, pdf_of: Array
 ) -> tuple[Array, Array, Array, Array, Array, Array, Array, Array]:
-    size = len(links)
+    # links [links, 4] from _backward
+    _, final_costs, _, _, _, _, tids, words, costs = graph
+    size, slots, values = len(links), loglikes.slots, loglikes.values
     sources, targets = np.empty(size, np.int32), np.empty(size, np.int32)
     starts, labels = np.empty(size, np.int32), np.empty(size, np.int32)
     outputs, offsets = np.zeros(size, np.int32), np.zeros(size + 1, np.int32)
-    graph_costs, acoustic_costs = np.zeros(size, np.float32), np.zeros(size, loglikes.dtype)
+    graph_costs, acoustic_costs = np.zeros(size, np.float32), np.zeros(size, values.dtype)
     emitted = 0
     for i in range(size):
         link = size - 1 - i
-        sources[i], targets[i], starts[i] = links[link, 0], links[link, 1], links[link, 2]
-        arc = links[link, 3]
+        sources[i], targets[i], t, arc = (
+            links[link, 0],
+            links[link, 1],
+            links[link, 2],
+            links[link, 3],
+        )
         if arc >= 0:
             outputs[i], graph_costs[i] = words[arc], costs[arc]
             if tids[arc] != 0:
                 labels[emitted] = tids[arc]
-                acoustic_costs[i] = -loglikes[starts[i], pdf_of[tids[arc]]]
+                acoustic_costs[i] = -values[slots[t // LANES, pdf_of[tids[arc]]], t % LANES]
                 emitted += 1
         elif final_costs[-1 - arc] < np.inf:
             graph_costs[i] = final_costs[-1 - arc]
-        offsets[i + 1] = emitted
+        starts[i], offsets[i + 1] = t, emitted
     return sources, targets, outputs, graph_costs, acoustic_costs, starts, offsets, labels[:emitted]

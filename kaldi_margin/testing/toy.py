@@ -9,6 +9,7 @@ import numpy as np
 
 from kaldi_margin.base.types import Array
 from kaldi_margin.models.gmm import Gmms
+from kaldi_margin.models.loglikes import Loglikes
 from kaldi_margin.models.parameters import GmmParametrization
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.models.transitions import NO_PDF, HmmState, Topology, TransitionModel
@@ -64,7 +65,7 @@ class Toy:
         )
         return gmms.replace(weights=gmms.weights / gmms.pdf_sum(gmms.weights))
 
-    def _best_alignment(self, words: Array, loglikes: Array) -> Array:
+    def _best_alignment(self, words: Array, loglikes: Loglikes) -> Array:
         graph = self.graph.restrict(words)
         paths = graph and search(graph, loglikes, self.transitions.pdf, ACWT, Beams())
         assert paths is not None
@@ -73,11 +74,10 @@ class Toy:
     def _utterance(self, number: int) -> Utterance:
         random, model, pdf_of = self._random, self.model, self.transitions.pdf
         words = np.array([(1,), (2,), (3,), (1, 2), (2, 3), (2, 2)][number % 6], np.int32)
-        spoken = self._best_alignment(words, random.normal(0, 3, (_FRAMES, model.num_pdfs)))
+        spoken = self._best_alignment(words, known(random.normal(0, 3, (_FRAMES, model.num_pdfs))))
         features = model.means[model.offsets[pdf_of[spoken]]]
         features = features + random.normal(0, 0.4 + number / _UTTERANCES, features.shape)
-        scorer = Scorer(model, np.float64)
-        loglikes = scorer.all_pdfs(scorer.expand(features))
+        loglikes = Scorer(model, np.float64).loglikes(features)
         alignment = self._best_alignment(words, loglikes)
         paths = search(self.graph, loglikes, pdf_of, ACWT, Beams())
         assert paths is not None
@@ -126,3 +126,11 @@ def _transitions() -> TransitionModel:
     ]
     states = [(phone, state, pdf, pdf) for pdf, (phone, state) in enumerate(places)]
     return TransitionModel(topology, np.array(states, np.int32))
+
+
+def known(matrix: Array) -> Loglikes:
+    """Log-likelihoods that are given as [frames, pdfs]. Pdf p just copies dimension p."""
+    size = matrix.shape[1]
+    return Loglikes.unknown(
+        matrix, np.eye(size, 2 * size + 1, 1), np.arange(size + 1, dtype=np.int32), 1
+    )

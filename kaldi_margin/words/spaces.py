@@ -95,11 +95,15 @@ class _GmmSpace(HostSpace):
         self.acwt, self.summary = rules.settings.acwt, {}
         self._rules, self._utterance, self._pdf_of = rules, utterance, rules.transitions.pdf
         self._scorer, self._initial_scorer = scorer, initial_scorer
-        self._expanded = scorer.expand(utterance.features)
+        self._loglikes = scorer.loglikes(utterance.features)
         self._frames = np.arange(self.num_frames, dtype=np.int32)
         # Dropping frames hinges on whether a posterior is zero in single precision.
         self._floor = 1e-45 if rules.settings.drop_frames else 1e-9
         self._wrong: dict[Lattice, tuple[Dag, Array]] = {}
+
+    @cached_property
+    def _expanded(self) -> Array:
+        return self._scorer.expand(self._utterance.features)
 
     @abstractmethod
     def _paths(self, bonus: FrameGain | None) -> _Scored:
@@ -192,12 +196,12 @@ class _GmmSpace(HostSpace):
     def gaussians(self, path: Path) -> Array:
         return self._initial_scorer.dominant(self._expanded, self.pdfs(path))
 
-    def _loglikes(self, spans: Spans) -> Array:
-        return self._scorer.spans(self._expanded, *spans, self._pdf_of)
+    def _score_spans(self, spans: Spans) -> Array:
+        return self._loglikes.spans(*spans, self._pdf_of)
 
     def acoustics(self, path: Path, frames: Array) -> Score:
         chosen, tids = self._frames[frames], path.alignment[frames]
-        loglikes = self._loglikes(Spans(chosen, np.arange(len(tids) + 1, dtype=np.int32), tids))
+        loglikes = self._score_spans(Spans(chosen, np.arange(len(tids) + 1, dtype=np.int32), tids))
         posterior = Posterior(chosen, tids, np.ones(len(tids)))
         return Score(self.acwt * loglikes.sum(), ((1.0, posterior),))
 
@@ -238,7 +242,7 @@ class LatticeSpace(_GmmSpace):
         _, _, words, alignment, cost, lattice = self._utterance
         assert lattice is not None
         # The stored acoustic costs are of no use: they are old, and pushed to other arcs.
-        loglikes = self._loglikes(lattice.spans.extended(alignment))
+        loglikes = self._score_spans(lattice.spans.extended(alignment))
         scaled = (self.acwt * loglikes).astype(np.float64)
         scores, value = scaled[:-1] - lattice.graph_costs, scaled[-1] - cost
         return _Scored(lattice, scores), self._single(value, tuple(words.tolist()), alignment, cost)
@@ -274,16 +278,11 @@ class GraphSpace(_GmmSpace):
     """The reference is every path of the graph that spells the transcript."""
 
     @cached_property
-    def _all_loglikes(self) -> Array:
-        return self._scorer.all_pdfs(self._expanded)
-
-    @cached_property
     def _searches(self) -> dict[object, tuple[FrameGain | None, _Scored]]:
         return {}
 
     def _search(self, graph: Graph | None, beams: Beams, bonus: FrameGain | None) -> _Scored:
-        loglikes = self._all_loglikes
-        lattice = graph and search(graph, loglikes, self._pdf_of, self.acwt, beams, bonus)
+        lattice = graph and search(graph, self._loglikes, self._pdf_of, self.acwt, beams, bonus)
         if not lattice:
             raise Skip("no path that spells the transcript in its number of frames")
         return _Scored(lattice, lattice.scores(self.acwt))

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import twins
+from helpers import all_pdfs
 from kaldi_margin.models.gmm import Gmms, unpack_moments
 from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.models.scoring import Scorer
@@ -18,6 +19,7 @@ from kaldi_margin.search.beam import Beams, search
 from kaldi_margin.search.dag import best_path, expectation, posteriors, select_by_words
 from kaldi_margin.search.graph import make_graph
 from kaldi_margin.search.strings import best_strings, determinize
+from kaldi_margin.testing.toy import known
 
 ACWT, FRAMES = 0.5, 4
 PDF_OF = np.array([0, 0, 1, 2, 1], np.int32)
@@ -53,7 +55,7 @@ class Case:
         )
 
     def search(self, beams, bonus=None):
-        return search(self.graph, self.loglikes, PDF_OF, ACWT, beams, bonus)
+        return search(self.graph, known(self.loglikes), PDF_OF, ACWT, beams, bonus)
 
     def assert_posterior(self, arc_weights, walk_weights):
         difference = Counter()
@@ -145,10 +147,10 @@ def test_a_wider_beam_is_tried_when_no_final_state_is_reached():
     graph = make_graph(0, np.array([np.inf, np.inf, 0]), sources, targets, tids, words, np.zeros(4))
     loglikes = np.tile([0.0, -2.0, 0.0], (5, 1))
     for scale in (1, 100):
-        lattice = search(graph, scale * loglikes, PDF_OF, 1.0, Beams(1.0, 1.0))
+        lattice = search(graph, known(scale * loglikes), PDF_OF, 1.0, Beams(1.0, 1.0))
         assert lattice.best_words([(1.0, 0.0)]) == [(2,)]
     dead_end = graph._replace(final_costs=np.full(3, np.inf, np.float32))
-    assert search(dead_end, loglikes, PDF_OF, 1.0, Beams(1.0, 1.0)) is None
+    assert search(dead_end, known(loglikes), PDF_OF, 1.0, Beams(1.0, 1.0)) is None
 
 
 def parallel_words(tids, costs):
@@ -163,13 +165,13 @@ def parallel_words(tids, costs):
 def test_the_beam_widens_to_keep_enough_tokens(min_active, word):
     graph = parallel_words([1, 2, 1], [0, 0, 50])
     loglikes = np.array([[0.0, -5, 0], [0, 0, 0], [0, 0, 0], [-9, 0, 0]])
-    lattice = search(graph, loglikes, PDF_OF, 1.0, Beams(1.0, 1.0, min_active=min_active))
+    lattice = search(graph, known(loglikes), PDF_OF, 1.0, Beams(1.0, 1.0, min_active=min_active))
     assert lattice.best_words([(1.0, 0.0)]) == [(word,)]
 
 
 def test_the_beam_narrows_to_keep_few_tokens():
     graph = parallel_words([1] * 50, np.arange(50) / 10)
-    lattice = search(graph, np.zeros((3, 3)), PDF_OF, 1.0, Beams(20.0, 20.0, max_active=10))
+    lattice = search(graph, known(np.zeros((3, 3))), PDF_OF, 1.0, Beams(20.0, 20.0, max_active=10))
     assert set(range(1, 10)) <= set(lattice.words.tolist()) <= set(range(13))
 
 
@@ -187,10 +189,12 @@ def test_scoring_and_accumulating(seed, dim, largest):
     features, pdfs = random.normal(size=(9, dim)), random.integers(6, size=9, dtype=np.int32)
     scorer, expected = Scorer(gmms, np.float64), twins.loglikes(gmms, features)
     expanded, sums = scorer.expand(features), scorer.zero_sums()
-    assert_allclose(scorer.all_pdfs(expanded), expected)
-    assert_allclose(scorer.select(pdfs).all_pdfs(expanded), expected[:, pdfs])
+    assert_allclose(all_pdfs(scorer, features), expected)
+    assert_allclose(all_pdfs(Scorer(gmms), features), expected, rtol=1e-5, atol=1e-5)
     span = np.int32([0]), np.int32([0, 9]), pdfs, np.arange(6, dtype=np.int32)
-    assert scorer.spans(expanded, *span)[0] == pytest.approx(expected[range(9), pdfs].sum())
+    assert scorer.loglikes(features).spans(*span)[0] == pytest.approx(
+        expected[range(9), pdfs].sum()
+    )
 
     singles = twins.loglikes(
         Gmms(np.arange(shape[0] + 1), gmms.weights, gmms.means, gmms.variances), features

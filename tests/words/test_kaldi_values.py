@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kaldi_margin as km
-from helpers import EXPECTED, TINY, directories, relative_distances, unzipped
+from helpers import EXPECTED, TINY, all_pdfs, directories, relative_distances, unzipped
 from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.data.alignments import Alignments
 from kaldi_margin.kaldi.lattice import read_lattice
@@ -61,7 +61,7 @@ def test_features_and_log_likelihoods(reference):
         ours = reference.experiment.features(key)
         assert_allclose(ours, features[key], atol=2e-4)
         scorer = reference.scorer
-        assert_allclose(scorer.all_pdfs(scorer.expand(ours)), loglikes[key], rtol=2e-5)
+        assert_allclose(all_pdfs(scorer, ours), loglikes[key], rtol=2e-5)
 
 
 def test_text_model_is_the_binary_one(reference):

@@ -1,0 +1,140 @@
+"""One utterance's log-likelihoods, each computed when it is first needed.
+
+Most pdfs are never needed at most frames, and one that is needed tends to stay so for a while. So
+a pdf is scored on a block of LANES frames at once, a frame in each lane of a vector.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_margin.base.jit import kernel
+from kaldi_margin.base.simd import (
+    add,
+    broadcast,
+    exp,
+    load,
+    log,
+    maximum,
+    multiply,
+    multiply_add,
+    store,
+    subtract,
+)
+from kaldi_margin.base.types import LANES, Array
+
+
+class Loglikes(NamedTuple):
+    """Pdf p at frame t is values[slots[t // LANES, p], t % LANES]. Slot 0 means not yet known."""
+
+    num_frames: int
+    slots: Array  # [blocks, pdfs] uint32
+    values: Array  # [slots, LANES]
+    cells: Array  # [slots, 2] uint32: the block and the pdf of each
+    used: Array  # [1]: how many slots are filled
+    blocks: Array  # [blocks, 2 * dim, LANES]: x, and then x squared
+    rows: Array  # [Gaussians, width], as in Scorer
+    mixtures: Array  # [pdfs + 1] into rows
+    scratch: Array  # [the largest mixture + 3, LANES]
+
+    @staticmethod
+    def unknown(features: Array, rows: Array, mixtures: Array, largest: int) -> "Loglikes":
+        blocks = _transposed(features, rows)
+        slots = np.zeros((len(blocks), len(mixtures) - 1), np.uint32)
+        # Memory that is never touched costs nothing.
+        values, cells = (
+            np.empty((slots.size + 2, LANES), rows.dtype),
+            np.empty((slots.size + 2, 2), np.uint32),
+        )
+        used, scratch = np.ones(1, np.int64), np.empty((largest + 3, LANES), rows.dtype)
+        return Loglikes(len(features), slots, values, cells, used, blocks, rows, mixtures, scratch)
+
+    def spans(self, starts: Array, offsets: Array, tids: Array, pdf_of: Array) -> Array:
+        """The log-likelihood of each run of transition-ids."""
+        return _sum_spans(self, starts, offsets, tids, pdf_of)
+
+
+@kernel
+def _transposed(features: Array, rows: Array) -> Array:
+    # features [frames, dim]; rows gives the precision
+    frames, dim = features.shape
+    blocks = np.zeros((frames // LANES + 1, 2 * dim, LANES), rows.dtype)
+    for t in range(frames):
+        block, lane = np.uint32(t // LANES), np.uint32(t % LANES)
+        for d in range(dim):
+            blocks[block, d, lane] = features[t, d]
+    for at in range(len(blocks)):
+        for d in range(dim):
+            x = load(blocks, (2 * dim * at + d) * LANES)
+            store(blocks, (2 * dim * at + dim + d) * LANES, multiply(x, x))
+    return blocks
+
+
+@kernel
+def fill(loglikes: Loglikes, end: int) -> None:
+    """Compute the slots that have been given out since the last call, up to `end`."""
+    _, _, values, cells, used, blocks, rows, mixtures, scratch = loglikes
+    dim, width = blocks.shape[1] // 2, rows.shape[1]
+    for slot in range(used[0], end):
+        linear = np.int64(cells[slot, 0]) * 2 * dim * LANES
+        square = linear + dim * LANES
+        first, last = mixtures[cells[slot, 1]], mixtures[cells[slot, 1] + 1] - 1
+        # Four Gaussians with two sums each keep the processor's pipelines full.
+        for g in range(first, last + 1, 4):
+            r0, r1 = g * width + 1, min(g + 1, last) * width + 1
+            r2, r3 = min(g + 2, last) * width + 1, min(g + 3, last) * width + 1
+            a0, a1 = broadcast(rows, r0 - 1), broadcast(rows, r1 - 1)
+            a2, a3 = broadcast(rows, r2 - 1), broadcast(rows, r3 - 1)
+            b0 = b1 = b2 = b3 = subtract(a0, a0)
+            for d in range(dim):
+                x, y = load(blocks, linear + d * LANES), load(blocks, square + d * LANES)
+                a0 = multiply_add(broadcast(rows, r0 + d), x, a0)
+                a1 = multiply_add(broadcast(rows, r1 + d), x, a1)
+                a2 = multiply_add(broadcast(rows, r2 + d), x, a2)
+                a3 = multiply_add(broadcast(rows, r3 + d), x, a3)
+                b0 = multiply_add(broadcast(rows, r0 + dim + d), y, b0)
+                b1 = multiply_add(broadcast(rows, r1 + dim + d), y, b1)
+                b2 = multiply_add(broadcast(rows, r2 + dim + d), y, b2)
+                b3 = multiply_add(broadcast(rows, r3 + dim + d), y, b3)
+            at = (g - first) * LANES
+            store(scratch, at, add(a0, b0))
+            store(scratch, at + LANES, add(a1, b1))
+            store(scratch, at + 2 * LANES, add(a2, b2))
+            store(scratch, at + 3 * LANES, add(a3, b3))
+        peak = load(scratch, 0)
+        if last > first:
+            for g in range(1, last + 1 - first):
+                peak = maximum(peak, load(scratch, g * LANES))
+            mass = exp(subtract(load(scratch, 0), peak))
+            for g in range(1, last + 1 - first):
+                mass = add(mass, exp(subtract(load(scratch, g * LANES), peak)))
+            peak = add(peak, log(mass))
+        store(values, slot * LANES, peak)
+    used[0] = end
+
+
+@kernel
+def _sum_spans(
+    loglikes: Loglikes, starts: Array, offsets: Array, tids: Array, pdf_of: Array
+) -> Array:
+    # starts [runs]; offsets [runs + 1] into tids; pdf_of [transition-ids + 1]
+    slots, cells, end = loglikes.slots, loglikes.cells, loglikes.used[0]
+    places = np.empty(len(tids), np.uint32)
+    for run in range(len(starts)):
+        t = starts[run]
+        for i in range(np.uint32(offsets[run]), np.uint32(offsets[run + 1])):
+            block, pdf = np.uint32(t // LANES), np.uint32(pdf_of[np.uint32(tids[i])])
+            if slots[block, pdf] == 0:
+                slots[block, pdf], cells[end, 0], cells[end, 1] = end, block, pdf
+                end += 1
+            places[i] = slots[block, pdf] * LANES + t % LANES
+            t += 1
+    fill(loglikes, end)
+    values = loglikes.values.ravel()
+    totals = np.zeros(len(starts), values.dtype)  # Kaldi, too, sums in single precision.
+    for run in range(len(starts)):
+        total = totals[run]
+        for i in range(np.uint32(offsets[run]), np.uint32(offsets[run + 1])):
+            total += values[places[i]]
+        totals[run] = total
+    return totals
