@@ -8,6 +8,8 @@ from kaldi_margin.base.jit import kernel
 from kaldi_margin.base.types import Array
 from kaldi_margin.models.transitions import TransitionModel
 
+_BITS = 512
+
 
 class Graph(NamedTuple):
     """Arcs are sorted by state. Within a state, those that emit precede the epsilon arcs."""
@@ -34,11 +36,21 @@ class Graph(NamedTuple):
     def sources(self) -> Array:
         return np.repeat(np.arange(self.num_states, dtype=np.int32), np.diff(self.first))
 
-    def restrict(self, string: Array) -> "Graph | None":
-        """The part that outputs exactly this word string, or None if there is no such path."""
+    def next_words(self) -> Array:
+        """[states, _BITS / 8]: bit w % _BITS is set if word w can come next, or for w = 0, none."""
+        return _next_words(self, self.sources)
+
+    def restrict(self, string: Array, next_words: Array | None = None) -> "Graph | None":
+        """The part that outputs exactly this word string, or None if there is no such path.
+
+        A determinized graph names a word late. `next_words` turns the other words away early.
+        """
+        next_words = np.zeros((0, 0), np.uint8) if next_words is None else next_words
         capacity = 1 << 14
         while True:
-            states, sources, targets, origins, fits = _compose_words(self, string, capacity)
+            states, sources, targets, origins, fits = _compose_words(
+                self, string, next_words, capacity
+            )
             if fits:
                 break
             capacity *= 8
@@ -137,9 +149,38 @@ def _epsilon_levels(first: Array, first_epsilon: Array, targets: Array) -> tuple
 
 
 @kernel
+def _next_words(graph: Graph, sources: Array) -> Array:
+    # sources [arcs]
+    _, final_costs, _, _, _, targets, _, words, _ = graph
+    found = np.zeros((len(final_costs), _BITS // 8), np.uint8)
+    newest, older = np.full(len(found), -1, np.int32), np.empty(len(sources), np.int32)
+    for arc in range(len(sources)):
+        if words[arc] == 0:
+            older[arc], newest[targets[arc]] = newest[targets[arc]], arc
+        else:
+            found[sources[arc], words[arc] % _BITS // 8] |= 1 << words[arc] % 8
+    changed, again = np.ones(len(found), np.bool_), True
+    for state in range(len(found)):
+        found[state, 0] |= final_costs[state] < np.inf
+    while again:  # Spread the bits backward along the arcs without a word.
+        again = False
+        for state in range(len(found) - 1, -1, -1):
+            arc, changed[state] = newest[state] if changed[state] else -1, False
+            while arc >= 0:
+                source, arc, new = sources[arc], older[arc], 0
+                for k in range(_BITS // 8):
+                    new |= found[state, k] & ~found[source, k]
+                    found[source, k] |= found[state, k]
+                if new:
+                    changed[source] = again = True
+    return found
+
+
+@kernel
 def _compose_words(
     graph: Graph,
     string: Array,  # [words]
+    next_words: Array,  # as from _next_words, or empty
     capacity: int,
 ) -> tuple[Array, Array, Array, Array, bool]:
     """New states are (state, words output so far), numbered one count after the other."""
@@ -152,9 +193,16 @@ def _compose_words(
     size, num_states, layer = 0, 1, 0
     for count in range(len(string) + 1):
         source, first_arc = layer, size
+        byte, bit = divmod(string[count] % _BITS if count < len(string) else 0, 8)
         while source < num_states:
             for arc in range(first[states[source, 0]], first[states[source, 0] + 1]):
                 if words[arc] != 0 and (count == len(string) or words[arc] != string[count]):
+                    continue
+                if (
+                    words[arc] == 0
+                    and len(next_words)
+                    and not next_words[targets[arc], byte] >> bit & 1
+                ):
                     continue
                 if size == capacity:
                     return states, sources, new_targets, origins, False

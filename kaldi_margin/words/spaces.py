@@ -60,6 +60,10 @@ class Rules:
         return Beams(beam, 0.75 * beam, 2**31 - 1 if math.isinf(beam) else 7000)
 
     @cached_property
+    def next_words(self) -> Array | None:
+        return self.graph and self.graph.next_words()
+
+    @cached_property
     def is_silence(self) -> Array:
         """By transition-id."""
         return np.isin(self.transitions.phone, self.silence)
@@ -303,7 +307,9 @@ class GraphSpace(_GmmSpace):
         beams = self._rules.beams
         # This graph is small, and losing the transcript's best path would be costly.
         wide = Beams(4 * beams.beam, beams.lattice_beam)
-        return self._search(self._rules.graph.restrict(self._utterance.words), wide, None)
+        return self._search(
+            self._rules.graph.restrict(self._utterance.words, self._rules.next_words), wide, None
+        )
 
     @cached_property
     def _reference(self) -> Path:

@@ -134,6 +134,8 @@ def test_restricting_to_a_transcript(seed):
     string, tids, _ = case.walks[-1]
     kept = twins.graph_walks(case.graph.restrict(np.int32(string)), FRAMES)
     assert sorted(kept) == sorted(walk for walk in case.walks if walk.words == string)
+    ahead = case.graph.restrict(np.int32(string), case.graph.next_words())
+    assert sorted(twins.graph_walks(ahead, FRAMES)) == sorted(kept)
     cost = min(walk.cost for walk in kept if walk.tids == tids)
     assert case.graph.path_cost(np.int32(tids), np.int32(string)) == pytest.approx(cost)
     assert case.graph.restrict(np.int32([7])) is None
