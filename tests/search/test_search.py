@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -16,8 +17,9 @@ from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.space import FrameGain
 from kaldi_margin.search.beam import Beams, search
-from kaldi_margin.search.dag import best_path, expectation, posteriors, select_by_words
+from kaldi_margin.search.dag import Dag, best_path, expectation, posteriors, select_by_words
 from kaldi_margin.search.graph import make_graph
+from kaldi_margin.search.packing import pack, unpack
 from kaldi_margin.search.strings import best_strings, determinize
 from kaldi_margin.testing.toy import known
 
@@ -206,3 +208,14 @@ def test_scoring_and_accumulating(seed, dim, largest):
     for ours, power in zip(unpack_moments(sums[0], dim), range(3), strict=True):
         assert_allclose(ours, shares.T @ features**power if power else shares.sum(0), atol=1e-6)
     assert np.array_equal(scorer.dominant(expanded, pdfs), shares.argmax(axis=1))
+
+
+@given(seeds, st.sampled_from([0, 70_000]))
+def test_packing_keeps_all_but_the_acoustic_costs(seed, gap):
+    lattice = Case(seed).lattice
+    spread = (np.where(nodes > 2, nodes + gap, nodes) for nodes in lattice.dag[:2])
+    lattice = replace(lattice, dag=Dag(*spread, lattice.dag.num_nodes + gap))
+    copy = unpack(pack(lattice))
+    for ours, theirs in zip((*copy.dag, *copy.spans), (*lattice.dag, *lattice.spans), strict=True):
+        assert np.array_equal(ours, theirs)
+    assert twins.lattice_walks(copy) == twins.lattice_walks(lattice)
