@@ -26,8 +26,9 @@ class Posterior(NamedTuple):
 
     @staticmethod
     def of_matrix(weights: Array) -> "Posterior":
-        """From [frames, states], without what is only rounding error."""
-        frames, states = np.divmod(np.flatnonzero(np.abs(weights) > 1e-12), weights.shape[1])
+        """From [frames, states], without the negligible."""
+        sizes = np.abs(weights)
+        frames, states = np.divmod(np.flatnonzero(sizes > NEGLIGIBLE * sizes.max()), sizes.shape[1])
         return Posterior(frames.astype(np.int32), states.astype(np.int32), weights[frames, states])
 
     @staticmethod
