@@ -1,4 +1,4 @@
-"""The progress bar."""
+"""Showing how far a long step has come."""
 
 import contextlib
 import logging
@@ -8,30 +8,38 @@ import time
 from collections.abc import Callable, Iterator
 from multiprocessing.sharedctypes import RawValue
 
-_REDRAW = 0.1  # seconds
+log = logging.getLogger(__name__)
+
+_REDRAW, _RELOG = 0.1, 15.0  # seconds
 
 
 @contextlib.contextmanager
 def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
-    """Yield a function that advances a bar, from any thread or fork.
+    """Yield a function that counts steps, from any thread or fork.
 
-    Log files and quiet programs get no bar.
+    A terminal gets a bar, and a log file a line now and then. Both give the time remaining.
     """
-    if not (sys.stderr.isatty() and logging.getLogger("kaldi_margin").isEnabledFor(logging.INFO)):
-        yield lambda steps: None
+    done, owner, started = RawValue("q"), os.getpid(), time.monotonic()
+    has_bar, shown = sys.stderr.isatty() and log.isEnabledFor(logging.INFO), started
+
+    def advance(steps: int) -> None:
+        nonlocal shown
+        done.value += steps  # A step lost to a race does no harm.
+        now = time.monotonic()
+        if os.getpid() == owner and now > shown + (_REDRAW if has_bar else _RELOG):
+            # An optimizer may make several passes, and each fills the bar anew.
+            shown, count = now, done.value % (total + 1)
+            if has_bar:
+                bar.update(task, completed=count, refresh=True)
+            else:
+                left = (now - started) / max(done.value, 1) * (total - count)
+                log.info("%s: %d of %d, about %.0f s left", label, count, total, left)
+
+    if not has_bar:
+        yield advance
         return
     from rich.console import Console
     from rich.progress import Progress
-
-    done, owner, drawn = RawValue("q"), os.getpid(), 0.0
-
-    def advance(steps: int) -> None:
-        nonlocal drawn
-        done.value += steps  # A step lost to a race does no harm.
-        if os.getpid() == owner and time.monotonic() > drawn + _REDRAW:
-            drawn = time.monotonic()
-            # An optimizer may make several passes, and each fills the bar anew.
-            bar.update(task, completed=done.value % (total + 1), refresh=True)
 
     # A thread to redraw it would rule out forks.
     with Progress(console=Console(stderr=True), transient=True, auto_refresh=False) as bar:
