@@ -34,11 +34,14 @@ class Loglikes(NamedTuple):
     used: Array  # [1]: how many slots are filled
     blocks: Array  # [blocks, 2 * dim, LANES]: x, and then x squared
     rows: Array  # [Gaussians, width], as in Scorer
+    biases: Array  # [Gaussians]
     mixtures: Array  # [pdfs + 1] into rows
     scratch: Array  # [the largest mixture + 3, LANES]
 
     @staticmethod
-    def unknown(features: Array, rows: Array, mixtures: Array, largest: int) -> "Loglikes":
+    def unknown(
+        features: Array, rows: Array, biases: Array, mixtures: Array, largest: int
+    ) -> "Loglikes":
         blocks = _transposed(features, rows)
         slots = np.zeros((len(blocks), len(mixtures) - 1), np.uint32)
         # Memory that is never touched costs nothing.
@@ -47,7 +50,9 @@ class Loglikes(NamedTuple):
             np.empty((slots.size + 2, 2), np.uint32),
         )
         used, scratch = np.ones(1, np.int64), np.empty((largest + 3, LANES), rows.dtype)
-        return Loglikes(len(features), slots, values, cells, used, blocks, rows, mixtures, scratch)
+        return Loglikes(
+            len(features), slots, values, cells, used, blocks, rows, biases, mixtures, scratch
+        )
 
     def spans(self, starts: Array, offsets: Array, tids: Array, pdf_of: Array) -> Array:
         """The log-likelihood of each run of transition-ids."""
@@ -73,7 +78,7 @@ def _transposed(features: Array, rows: Array) -> Array:
 @kernel
 def fill(loglikes: Loglikes, end: int) -> None:
     """Compute the slots that have been given out since the last call, up to `end`."""
-    _, _, values, cells, used, blocks, rows, mixtures, scratch = loglikes
+    _, _, values, cells, used, blocks, rows, biases, mixtures, scratch = loglikes
     dim, width = blocks.shape[1] // 2, rows.shape[1]
     for slot in range(used[0], end):
         linear = np.int64(cells[slot, 0]) * 2 * dim * LANES
@@ -81,11 +86,12 @@ def fill(loglikes: Loglikes, end: int) -> None:
         first, last = mixtures[cells[slot, 1]], mixtures[cells[slot, 1] + 1] - 1
         # Four Gaussians with two sums each keep the processor's pipelines full.
         for g in range(first, last + 1, 4):
-            r0, r1 = g * width + 1, min(g + 1, last) * width + 1
-            r2, r3 = min(g + 2, last) * width + 1, min(g + 3, last) * width + 1
+            g1, g2, g3 = min(g + 1, last), min(g + 2, last), min(g + 3, last)
+            r0, r1, r2, r3 = g * width + 1, g1 * width + 1, g2 * width + 1, g3 * width + 1
             a0, a1 = broadcast(rows, r0 - 1), broadcast(rows, r1 - 1)
             a2, a3 = broadcast(rows, r2 - 1), broadcast(rows, r3 - 1)
-            b0 = b1 = b2 = b3 = subtract(a0, a0)
+            b0, b1 = broadcast(biases, g), broadcast(biases, g1)
+            b2, b3 = broadcast(biases, g2), broadcast(biases, g3)
             for d in range(dim):
                 x, y = load(blocks, linear + d * LANES), load(blocks, square + d * LANES)
                 a0 = multiply_add(broadcast(rows, r0 + d), x, a0)

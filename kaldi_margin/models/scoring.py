@@ -5,40 +5,55 @@ are sums of the same vector. So scoring is a dot product and accumulating is a s
 The innermost loops have unsigned indices, which numba need not check for wrapping around.
 """
 
+import copy
+
 import numpy as np
 from numpy.typing import DTypeLike
 
 from kaldi_margin.base.jit import vector_kernel
 from kaldi_margin.base.types import LANES, Array
-from kaldi_margin.models.gmm import Gmms, expanded_width, log_constants, unpack_moments
+from kaldi_margin.models.gmm import Gmms, expanded_width, unpack_moments
 from kaldi_margin.models.loglikes import Loglikes
 from kaldi_margin.models.posterior import Posterior
 
+_DROPPED = -1e4
 _NEGLIGIBLE = -30.0  # A Gaussian this far below the best of its mixture adds nothing.
 
 
 class Scorer:
     def __init__(self, gmms: Gmms, dtype: DTypeLike = np.float32) -> None:
-        self.gmms = gmms
         rows = np.zeros((len(gmms.weights), expanded_width(gmms.dim)), dtype)
         # A tuple's length is part of its type, so kernels are compiled for this very width.
         self._lanes = (0,) * (rows.shape[1] // LANES)
-        constant, linear, quadratic = unpack_moments(rows, gmms.dim)
-        constant[:] = log_constants(gmms, dtype)
-        linear[:] = gmms.means / gmms.variances
-        quadratic[:] = -0.5 / gmms.variances
         self._rows, self._offsets = rows, gmms.offsets.astype(np.int32)
         self._largest = int(np.diff(gmms.offsets).max())
+        self._biases = np.zeros(len(rows), dtype)  # added to each Gaussian's score
+        self.revise(gmms, np.arange(len(rows)))
+
+    def revise(self, gmms: Gmms, gaussians: Array) -> None:
+        """Become the scorer of a model that differs only in these Gaussians."""
+        self.gmms = gmms
+        _fill_rows(gmms.weights, gmms.means, gmms.variances, gaussians, self._rows)
+
+    def thinned(self, random: np.random.Generator, dropout: float) -> "Scorer":
+        """A scorer without about this share of the Gaussians. Every pdf keeps at least one."""
+        if not dropout or self._largest == 1:
+            return self
+        thinned, draws = copy.copy(self), random.random(len(self._rows), np.float32)
+        thinned._biases = _drop(draws, self._offsets, dropout).astype(self._rows.dtype, copy=False)
+        return thinned
 
     def loglikes(self, features: Array) -> Loglikes:
-        return Loglikes.unknown(features, self._rows, self._offsets, self._largest)
+        return Loglikes.unknown(features, self._rows, self._biases, self._offsets, self._largest)
 
     def expand(self, features: Array) -> Array:
         """[frames, dim] to [frames, width]."""
         return _expand(features, self._rows)
 
     def _pairs(self, expanded: Array, frames: Array, pdfs: Array) -> tuple[Array, Array]:
-        peaks, scores = _score_pairs(expanded, self._rows, self._offsets, frames, pdfs, self._lanes)
+        peaks, scores = _score_pairs(
+            expanded, self._rows, self._biases, self._offsets, frames, pdfs, self._lanes
+        )
         return peaks, np.exp(scores, out=scores)  # NumPy's exp is vectorized, and numba's is not.
 
     def accumulate(
@@ -67,6 +82,42 @@ class Scorer:
 
 
 @vector_kernel
+def _fill_rows(
+    weights: Array, means: Array, variances: Array, gaussians: Array, rows: Array
+) -> None:
+    # the arrays of Gmms; gaussians [n]; rows [Gaussians, width]
+    dim = means.shape[1]
+    for g in gaussians:
+        linear, quadratic, total = rows[g, 1:], rows[g, 1 + dim :], dim * np.log(2 * np.pi)
+        for d in range(dim):
+            precision = 1 / variances[g, d]
+            linear[d], quadratic[d] = means[g, d] * precision, -0.5 * precision
+            total += means[g, d] ** 2 * precision
+        for first in range(0, dim, 8):  # Logs are slow, and eight variances cannot overflow.
+            volume = 1.0
+            for d in range(first, min(first + 8, dim)):
+                volume *= variances[g, d]
+            total += np.log(volume)
+        rows[g, 0] = np.log(max(weights[g], 1e-300)) - 0.5 * total
+
+
+@vector_kernel
+def _drop(draws: Array, mixtures: Array, dropout: float) -> Array:
+    """Biases. The Gaussians that stay stand in for the others, whatever their weights."""
+    # draws [Gaussians], uniform; mixtures [pdfs + 1]
+    biases = np.zeros(len(draws), np.float32)
+    for pdf in range(len(mixtures) - 1):
+        first, last, kept = mixtures[pdf], mixtures[pdf + 1], 0
+        for g in range(np.uint32(first), np.uint32(last)):
+            kept += draws[g] >= dropout
+        if 0 < kept < last - first:
+            gain = np.log(np.float32((last - first) / kept))
+            for g in range(np.uint32(first), np.uint32(last)):
+                biases[g] = gain if draws[g] >= dropout else _DROPPED
+    return biases
+
+
+@vector_kernel
 def _expand(features: Array, rows: Array) -> Array:
     # features [frames, dim]; rows [Gaussians, width] gives the width and the precision
     frames, dim = features.shape
@@ -85,6 +136,7 @@ def _expand(features: Array, rows: Array) -> Array:
 def _score_pairs(
     expanded: Array,  # [frames, width]
     rows: Array,  # [Gaussians, width]
+    biases: Array,  # [Gaussians]
     mixtures: Array,  # [pdfs + 1]
     frames: Array,  # [pairs]
     pdfs: Array,  # [pairs]
@@ -102,7 +154,7 @@ def _score_pairs(
         # Four at once keep the processor's pipelines full. The next pair overwrites any extras.
         for g in range(first, last + 1, 4):
             g1, g2, g3 = min(g + 1, last), min(g + 2, last), min(g + 3, last)
-            s0 = s1 = s2 = s3 = np.float32(0)
+            s0, s1, s2, s3 = biases[g], biases[g1], biases[g2], biases[g3]
             for k in range(LANES * len(lanes)):
                 x = expanded[t, k]
                 s0, s1 = s0 + rows[g, k] * x, s1 + rows[g1, k] * x

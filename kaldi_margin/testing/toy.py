@@ -9,8 +9,8 @@ import numpy as np
 
 from kaldi_margin.base.types import Array
 from kaldi_margin.models.gmm import Gmms
+from kaldi_margin.models.gmm_parameters import GmmParametrization
 from kaldi_margin.models.loglikes import Loglikes
-from kaldi_margin.models.parameters import GmmParametrization
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.models.transitions import NO_PDF, HmmState, Topology, TransitionModel
 from kaldi_margin.plugin.method import Method
@@ -131,6 +131,5 @@ def _transitions() -> TransitionModel:
 def known(matrix: Array) -> Loglikes:
     """Log-likelihoods that are given as [frames, pdfs]. Pdf p just copies dimension p."""
     size = matrix.shape[1]
-    return Loglikes.unknown(
-        matrix, np.eye(size, 2 * size + 1, 1), np.arange(size + 1, dtype=np.int32), 1
-    )
+    rows, mixtures = np.eye(size, 2 * size + 1, 1), np.arange(size + 1, dtype=np.int32)
+    return Loglikes.unknown(matrix, rows, np.zeros(size), mixtures, 1)

@@ -13,7 +13,7 @@ from kaldi_margin.base.skips import report_skips
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.kaldi.model import read_model, write_model
 from kaldi_margin.models.gmm import AcousticModel
-from kaldi_margin.models.parameters import GmmParametrization
+from kaldi_margin.models.gmm_parameters import GmmParametrization
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.plugin.optimizer import Optimizer
