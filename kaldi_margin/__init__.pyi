@@ -19,6 +19,7 @@ from .models.gmm import Gmms as Gmms
 from .models.gmm import Moments as Moments
 from .models.gmm import Statistics as Statistics
 from .models.parameters import Coordinates as Coordinates
+from .models.parameters import Part as Part
 from .phones.decoding import PhoneDecoding as PhoneDecoding
 from .phones.decoding import decode_phones as decode_phones
 from .phones.train import train_phones as train_phones

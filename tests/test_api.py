@@ -17,8 +17,8 @@ COMMANDS = """align compare decode decode_phones demo info make_denlats mkgraph 
 prepare_lang report run score train train_ml train_phones validate"""
 RESULTS = "Alignment Decoding ErrorRate PhoneDecoding Result Results Training Validation"
 ERRORS = "Error InputError PluginError"
-FOR_PLUGINS = """Array Coordinates Criterion DataSet Facts FrameGain Gmms Moments Optimizer Path
-Problem Score Space Statistics edit_distance hookimpl logsumexp option"""
+FOR_PLUGINS = """Array Coordinates Criterion DataSet Facts FrameGain Gmms Moments Optimizer Part
+Path Problem Score Space Statistics edit_distance hookimpl logsumexp option"""
 
 
 def test_the_public_names():

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from kaldi_margin.base.types import Array
 from kaldi_margin.models.gmm import Gmms, Moments, Statistics
-from kaldi_margin.models.parameters import Coordinates
+from kaldi_margin.models.parameters import Coordinates, Part
 from kaldi_margin.plugin.options import Plugin
 
 
@@ -43,6 +43,14 @@ class Problem(ABC):
     @abstractmethod
     def gradient(self, point: Array, batch: Array | None = None) -> tuple[float, Array]:
         """The objective per frame at a point of `coordinates`, and its gradient there."""
+
+    def partial_gradient(self, point: Array, batch: Array) -> tuple[float, Array, Part]:
+        """The same, but only for the part of the point that the minibatch bears on.
+
+        Until the next call, change the point only in place and only in that part. Then a step
+        costs as much as the minibatch, however large the model.
+        """
+        return *self.gradient(point, batch), Part(slice(None), self.coordinates.blocks)
 
 
 @dataclass(frozen=True)

@@ -2,20 +2,28 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from kaldi_margin import Array, Facts, Optimizer, Problem, option
+from kaldi_margin import Array, Facts, Optimizer, Part, Problem, option
 
 BATCH_SIZE = "Utterances per step; 0 is all of them."
 PASSES = "Passes over the data in each iteration."
 
 
-def block_rms(problem: Problem, vector: Array) -> Array:
+def block_rms(sizes: Array, vector: Array) -> Array:
     """The root mean square of each Gaussian's, or other block's, coordinates."""
-    blocks = problem.coordinates.blocks
-    return np.sqrt(np.add.reduceat(vector**2, np.cumsum(blocks) - blocks) / blocks)
+    if len(sizes) and (sizes == sizes[0]).all():
+        rows = vector.reshape(len(sizes), -1)
+        return np.sqrt(np.einsum("ij,ij->i", rows, rows) / sizes)
+    return np.sqrt(np.add.reduceat(vector**2, np.cumsum(sizes) - sizes) / sizes)
+
+
+class Slope(NamedTuple):
+    objective: float
+    gradient: Array  # in the part
+    part: Part
 
 
 @dataclass
@@ -46,35 +54,46 @@ class Online(Optimizer):
         return {"batch_size": 16} if facts.phone_model else {}
 
     @abstractmethod
-    def move(self, problem: Problem, state: Any, gradient: Array, objective: float) -> Array:
-        """The step to take. `state.steps` counts from 1."""
+    def move(self, problem: Problem, state: Any, slope: Slope) -> Array:
+        """The step to take in the slope's part. `state.steps` counts from 1."""
 
     def step(self, problem: Problem, model: Any) -> Any:
         coordinates = problem.coordinates
         state = self.State(**(problem.state or {"point": coordinates.encode(model)}))
         if state.mean is None:
-            state.mean, state.averaged = state.point, 0
-        mean = state.mean
+            state.mean, state.averaged = state.point.copy(), 0
+        mean, whole = state.mean, Part(slice(None), coordinates.blocks)
+        # A block that stands still is brought into the mean only when it is about to move.
+        counted = np.full(len(whole.sizes), state.averaged)
+
+        def count(part: Part, values: Array) -> None:
+            old = part.take(mean)
+            old -= values
+            old *= (counted[part.blocks] / max(state.averaged, 1)).repeat(part.sizes)
+            old += values
+            part.put(mean, old)
+            counted[part.blocks] = state.averaged
+
         for _ in range(self.passes):
             for batch in problem.minibatches(self.batch_size):
-                objective, gradient = problem.gradient(state.point, batch)
+                slope = Slope(*problem.partial_gradient(state.point, batch))
+                count(slope.part, values := slope.part.take(state.point))
                 state.steps += 1
-                move = self.move(problem, state, gradient, objective)
-                state.point = coordinates.project(state.point + move)
-                weight = state.steps if self.average == "run" else 1
-                state.averaged += weight
-                mean = mean + (state.point - mean) * weight / state.averaged
+                values += self.move(problem, state, slope)
+                slope.part.put(state.point, coordinates.project(values))
+                state.averaged += state.steps if self.average == "run" else 1
+        count(whole, state.point)
         state.mean = mean if self.average == "run" else None
         problem.state.update(vars(state))
         return coordinates.decode(state.point if self.average == "none" else mean)
 
 
-def gradient_unit(problem: Problem, state: OnlineState, gradient: Array, batch_size: int) -> float:
+def gradient_unit(problem: Problem, state: OnlineState, slope: Slope, batch_size: int) -> float:
     """A typical size of the gradient's largest block, taken from the start of training.
 
     Criteria differ in scale by orders of magnitude. Dividing by this lets one rate suit them all.
     """
-    size = float(block_rms(problem, gradient).max())
+    size = float(block_rms(slope.part.sizes, slope.gradient).max(initial=0))
     if size > 0 and state.sampled * (batch_size or problem.num_utterances) < 200:
         state.unit = (state.unit * state.sampled + size) / (state.sampled + 1)
         state.sampled += 1

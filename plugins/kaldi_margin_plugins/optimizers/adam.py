@@ -3,13 +3,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from kaldi_margin import Array, Problem, option
-from kaldi_margin_plugins.optimizers._online import Online, OnlineState, block_rms
+from kaldi_margin_plugins.optimizers._online import Online, OnlineState, Slope, block_rms
 
 
 @dataclass
 class AdamState(OnlineState):
-    first: Array | float = 0.0  # the mean gradient
-    second: Array | float = 0.0  # the mean square of each block's
+    first: Array | None = None  # the mean gradient
+    second: Array | None = None  # the mean square of each block's
 
 
 @dataclass(frozen=True)
@@ -25,11 +25,19 @@ class Adam(Online):
         0.1, "Gaussians whose gradient is below this share of the mean move less.", low=1e-9
     )
 
-    def move(self, problem: Problem, state: AdamState, gradient: Array, objective: float) -> Array:
-        decay = 0.99
-        state.first = self.momentum * state.first + (1 - self.momentum) * gradient
-        state.second = decay * state.second + (1 - decay) * block_rms(problem, gradient) ** 2
+    def move(self, problem: Problem, state: AdamState, slope: Slope) -> Array:
+        (_, gradient, part), decay = slope, 0.99
+        if state.first is None or state.second is None:
+            state.first, state.second = 0 * state.point, np.zeros(len(problem.coordinates.blocks))
+        first = part.take(state.first)
+        first -= gradient
+        first *= self.momentum
+        first += gradient
+        part.put(state.first, first)
+        state.second *= decay
+        state.second[part.blocks] += (1 - decay) * block_rms(part.sizes, gradient) ** 2
         scale = np.sqrt(state.second / (1 - decay**state.steps))
-        scale += self.damping * scale.mean() + 1e-300
-        rates = self.learning_rate / (1 - self.momentum**state.steps) / scale
-        return np.repeat(rates, problem.coordinates.blocks) * state.first
+        scale = scale[part.blocks] + self.damping * scale.mean() + 1e-300
+        move = (self.learning_rate / (1 - self.momentum**state.steps) / scale).repeat(part.sizes)
+        move *= first
+        return move

@@ -31,7 +31,7 @@ class ConjugateGradient(Optimizer):
             if not direction.any():
                 break
             trial = coordinates.project(
-                point + length * direction / block_rms(problem, direction).max()
+                point + length * direction / block_rms(coordinates.blocks, direction).max()
             )
             trial_objective, trial_gradient = problem.gradient(trial)
             if trial_objective < objective + 1e-4 * gradient @ (trial - point):

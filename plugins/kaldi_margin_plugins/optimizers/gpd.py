@@ -1,7 +1,13 @@
 from dataclasses import dataclass
 
 from kaldi_margin import Array, Problem, option
-from kaldi_margin_plugins.optimizers._online import BATCH_SIZE, Online, OnlineState, gradient_unit
+from kaldi_margin_plugins.optimizers._online import (
+    BATCH_SIZE,
+    Online,
+    OnlineState,
+    Slope,
+    gradient_unit,
+)
 
 
 @dataclass
@@ -24,12 +30,12 @@ class Gpd(Online):
     batch_size: int = option(8, BATCH_SIZE, low=0)
     learning_rate: float = option(0.02, "Size of a step, in standard deviations.", low=0)
 
-    def move(self, problem: Problem, state: GpdState, gradient: Array, objective: float) -> Array:
+    def move(self, problem: Problem, state: GpdState, slope: Slope) -> Array:
         if state.iteration != problem.iteration:
             state.iteration, state.shrink = problem.iteration, 1.0
         # In batch mode the objective is comparable from step to step, and shows an overshoot.
-        elif not self.batch_size and objective < state.objective:
+        elif not self.batch_size and slope.objective < state.objective:
             state.shrink /= 2
-        state.objective = objective
+        state.objective = slope.objective
         rate = self.learning_rate * state.shrink
-        return rate / gradient_unit(problem, state, gradient, self.batch_size) * gradient
+        return rate / gradient_unit(problem, state, slope, self.batch_size) * slope.gradient
