@@ -52,9 +52,20 @@ def _sizes(frames: int, dim: int, words: int, arcs: int, tids: int) -> list[int]
     return [frames * dim, words, frames, *([arcs] * 6 + [arcs + 1, tids] if arcs else [])]
 
 
-def _checksum(record: bytes | memoryview) -> int:
+def checksum(record: bytes | memoryview) -> int:
     """Each read is checked, and a CRC would take a tenth of a pass."""
     return xxhash.xxh3_64_intdigest(record) >> 1
+
+
+def read_checked(path: Path, offset: int, size: int, expected: int, key: str) -> Array:
+    """The bytes of a record, if they have the expected checksum."""
+    with contextlib.suppress(OSError), open(path, "rb", buffering=0) as file:
+        if 0 <= offset <= offset + size <= os.fstat(file.fileno()).st_size:
+            record = np.empty(size, np.uint8)
+            os.preadv(file.fileno(), [record.data], offset)
+            if checksum(record.data) == expected:
+                return record
+    raise InputError(f"{path}: the record of {key} is damaged")
 
 
 def _shard_file(directory: Path, shard: int) -> Path:
@@ -71,7 +82,7 @@ def write_shard(directory: Path, shard: int, utterances: Iterable[Utterance]) ->
                 arrays += [lattice.acoustic_costs, *lattice.spans]
                 shape = [lattice.dag.num_nodes, lattice.num_arcs, len(lattice.spans.tids)]
             record = b"".join(np.ascontiguousarray(array).data for array in arrays)
-            place = [shard, file.tell(), _checksum(record)]
+            place = [shard, file.tell(), checksum(record)]
             entries.append((key, graph_cost, [*place, *features.shape, len(words), *shape]))
             file.write(record)
     return entries
@@ -131,7 +142,6 @@ class Cache(Corpus):
         self.lengths = self._table[:, 3]
         self.address = CacheAddress(directory.absolute(), self.fingerprint)
         self._shards = {n: _shard_file(directory, n) for n in np.unique(self._table[:, 0]).tolist()}
-        self._shard_sizes = {n: p.stat().st_size for n, p in self._shards.items() if p.is_file()}
 
     @classmethod
     def reuse(cls, directory: Path, fingerprint: str) -> "Cache | None":
@@ -202,7 +212,7 @@ class Cache(Corpus):
 
     @property
     def num_bytes(self) -> int:
-        return sum(self._shard_sizes.values())
+        return sum(path.stat().st_size for path in self._shards.values())
 
     def digest(self) -> str:
         """Identifies the content, however it is split into shards and whenever it was read."""
@@ -211,12 +221,12 @@ class Cache(Corpus):
 
     def load(self, index: int) -> Utterance:
         row = self._table[index].tolist()
-        shard, offset, checksum, frames, dim, words, nodes, arcs, tids = row
+        shard, offset, expected, frames, dim, words, nodes, arcs, tids = row
         sizes = _sizes(frames, dim, words, arcs, tids)
-        whole = min(row) >= 0 and offset + 4 * sum(sizes) <= self._shard_sizes.get(shard, -1)
-        record = self._read(shard, offset, sum(sizes)) if whole else None
-        if record is None or _checksum(record.data) != checksum:
-            raise InputError(f"{self._shards[shard]}: the record of {self.keys[index]} is damaged")
+        if min(row) < 0:
+            raise InputError(f"{self.directory}: the cache's index is damaged")
+        place = self._shards[shard], offset, 4 * sum(sizes), expected
+        record = read_checked(*place, self.keys[index]).view(np.int32)
         parts, at = [], 0
         for size in sizes:
             parts.append(record[at : at + size])
@@ -228,15 +238,3 @@ class Cache(Corpus):
         features = parts[0].view(np.float32).reshape(frames, dim)
         cost = float(self._graph_costs[index])
         return Utterance(self.keys[index], features, parts[1], parts[2], cost, lattice)
-
-    def _read(self, shard: int, offset: int, size: int) -> Array | None:
-        record = np.empty(size, np.int32)
-        try:
-            descriptor = os.open(self._shards[shard], os.O_RDONLY)
-            try:
-                complete = os.preadv(descriptor, [record.data], offset) == record.nbytes
-            finally:
-                os.close(descriptor)
-        except OSError:
-            return None
-        return record if complete else None

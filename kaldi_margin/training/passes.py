@@ -44,11 +44,17 @@ class Pass(ABC):
         """Add an utterance's statistics to `sums`, and return a finding; or raise Skip."""
 
     def run(self, corpus: Corpus, indices: list[int], advance: Advance = lambda _: None) -> Tally:
-        tally = Tally(self.zero_sums(corpus))
+        sums = self.zero_sums(corpus)
+        return Tally(sums, *self.visit_all(corpus, indices, sums, advance))
+
+    def visit_all(
+        self, corpus: Corpus, indices: list[int], sums: Any, advance: Advance
+    ) -> tuple[dict[int, Any], dict[str, str]]:
+        findings, skipped = {}, {}
         for index in interruptible(indices):
             try:
-                tally.findings[index] = self.visit(corpus, index, tally.sums)
+                findings[index] = self.visit(corpus, index, sums)
             except Skip as skip:
-                tally.skipped[corpus.keys[index]] = str(skip)
+                skipped[corpus.keys[index]] = str(skip)
             advance(1)
-        return tally
+        return findings, skipped

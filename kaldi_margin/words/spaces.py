@@ -1,4 +1,5 @@
-"""The hypothesis spaces of a GMM-HMM: a stored lattice, or a graph searched afresh.
+"""The hypothesis spaces of a GMM-HMM: Kaldi's lattice, a graph searched afresh, or what such a
+search kept.
 
 Searching a graph gives a lattice too, so every question is answered on a lattice.
 """
@@ -18,7 +19,7 @@ from kaldi_margin.models.gmm import Gmms
 from kaldi_margin.models.posterior import NEGLIGIBLE, Posterior
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.models.transitions import TransitionModel
-from kaldi_margin.plugin.score import MeanGradient, Path, Score
+from kaldi_margin.plugin.score import MeanGradient, Path, Score, logsumexp
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.plugin.space import FrameGain, Unit, gain_arrays
 from kaldi_margin.search.beam import Beams, search
@@ -39,6 +40,7 @@ from kaldi_margin.training.corpus import FixedPaths, HostSpace
 
 EXACT_GRAPH_ARCS = 200
 DEFAULT_BEAM = 13.0
+_KEPT_FLOOR = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +105,8 @@ class _GmmSpace(HostSpace):
         self._frames = np.arange(self.num_frames, dtype=np.int32)
         # Dropping frames hinges on whether a posterior is zero in single precision.
         self._floor = 1e-45 if rules.settings.drop_frames else 1e-9
-        self._wrong: dict[Lattice, tuple[Dag, Array]] = {}
+        self._negligible = NEGLIGIBLE
+        self._wrong: dict[Lattice, tuple[Dag, Array | slice]] = {}
 
     @cached_property
     def _expanded(self) -> Array:
@@ -117,10 +120,16 @@ class _GmmSpace(HostSpace):
         lattice, scores = self._paths(bonus or None)
         return _Scored(lattice, scores + lattice.spans.gains(bonus) if bonus else scores)
 
-    def _wrong_paths(self, lattice: Lattice) -> tuple[Dag, Array]:
+    def _wrong_paths(self, lattice: Lattice) -> tuple[Dag, Array | slice]:
+        """And each of their arcs' place in the lattice."""
         if lattice not in self._wrong:
-            words = self._utterance.words
-            self._wrong[lattice] = select_by_words(lattice.dag, lattice.words, words, equal=False)
+            question = lattice.dag, lattice.words, self._utterance.words
+            # A long transcript is seldom in its lattice, and finding that out is quick.
+            right, _ = select_by_words(*question, equal=True)
+            is_in = END in right.targets
+            self._wrong[lattice] = (
+                select_by_words(*question, equal=False) if is_in else (lattice.dag, slice(None))
+            )
         return self._wrong[lattice]
 
     def _single(self, value: float, words: tuple[int, ...], alignment: Array, cost: float) -> Path:
@@ -141,7 +150,7 @@ class _GmmSpace(HostSpace):
     def _best_wrong_arcs(self, scored: _Scored) -> tuple[float, Array]:
         dag, origins = self._wrong_paths(scored.lattice)
         value, arcs = best_path(dag, scored.scores[origins])
-        return value, origins[arcs]
+        return value, arcs if isinstance(origins, slice) else origins[arcs]
 
     def best_wrong(self, bonus: FrameGain | None = None) -> Path | None:
         scored = self._boosted(bonus)
@@ -156,12 +165,10 @@ class _GmmSpace(HostSpace):
 
     def log_sum(self, bonus: FrameGain | None = None, *, wrong_only: bool = False) -> Score:
         lattice, scores = self._boosted(bonus)
-        if wrong_only:
-            dag, origins = self._wrong_paths(lattice)
-            total, copies = posteriors(dag, scores[origins], self._floor)
-            weights = np.bincount(origins, copies, lattice.num_arcs).astype(np.float64)
-        else:
-            total, weights = posteriors(lattice.dag, scores, self._floor)
+        dag, origins = self._wrong_paths(lattice) if wrong_only else (lattice.dag, slice(None))
+        total, weights = posteriors(dag, scores[origins], self._floor)
+        if not isinstance(origins, slice):
+            weights = np.bincount(origins, weights, lattice.num_arcs).astype(np.float64)
         return self._spread(total, lattice, weights)
 
     def expected(self, gain: FrameGain, bonus: FrameGain | None = None) -> Score:
@@ -223,7 +230,7 @@ class _GmmSpace(HostSpace):
                 merged[slot] = (weight + merged.get(slot, (0.0,))[0], term)
         if merged:
             posterior = Posterior.sum(merged.values())
-            floor = NEGLIGIBLE * np.abs(posterior.weights).max(initial=0)
+            floor = self._negligible * np.abs(posterior.weights).max(initial=0)
             # ML statistics have no denominator, which must not make every frame look disjoint.
             drop_frames = settings.drop_frames and len(merged) > 1
             net = posterior.by_pdf(self.num_frames, self._pdf_of, settings.cancel, drop_frames)
@@ -331,3 +338,50 @@ class GraphSpace(_GmmSpace):
     def observed_margin(self) -> float:
         _, scored = self._searches.get(None) or next(iter(self._searches.values()), (None, None))
         return self.reference().value - self._best_wrong_arcs(scored or self._paths(None))[0]
+
+    def keep(self) -> tuple[Lattice, Lattice]:
+        """The transcript's paths, and the competitors that the first search found."""
+        _, scored = next(iter(self._searches.values()), (None, None))
+        return self._alignments.lattice, (scored or self._paths(None)).lattice
+
+
+class KeptSpace(GraphSpace):
+    """What an earlier search of the graph found, scored again."""
+
+    def __init__(
+        self,
+        rules: Rules,
+        utterance: Utterance,
+        scorer: Scorer,
+        initial_scorer: Scorer,
+        kept: tuple[Lattice, Lattice],
+    ) -> None:
+        super().__init__(rules, utterance, scorer, initial_scorer)
+        self._kept = kept
+        if rules.beams.beam < math.inf:  # Lattices that are pruned anyway can lose a little more.
+            self._floor, self._negligible = _KEPT_FLOOR, 10 * _KEPT_FLOOR
+
+    def _rescore(self, lattice: Lattice) -> _Scored:
+        loglikes = self._score_spans(lattice.spans)
+        return _Scored(lattice, loglikes * np.float64(self.acwt) - lattice.graph_costs)
+
+    @cached_property
+    def _alignments(self) -> _Scored:
+        return self._rescore(self._kept[0])
+
+    @cached_property
+    def _competitors(self) -> _Scored:
+        return self._rescore(self._kept[1])
+
+    def _paths(self, bonus: FrameGain | None) -> _Scored:
+        return self._competitors
+
+    def log_sum(self, bonus: FrameGain | None = None, *, wrong_only: bool = False) -> Score:
+        wrong = super().log_sum(bonus, wrong_only=True)
+        if wrong_only:
+            return wrong
+        # The competitors may lack the transcript's paths, and a sum without them has no bound.
+        lattice, scores = self._alignments
+        scores = scores + lattice.spans.gains(bonus) if bonus else scores
+        total, weights = posteriors(lattice.dag, scores, self._floor)
+        return logsumexp([wrong, self._spread(total, lattice, weights)])
