@@ -38,8 +38,19 @@ from kaldi_margin.training.selection import DevResult, array_digest
 
 log = logging.getLogger(__name__)
 
-_DEFAULTS = {"unnormalized": True, "ml_weight": 0.0, "jitter": 0.0, "pull": 1.0, "acwt": 0.2}
-_GMM_ONLY = ("competitors", "beam", "jitter", "cancel", "drop_frames")
+_DEFAULTS = {
+    "unnormalized": True,
+    "ml_weight": 0.0,
+    "jitter": 0.0,
+    "jitter_frames": 1,
+    "dropout": 0.0,
+    "sparse_steps": False,
+    "pull": 1.0,
+    "acwt": 0.2,
+}
+_GMM_ONLY = (
+    "competitors max_drift beam jitter jitter_frames dropout sparse_steps cancel drop_frames"
+)
 _SEGMENT_ITERATIONS = 2
 
 
@@ -172,7 +183,7 @@ def _choose(
     optimizer: str | Optimizer | None,
     options: Mapping[str, object],
 ) -> Method:
-    for name in options.keys() & _GMM_ONLY:
+    for name in options.keys() & _GMM_ONLY.split():
         raise InputError(f"{flag(name)} is not an option of a phone model")
     if criterion == "ml":
         criterion, options = None, {**options, "num_iters": 0, "max_iters": 0}
@@ -247,7 +258,7 @@ class _PhoneDevSet:
         self.references: Transcripts = {key: scoring.string(p) for key, p in labels.items()}
         self.digest = array_digest(self.references, *features.values())
 
-    def __call__(self, model: PhoneModel) -> DevResult:
+    def __call__(self, model: PhoneModel, searcher: PhoneModel) -> DevResult:
         decoder = PhoneDecoder(model, self._duration_step)
 
         def decode(key: str) -> list[Phone]:

@@ -15,8 +15,14 @@ class Settings(Options):
     acwt: float = option(0.1, "Acoustic scale.", low=1e-6, high=1e6)
     competitors: str = option(
         "auto",
-        "Where competitors come from; auto takes the graph unless it is large.",
-        choices=("auto", "lattice", "graph"),
+        "The graph, searched once and kept, or afresh for each step; or DENLATS's lattices. Auto "
+        "is kept if there is a graph.",
+        choices=("auto", "kept", "lattice", "graph"),
+    )
+    max_drift: float = option(
+        3.0,
+        "Search again, and decode dev again, once the Gaussians are this many nats away.",
+        low=0,
     )
     beam: float = option(0.0, "Beam in the graph; 0 is exact if it is small, else 13.", low=0)
     update: str = option("mvw", "What to train: any of m(eans), v(ariances), w(eights).")
@@ -26,6 +32,11 @@ class Settings(Options):
     jitter: float = option(
         0.0, "Noise added to the features, in standard deviations.", low=0, high=10
     )
+    jitter_frames: int = option(1, "Frames for which the noise stays the same.", low=1)
+    dropout: float = option(
+        0.0, "Share of the Gaussians that each utterance must do without.", low=0, high=0.9
+    )
+    sparse_steps: bool = option(False, "Let a step move only the pdfs that its minibatch saw.")
     cancel: bool = option(True, "Cancel numerator against denominator on each frame.")
     drop_frames: bool = option(False, "Ignore frames where those two do not overlap.")
     seed: int = option(0, "Seed of the minibatch order and the jitter.", low=0)

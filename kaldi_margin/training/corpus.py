@@ -1,14 +1,17 @@
 """What the training loop needs of a kind of model and its data."""
 
+import contextlib
+import math
 import pathlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.types import Array
-from kaldi_margin.models.parameters import Parametrization
+from kaldi_margin.models.parameters import Parametrization, Part
+from kaldi_margin.models.sparse import SparseSums
 from kaldi_margin.plugin.score import Path, Score
 from kaldi_margin.plugin.space import Space
 
@@ -31,12 +34,22 @@ class HostSpace(Space):
         raise InputError("this criterion keeps paths fixed, which phone models do not support")
 
 
+class SparseSteps(Protocol):
+    """A model that follows an optimizer's point, a part at a time."""
+
+    def model_at(self, point: Array) -> Any: ...
+
+    def gradient(self, sums: SparseSums, pull: float) -> tuple[float, Array, Part]:
+        """The value of the pull, and the gradient on the part that the sums bear on."""
+
+
 class Corpus:
     """Utterances that are ready for passes."""
 
     keys: Sequence[str]
     lengths: Array  # [utterances] frames
     address: Callable[[], "Corpus"] | None = None  # a frozen dataclass that opens it elsewhere
+    is_searched = True  # If not, a minibatch is too little work to send to another machine.
 
 
 class SpaceCorpus(Corpus, ABC):
@@ -58,6 +71,13 @@ class SpaceCorpus(Corpus, ABC):
     def zero_sums(self, model: Any) -> Array:
         """Empty statistics."""
 
+    def spare_sums(self, model: Any) -> contextlib.AbstractContextManager[Array]:
+        """Empty statistics on loan, which must be left empty."""
+        return contextlib.nullcontext(self.zero_sums(model))
+
+    def sparse_steps(self, parametrization: Any) -> SparseSteps | None:
+        return None
+
 
 @dataclass(frozen=True, kw_only=True)
 class System:
@@ -70,3 +90,7 @@ class System:
     write: Callable[[pathlib.Path, Any], None]
     begin: Callable[[pathlib.Path], None]  # writes whatever a decoder needs beside the model
     spell: Callable[[Sequence[int]], list[str]]
+    # How far a model is from the one that searched, if what a search finds is kept.
+    drift: Callable[[Any, Any], float] = lambda searched, model: math.inf
+    # Makes a model's competitors the corpus's, and gives that model's margins if it has them.
+    search: Callable[[Any], list[float] | None] = lambda model: None

@@ -10,11 +10,12 @@ import numpy as np
 
 from kaldi_margin.base.errors import PluginError
 from kaldi_margin.base.types import Array
+from kaldi_margin.models.sparse import SparseSums
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.registry import blaming
 from kaldi_margin.plugin.score import MeanGradient, Score
 from kaldi_margin.training.corpus import FixedPaths, HostSpace, SpaceCorpus
-from kaldi_margin.training.passes import Pass
+from kaldi_margin.training.passes import Advance, Pass, Tally
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -84,6 +85,13 @@ class ObjectivePass(ReferencePass):
             score += self.ml_weight * space.reference_sum()
         space.accumulate(score, sums)
         return Share(score.value, margin, is_active)
+
+
+class SparseObjectivePass(ObjectivePass):
+    def run(self, corpus: Any, indices: list[int], advance: Advance = lambda _: None) -> Tally:
+        with corpus.spare_sums(self.model) as sums:
+            found = self.visit_all(corpus, indices, sums, advance)
+            return Tally(SparseSums.drained(sums), *found)
 
 
 def _check_score(score: object, criterion: Criterion, key: str) -> None:

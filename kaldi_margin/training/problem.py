@@ -9,15 +9,17 @@ from kaldi_margin.base.errors import PluginError
 from kaldi_margin.base.skips import check_skips
 from kaldi_margin.base.types import Array
 from kaldi_margin.models.gmm import Gmms, Moments, Statistics, unpack_moments
-from kaldi_margin.models.parameters import Parametrization
+from kaldi_margin.models.parameters import Parametrization, Part
 from kaldi_margin.plugin.criterion import overrides
 from kaldi_margin.plugin.method import Method
 from kaldi_margin.plugin.optimizer import Problem
 from kaldi_margin.plugin.registry import blaming
+from kaldi_margin.training.corpus import SparseSteps
 from kaldi_margin.training.criterion_passes import (
     ObjectivePass,
     ReferencePass,
     SpacePass,
+    SparseObjectivePass,
     SupportPass,
     SurveyPass,
 )
@@ -41,6 +43,10 @@ class HostProblem(Problem):
         self._runner, self._advance = runner, advance
         self._criterion, _, self._settings = method
         self._initial_model, self.fixed = model, dict[int, Any]()
+        corpus: Any = runner.corpus
+        self._steps: SparseSteps | None = (
+            corpus.sparse_steps(parametrization) if self._settings.sparse_steps else None
+        )
         self._random = np.random.default_rng([self._settings.seed, iteration])
         self._lengths = runner.corpus.lengths
         self._indices = np.arange(len(self._lengths))
@@ -89,23 +95,34 @@ class HostProblem(Problem):
             summary = self._criterion.summarize(np.array(current), np.array(initial))
             return {name: float(value) for name, value in summary.items()}
 
-    def _evaluate(self, model: Any, batch: Array | None) -> tuple[float, Array, float]:
-        """The objective, its statistics, and the frames that a batch of this size stands for."""
+    def _evaluate(
+        self, kind: type[ObjectivePass], model: Any, batch: Array | None
+    ) -> tuple[Tally, float, float]:
+        """With the frames that a batch of this size stands for, and its share of the pull."""
         batch = self._indices if batch is None else np.asarray(batch)
         summary, ml_weight = self._summary(model, batch), self._settings.ml_weight
-        tally = self._run(ObjectivePass, model, batch, summary=summary, ml_weight=ml_weight)
-        objective = sum(share.objective for share in tally.findings.values())
+        tally = self._run(kind, model, batch, summary=summary, ml_weight=ml_weight)
         share = len(batch) / max(self.num_utterances, 1)
         frames = max(share * float(self._lengths[self._indices].sum()), 1.0)
-        if self._settings.pull:
-            prior = self._parametrization.pull(model, share * self._settings.pull, tally.sums)
-            objective += self._settings.acwt * prior
-        if not np.isfinite(tally.sums).all():
+        return tally, frames, share * self._settings.pull
+
+    def _dense(self, model: Any, batch: Array | None) -> tuple[float, Array, float]:
+        """The objective, its statistics, and its frames."""
+        tally, frames, pull = self._evaluate(ObjectivePass, model, batch)
+        prior = self._parametrization.pull(model, pull, tally.sums) if pull else 0.0
+        return self._conclude(tally, prior, tally.sums, frames, model), tally.sums, frames
+
+    def _conclude(
+        self, tally: Tally, prior: float, sums: Array, frames: float, model: Any
+    ) -> float:
+        if not np.isfinite(sums.sum()):
             raise PluginError(f"criterion {self._criterion.name} gave statistics with NaN")
-        if not self._visited[batch].any():
+        objective = sum(share.objective for share in tally.findings.values())
+        objective += self._settings.acwt * prior
+        if not self._visited[batch := list(tally.findings)].any():
             self._visited[batch] = True
             self._note(tally, objective, frames, model)
-        return objective, tally.sums, frames
+        return objective
 
     def _note(self, tally: Tally, objective: float, frames: float, model: Any) -> None:
         if not overrides(self._criterion, "support"):
@@ -122,7 +139,7 @@ class HostProblem(Problem):
         return self._objective / max(self._frames_seen, 1.0)
 
     def statistics(self, model: Gmms, batch: Array | None = None) -> Statistics:
-        objective, sums, frames = self._evaluate(model, batch)
+        objective, sums, frames = self._dense(model, batch)
         return Statistics(objective, round(frames), *(unpack_moments(s, model.dim) for s in sums))
 
     def ml_statistics(self, model: Gmms) -> Moments:
@@ -133,6 +150,16 @@ class HostProblem(Problem):
         if not np.isfinite(point).all():
             raise FloatingPointError("it asked for the gradient at a point with NaN or infinity")
         model = self._parametrization.decode(point)
-        objective, sums, frames = self._evaluate(model, batch)
+        objective, sums, frames = self._dense(model, batch)
         gradient = self._parametrization.gradient(model, sums)
         return objective / frames, gradient * (self._settings.acwt / frames)
+
+    def partial_gradient(self, point: Array, batch: Array) -> tuple[float, Array, Part]:
+        if self._steps is None:
+            return super().partial_gradient(point, batch)
+        model = self._steps.model_at(point)
+        tally, frames, pull = self._evaluate(SparseObjectivePass, model, batch)
+        prior, gradient, part = self._steps.gradient(tally.sums, pull)
+        objective = self._conclude(tally, prior, gradient, frames, model)
+        gradient *= self._settings.acwt / frames
+        return objective / frames, gradient, part

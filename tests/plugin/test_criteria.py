@@ -251,3 +251,30 @@ def test_lme_penalties_bound_a_margin_that_grows_without_them():
 
     assert growth(0.0) > 0.5
     assert abs(growth(100.0)) < 0.05
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_gradient_with_jitter_and_dropout(sparse):
+    options = {"competitors": "graph", "jitter": 0.3, "jitter_frames": 2, "dropout": 0.4}
+    problem = TOY.problem(choose_method("mmi", "adam", options | {"sparse_steps": sparse}))
+    size, batch = problem.coordinates.blocks.sum(), np.arange(2)
+    point, direction = np.random.default_rng(0).normal(0, 0.2, (2, size))
+    above, below = (problem.gradient(point + s * direction, batch)[0] for s in (1e-6, -1e-6))
+    value, gradient, part = problem.partial_gradient(point, batch)
+    assert gradient @ part.take(direction) == pytest.approx((above - below) / 2e-6, rel=1e-4)
+    assert (len(gradient) < size) == sparse  # The toy has a phone that is never used.
+    for name in ("jitter", "dropout"):
+        plain = TOY.problem(choose_method("mmi", "adam", options | {name: 0}))
+        assert plain.gradient(point, batch)[0] != pytest.approx(value)
+
+
+def test_sparse_steps_follow_a_point_that_is_changed_in_place():
+    options = {"competitors": "graph", "sparse_steps": True, "pull": 3.0}
+    problem, batch = TOY.problem(choose_method("mmi", "adam", options)), np.arange(12)
+    point = np.zeros(problem.coordinates.blocks.sum())
+    for _ in range(3):
+        value, gradient, part = problem.partial_gradient(point, batch)
+        whole, expected = problem.gradient(point, batch)
+        assert value == pytest.approx(whole)
+        assert gradient == pytest.approx(part.take(expected))
+        part.put(point, part.take(point) + gradient)
