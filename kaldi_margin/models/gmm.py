@@ -117,3 +117,10 @@ class Statistics:
     def net(self) -> Moments:
         """Numerator minus denominator."""
         return Moments(*(n - d for n, d in zip(self.numerator, self.denominator, strict=True)))
+
+
+def divergence(old: Gmms, new: Gmms) -> float:
+    """Of a Gaussian from its old self, in nats: the mean over a pdf by weight, and over pdfs."""
+    ratios = (old.variances + (old.means - new.means) ** 2) / new.variances
+    by_gaussian = 0.5 * (ratios - 1 + np.log(new.variances / old.variances)).sum(axis=1)
+    return float(by_gaussian @ (old.weights / old.pdf_sum(old.weights))) / old.num_pdfs

@@ -14,7 +14,6 @@ from kaldi_margin.evaluation.decoding import decode
 from kaldi_margin.evaluation.errors import Transcripts
 from kaldi_margin.graphs.compiler import mkgraph
 from kaldi_margin.graphs.lang import prepare_lang
-from kaldi_margin.kaldi.graph import read_graph
 from kaldi_margin.ml.alignment import align
 from kaldi_margin.ml.monophones import train_ml
 from kaldi_margin.plugin.criterion import Criterion
@@ -23,7 +22,6 @@ from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.recipes.results import Result, Results, evaluate
 from kaldi_margin.recipes.stages import Stages
 from kaldi_margin.words.denlats import make_denlats
-from kaldi_margin.words.experiment import LARGE_GRAPH_ARCS
 from kaldi_margin.words.train import train as train_margin
 
 log = logging.getLogger(__name__)
@@ -106,15 +104,8 @@ def run(
         )
 
         def competitors(_: bool) -> None:
-            def make(lattices: bool) -> None:
-                kind = "lang" if grammar == "isolated" else "unigram"
-                make_denlats(
-                    training, lang, ml, denlats, grammar=kind, lattices=lattices, **skipping
-                )
-
-            make(lattices=wanted == "lattice")
-            if wanted == "auto" and read_graph(dengraph).num_arcs > LARGE_GRAPH_ARCS:
-                make(lattices=True)
+            kind, lattices = "lang" if grammar == "isolated" else "unigram", wanted == "lattice"
+            make_denlats(training, lang, ml, denlats, grammar=kind, lattices=lattices, **skipping)
 
         wanted, dengraph = method.settings.competitors, denlats / "dengraph" / "HCLG.fst"
         made = denlats / "phones.txt"

@@ -22,7 +22,7 @@ def pack(lattice: Lattice) -> bytes:
     return header.tobytes() + kinds.astype("<i4").tobytes() + steps.tobytes()
 
 
-def unpack(data: bytes) -> Lattice:
+def unpack(data: bytes | memoryview) -> Lattice:
     """The data must be whole: nothing is checked."""
     num_arcs, num_nodes, num_kinds, width = np.frombuffer(data, "<i4", 4).tolist()
     kinds = np.frombuffer(data, "<i4", 3 * num_kinds, 16).reshape(-1, 3)

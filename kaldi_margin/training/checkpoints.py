@@ -16,7 +16,7 @@ from kaldi_margin.base.types import Array
 from kaldi_margin.plugin.options import flag
 
 _KIND, _VERSION = "kaldi-margin checkpoint", 1
-_FREE_TO_CHANGE = ("num_iters", "max_iters", "patience", "max_skipped")
+FREE_TO_CHANGE = ("num_iters", "max_iters", "patience", "max_skipped")
 
 
 def model_arrays(model: Any) -> dict[str, Array]:
@@ -56,6 +56,13 @@ class Checkpoints:
     def read(self, iteration: int) -> Checkpoint:
         return Checkpoint(**read_record(self._directory / f"{iteration}.npz", _KIND, _VERSION))
 
+    def options(self) -> dict[str, Any]:
+        """Those that the stored run began with, if they can be read."""
+        try:
+            return dict(self.read(0).options)
+        except InputError:
+            return {}
+
     def resume(
         self, options: Mapping[str, Any], inputs: Mapping[str, str], stage: int | None, last: int
     ) -> Checkpoint | None:
@@ -73,7 +80,7 @@ class Checkpoints:
         changes = [
             f"{flag(name)} was {checkpoint.options[name]} and is now {value}"
             for name, value in options.items()
-            if checkpoint.options.get(name, value) != value and name not in _FREE_TO_CHANGE
+            if checkpoint.options.get(name, value) != value and name not in FREE_TO_CHANGE
         ]
         for name in sorted({*inputs, *checkpoint.inputs}):
             if inputs.get(name) != checkpoint.inputs.get(name):

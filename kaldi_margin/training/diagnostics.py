@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from kaldi_margin.base.progress import progress
 from kaldi_margin.base.types import Array
 from kaldi_margin.evaluation.errors import Transcripts, confusions
 from kaldi_margin.evaluation.report import DIAGNOSTICS_VERSION
@@ -43,7 +44,8 @@ def diagnose(
 
     def measure(model: Any) -> dict[int, Any]:
         work = MarginPass(criterion=criterion, model=model, initial_model=model)
-        return runner.run(work).findings
+        with progress("Margins", len(runner.corpus.keys)) as advance:
+            return runner.run(work, None, advance).findings
 
     after = measure(model)
     if before is None:

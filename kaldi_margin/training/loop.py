@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import logging
+import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -73,6 +74,9 @@ class Loop:
         self._inputs = {**system.inputs, **({"dev set or its graph": dev.digest} if dev else {})}
         self._seed = system.parametrization.seed
         self._seed_margins: list[float] | None = None
+        # The iteration whose model searched last, that model, and whether the corpus has its finds.
+        self._searched, self._searcher, self._is_found = 0, self._seed, False
+        self._has_competitors = False
 
     def run(self, stage: int | None, more_options: Mapping[str, Any] | None = None) -> Training:
         settings = self._method.settings
@@ -87,6 +91,8 @@ class Loop:
             else:
                 log.info("Going on from iteration %d", checkpoint.iteration)
                 self._write_metrics(checkpoint)
+                self._searched = checkpoint.history[-1].get("searched", checkpoint.iteration)
+                self._searcher = self._checkpoints.read(self._searched).restore(self._seed)
             while checkpoint.iteration < last:
                 if self._dev and iterations_without_gain(checkpoint.history) >= settings.patience:
                     log.info("Dev has not improved for %d iterations", settings.patience)
@@ -107,8 +113,15 @@ class Loop:
         write_text(self._exp / "run.json", json.dumps(record, indent=2) + "\n")
         log.info("Training with %s and %s", options["criterion"], options["optimizer"])
 
+    def _find_competitors(self) -> None:
+        if not self._is_found:
+            margins, self._is_found = self._system.search(self._searcher), True
+            self._seed_margins = self._seed_margins if self._searched else margins
+            self._has_competitors = True
+
     def _iterate(self, previous: Checkpoint) -> Checkpoint:
         started, number = time.monotonic(), previous.iteration + 1
+        self._find_competitors()
         model, optimizer = previous.restore(self._seed), self._method.optimizer
         with progress(f"Iteration {number}", len(self._runner.corpus.keys)) as advance:
             parametrization, state = self._system.parametrization, previous.optimizer_state
@@ -145,8 +158,13 @@ class Loop:
         """Finish an iteration. It counts as complete once its checkpoint exists."""
         number, hypotheses = previous.iteration + 1, None
         metrics = {"version": RECORD_VERSION, "iteration": number, **metrics}
+        drift = self._system.drift(self._searcher, model)
+        if number and drift > self._method.settings.max_drift:
+            self._searched, self._searcher, self._is_found = number, model, False
+        if drift < math.inf:
+            metrics |= {"drift": round(drift, 4), "searched": self._searched}
         if self._dev:
-            metrics["dev"], hypotheses = self._dev(model)
+            metrics["dev"], hypotheses = self._dev(model, self._searcher if number else model)
         metrics["seconds"] = round(time.monotonic() - started, 3)
         checkpoint = dataclasses.replace(
             previous,
@@ -169,12 +187,21 @@ class Loop:
         write_lines(self._exp / "metrics.jsonl", map(json.dumps, lines))
 
     def _finish(self, last: Checkpoint) -> Training:
-        chosen, rates = last, [None, None]
+        chosen, rates = last, list[ErrorRate | None]([None, None])
         if self._dev:
             chosen = self._checkpoints.read(best_iteration(last.history))
-            hypotheses = (c.dev_hypotheses or {} for c in (self._checkpoints.read(0), chosen))
-            rates = list(score(self._dev.references, *hypotheses))  # type: ignore[arg-type]
+            seed, hypotheses = self._checkpoints.read(0), chosen.dev_hypotheses
+            if chosen.history[-1].get("searched", chosen.iteration) != chosen.iteration:
+                log.info("Decoding dev with iteration %d, to confirm it", chosen.iteration)
+                model = chosen.restore(self._seed)
+                metrics, hypotheses = self._dev(model, model)
+                if metrics["errors"] >= seed.history[0]["dev"]["errors"]:
+                    chosen, hypotheses = seed, seed.dev_hypotheses
+            chosen = dataclasses.replace(chosen, dev_hypotheses=hypotheses)
+            rates = [*score(self._dev.references, seed.dev_hypotheses or {}, hypotheses or {})]
         self._system.write(self._model_file("final"), chosen.restore(self._seed))
+        if not self._has_competitors:  # The report can do with stale ones.
+            self._find_competitors()
         criterion, references = self._method.criterion, self._dev.references if self._dev else None
         found = diagnose(
             self._system, self._runner, criterion, self._seed_margins, chosen, references

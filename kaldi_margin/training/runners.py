@@ -30,6 +30,7 @@ from kaldi_margin.training.passes import Advance, Pass, Tally
 log = logging.getLogger(__name__)
 
 ATTEMPTS = 3
+_ROUNDS = 3  # Passes that would be more to an epoch stay on this machine, if they search nothing.
 _WORTH_A_FORK = 100  # utterances
 Share = tuple[Pass, list[int]]
 
@@ -42,6 +43,11 @@ class Runner(ABC):
         self, work: Pass, indices: Array | None = None, advance: Advance = lambda steps: None
     ) -> Tally:
         indices = np.arange(len(self.corpus.keys)) if indices is None else indices
+        is_minibatch = len(indices) < len(self.corpus.keys) / _ROUNDS
+        if is_minibatch and not (self.corpus.is_searched or isinstance(self, LocalRunner)):
+            return LocalRunner(self.corpus, min(self.nj, num_threads(None))).run(
+                work, indices, advance
+            )
         # Dealing out by length evens the work.
         ordered = indices[np.argsort(self.corpus.lengths[indices], kind="stable")]
         shares = []
@@ -114,11 +120,11 @@ class CommandRunner(Runner):
 
     def _map(self, shares: list[Share], advance: Advance) -> Iterator[Tally]:
         size = sum(len(indices) for _, indices in shares)
-        if size < len(self.corpus.keys) / 4 and not self._warned:
+        if size < len(self.corpus.keys) / _ROUNDS and not self._warned:
             self._warned = True
             log.warning(
-                "With --cmd, each minibatch (%d utterances) is a round of jobs. Leave --cmd out, "
-                "raise --batch-size, or choose a batch optimizer such as ebw",
+                "With --cmd, each minibatch (%d utterances) is a round of jobs. Leave out "
+                "--competitors graph or --cmd, or raise --batch-size",
                 size,
             )
         # A new name for each pass keeps out the late results of a run that was killed.

@@ -18,7 +18,8 @@ class DevSet(Protocol):
     references: Transcripts
     digest: str
 
-    def __call__(self, model: Any) -> DevResult: ...
+    def __call__(self, model: Any, searcher: Any) -> DevResult:
+        """The errors of `model`, perhaps only among the paths that `searcher` finds."""
 
 
 def best_iteration(history: Sequence[Mapping[str, Any]]) -> int:

@@ -1,5 +1,7 @@
 """The dev set of a word recognizer."""
 
+import contextlib
+import dataclasses
 import logging
 from pathlib import Path
 
@@ -7,6 +9,8 @@ import numpy as np
 
 from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.forks import fork_map
+from kaldi_margin.base.progress import progress
+from kaldi_margin.base.threads import thread_map
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.mfcc import mfcc_config_of
@@ -19,14 +23,16 @@ from kaldi_margin.evaluation.errors import Transcripts
 from kaldi_margin.kaldi.graph import graph_file, read_graph
 from kaldi_margin.kaldi.lang import Symbols, check_same_symbols, check_vocabulary, composed
 from kaldi_margin.models.gmm import AcousticModel, Gmms
+from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.search.beam import Beams
-from kaldi_margin.search.strings import best_strings
+from kaldi_margin.search.packing import pack, unpack
+from kaldi_margin.search.strings import best_strings, determinize
 from kaldi_margin.training.selection import DevResult, array_digest
 
 log = logging.getLogger(__name__)
 
-_BEAMS = Beams(16.0, 8.0, 7000)
+_ACWT, _BEAMS = 0.1, Beams(16.0, 8.0, 7000)
 _NBEST = 20
 
 
@@ -46,7 +52,7 @@ def find_transforms(data: DataSet, ali: Path, graph: Path, option: str) -> Path 
 
 
 class WordDevSet:
-    """Decodes dev at every LM weight. Its features are kept in memory."""
+    """Scores dev at every LM weight. Its features and lattices are kept in memory."""
 
     def __init__(
         self,
@@ -73,12 +79,16 @@ class WordDevSet:
             map_utterances("Reading", features, list(references), data.name, max_skipped, nj)
         )
         self.references: Transcripts = {key: references[key] for key in self._features}
+        self._searcher: Gmms | None = None
+        self._lattices: dict[str, bytes | None] = {}
         self.digest = array_digest(self.references, *self._features.values(), *self._graph)
 
-    def __call__(self, model: Gmms) -> DevResult:
-        decoder = Decoder(self._graph, self._seed._replace(gmms=model), 0.1, _BEAMS)
+    def __call__(self, model: Gmms, searcher: Gmms) -> DevResult:
+        if searcher is not self._searcher:
+            self._decode(searcher)
+        scorer = Scorer(model)
         results = list(
-            fork_map(lambda key: self._decode(decoder, key), [*self._features], self._nj)
+            fork_map(lambda key: self._rescore(scorer, key), [*self._features], self._nj)
         )
         errors, expected = np.sum([counts for counts, _ in results], axis=0)
         best = int(errors.argmin())
@@ -91,15 +101,30 @@ class WordDevSet:
         hypotheses = (self._words.spell(strings[best]) for _, strings in results)
         return DevResult(metrics, dict(zip(self._features, hypotheses, strict=True)))
 
-    def _decode(self, decoder: Decoder, key: str) -> tuple[Array, list[tuple[int, ...]]]:
+    def _decode(self, model: Gmms) -> None:
+        decoder = Decoder(self._graph, self._seed._replace(gmms=model), _ACWT, _BEAMS)
+
+        def decode(key: str) -> bytes | None:
+            advance(1)
+            with contextlib.suppress(Skip):
+                return pack(decoder.paths(self._features[key]))
+            return None
+
+        with progress("Decoding dev", len(self._features)) as advance:
+            lattices = thread_map(decode, self._features, self._nj)
+            self._lattices, self._searcher = dict(zip(self._features, lattices, strict=True)), model
+
+    def _rescore(self, scorer: Scorer, key: str) -> tuple[Array, list[tuple[int, ...]]]:
         """For each LM weight: the errors, their expectation over an N-best list, the string."""
         reference = [composed(word) for word in self.references[key]]
-        try:
-            lattice = decoder(self._features[key])
-        except Skip:
+        if (packed := self._lattices[key]) is None:
             return np.full((2, len(LM_WEIGHTS)), len(reference)), [()] * len(LM_WEIGHTS)
+        lattice, pdf_of = unpack(packed), self._seed.transitions.pdf
+        loglikes = scorer.loglikes(self._features[key]).spans(*lattice.spans, pdf_of)
+        lattice = dataclasses.replace(lattice, acoustic_costs=-loglikes)
+        lattice = determinize(lattice, _ACWT, _BEAMS.lattice_beam)
         best = [lattice.best_arcs(1 / weight) for weight in LM_WEIGHTS]
-        others = best_strings(lattice.dag, lattice.words, lattice.scores(0.1), _NBEST)
+        others = best_strings(lattice.dag, lattice.words, lattice.scores(_ACWT), _NBEST)
         paths = {lattice.words_on(arcs): arcs for arcs in best + others}
         errors = {
             words: edit_distance(reference, [composed(w) for w in self._words.spell(words)])

@@ -28,9 +28,6 @@ from kaldi_margin.training.cache import Cache, Utterance
 
 log = logging.getLogger(__name__)
 
-# Beyond this, searching the graph in every iteration costs far more than rescoring lattices.
-LARGE_GRAPH_ARCS = 100_000
-
 
 class WordExperiment(Experiment):
     """The experiment of an alignment directory, with its competitors."""
@@ -62,17 +59,16 @@ class WordExperiment(Experiment):
         return Facts(isolated_words=all(len(s) == 1 for s in self.transcripts.strings.values()))
 
     def choose_competitors(self, wanted: str) -> str:
-        if self.graph is None and wanted == "graph":
-            raise InputError(f"{self.graph_file}: no such file, and --competitors graph needs it")
+        if self.graph is None and wanted in ("graph", "kept"):
+            raise InputError(
+                f"{self.graph_file}: no such file, and --competitors {wanted} needs it"
+            )
         if wanted != "auto":
             return wanted
         if self.graph is None:
             log.warning("There is no %s, so competitors come from the lattices", self.graph_file)
             return "lattice"
-        small = self.graph.num_arcs <= LARGE_GRAPH_ARCS
-        chosen = "graph" if small or not (self.denlats / "lat.1.gz").exists() else "lattice"
-        log.info("Competitors: %s, for a graph of %d arcs", chosen, self.graph.num_arcs)
-        return chosen
+        return "kept"
 
     def lattice_files(self) -> list[Path]:
         return job_files(self.denlats, "lat.{}.gz")

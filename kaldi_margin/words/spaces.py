@@ -40,7 +40,7 @@ from kaldi_margin.training.corpus import FixedPaths, HostSpace
 
 EXACT_GRAPH_ARCS = 200
 DEFAULT_BEAM = 13.0
-_KEPT_FLOOR = 1e-4
+_KEPT_BEAMS, _KEPT_FLOOR = Beams(11.0, 9.0, 2000), 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +59,8 @@ class Rules:
         if not beam:
             small = self.graph is not None and self.graph.num_arcs <= EXACT_GRAPH_ARCS
             beam = math.inf if small else DEFAULT_BEAM
+            if not small and self.settings.competitors == "kept":
+                return _KEPT_BEAMS
         return Beams(beam, 0.75 * beam, 2**31 - 1 if math.isinf(beam) else 7000)
 
     @cached_property

@@ -4,6 +4,7 @@ import dataclasses
 import logging
 from concurrent.futures import Executor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,25 +13,29 @@ from kaldi_margin.base.files import exclusive, mirror
 from kaldi_margin.base.skips import report_skips
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.kaldi.model import read_model, write_model
-from kaldi_margin.models.gmm import AcousticModel
+from kaldi_margin.models.gmm import AcousticModel, Gmms, divergence
 from kaldi_margin.models.gmm_parameters import GmmParametrization
 from kaldi_margin.plugin.criterion import Criterion
-from kaldi_margin.plugin.method import choose_method
+from kaldi_margin.plugin.method import Method, choose_method
 from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.plugin.registry import registry
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.training.cache import Cache, cache_directory
-from kaldi_margin.training.checkpoints import model_arrays
+from kaldi_margin.training.checkpoints import FREE_TO_CHANGE, Checkpoints, model_arrays
 from kaldi_margin.training.corpus import System
 from kaldi_margin.training.loop import Loop, Training
 from kaldi_margin.training.runners import choose_runner
 from kaldi_margin.training.selection import array_digest
+from kaldi_margin.words.competitors import Competitors
 from kaldi_margin.words.corpus import GmmAddress, GmmCorpus
 from kaldi_margin.words.dev import WordDevSet
 from kaldi_margin.words.experiment import WordExperiment
 from kaldi_margin.words.spaces import Rules
 
 log = logging.getLogger(__name__)
+
+# What it did, in the words of later options.
+_FIRST_RELEASE = {"max_drift": 0.0, "jitter_frames": 1, "dropout": 0.0, "sparse_steps": False}
 
 
 def train(
@@ -71,11 +76,12 @@ def train(
             raise InputError(f"{exp} holds the inputs, which training would overwrite")
     experiment.check_symbols()
     seed = _seed(experiment, init)
+    options = _options_of_first_release(exp, method, stage) | options
     method = choose_method(criterion, optimizer, options, facts=experiment.facts)
     competitors = experiment.choose_competitors(method.settings.competitors)
     settings = dataclasses.replace(method.settings, competitors=competitors)
     method = method._replace(settings=settings)
-    search_graph = experiment.graph if competitors == "graph" else None
+    search_graph = experiment.graph if competitors != "lattice" else None
     rules = Rules(seed.transitions, experiment.lang.silence, search_graph, settings)
     if search_graph:
         log.info("The graph is searched with a beam of %g", rules.beams.beam)
@@ -92,9 +98,29 @@ def train(
         corpus = GmmCorpus(rules, cache.keys, cache.lengths, cache.load)
         model_file, silence = experiment.model_file.absolute(), tuple(rules.silence)
         graph_file = experiment.graph_file.absolute() if search_graph else None
-        corpus.address = GmmAddress(cache.address, model_file, graph_file, silence, settings)
-        system = _system(experiment, seed, cache, settings)
-        return Loop(system, method, make_runner(corpus), dev_set, exp).run(stage)
+        corpus.address = address = GmmAddress(
+            cache.address, model_file, graph_file, silence, settings
+        )
+        runner, system = make_runner(corpus), _system(experiment, seed, cache, settings)
+
+        def search(model: Gmms) -> list[float]:
+            inputs = system.inputs, method.criterion, settings.acwt, rules.beams
+            fingerprint, place = (
+                array_digest(inputs, *model_arrays(model).values()),
+                directory / "competitors",
+            )
+            corpus.competitors, corpus.address = None, address
+            corpus.competitors = Competitors.find(
+                place, fingerprint, runner, method.criterion, model
+            )
+            corpus.address = dataclasses.replace(
+                address, competitors=(place.absolute(), fingerprint)
+            )
+            return corpus.competitors.margins
+
+        if competitors == "kept":
+            system = dataclasses.replace(system, search=search)
+        return Loop(system, method, runner, dev_set, exp).run(stage)
 
 
 def _system(
@@ -118,7 +144,19 @@ def _system(
         write=lambda path, gmms: write_model(path, seed._replace(gmms=gmms)),
         begin=begin,
         spell=experiment.lang.words.spell,
+        drift=divergence,
     )
+
+
+def _options_of_first_release(exp: Path, method: Method, stage: int | None) -> dict[str, Any]:
+    """A run that release 0.1 began goes on with the defaults that it had then."""
+    stored, now = Checkpoints(exp).options(), method.describe()
+    is_same = all(stored.get(name) == now.pop(name) for name in ("criterion", "optimizer"))
+    if stage == 0 or not is_same or "max_drift" in stored:
+        return {}
+    return {
+        n: v for n, v in (_FIRST_RELEASE | stored).items() if n in now and n not in FREE_TO_CHANGE
+    }
 
 
 def _seed(experiment: WordExperiment, init: PathLike | None) -> AcousticModel:

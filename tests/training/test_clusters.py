@@ -17,6 +17,7 @@ from kaldi_margin_plugins.criteria.mmi import Mmi
 LAUNCHER = f"""#!{sys.executable}
 import pathlib, subprocess, sys
 first, last = map(int, sys.argv[1].removeprefix("JOB=").split(":"))
+print(f"{{first}}:{{last}}", file=open("rounds", "a"), flush=True)
 jobs = []
 for number in range(first, last + 1):
     losses = pathlib.Path(f"lose.{{number}}")
@@ -53,6 +54,15 @@ def test_ml_training_runs_through_cmd(launcher, cli):
     cli(*ML, "threads")
     Path("lose.1").write_text("x")
     assert "Job 1 was lost" in cli(*ML, *launcher, "jobs").err
+    assert same_model("threads", "jobs")
+
+
+def test_the_default_method_sends_out_its_search_but_no_minibatch(launcher, cli):
+    train = ["train", "--num-iters", 2, "--batch-size", 4, "--max-drift", 99, "--nj", 2]
+    cli(*train, *directories(), "threads")
+    Path("lose.2").write_text("x")
+    assert "Job 2 was lost" in cli(*train, *launcher, *directories(), "jobs").err
+    assert Path("rounds").read_text().split() == ["1:2", "2:2", "1:2"]  # search, again, report
     assert same_model("threads", "jobs")
 
 

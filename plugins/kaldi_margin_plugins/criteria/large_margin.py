@@ -12,9 +12,13 @@ class LargeMargin(Criterion):
         "adam": {
             "learning_rate": 0.05,
             "average": "run",
-            "ml_weight": 0.05,
-            "pull": 15.0,
-            "jitter": 0.25,
+            "ml_weight": 0.1,
+            "pull": 30.0,
+            "jitter": 0.3,
+            "jitter_frames": 10,
+            "dropout": 0.3,
+            "sparse_steps": True,
+            "boost": 0.5,
         }
     }
 
