@@ -30,6 +30,8 @@ def make_recipe(reference: Path, work: Path, kaldi_root: Path | None) -> None:
     for name in ("data", "exp", "mfcc"):
         if not (work / name).exists():
             shutil.copytree(reference / name, work / name, copy_function=shutil.copyfile)
+            for directory in (work / name).glob("**"):
+                directory.chmod(0o755)
     (work / "path.sh").write_text("export PATH=$PWD/utils:$PATH LC_ALL=C\n")
     for name in ("steps", "utils") if kaldi_root else ():
         if kaldi_root and not (work / name).exists():

@@ -7,13 +7,25 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 from kaldi_margin.base.errors import InputError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _worker = threading.local()
+
+
+class lazy(Generic[Result]):
+    """`functools.cached_property` without the lock by which, in Python 3.11, all instances of a
+    class take turns."""
+
+    def __init__(self, method: Callable[[Any], Result]) -> None:
+        self._method = method
+
+    def __get__(self, instance: object, owner: type | None = None) -> Result:
+        value = vars(instance)[self._method.__name__] = self._method(instance)
+        return value
 
 
 def num_threads(requested: int | None) -> int:

@@ -4,12 +4,12 @@ import functools
 import math
 import threading
 from collections.abc import Mapping
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from kaldi_margin.base.threads import lazy
 from kaldi_margin.base.types import Array
 from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.phones.model import (
@@ -106,7 +106,7 @@ class PhoneSpace(HostSpace):
         words = tuple((self._model.phone_segments(segments).labels + 1).tolist())
         return Path(score, words, segments.by_frame().repeat(self._steps))
 
-    @cached_property
+    @lazy
     def _reference(self) -> Path:
         path = self._path(self._plain, self._labelling)
         if self._convex_scorer is None:

@@ -47,6 +47,7 @@ _DEFAULTS = {
     "sparse_steps": False,
     "pull": 1.0,
     "acwt": 0.2,
+    "patience": 4,
 }
 _GMM_ONLY = (
     "competitors max_drift beam jitter jitter_frames dropout sparse_steps cancel drop_frames"

@@ -97,6 +97,8 @@ class Facts:
 
     isolated_words: bool = False
     """Every training transcript is one word."""
+    single_gaussians: bool = False
+    """No state of the GMM-HMM has a mixture."""
     phone_model: bool = False
     """The model is one of `train_phones`, not a GMM-HMM."""
 

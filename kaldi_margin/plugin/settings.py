@@ -20,11 +20,11 @@ class Settings(Options):
         choices=("auto", "kept", "lattice", "graph"),
     )
     max_drift: float = option(
-        3.0,
+        2.0,
         "Search again, and decode dev again, once the Gaussians are this many nats away.",
         low=0,
     )
-    beam: float = option(0.0, "Beam in the graph; 0 is exact if it is small, else 13.", low=0)
+    beam: float = option(0.0, "Beam in the graph; 0 chooses it by the graph's size.", low=0)
     update: str = option("mvw", "What to train: any of m(eans), v(ariances), w(eights).")
     unnormalized: bool = option(False, "Train Sha and Saul's unnormalized Gaussians.")
     ml_weight: float = option(0.0, "Share of the ML objective added to the criterion.", low=0)

@@ -55,9 +55,9 @@ def _viterbi(sources: Array, targets: Array, num_nodes: int, scores: Array) -> t
     best[START] = 0
     arrival = np.empty(num_nodes, np.int32)
     for arc in range(len(sources)):
-        score = best[sources[arc]] + scores[arc]
-        if score > best[targets[arc]]:
-            best[targets[arc]], arrival[targets[arc]] = score, arc
+        score, target = best[np.uint32(sources[arc])] + scores[arc], np.uint32(targets[arc])
+        if score > best[target]:
+            best[target], arrival[target] = score, arc
     path = np.empty(num_nodes, np.int32)
     first = num_nodes
     node = END if best[END] > -np.inf else START
@@ -76,18 +76,18 @@ def _forward_backward(
     # A node's forward sum is exp(alpha) * excess. It is folded into alpha when first read.
     alpha = np.full(num_nodes, -np.inf)
     excess = np.ones(num_nodes)
-    alpha[START] = 0
+    alpha[START], negligible = 0, max(np.log(floor + 1e-300) - 1, _NEGLIGIBLE)
     for arc in range(len(sources)):
-        source, target = sources[arc], targets[arc]
+        source, target = np.uint32(sources[arc]), np.uint32(targets[arc])
         if excess[source] != 1:
             alpha[source] += np.log(excess[source])
             excess[source] = 1
         score = alpha[source] + scores[arc]
         gap = score - alpha[target]
         if gap > 0:
-            excess[target] = 1 + excess[target] * np.exp(-gap) if -gap > _NEGLIGIBLE else 1
+            excess[target] = 1 + excess[target] * np.exp(-gap) if -gap > negligible else 1
             alpha[target] = score
-        elif gap > _NEGLIGIBLE:
+        elif gap > negligible:
             excess[target] += np.exp(gap)
     alpha[END] += np.log(excess[END])
 
@@ -96,7 +96,7 @@ def _forward_backward(
     flow[END] = 1 if alpha[END] > -np.inf else 0
     result = np.zeros(len(sources))
     for arc in range(len(sources) - 1, -1, -1):
-        source, target = sources[arc], targets[arc]
+        source, target = np.uint32(sources[arc]), np.uint32(targets[arc])
         if flow[target] > floor:
             posterior = flow[target] * np.exp(alpha[source] + scores[arc] - alpha[target])
             if posterior > floor:

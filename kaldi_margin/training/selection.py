@@ -8,6 +8,8 @@ import numpy as np
 
 from kaldi_margin.evaluation.errors import Transcripts
 
+_WORTHWHILE = 0.004
+
 
 class DevResult(NamedTuple):
     metrics: dict[str, float]  # errors, smoothed_errors, words, and whatever else is known
@@ -30,7 +32,12 @@ def best_iteration(history: Sequence[Mapping[str, Any]]) -> int:
 
 
 def iterations_without_gain(history: Sequence[Mapping[str, Any]]) -> int:
-    return len(history) - 1 - int(np.argmin([line["dev"]["smoothed_errors"] for line in history]))
+    """Since the smoothed count last fell by enough to be worth more iterations."""
+    counts, last = [line["dev"]["smoothed_errors"] for line in history], 0
+    for iteration, count in enumerate(counts):
+        if count < (1 - _WORTHWHILE) * counts[last]:
+            last = iteration
+    return len(history) - 1 - last
 
 
 def array_digest(*arrays: object) -> str:

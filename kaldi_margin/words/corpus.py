@@ -80,7 +80,10 @@ class GmmCorpus(SpaceCorpus):
         return KeptSpace(*parts, self.competitors.load(index, utterance.key))
 
     def searched(self, index: int, model: Gmms) -> GraphSpace:
-        return GraphSpace(self._rules, self.load(index), self._scorer(model), self._scorer(model))
+        space = GraphSpace(self._rules, self.load(index), self._scorer(model), self._scorer(model))
+        # What is kept must hold the paths that win with the bonus, and the near misses without it.
+        space.bonus_share = 0.5
+        return space
 
     def zero_sums(self, model: Gmms) -> Array:
         return self._scorer(model).zero_sums()

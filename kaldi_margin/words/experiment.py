@@ -56,7 +56,11 @@ class WordExperiment(Experiment):
 
     @property
     def facts(self) -> Facts:
-        return Facts(isolated_words=all(len(s) == 1 for s in self.transcripts.strings.values()))
+        gmms = self.model.gmms
+        return Facts(
+            single_gaussians=len(gmms.weights) == gmms.num_pdfs,
+            isolated_words=all(len(s) == 1 for s in self.transcripts.strings.values()),
+        )
 
     def choose_competitors(self, wanted: str) -> str:
         if self.graph is None and wanted in ("graph", "kept"):

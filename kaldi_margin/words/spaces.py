@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_margin.base.errors import Skip
+from kaldi_margin.base.threads import lazy
 from kaldi_margin.base.types import Array
 from kaldi_margin.models.gmm import Gmms
 from kaldi_margin.models.posterior import NEGLIGIBLE, Posterior
@@ -40,7 +41,10 @@ from kaldi_margin.training.corpus import FixedPaths, HostSpace
 
 EXACT_GRAPH_ARCS = 200
 DEFAULT_BEAM = 13.0
-_KEPT_BEAMS, _KEPT_FLOOR = Beams(11.0, 9.0, 2000), 1e-4
+_KEPT_BEAMS, _KEPT_REFERENCE_BEAMS = Beams(11.0, 9.0, 2000), Beams(25.0, 7.0)
+# So few paths compete in such a graph that distant ones are worth keeping.
+_NARROW_GRAPH_ARCS, _NARROW_GRAPH_BEAMS = 600, Beams(20.0, 20.0)
+_KEPT_FLOOR = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,21 +57,22 @@ class Rules:
     settings: Settings
     _tables: dict[tuple[bool, bool], Array] = field(default_factory=dict)
 
-    @cached_property
+    @lazy
     def beams(self) -> Beams:
         beam = self.settings.beam
         if not beam:
             small = self.graph is not None and self.graph.num_arcs <= EXACT_GRAPH_ARCS
             beam = math.inf if small else DEFAULT_BEAM
             if not small and self.settings.competitors == "kept":
-                return _KEPT_BEAMS
+                is_narrow = self.graph is not None and self.graph.num_arcs <= _NARROW_GRAPH_ARCS
+                return _NARROW_GRAPH_BEAMS if is_narrow else _KEPT_BEAMS
         return Beams(beam, 0.75 * beam, 2**31 - 1 if math.isinf(beam) else 7000)
 
     @cached_property
     def next_words(self) -> Array | None:
         return self.graph and self.graph.next_words()
 
-    @cached_property
+    @lazy
     def is_silence(self) -> Array:
         """By transition-id."""
         return np.isin(self.transitions.phone, self.silence)
@@ -110,7 +115,7 @@ class _GmmSpace(HostSpace):
         self._negligible = NEGLIGIBLE
         self._wrong: dict[Lattice, tuple[Dag, Array | slice]] = {}
 
-    @cached_property
+    @lazy
     def _expanded(self) -> Array:
         return self._scorer.expand(self._utterance.features)
 
@@ -250,7 +255,7 @@ class _GmmSpace(HostSpace):
 class LatticeSpace(_GmmSpace):
     """The reference is the given alignment, whether or not the lattice has it."""
 
-    @cached_property
+    @lazy
     def _rescored(self) -> tuple[_Scored, Path]:
         _, _, words, alignment, cost, lattice = self._utterance
         assert lattice is not None
@@ -290,7 +295,9 @@ def with_fixed_paths(utterance: Utterance, fixed: FixedPaths) -> Utterance:
 class GraphSpace(_GmmSpace):
     """The reference is every path of the graph that spells the transcript."""
 
-    @cached_property
+    bonus_share = 1.0  # of a bonus, in guiding the search
+
+    @lazy
     def _searches(self) -> dict[object, tuple[FrameGain | None, _Scored]]:
         return {}
 
@@ -306,26 +313,30 @@ class GraphSpace(_GmmSpace):
             *arrays, scale = gain_arrays(bonus)
             name = (*map(id, arrays), scale)
         if name not in self._searches:  # The bonus is kept, so that its ids stay its own.
-            scored = self._search(self._rules.graph, self._rules.beams, bonus)
+            scored = self._search(
+                self._rules.graph, self._rules.beams, bonus and self.bonus_share * bonus
+            )
             self._searches[name] = (bonus, scored)
         return self._searches[name][1]
 
-    @cached_property
+    @lazy
     def _alignments(self) -> _Scored:
         assert self._rules.graph is not None
         beams = self._rules.beams
         # This graph is small, and losing the transcript's best path would be costly.
         wide = Beams(4 * beams.beam, beams.lattice_beam)
+        if beams is _KEPT_BEAMS:
+            wide = _KEPT_REFERENCE_BEAMS
         return self._search(
             self._rules.graph.restrict(self._utterance.words, self._rules.next_words), wide, None
         )
 
-    @cached_property
+    @lazy
     def _reference(self) -> Path:
         lattice, scores = self._alignments
         return self._path(self._alignments, best_path(lattice.dag, scores)[1])
 
-    @cached_property
+    @lazy
     def _reference_sum(self) -> Score:
         lattice, scores = self._alignments
         total, weights = posteriors(lattice.dag, scores, self._floor)
@@ -367,11 +378,11 @@ class KeptSpace(GraphSpace):
         loglikes = self._score_spans(lattice.spans)
         return _Scored(lattice, loglikes * np.float64(self.acwt) - lattice.graph_costs)
 
-    @cached_property
+    @lazy
     def _alignments(self) -> _Scored:
         return self._rescore(self._kept[0])
 
-    @cached_property
+    @lazy
     def _competitors(self) -> _Scored:
         return self._rescore(self._kept[1])
 

@@ -10,7 +10,8 @@ class LargeMargin(Criterion):
     name = "large-margin"
     defaults = {
         "adam": {
-            "learning_rate": 0.05,
+            "learning_rate": 0.03,
+            "patience": 3,
             "average": "run",
             "ml_weight": 0.1,
             "pull": 30.0,
@@ -32,8 +33,15 @@ class LargeMargin(Criterion):
     def defaults_for(cls, facts: Facts) -> dict[str, object]:
         if facts.phone_model:
             return {"boost": 1.0, "learning_rate": 0.03, "average": "iteration"}
-        # Silence in place of speech deletes no word here, and opposing it makes words absorb noise.
-        return {"boost_silence": False} if facts.isolated_words else {}
+        defaults: dict[str, object] = {}
+        if facts.isolated_words:
+            # Silence in place of speech deletes no word; opposing it makes words absorb noise.
+            defaults |= {"boost_silence": False}
+        if facts.single_gaussians:
+            # They cannot overfit, and they move so far that their competitors soon change.
+            defaults |= {"boost": 0.25, "ml_weight": 0.05, "pull": 15.0, "max_drift": 0.5}
+            defaults |= {"jitter": 0.25, "jitter_frames": 1, "learning_rate": 0.05, "patience": 4}
+        return defaults
 
     def objective(self, space: Space) -> Score:
         bonus = self.boost * space.frame_errors(silence=self.boost_silence)

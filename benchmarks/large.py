@@ -1,0 +1,102 @@
+"""A large-vocabulary system beside Kaldi: errors by Kaldi's decoder, time, memory and disk.
+
+LIBRI is the recipe directory that docs/accuracy.md describes. Kaldi's programs must be on the
+PATH, and KALDI_ROOT must be set.
+"""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import kaldi_margin as km
+import workloads
+from kaldi_margin.base.text import read_transcripts
+from speed import OURS, measure
+
+DEV = ["--dev", "data/dev", "--graph", "exp/tri3/graph"]
+INPUTS = ["data/train", "data/lang", "exp/tri3_ali"]
+BEAMS = ["--nj", "2", "--acwt", "0.083333", "--beam", "13", "--lattice-beam", "6"]
+TEST = ["--transform-dir", "exp/tri3/decode_test", "exp/tri3/graph", "data/test"]
+
+
+def megabytes(directory: str, pattern: str = "**/*") -> float:
+    return sum(p.stat().st_size for p in Path(directory).glob(pattern) if p.is_file()) / 1e6
+
+
+def train(seeds: list[int]) -> None:
+    """The later seeds reuse the first one's cache, so only it is timed."""
+    shutil.rmtree("cache", ignore_errors=True)
+    graph = measure([*OURS, "make-denlats", "--lattices", "false", *INPUTS], "exp/denlats")
+    for seed in seeds:
+        options = ["--seed", str(seed), "--cache-dir", "cache", *DEV]
+        cost = measure([*OURS, "train", *options, *INPUTS, "exp/denlats"], f"exp/margin{seed}")
+        print(Path("log").read_text().rpartition("final.mdl")[2], end="")
+        if seed == seeds[0]:
+            disk = megabytes("cache/competitors") + megabytes(f"exp/margin{seed}")
+            print(f"make-denlats {graph[0]:.0f} s, {graph[1]:.0f} MB")
+            print(f"train {cost[0]:.0f} s, {cost[1]:.0f} MB; {disk:.0f} MB on disk beyond features")
+
+
+def kaldi_errors(exp: str, lm_weight: float) -> tuple[int, float]:
+    """Test errors of a full decode, and its seconds."""
+    decode = ["steps/decode.sh", *BEAMS, "--skip-scoring", "true", *TEST]
+    seconds, _ = measure(decode, f"{exp}/kaldi")
+    best = (
+        f"gunzip -c {exp}/kaldi/lat.*.gz | lattice-best-path --lm-scale={lm_weight} ark:- ark,t:-"
+    )
+    spell = "utils/int2sym.pl -f 2- data/lang/words.txt > hyp"
+    subprocess.run(f"{best} 2> log | {spell}", shell=True, check=True)
+    return km.score("data/test/text", read_transcripts("hyp"))[0].errors, seconds
+
+
+def test(seeds: list[int]) -> None:
+    for seed in seeds:
+        exp = Path(f"exp/margin{seed}")
+        chosen = json.loads((exp / "diagnostics.json").read_text())["iteration"]
+        line = json.loads((exp / "metrics.jsonl").read_text().splitlines()[chosen])
+        errors, seconds = kaldi_errors(str(exp), weight := line["dev"]["lm_weight"])
+        print(
+            f"Seed {seed}: {errors} test errors at LM weight {weight:g}; Kaldi took {seconds:.0f} s"
+        )
+
+
+def decode(seeds: list[int]) -> None:
+    exp = f"exp/margin{seeds[0]}"
+    seconds, peak = measure([*OURS, "decode", *BEAMS, *TEST], f"{exp}/ours")
+    print(f"decode of test {seconds:.1f} s, {peak:.0f} MB: {Path('log').read_text()}")
+
+
+def mmi(_: list[int]) -> None:
+    arguments = ["--boost", "0.1", *INPUTS, "exp/tri3_denlats"]
+    ours, _ = measure([*OURS, "train", "--criterion", "mmi", *arguments], "exp/ours_mmi")
+    theirs, _ = measure(["steps/train_mmi.sh", *arguments], "exp/kaldi_mmi")
+    print(f"Boosted MMI {ours:.1f} s; Kaldi {theirs:.1f} s")
+
+
+def denlats(_: list[int]) -> None:
+    command = ["steps/make_denlats.sh", "--nj", "2", "--transform-dir", "exp/tri3_ali", *INPUTS]
+    print(f"make_denlats.sh {measure(command, 'exp/kaldi_denlats')[0]:.0f} s")
+
+
+PARTS = {part.__name__: part for part in (train, test, decode, mmi, denlats)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("libri", type=Path)
+    parser.add_argument("work", type=Path)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    options = parser.parse_args()
+    workloads.make_recipe(options.libri, options.work, Path(os.environ["KALDI_ROOT"]).resolve())
+    os.chdir(options.work)
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    for name in options.only:
+        PARTS[name](options.seeds)
+
+
+if __name__ == "__main__":
+    main()
