@@ -371,7 +371,7 @@ class KeptSpace(GraphSpace):
     ) -> None:
         super().__init__(rules, utterance, scorer, initial_scorer)
         self._kept = kept
-        if rules.beams.beam < math.inf:  # Lattices that are pruned anyway can lose a little more.
+        if rules.beams.beam < math.inf and not rules.settings.beam:  # Pruning is left to us.
             self._floor, self._negligible = _KEPT_FLOOR, 10 * _KEPT_FLOOR
 
     def _rescore(self, lattice: Lattice) -> _Scored:

@@ -16,7 +16,7 @@ from kaldi_margin.testing.toy import ACWT, SILENCE, Toy
 TOY = Toy()
 TABLES = TOY.transitions
 SPACES = ["lattice", "graph"]
-PLAIN = {"ml_weight": 0.0, "pull": 0.0, "jitter": 0.0}
+PLAIN = {"ml_weight": 0.0, "pull": 0.0, "jitter": 0.0, "dropout": 0.0}
 
 
 class Enumerated:
