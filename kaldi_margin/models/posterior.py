@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_margin.base.jit import kernel
+from kaldi_margin.base.jit import kernel, vector_kernel
 from kaldi_margin.base.types import Array
 
 NEGLIGIBLE = 1e-6  # of the utterance's largest weight
@@ -14,7 +14,8 @@ NEGLIGIBLE = 1e-6  # of the utterance's largest weight
 
 class Posterior(NamedTuple):
     """Entries in any order, with repeats. Positive ones are the numerator, the rest the
-    denominator. States are transition-ids in a search, and pdfs in an accumulator."""
+    denominator. States are transition-ids in a search, and pdfs or Gaussians
+    in an accumulator."""
 
     frames: Array  # int32
     states: Array  # int32
@@ -35,6 +36,16 @@ class Posterior(NamedTuple):
     def sum(terms: Iterable[tuple[float, "Posterior"]]) -> "Posterior":
         scaled = ((p.frames, p.states, factor * p.weights) for factor, p in terms)
         return Posterior(*map(np.concatenate, zip(*scaled, strict=True)))
+
+    def weighted(self, factors: Array) -> "Posterior":
+        """With each state's weights times its factor, and without those that become zero."""
+        weights = self.weights * factors[self.states]
+        kept = weights != 0
+        return Posterior(self.frames[kept], self.states[kept], weights[kept])
+
+    def add_to(self, vectors: Array, sums: Array) -> None:
+        """Add each frame's vector to the sums of its states."""
+        _add_to(*self, vectors, sums)
 
     def by_pdf(
         self, num_frames: int, pdf_of: Array, cancel: bool, drop_frames: bool
@@ -91,3 +102,12 @@ def _net_weights(
                         size += 1
                     pair_weights[pair_of[pdf, side]] += weight
     return pair_frames[:size], pair_pdfs[:size], pair_weights[:size]
+
+
+@vector_kernel
+def _add_to(frames: Array, states: Array, weights: Array, vectors: Array, sums: Array) -> None:
+    # the fields of a Posterior; vectors [frames, n]; sums [states, n]
+    for i in range(len(frames)):
+        vector, total, weight = vectors[frames[i]], sums[states[i]], weights[i]
+        for k in range(len(vector)):
+            total[k] += weight * vector[k]

@@ -16,6 +16,7 @@ from kaldi_margin.models.gmm import Gmms, expanded_width, unpack_moments
 from kaldi_margin.models.loglikes import Loglikes
 from kaldi_margin.models.posterior import Posterior
 
+_LEAST_SHARE = 1e-6
 _DROPPED = -1e4
 _NEGLIGIBLE = -30.0  # A Gaussian this far below the best of its mixture adds nothing.
 
@@ -62,6 +63,11 @@ class Scorer:
         """Add frames to `sums` under a posterior over pdfs, but for shares below `floor`."""
         _, shares = self._pairs(expanded, posterior.frames, posterior.states)
         _accumulate(expanded, shares, self._offsets, *posterior, floor, sums, self._lanes)
+
+    def by_gaussian(self, features: Array, posterior: Posterior) -> Posterior:
+        """A posterior over pdfs, with each weight shared among the pdf's Gaussians."""
+        _, shares = self._pairs(self.expand(features), posterior.frames, posterior.states)
+        return Posterior(*_share_out(shares, self._offsets, *posterior))
 
     def add_mean_gradient(self, gaussians: Array, gradient: Array, sums: Array) -> None:
         """Add moments that imply this gradient for the means, and none for anything else."""
@@ -194,3 +200,23 @@ def _accumulate(
                 for k in range(LANES * len(lanes)):
                     sums[side, first + g, k] += weight * expanded[t, k]
         at += size
+
+
+@vector_kernel
+def _share_out(
+    shares: Array, mixtures: Array, frames: Array, pdfs: Array, weights: Array
+) -> tuple[Array, Array, Array]:
+    # as for _accumulate
+    new_frames, gaussians = np.empty(len(shares), np.int32), np.empty(len(shares), np.int32)
+    new_weights, at, count = np.empty(len(shares)), 0, 0
+    for i in range(len(frames)):
+        first = mixtures[pdfs[i]]
+        size, mass = mixtures[pdfs[i] + 1] - first, 0.0
+        for g in range(size):
+            mass += shares[at + g]
+        for g in range(size):
+            new_frames[count], gaussians[count] = frames[i], first + g
+            new_weights[count] = weights[i] * shares[at + g] / mass
+            count += shares[at + g] > _LEAST_SHARE
+        at += size
+    return new_frames[:count], gaussians[:count], new_weights[:count]

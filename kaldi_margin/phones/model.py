@@ -186,14 +186,3 @@ def _products(features: Array) -> Array:
             at += np.uint64(i + 1)
         row[-1] = 1
     return products
-
-
-@vector_kernel
-def accumulate_products(
-    expanded: Array, frames: Array, states: Array, weights: Array, sums: Array
-) -> None:
-    # expanded [frames, products]; the fields of a Posterior; sums [Gaussians, products]
-    for i in range(len(frames)):
-        frame, total, weight = expanded[frames[i]], sums[states[i]], weights[i]
-        for k in range(len(frame)):
-            total[k] += weight * frame[k]

@@ -16,7 +16,6 @@ from kaldi_margin.phones.model import (
     PhoneModel,
     QuadraticScorer,
     Segments,
-    accumulate_products,
     duration_features,
 )
 from kaldi_margin.phones.parameters import num_weights, split_weights
@@ -192,7 +191,7 @@ class PhoneSpace(HostSpace):
         )
         products, transitions, durations = split_weights(self._model, sums[0])
         posterior = Posterior.of_matrix(frames.reshape(self.num_frames, -1))
-        accumulate_products(self._expanded, *posterior, products.reshape(-1, products.shape[-1]))
+        posterior.add_to(self._expanded, products.reshape(-1, products.shape[-1]))
         transitions += others[0]
         durations += others[1]
 

@@ -1,0 +1,1 @@
+"""LDA, MLLT and fMLLR: their statistics under a posterior, and their estimates."""
