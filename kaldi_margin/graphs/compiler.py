@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import kaldifst
@@ -55,9 +55,8 @@ def add_transition_costs(
 class Compiler:
     def __init__(self, lang: Lang, tree: Tree, transitions: TransitionModel) -> None:
         self._lang, self._tree, self._transitions = lang, tree, transitions
-        first_tids = np.searchsorted(transitions.state[1:], np.arange(len(transitions.states))) + 1
         states = map(tuple, transitions.states.tolist())
-        self._first_tid = dict(zip(states, first_tids.tolist(), strict=True))
+        self._first_tid = dict(zip(states, transitions.first_tid.tolist(), strict=True))
 
     def decoding_graph(self, grammar: Fst, self_loop_scale: float = SELF_LOOP_SCALE) -> Graph:
         lexicon = read_fst(self._lang.path / "L_disambig.fst")
@@ -66,16 +65,6 @@ class Compiler:
         hclg = from_arrays(self._without_disambig(self._determinized(self._with_hmms(phones))))
         kaldifst.minimize_encoded(hclg)
         return add_transition_costs(self._with_loops(hclg), self._transitions, self_loop_scale)
-
-    def transcript_graph(self, words: Collection[int]) -> Graph:
-        """Any string of these words, without transition costs. `Graph.restrict` picks one out.
-
-        It is not determinized, so that each word's label stays at its start, where it can be
-        turned away at once.
-        """
-        lexicon = read_fst(self._lang.path / "L.fst")
-        loop = make_fst(((0, 0, word, word, 0.0) for word in sorted(words)), {0: 0})
-        return self._with_loops(self._with_hmms(self._nonempty(compose(lexicon, loop))))
 
     def write(self, directory: Path, graph: Graph) -> None:
         with exclusive(directory):

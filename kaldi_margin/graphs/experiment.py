@@ -7,6 +7,7 @@ from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.pipeline import Pipeline
 from kaldi_margin.graphs.compiler import Compiler
+from kaldi_margin.graphs.transcripts import TranscriptCompiler
 from kaldi_margin.kaldi.lang import Lang, Strings
 from kaldi_margin.kaldi.model import read_model
 from kaldi_margin.kaldi.tree import read_tree
@@ -30,6 +31,12 @@ class Experiment:
     def compiler(self) -> Compiler:
         self.lang.check_phones(self.path)
         return Compiler(self.lang, read_tree(self.path / "tree"), self.model.transitions)
+
+    @cached_property
+    def transcript_compiler(self) -> TranscriptCompiler:
+        self.lang.check_phones(self.path)
+        tree, vocabulary = read_tree(self.path / "tree"), self.transcripts.vocabulary
+        return TranscriptCompiler.of(self.lang, tree, self.model.transitions, vocabulary)
 
     @cached_property
     def features(self) -> Features:

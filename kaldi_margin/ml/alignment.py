@@ -16,14 +16,14 @@ from kaldi_margin.data.ctm import TimedLabels, write_ctm
 from kaldi_margin.data.manifests import make_supervisions
 from kaldi_margin.data.pipeline import warn_of_missing_transforms
 from kaldi_margin.data.utterances import map_utterances, split_by_speaker
-from kaldi_margin.graphs.compiler import add_transition_costs
+from kaldi_margin.graphs.compiler import SELF_LOOP_SCALE
 from kaldi_margin.graphs.experiment import Experiment
+from kaldi_margin.graphs.transcripts import TranscriptCompiler
 from kaldi_margin.kaldi.tables import alignment_bytes, job_archives, matrix_bytes
 from kaldi_margin.models.gmm import AcousticModel
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.options import Option
 from kaldi_margin.search.beam import Beams, search
-from kaldi_margin.search.graph import Graph
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +32,7 @@ _ACWT = 0.1
 
 @dataclass(eq=False)
 class Aligner:
-    graph: Graph  # a `Compiler.transcript_graph`
+    compiler: TranscriptCompiler
     model: AcousticModel
     silence: list[int]
     beam: float
@@ -40,7 +40,7 @@ class Aligner:
 
     def __post_init__(self) -> None:
         transitions, gmms = self.model
-        self._graph, self._pdf_of = add_transition_costs(self.graph, transitions), transitions.pdf
+        self._costs, self._pdf_of = transitions.costs(SELF_LOOP_SCALE), transitions.pdf
         self._beams = Beams(Option("beam", float, low=1e-3).parse(self.beam), 0.0)
         boost = Option("boost_silence", float, low=1e-6, high=1e6).parse(self.boost_silence)
         is_silence = np.isin(gmms.pdf, transitions.pdf[np.isin(transitions.phone, self.silence)])
@@ -48,9 +48,7 @@ class Aligner:
 
     def __call__(self, features: Array, words: Array) -> Array:
         """The best transition-ids for these frames."""
-        if (graph := self._graph.restrict(words)) is None:
-            raise Skip("a word that has no pronunciation")
-        loglikes = self._scorer.loglikes(features)
+        graph, loglikes = self.compiler(words, self._costs), self._scorer.loglikes(features)
         if (lattice := search(graph, loglikes, self._pdf_of, _ACWT, self._beams)) is None:
             raise Skip("too few frames for its transcript, or no path within the beam")
         return lattice.spans.join(lattice.best_arcs(_ACWT))
@@ -85,7 +83,7 @@ def align(
     ali, experiment = Path(ali), Experiment(data, lang, exp, transform_dir)
     warn_of_missing_transforms(experiment.path, transform_dir)
     features, transitions = experiment.features, experiment.model.transitions
-    graph = experiment.compiler.transcript_graph(experiment.transcripts.vocabulary)
+    graph = experiment.transcript_compiler
     aligner = Aligner(
         graph, experiment.model, experiment.lang.optional_silence, beam, boost_silence
     )

@@ -16,7 +16,7 @@ from kaldi_margin.data.features import Features
 from kaldi_margin.data.pipeline import Pipeline
 from kaldi_margin.data.sources import data_digest
 from kaldi_margin.data.utterances import split_by_speaker
-from kaldi_margin.graphs.compiler import Compiler
+from kaldi_margin.graphs.transcripts import TranscriptCompiler
 from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.kaldi.model import write_model
 from kaldi_margin.kaldi.tables import alignment_bytes, job_archives
@@ -90,7 +90,7 @@ def train_ml(
             {"run": [fingerprint, totgauss, num_iters, boost_silence]},
         )
         em.resume(checkpoints, run, num_iters)
-        graph = Compiler(language, tree, transitions).transcript_graph(strings.vocabulary)
+        graph = TranscriptCompiler.of(language, tree, transitions, strings.vocabulary)
         growing = max(3 * num_iters // 4, 1)
         with progress("Training", num_iters - em.iteration) as advance:
             for iteration in range(em.iteration + 1, num_iters + 1):

@@ -11,6 +11,7 @@ transition-id     a transition state and one transition out of it, from 1; `tid`
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -49,17 +50,20 @@ class TransitionModel:
     log_probs: Array = field(default_factory=lambda: np.zeros(0))  # If empty, the topology's.
 
     def __post_init__(self) -> None:
-        rows = [(0, 0, 0, 0, 0, 0)]
+        rows = [(0, 0, 0, 0, 0, 0, 0)]
         priors = [1.0]
         for index, (phone, hmm_state, forward_pdf, loop_pdf) in enumerate(self.states.tolist()):
             hmm = self.topology[phone]
             for target, probability in hmm[hmm_state].transitions:
                 pdf = loop_pdf if target == hmm_state else forward_pdf
-                rows.append((index, phone, hmm_state, pdf, target, target == len(hmm) - 1))
+                pdf_class = hmm[hmm_state][target == hmm_state]
+                rows.append(
+                    (index, phone, hmm_state, pdf, target, target == len(hmm) - 1, pdf_class)
+                )
                 priors.append(probability)
         columns = np.array(rows, np.int32).T.copy()
         self.state, self.phone, self.hmm_state, self.pdf, self.target = columns[:5]
-        self.ends_phone = columns[5].astype(bool)
+        self.ends_phone, self.pdf_class = columns[5].astype(bool), columns[6]
         self.is_self_loop = self.target == self.hmm_state
         if len(self.log_probs) == 0:
             self.log_probs = np.log(np.maximum(priors, 1e-30))
@@ -72,6 +76,28 @@ class TransitionModel:
     @property
     def num_tids(self) -> int:
         return len(self.pdf) - 1
+
+    @cached_property
+    def first_tid(self) -> Array:
+        """By transition state."""
+        return np.searchsorted(self.state[1:], np.arange(len(self.states))) + 1
+
+    def find_states(self, tuples: Array) -> Array:
+        """The transition states [n] with these [n, 4] fields. Raises ValueError if one is missing."""
+        shape, codes, order = self._index
+        wanted = np.ravel_multi_index(tuple(tuples.T), shape, mode="clip")
+        found = order[np.minimum(codes.searchsorted(wanted), len(codes) - 1)]
+        for phone, hmm_state, *_ in tuples[(self.states[found] != tuples).any(axis=1)][:1]:
+            raise ValueError(
+                f"there is no HMM for state {hmm_state} of phone {phone} in some context"
+            )
+        return found
+
+    @cached_property
+    def _index(self) -> tuple[tuple[int, ...], Array, Array]:
+        shape = tuple((self.states.max(axis=0) + 1).tolist())
+        codes = np.ravel_multi_index(tuple(self.states.T), shape)
+        return shape, np.sort(codes), codes.argsort()
 
     def costs(self, self_loop_scale: float) -> Array:
         """The graph cost of each transition-id. Only the choice to stay or leave is scaled."""

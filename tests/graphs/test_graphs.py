@@ -3,10 +3,12 @@
 import math
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import kaldi_margin as km
 import twins
+from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.kaldi.graph import read_graph
 from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.kaldi.lattice import read_lattice
@@ -42,3 +44,15 @@ def test_our_graph_gives_kaldis_strings_and_scores(system, tiny):
             arcs = lattice.best_arcs(0.1)
             found[-1][key, lattice.words_on(arcs)] = lattice.scores(0.1)[arcs].sum()
     assert found[0] == pytest.approx(found[1], abs=0.05)
+
+
+@pytest.mark.parametrize("system", ["mono", "tri3"])
+def test_a_transcript_graph_has_the_paths_of_kaldis_decoding_graph(system, tiny):
+    experiment = Experiment("data/train", "data/lang", f"exp/{system}", None)
+    words = np.int32([experiment.lang.words.ids[word] for word in ("TWO", "EIGHT")])
+    ours = experiment.transcript_compiler(words, experiment.model.transitions.costs(0.1))
+    theirs = read_graph(f"exp/{system}/graph/HCLG.fst").restrict(words)
+    ours, theirs = ({w.tids: w.cost for w in twins.graph_walks(g, 15)} for g in (ours, theirs))
+    assert ours.keys() == theirs.keys()
+    assert len(ours) > 300
+    assert np.ptp([theirs[tids] - ours[tids] for tids in ours]) < 0.02  # the grammar's cost

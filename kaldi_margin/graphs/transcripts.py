@@ -1,0 +1,199 @@
+"""The graph of one transcript: its pronunciations, then their contexts, then their HMMs.
+
+It is made straight from the lexicon in about a millisecond, with no FST algebra, so that aligning
+needs no store of graphs.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_margin.base.errors import InputError, Skip
+from kaldi_margin.base.jit import kernel
+from kaldi_margin.base.types import Array
+from kaldi_margin.graphs.fst import read_arrays
+from kaldi_margin.kaldi.lang import Lang
+from kaldi_margin.models.transitions import NO_PDF, HmmState, TransitionModel
+from kaldi_margin.models.tree import FlatTree, Tree
+from kaldi_margin.search.graph import Graph, make_graph
+
+_ENTRY, _EXIT = -1, -2
+
+
+class _Templates(NamedTuple):
+    """The arcs of each phone's HMM, with nodes numbered from 0. Phone 0 has one bare arc."""
+
+    first: Array  # [phones + 1] into the arcs
+    sizes: Array  # [phones] nodes
+    arcs: Array  # [arcs, 4]: source, target, HMM state or -1, and which of its transitions
+    costs: Array  # [arcs], of leaving a state that emits nothing
+
+
+@dataclass(frozen=True, eq=False)
+class TranscriptCompiler:
+    lexicon: Graph  # with phones in place of transition-ids
+    tree: FlatTree
+    transitions: TransitionModel  # Its probabilities are not used.
+    name: str
+
+    @staticmethod
+    def of(
+        lang: Lang, tree: Tree, transitions: TransitionModel, vocabulary: Collection[int]
+    ) -> "TranscriptCompiler":
+        start, finals, *columns = read_arrays(lang.path / "L.fst")
+        needed = np.isin(columns[3], [0, *vocabulary])
+        try:
+            lexicon = make_graph(start, finals, *(column[needed] for column in columns))
+        except ValueError as error:
+            raise InputError(f"{lang.path / 'L.fst'}: {error}") from None
+        phones = np.unique(lexicon.tids).tolist()
+        for phone in set(phones) - {0, *transitions.topology.entry_of}:
+            raise InputError(f"{lang.path / 'L.fst'} has phone {phone}, which the model lacks")
+        flat = FlatTree.of(tree, transitions.topology)
+        return TranscriptCompiler(lexicon, flat, transitions, str(lang.path))
+
+    def __call__(self, words: Array, tid_costs: Array) -> Graph:
+        if (phones := self.lexicon.restrict(words)) is None:
+            raise Skip("a word that has no pronunciation")
+        width, centre, templates = self.tree.width, self.tree.centre, self._templates
+        capacity = 4 * phones.num_arcs + 16
+        while not (found := _add_context(phones, width, centre, capacity))[-1]:
+            capacity *= 8
+        ends, windows, costs, finals, _ = found
+        try:
+            first_tids = self.tree.first_tids(windows, self.transitions)
+        except ValueError as error:
+            raise InputError(
+                f"{self.name}, the tree and the model do not belong together: {error}"
+            ) from None
+        sources, targets, tids, costs, size = _add_hmms(
+            ends, windows[:, centre].copy(), costs, first_tids, templates, len(finals)
+        )
+        finals = np.append(finals, np.full(size - len(finals), np.inf))
+        return make_graph(0, finals, sources, targets, tids, 0 * tids, costs + tid_costs[tids])
+
+    @cached_property
+    def _templates(self) -> _Templates:
+        topology = self.transitions.topology
+        by_entry = [_template(hmm) for hmm in topology.entries]
+        bare = ([(_ENTRY, _EXIT, -1, 0, 0.0)], 0)
+        parts = [
+            by_entry[topology.entry_of[phone]] if phone in topology.entry_of else bare
+            for phone in range(max(topology.entry_of) + 1)
+        ]
+        table = np.array([arc for arcs, _ in parts for arc in arcs])
+        first, sizes = (
+            np.cumsum([0, *(len(arcs) for arcs, _ in parts)]),
+            np.array([s for _, s in parts]),
+        )
+        return _Templates(first, sizes, table[:, :4].astype(np.int64), table[:, 4].copy())
+
+
+def _template(hmm: tuple[HmmState, ...]) -> tuple[list[tuple[int, int, int, int, float]], int]:
+    """As in Kaldi, a state's self-loops follow the transition out of it: each has its own node."""
+    moves = [
+        (state, number, target, probability)
+        for state in range(len(hmm))
+        for number, (target, probability) in enumerate(hmm[state].transitions)
+    ]
+    exits, arcs = [move for move in moves if move[0] != move[2]], []
+    for node, (state, number, target, probability) in enumerate(exits):
+        emits = hmm[state].forward_class != NO_PDF
+        label = (state, number, 0.0) if emits else (-1, 0, -np.log(max(probability, 1e-30)))
+        sources = [_ENTRY] * (state == 0) + [
+            at for at, move in enumerate(exits) if move[2] == state
+        ]
+        arcs += [(source, node, *label) for source in sources]
+        arcs += [(node, node, state, n, 0.0) for s, n, to, _ in moves if emits and s == to == state]
+        arcs += [(node, _EXIT, -1, 0, 0.0)] * (target == len(hmm) - 1)
+    return arcs, len(exits)
+
+
+@kernel
+def _add_context(
+    phones: Graph, width: int, centre: int, capacity: int
+) -> tuple[Array, Array, Array, Array, bool]:
+    """Arcs' ends [arcs, 2], windows [arcs, width] and costs; final costs; and whether they fit.
+
+    A new state is an old one with its last phones, so a phone's arc waits until its right context
+    is known. Beyond the old states come those that feed in the zeros at the end.
+    """
+    start, final_costs, first, _, _, targets, labels, _, costs = phones
+    old, delay = len(final_costs), width - 1 - centre
+    origins, histories = np.empty(capacity + 1, np.int32), np.zeros((capacity + 1, width), np.int32)
+    newest, older = np.full(old + delay + 1, -1, np.int32), np.empty(capacity + 1, np.int32)
+    ends, windows = np.empty((capacity, 2), np.int32), np.zeros((capacity, width), np.int32)
+    new_costs, finals = np.zeros(capacity), np.full(capacity + 1, np.inf)
+    origins[0], newest[start], older[0] = start, 0, -1
+    state, num_states, size = 0, 1, 0
+    while state < num_states:
+        origin = origins[state]
+        low, high = (first[origin], first[origin + 1]) if origin < old else (0, 0)
+        if origin == old + delay:
+            finals[state] = 0
+        goes_on = final_costs[origin] < np.inf if origin < old else origin < old + delay
+        for arc in range(low - goes_on, high):
+            if size == capacity:
+                return ends, windows, new_costs, finals, False
+            if arc >= low:
+                target, phone, shifts, new_costs[size] = (
+                    targets[arc],
+                    labels[arc],
+                    labels[arc] != 0,
+                    costs[arc],
+                )
+            elif origin < old:
+                target, phone, shifts, new_costs[size] = old, 0, False, final_costs[origin]
+            else:
+                target, phone, shifts = origin + 1, 0, True
+            history = histories[num_states]  # Its first place is unused.
+            for k in range(width):
+                if shifts:
+                    windows[size, k] = histories[state, k + 1] if k + 1 < width else phone
+                history[k] = windows[size, k] if shifts else histories[state, k]
+            other = newest[target]
+            while other >= 0:
+                same = True
+                for k in range(1, width):
+                    same &= histories[other, k] == history[k]
+                if same:
+                    break
+                other = older[other]
+            if other < 0:
+                other, num_states = num_states, num_states + 1
+                origins[other], older[other], newest[target] = target, newest[target], other
+            ends[size, 0], ends[size, 1] = state, other
+            size += 1
+        state += 1
+    return ends[:size], windows[:size], new_costs[:size], finals[:num_states], True
+
+
+@kernel
+def _add_hmms(
+    ends: Array,  # [arcs, 2]
+    phones: Array,  # [arcs], as are costs
+    costs: Array,
+    first_tids: Array,  # [arcs, HMM states]
+    templates: _Templates,
+    num_states: int,
+) -> tuple[Array, Array, Array, Array, int]:
+    """Sources, targets, transition-ids and costs; and the number of states."""
+    first, sizes, arcs, leaving = templates
+    size = 0
+    for phone in phones:
+        size += first[phone + 1] - first[phone]
+    sources, targets = np.empty(size, np.int32), np.empty(size, np.int32)
+    tids, new_costs, at = np.empty(size, np.int32), np.empty(size), 0
+    for i, phone in enumerate(phones):
+        for arc in range(first[phone], first[phone + 1]):
+            source, target, state = arcs[arc, 0], arcs[arc, 1], arcs[arc, 2]
+            sources[at] = ends[i, 0] if source == _ENTRY else num_states + source
+            targets[at] = ends[i, 1] if target == _EXIT else num_states + target
+            tids[at] = first_tids[i, state] + arcs[arc, 3] if state >= 0 else 0
+            new_costs[at] = leaving[arc] + (costs[i] if source == _ENTRY else 0.0)
+            at += 1
+        num_states += sizes[phone]
+    return sources, targets, tids, new_costs, num_states
