@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -100,6 +101,14 @@ class Strings:
         return {word for string in self.strings.values() for word in string.tolist()}
 
 
+class Root(NamedTuple):
+    """Phones that share a decision tree."""
+
+    phones: list[int]
+    shared: bool  # by their HMM states too
+    split: bool
+
+
 class Lang:
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
@@ -123,6 +132,28 @@ class Lang:
     @cached_property
     def phone_sets(self) -> list[list[int]]:
         return _read_rows(self.path / "phones" / "sets.int")
+
+    @cached_property
+    def context_independent(self) -> list[int]:
+        return read_integers(self.path / "phones" / "context_indep.csl")
+
+    @cached_property
+    def extra_questions(self) -> list[list[int]]:
+        path = self.path / "phones" / "extra_questions.int"
+        return _read_rows(path) if path.exists() else []
+
+    @cached_property
+    def roots(self) -> list[Root]:
+        roots = []
+        for line in read_lines(self.path / "phones" / "roots.int"):
+            if not (
+                match := re.fullmatch(
+                    r"(not-)?shared\s+(not-)?split((?:\s+[0-9]{1,9})+)", line.text
+                )
+            ):
+                raise line.error("expected: [not-]shared [not-]split phone...")
+            roots.append(Root([*map(int, match[3].split())], not match[1], not match[2]))
+        return roots
 
     @cached_property
     def pronunciations(self) -> dict[int, list[tuple[int, ...]]]:
