@@ -1,11 +1,20 @@
 """An alignment directory's alignments, checked against its model."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.spool import Spool
 from kaldi_margin.base.types import Array
-from kaldi_margin.kaldi.tables import job_files, read_alignment, read_table
+from kaldi_margin.data.pipeline import write_transforms
+from kaldi_margin.data.utterances import split_by_speaker
+from kaldi_margin.kaldi.tables import (
+    alignment_bytes,
+    job_archives,
+    job_files,
+    read_alignment,
+    read_table,
+)
 from kaldi_margin.models.transitions import TransitionModel
 from kaldi_margin.search.lattice import find_misfit, single_span
 
@@ -44,3 +53,18 @@ class Alignments:
         alignment = self.by_key[key]
         check_length("alignment", len(alignment), num_frames)
         return alignment
+
+
+def write_alignments(
+    directory: Path,
+    speakers: Mapping[str, str],
+    alignments: Mapping[str, Array],
+    transforms: Mapping[str, Array] | None,
+    nj: int | None,
+) -> None:
+    """In Kaldi's jobs, with the transforms that they were made with."""
+    jobs = split_by_speaker(speakers, nj)
+    with job_archives(directory, "ali.{}.gz", jobs) as add:
+        for key in (key for job in jobs for key in job if key in alignments):
+            add(key, alignment_bytes(alignments[key]))
+    write_transforms(directory, speakers, transforms, jobs)

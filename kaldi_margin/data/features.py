@@ -50,11 +50,11 @@ class Features:
         """In seconds."""
         return mfcc_option(self.data.mfcc_options, "frame_shift") / 1000
 
-    def describe_in(self, target: Path) -> None:
-        """Make `target` imply the same features."""
+    def describe_in(self, target: Path, pipeline: Pipeline | None = None) -> None:
+        """Make `target` imply the same features, or those of a pipeline that grew from ours."""
         config = self.pipeline.mfcc_config
         options = read_mfcc_options(config) if config else None
-        self.pipeline.write(target)
+        (pipeline or self.pipeline).write(target)
         write_mfcc_options(target / "mfcc.conf", self.data.mfcc_options or options)
 
     def _find_normalizer(self, speaker: str) -> tuple[Array, Array]:
@@ -89,7 +89,9 @@ class Features:
         return (raw - mean) * scale
 
     def __call__(self, key: str) -> Array:
-        normalized = self.normalized(key)
+        return self.finish(key, self.normalized(key))
+
+    def finish(self, key: str, normalized: Array) -> Array:
         try:
             features = self.pipeline(normalized, self.data.speakers[key], key)
         except ValueError as error:

@@ -1,7 +1,7 @@
 """The feature pipeline: what a model's directory says must be done to features."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -17,7 +17,14 @@ from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.kaldi.options import parse_known_options
 from kaldi_margin.kaldi.stream import open_stream
-from kaldi_margin.kaldi.tables import job_files, matrix_bytes, read_matrix, read_table
+from kaldi_margin.kaldi.tables import (
+    job_archives,
+    job_files,
+    matrix_bytes,
+    read_matrix,
+    read_table,
+    remove_jobs,
+)
 from kaldi_margin.plugin.options import Option
 
 log = logging.getLogger(__name__)
@@ -50,6 +57,25 @@ def read_transforms(directory: Path) -> dict[str, Array]:
     return {key: _finite(m, f"{directory}: the transform of {key}") for key, m in entries}
 
 
+def write_transforms(
+    directory: Path,
+    speakers: Mapping[str, str],
+    transforms: Mapping[str, Array] | None,
+    jobs: Sequence[Sequence[str]],
+) -> None:
+    """`trans.N` for each job of utterances. Without transforms, any old ones are removed."""
+    if not transforms:
+        remove_jobs(directory, "trans.{}", first=1)
+        return
+    owners = [
+        sorted({speakers[key] if speakers[key] in transforms else key for key in job})
+        for job in jobs
+    ]
+    with job_archives(directory, "trans.{}", owners) as add:
+        for owner in (owner for job in owners for owner in job if owner in transforms):
+            add(owner, matrix_bytes(transforms[owner]))
+
+
 def _finite(matrix: Array, name: object) -> Array:
     if not np.isfinite(matrix).all():
         raise InputError(f"{name} holds NaN or infinite values")
@@ -66,6 +92,14 @@ class Pipeline:
     directory: Path = Path()  # These two say where it was read.
     transform_dir: Path | None = None
     mfcc_config: Path | None = None
+
+    @staticmethod
+    def of(mfcc_config: Path | None, **options: str) -> "Pipeline":
+        """From the text of option files. Kaldi's scripts want all but `delta_opts` even if empty."""
+        texts = {
+            name: f"{text}\n" for name, text in options.items() if text or name != "delta_opts"
+        }
+        return Pipeline(texts, mfcc_config=mfcc_config)
 
     @staticmethod
     def read(directory: Path, transform_dir: PathLike | None = None) -> "Pipeline":

@@ -6,52 +6,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from kaldi_margin.base.errors import Skip
 from kaldi_margin.base.files import exclusive, mirror
 from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.ctm import TimedLabels, write_ctm
 from kaldi_margin.data.manifests import make_supervisions
-from kaldi_margin.data.pipeline import warn_of_missing_transforms
+from kaldi_margin.data.pipeline import warn_of_missing_transforms, write_transforms
 from kaldi_margin.data.utterances import map_utterances, split_by_speaker
-from kaldi_margin.graphs.compiler import SELF_LOOP_SCALE
 from kaldi_margin.graphs.experiment import Experiment
-from kaldi_margin.graphs.transcripts import TranscriptCompiler
-from kaldi_margin.kaldi.tables import alignment_bytes, job_archives, matrix_bytes
-from kaldi_margin.models.gmm import AcousticModel
-from kaldi_margin.models.scoring import Scorer
-from kaldi_margin.plugin.options import Option
-from kaldi_margin.search.beam import Beams, search
+from kaldi_margin.kaldi.tables import alignment_bytes, job_archives
+from kaldi_margin.ml.aligner import Aligner
 
 log = logging.getLogger(__name__)
-
-_ACWT = 0.1
-
-
-@dataclass(eq=False)
-class Aligner:
-    compiler: TranscriptCompiler
-    model: AcousticModel
-    silence: list[int]
-    beam: float
-    boost_silence: float
-
-    def __post_init__(self) -> None:
-        transitions, gmms = self.model
-        self._costs, self._pdf_of = transitions.costs(SELF_LOOP_SCALE), transitions.pdf
-        self._beams = Beams(Option("beam", float, low=1e-3).parse(self.beam), 0.0)
-        boost = Option("boost_silence", float, low=1e-6, high=1e6).parse(self.boost_silence)
-        is_silence = np.isin(gmms.pdf, transitions.pdf[np.isin(transitions.phone, self.silence)])
-        self._scorer = Scorer(gmms.replace(weights=gmms.weights * np.where(is_silence, boost, 1)))
-
-    def __call__(self, features: Array, words: Array) -> Array:
-        """The best transition-ids for these frames."""
-        graph, loglikes = self.compiler(words, self._costs), self._scorer.loglikes(features)
-        if (lattice := search(graph, loglikes, self._pdf_of, _ACWT, self._beams)) is None:
-            raise Skip("too few frames for its transcript, or no path within the beam")
-        return lattice.spans.join(lattice.best_arcs(_ACWT))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,33 +80,16 @@ def align(
             for key, found in map_utterances("Aligning", work, keys, name, max_skipped, nj):
                 tids, words[key], phones[key] = found
                 add(key, alignment_bytes(tids))
-        _write_transforms(ali, experiment, jobs)
+        write_transforms(ali, features.data.speakers, features.pipeline.transforms, jobs)
         features.describe_in(ali)
-        mirror(experiment.path, ali, ["tree", "final.mdl", "final.alimdl", "final.occs"])
+        mirror(
+            experiment.path, ali, ["tree", "final.mdl", "final.alimdl", "final.occs", "full.mat"]
+        )
         mirror(experiment.lang.path, ali, ["phones.txt"])
         write_ctm(ali / "words.ctm", words)
         write_ctm(ali / "phones.ctm", phones)
     log.info("%s: aligned %d of %d utterances", ali, len(words), len(keys))
     return Alignment(words=words, phones=phones, _source=data)
-
-
-def _write_transforms(ali: Path, experiment: Experiment, jobs: Sequence[Sequence[str]]) -> None:
-    """An alignment directory carries the transforms that its alignments were made with."""
-    transforms, speakers = (
-        experiment.features.pipeline.transforms,
-        experiment.features.data.speakers,
-    )
-    if not transforms:
-        for stale in ali.glob("trans.[0-9]*"):
-            stale.unlink()
-        return
-    owners = [
-        sorted({speakers[key] if speakers[key] in transforms else key for key in job})
-        for job in jobs
-    ]
-    with job_archives(ali, "trans.{}", owners) as add:
-        for owner in (owner for job in owners for owner in job if owner in transforms):
-            add(owner, matrix_bytes(transforms[owner]))
 
 
 def _word_spans(

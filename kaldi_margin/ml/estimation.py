@@ -11,17 +11,19 @@ from kaldi_margin.models.transitions import TransitionModel
 _MIN_GAUSSIAN_FRAMES = 10  # Below this, a Gaussian is dropped or, if the last, left as it is.
 _MIN_SPLIT_FRAMES = 20
 _MIN_STATE_FRAMES, _MIN_TRANSITION = 5, 0.01
-_SIZE_POWER = 0.25  # A mixture's size grows as this power of its frames.
+_VARIANCE_FLOOR = 0.01  # of the data's variance
 _SPLIT_DISTANCE = 0.1  # in standard deviations
 
 
-def estimate_gmms(old: Gmms, moments: Moments, variance_floor: Array) -> Gmms:
+def estimate_gmms(old: Gmms, moments: Moments, *, keep_all: bool = False) -> Gmms:
     count, first, second = moments
+    spread = second.sum(axis=0) / count.sum() - (first.sum(axis=0) / count.sum()) ** 2
+    variance_floor = _VARIANCE_FLOOR * np.maximum(spread, 1e-10)
     enough = count >= _MIN_GAUSSIAN_FRAMES
     frames = np.where(enough, count, 1)[:, None]
     means = first / frames
     variances = np.maximum(second / frames - means**2, variance_floor)
-    kept = enough | (count == old.pdf_max(count))
+    kept = enough | (count == old.pdf_max(count)) | keep_all
     weights = np.where(enough, count, old.weights) * kept
     return Gmms(
         np.append(0, np.cumsum(np.bincount(old.pdf[kept]))),
@@ -31,9 +33,14 @@ def estimate_gmms(old: Gmms, moments: Moments, variance_floor: Array) -> Gmms:
     )
 
 
-def split_gmms(gmms: Gmms, frames: Array, total: int, random: np.random.Generator) -> Gmms:
-    """Halve heavy Gaussians until there are about `total`. `frames` counts each pdf's data."""
-    sizes, shares = np.diff(gmms.offsets).tolist(), (frames**_SIZE_POWER).tolist()
+def split_gmms(
+    gmms: Gmms, frames: Array, total: int, random: np.random.Generator, power: float = 0.25
+) -> Gmms:
+    """Halve heavy Gaussians until there are about `total`.
+
+    `frames` counts each pdf's data, and a mixture's size grows as this `power` of it.
+    """
+    sizes, shares = np.diff(gmms.offsets).tolist(), (frames**power).tolist()
     neediest = [
         (-share / size, pdf) for pdf, (share, size) in enumerate(zip(shares, sizes, strict=True))
     ]

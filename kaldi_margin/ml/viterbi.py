@@ -1,114 +1,204 @@
-"""Viterbi re-estimation: align, sum statistics, estimate, split, and again."""
+"""Viterbi re-estimation: align, sum statistics, estimate, split, and again.
+
+Every stage, from monophones to SAT, is this loop. They differ in their first model, and in the
+transform that some iterations estimate.
+"""
 
 import contextlib
+import dataclasses
 import logging
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from kaldi_margin.base.errors import InputError
+from kaldi_margin.base.progress import progress
 from kaldi_margin.base.types import Array
-from kaldi_margin.ml.alignment import Aligner
+from kaldi_margin.data.pipeline import Pipeline
+from kaldi_margin.graphs.transcripts import TranscriptCompiler
+from kaldi_margin.kaldi.lang import Lang
+from kaldi_margin.ml.aligner import Aligner
 from kaldi_margin.ml.estimation import estimate_gmms, estimate_transitions, split_gmms
+from kaldi_margin.ml.passes import AlignedPass, FmllrPass, GmmPass, MlltPass, UnadaptedPass
 from kaldi_margin.models.gmm import AcousticModel, Gmms, unpack_moments
-from kaldi_margin.models.posterior import Posterior
-from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.models.transitions import TransitionModel
-from kaldi_margin.training.cache import Cache
+from kaldi_margin.plugin.options import Options, option
 from kaldi_margin.training.checkpoints import Checkpoint, Checkpoints, model_arrays
-from kaldi_margin.training.passes import Pass
+from kaldi_margin.training.passes import Tally
 from kaldi_margin.training.runners import Runner
+from kaldi_margin.transforms.fmllr import completed
+from kaldi_margin.transforms.mllt import estimate_mllt
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _ViterbiPass(Pass):
-    """Sums statistics under the given alignments or, with an aligner, under new ones."""
+@dataclass(frozen=True)
+class Schedule(Options):
+    totgauss: int = option(1000, "Gaussians to aim for.", low=1)
+    num_iters: int = option(35, "Iterations.", low=1)
+    max_iter_inc: int = option(25, "The last that adds Gaussians.", low=1)
+    realign_iters: str = option("10 20 30", "Those that align anew.")
+    transform_iters: str = option("", "Those that estimate the stage's transform.")
+    beam: float = option(10.0, "Search beam.", low=1e-3)
+    boost_silence: float = option(1.0, "Factor on silence likelihoods.", low=1e-6, high=1e6)
+    power: float = option(
+        0.25, "A mixture's size grows as this power of its frames.", low=0, high=1
+    )
+    silence_weight: float = option(0.0, "Of silence, in a transform's statistics.", low=0, high=1)
 
-    model: AcousticModel
-    aligner: Aligner | None
-
-    @cached_property
-    def _scorer(self) -> Scorer:
-        return Scorer(self.model.gmms)
-
-    def zero_sums(self, corpus: Cache) -> Array:
-        return self._scorer.zero_sums()[:1]  # The empty denominator need not cross a pipe.
-
-    def visit(self, corpus: Cache, index: int, sums: Array) -> Array | None:
-        utterance = corpus.load(index)
-        expanded = self._scorer.expand(utterance.features)
-        found = self.aligner(utterance.features, utterance.words) if self.aligner else None
-        pdfs = self.model.transitions.pdf[self.given.get(index, found)]
-        self._scorer.accumulate(expanded, Posterior.of_alignment(pdfs), sums)
-        return found
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for text in (self.realign_iters, self.transform_iters):
+            if not all(word.isdecimal() for word in text.split()):
+                raise InputError(f"expected iterations with spaces between them, found {text!r}")
 
 
 class ViterbiEm:
-    """A model and its alignments, which survive a restart from the end of any iteration."""
+    """A model with its features and alignments, which survive a restart."""
 
-    def __init__(self, runner: Runner, model: AcousticModel, variance_floor: Array) -> None:
-        self._runner, self.model, self._variance_floor = runner, model, variance_floor
-        self._random = np.random.default_rng(0)
+    def __init__(
+        self,
+        runner: Runner,
+        speakers: Sequence[str],
+        lang: Lang,
+        schedule: Schedule,
+        model: AcousticModel,
+        pipeline: Pipeline,
+    ) -> None:
+        self._runner, self._speakers, self._lang, self._schedule = runner, speakers, lang, schedule
+        self.model, self.pipeline = model, pipeline
         self.alignments: dict[int, Array] = {}
         self.unaligned: dict[str, str] = {}
-        self.iteration = 0
+        self._iteration, self._random = 0, np.random.default_rng(0)
 
-    def iterate(self, aligner: Aligner | None, gaussians: int) -> None:
-        """Re-estimate, from new alignments if there is an aligner, and split to this size."""
-        work = _ViterbiPass(
-            model=self.model, aligner=aligner, given={} if aligner else self.alignments
+    def run_pass(self, kind: type[AlignedPass], **fields: Any) -> Tally:
+        """On the utterances that are `given`; by default, the aligned. With none given, on all."""
+        is_silence = np.isin(self.model.transitions.phone, self._lang.silence)
+        work = kind(
+            model=self.model,
+            pipeline=self.pipeline,
+            speakers=self._speakers,
+            weights=np.where(is_silence, self._schedule.silence_weight, 1.0),
+            **{"given": self.alignments} | fields,
         )
-        tally = self._runner.run(work, np.array([*work.given], np.int64) if work.given else None)
-        if aligner:
-            self.alignments, self.unaligned = tally.findings, tally.skipped
-        transitions, gmms = self.model
-        gmms = estimate_gmms(gmms, unpack_moments(tally.sums[0], gmms.dim), self._variance_floor)
-        counts = self.counts()
-        if gaussians:
-            frames = np.bincount(transitions.pdf, counts, gmms.num_pdfs)
-            gmms = split_gmms(gmms, frames, gaussians, self._random)
-        self.model = AcousticModel(estimate_transitions(transitions, counts), gmms)
-        self.iteration += 1
+        return self._runner.run(work, np.array(sorted(work.given)) if work.given else None)
 
-    def counts(self) -> Array:
-        """By transition-id."""
+    def train(
+        self,
+        compiler: TranscriptCompiler,
+        checkpoints: Checkpoints,
+        run: str,
+        transform: Callable[[], None] | None = None,
+    ) -> None:
+        """Do the schedule's iterations, or those that a checkpoint of the same `run` leaves."""
+        schedule, num_pdfs = self._schedule, self.model.gmms.num_pdfs
+        self._resume(checkpoints, run)
+        growing = min(schedule.max_iter_inc, schedule.num_iters - 1)
+        with progress("Training", schedule.num_iters - self._iteration) as advance:
+            for iteration in range(self._iteration + 1, schedule.num_iters + 1):
+                if transform and _is_among(iteration, schedule.transform_iters.split()):
+                    transform()
+                realigns = _is_among(iteration, schedule.realign_iters.split())
+                self._reestimate(compiler if realigns else None)
+                if not self.alignments:
+                    return
+                if iteration <= growing:
+                    size = num_pdfs + (schedule.totgauss - num_pdfs) * iteration // growing
+                    gmms = split_gmms(
+                        self.model.gmms, self.occupancies(), size, self._random, schedule.power
+                    )
+                    self.model = self.model._replace(gmms=gmms)
+                self._iteration = iteration
+                self._save(checkpoints, run)
+                advance(1)
+
+    def _reestimate(self, compiler: TranscriptCompiler | None) -> None:
+        (transitions, gmms), schedule = self.model, self._schedule
+        if compiler is None:
+            tally = self.run_pass(GmmPass)
+        else:
+            silence = self._lang.optional_silence
+            aligner = Aligner(compiler, self.model, silence, schedule.beam, schedule.boost_silence)
+            tally = self.run_pass(GmmPass, aligner=aligner, given={})
+            self.alignments, self.unaligned = tally.findings, tally.skipped
+        if self.alignments:
+            gmms = estimate_gmms(gmms, unpack_moments(tally.sums[0], gmms.dim))
+            self.model = AcousticModel(estimate_transitions(transitions, self._counts()), gmms)
+
+    def _counts(self) -> Array:
         counts = np.zeros(self.model.transitions.num_tids + 1)
         for alignment in self.alignments.values():
-            counts += np.bincount(alignment, minlength=len(counts))
+            np.add.at(counts, alignment, 1.0)
         return counts
 
-    def save(self, checkpoints: Checkpoints, options: dict[str, Any]) -> None:
+    def occupancies(self) -> Array:
+        """Each pdf's frames."""
+        return np.bincount(self.model.transitions.pdf, self._counts(), self.model.gmms.num_pdfs)
+
+    def update_mllt(self) -> None:
+        gmms = self.model.gmms
+        if (matrix := estimate_mllt(self.run_pass(MlltPass).sums, gmms)) is None:
+            log.warning("The speech is too little or too uniform for MLLT, which is left out")
+            return
+        self.pipeline = self.pipeline.projected(matrix)
+        self.model = self.model._replace(gmms=gmms.replace(means=gmms.means @ matrix.T))
+
+    def update_fmllr(self) -> None:
+        groups: dict[str, dict[int, Array]] = {}
+        for index in sorted(self.alignments):
+            groups.setdefault(self._speakers[index], {})[index] = self.alignments[index]
+        found = self.run_pass(FmllrPass, given={min(g): g for g in groups.values()}).findings
+        transforms = dict.fromkeys(self._speakers) | {
+            self._speakers[i]: t for i, t in found.items()
+        }
+        self.pipeline = self.pipeline.adapted(completed(transforms, self.model.gmms.dim))
+
+    def alignment_model(self) -> AcousticModel:
+        """The same Gaussians for features that have no transform yet."""
+        gmms = self.model.gmms
+        moments = unpack_moments(self.run_pass(UnadaptedPass).sums[0], gmms.dim)
+        return self.model._replace(gmms=estimate_gmms(gmms, moments, keep_all=True))
+
+    def _save(self, checkpoints: Checkpoints, run: str) -> None:
+        transforms = self.pipeline.transforms
         state = {
             "log_probs": self.model.transitions.log_probs,
             "random": self._random.bit_generator.state,
             "aligned": list(self.alignments),
             "alignments": np.concatenate(list(self.alignments.values())),
             "unaligned": self.unaligned,
+            "matrix": self.pipeline.matrix,
+            "transforms": transforms and [list(transforms), np.array(list(transforms.values()))],
         }
-        history: list[dict[str, Any]] = [{}] * (self.iteration + 1)
+        history: list[dict[str, Any]] = [{}] * (self._iteration + 1)
         checkpoints.write(
-            Checkpoint(options, {}, model_arrays(self.model.gmms), state, history, None)
+            Checkpoint({"run": run}, {}, model_arrays(self.model.gmms), state, history, None)
         )
-        checkpoints.discard(range(self.iteration))
+        checkpoints.discard(range(self._iteration))
 
-    def resume(self, checkpoints: Checkpoints, options: dict[str, Any], last: int) -> None:
-        """Go on from a checkpoint of the same run. That of another is discarded."""
+    def _resume(self, checkpoints: Checkpoints, run: str) -> None:
+        """A checkpoint of another run, or a damaged one, is discarded."""
+        checkpoint = None
         with contextlib.suppress(InputError):
-            if checkpoint := checkpoints.resume(options, {}, None, last):
-                state, old = checkpoint.optimizer_state, self.model.transitions
-                transitions = TransitionModel(old.topology, old.states, state["log_probs"])
-                self.model = AcousticModel(transitions, Gmms(**checkpoint.model))
-                ends = self._runner.corpus.lengths[state["aligned"]].cumsum()
-                alignments = np.split(state["alignments"], ends[:-1])
-                self.alignments = dict(zip(state["aligned"], alignments, strict=True))
-                self._random.bit_generator.state, self.unaligned = (
-                    state["random"],
-                    state["unaligned"],
-                )
-                self.iteration = checkpoint.iteration
-                log.info("Going on from iteration %d", self.iteration)
-        checkpoints.discard(range(self.iteration + 1, 2**31))
+            checkpoint = checkpoints.resume({"run": run}, {}, None, self._schedule.num_iters)
+        if checkpoint:
+            state, old = checkpoint.optimizer_state, self.model.transitions
+            transitions = TransitionModel(old.topology, old.states, state["log_probs"])
+            self.model = AcousticModel(transitions, Gmms(**checkpoint.model))
+            transforms = state["transforms"] and dict(zip(*state["transforms"], strict=True))
+            self.pipeline = dataclasses.replace(
+                self.pipeline, matrix=state["matrix"], transforms=transforms
+            )
+            ends = self._runner.corpus.lengths[state["aligned"]].cumsum()
+            alignments = np.split(state["alignments"], ends[:-1])
+            self.alignments = dict(zip(state["aligned"], alignments, strict=True))
+            self._random.bit_generator.state, self.unaligned = state["random"], state["unaligned"]
+            self._iteration = checkpoint.iteration
+            log.info("Going on from iteration %d", self._iteration)
+        checkpoints.discard(range(self._iteration + 1, 2**31))
+
+
+def _is_among(iteration: int, numbers: Collection[str]) -> bool:
+    return iteration in map(int, numbers)

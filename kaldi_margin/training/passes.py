@@ -7,7 +7,6 @@ from typing import Any
 
 from kaldi_margin.base.errors import Skip
 from kaldi_margin.base.threads import interruptible
-from kaldi_margin.base.types import Array
 from kaldi_margin.training.corpus import Corpus
 
 Advance = Callable[[int], None]
@@ -36,7 +35,7 @@ class Pass(ABC):
 
     given: Mapping[int, Any] = field(default_factory=dict)  # by utterance; a job gets only its own
 
-    def zero_sums(self, corpus: Any) -> Array | None:
+    def zero_sums(self, corpus: Any) -> Any:
         return None
 
     @abstractmethod

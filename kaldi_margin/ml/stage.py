@@ -1,0 +1,138 @@
+"""What every stage of ML training does around its loop: reading, and writing a Kaldi directory."""
+
+import contextlib
+import logging
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Executor
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_margin.base.errors import InputError
+from kaldi_margin.base.files import exclusive, mirror, stamp, write_bytes
+from kaldi_margin.base.skips import report_skips
+from kaldi_margin.base.types import Array
+from kaldi_margin.data.alignments import Alignments, write_alignments
+from kaldi_margin.data.features import Features
+from kaldi_margin.data.sources import data_digest
+from kaldi_margin.graphs.transcripts import TranscriptCompiler
+from kaldi_margin.kaldi.lang import Lang
+from kaldi_margin.kaldi.model import read_model, write_model
+from kaldi_margin.kaldi.tables import job_files, matrix_bytes
+from kaldi_margin.kaldi.tree import write_tree
+from kaldi_margin.ml.viterbi import Schedule, ViterbiEm
+from kaldi_margin.models.gmm import AcousticModel
+from kaldi_margin.models.tree import Tree
+from kaldi_margin.training.cache import Cache, Utterance, cache_directory
+from kaldi_margin.training.checkpoints import Checkpoints
+from kaldi_margin.training.runners import choose_runner
+from kaldi_margin.training.selection import array_digest
+from kaldi_margin.transforms.fmllr import note_unadapted
+
+log = logging.getLogger(__name__)
+
+
+class Resources(NamedTuple):
+    max_skipped: float
+    nj: int | None
+    cmd: str | None
+    executor: Executor | None
+
+
+class Stage:
+    """Use it within `opened`. `ali` has the alignments to start from, if there are any."""
+
+    def __init__(
+        self, features: Features, lang: Lang, ali: Path | None, exp: Path, resources: Resources
+    ) -> None:
+        self.features, self.lang, self.exp, self._ali, self._resources = (
+            features,
+            lang,
+            exp,
+            ali,
+            resources,
+        )
+        if ali is not None and ali.resolve() == exp.resolve():
+            raise InputError(f"{exp} holds the inputs, which training would overwrite")
+        self._make_runner = choose_runner(resources.nj, resources.cmd, resources.executor, exp)
+        self._strings, self.name = lang.encode(features.data), features.data.name
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[Cache]:
+        with exclusive(self.exp), cache_directory(self.exp, None) as directory:
+            data, files = self.features.data, sorted(self.lang.path.glob("**/*.*"))
+            files += [self.lang.path / "topo", *self.features.pipeline.files()]
+            files += (
+                [self._ali / "final.mdl", *job_files(self._ali, "ali.{}.gz")] if self._ali else []
+            )
+            fingerprint = array_digest(
+                data_digest(data), stamp(files), self.features.pipeline.options
+            )
+            self._cache = Cache.reuse(directory, fingerprint) or self._prepare(
+                directory, fingerprint
+            )
+            report_skips(
+                self._cache.skipped, len(data.speakers), self.name, self._resources.max_skipped
+            )
+            yield self._cache
+
+    def _prepare(self, directory: Path, fingerprint: str) -> Cache:
+        transitions = self._ali and read_model(self._ali / "final.mdl").transitions
+        alignments = self._ali and transitions and Alignments(self._ali, transitions, directory)
+
+        def prepare(key: str, _: object) -> Utterance:
+            words, normalized = self._strings[key], self.features.normalized(key)
+            self.features.finish(key, normalized)  # It checks that the pipeline fits.
+            size = len(normalized)
+            alignment = alignments.get(key, size) if alignments else np.zeros(size, np.int32)
+            return Utterance(key, normalized, words, alignment, 0.0, None)
+
+        return Cache.make(directory, fingerprint, self.features.data, prepare, self._resources.nj)
+
+    def start(self, schedule: Schedule, model: AcousticModel) -> ViterbiEm:
+        cache, speakers = self._cache, self.features.data.speakers
+        runner, by_index = self._make_runner(cache), [speakers[key] for key in cache.keys]
+        em = ViterbiEm(runner, by_index, self.lang, schedule, model, self.features.pipeline)
+        if self._ali:
+            em.alignments = {i: cache.load(i).alignment.copy() for i in range(len(cache))}
+        return em
+
+    def train(
+        self,
+        em: ViterbiEm,
+        tree: Tree,
+        options: object,
+        transform: Callable[[], None] | None = None,
+    ) -> None:
+        """`options` are all that the result depends on, beside the inputs."""
+        transitions, cache = em.model.transitions, self._cache
+        compiler = TranscriptCompiler.of(self.lang, tree, transitions, self._strings.vocabulary)
+        run = array_digest(cache.fingerprint, options)
+        em.train(compiler, Checkpoints(cache.directory), run, transform)
+        report_skips(em.unaligned, len(cache), self.name, self._resources.max_skipped)
+        if unseen := self.lang.unseen_phones(transitions, em.occupancies()):
+            log.warning("%s: %s", self.name, unseen)
+
+    def write(self, em: ViterbiEm, tree: Tree, full_matrix: Array | None = None) -> Path:
+        exp, data, transforms = self.exp, self.features.data, em.pipeline.transforms
+        alignment_model = em.alignment_model() if transforms else None
+        # Without final.mdl, nothing can take a directory that is half old and half new for whole.
+        for name in ("final.mdl", "final.alimdl", "full.mat"):
+            (exp / name).unlink(missing_ok=True)
+        self.features.describe_in(exp, em.pipeline)
+        mirror(self.lang.path, exp, ["phones.txt"])
+        write_tree(exp / "tree", tree)
+        write_bytes(exp / "final.occs", matrix_bytes(em.occupancies()))
+        alignments: Mapping[str, Array] = {self._cache.keys[i]: a for i, a in em.alignments.items()}
+        write_alignments(exp, data.speakers, alignments, transforms, self._resources.nj)
+        if full_matrix is not None:
+            write_bytes(exp / "full.mat", matrix_bytes(full_matrix))
+        if transforms and alignment_model:
+            note_unadapted(transforms, self.name)
+            write_model(exp / "final.alimdl", alignment_model)
+        write_model(exp / "final.mdl", em.model)
+        log.info(
+            "%s: %d pdfs, %d Gaussians", exp, em.model.gmms.num_pdfs, len(em.model.gmms.weights)
+        )
+        return exp / "final.mdl"
