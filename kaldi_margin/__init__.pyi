@@ -15,6 +15,9 @@ from .graphs.lang import prepare_lang as prepare_lang
 from .ml.alignment import Alignment as Alignment
 from .ml.alignment import align as align
 from .ml.monophones import train_ml as train_ml
+from .ml.triphones import train_deltas as train_deltas
+from .ml.triphones import train_lda_mllt as train_lda_mllt
+from .ml.triphones import train_sat as train_sat
 from .models.gmm import Gmms as Gmms
 from .models.gmm import Moments as Moments
 from .models.gmm import Statistics as Statistics

@@ -14,7 +14,8 @@ from kaldi_margin.plugin import hooks
 from kaldi_margin.plugin.settings import RESERVED_NAMES
 
 COMMANDS = """align compare decode decode_phones demo info make_denlats mkgraph plugins prepare_data
-prepare_lang report run score train train_ml train_phones validate"""
+prepare_lang report run score train train_deltas train_lda_mllt train_ml train_phones
+train_sat validate"""
 RESULTS = "Alignment Decoding ErrorRate PhoneDecoding Result Results Training Validation"
 ERRORS = "Error InputError PluginError"
 FOR_PLUGINS = """Array Coordinates Criterion DataSet Facts FrameGain Gmms Moments Optimizer Part

@@ -9,7 +9,7 @@ import sys
 import click
 
 from kaldi_margin.base.errors import Error
-from kaldi_margin.cli import evaluation, preparation, recipes, training
+from kaldi_margin.cli import evaluation, ml, preparation, recipes, training
 
 _SETTINGS = {
     "help_option_names": ["-h", "--help"],
@@ -30,7 +30,7 @@ def program() -> None:
     """
 
 
-for _module in (training, evaluation, preparation, recipes):
+for _module in (training, evaluation, preparation, ml, recipes):
     for _command in _module.COMMANDS:
         program.add_command(_command)
 

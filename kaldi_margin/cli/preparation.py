@@ -18,7 +18,6 @@ grammar = click.option(
 states = click.option(
     "--states", type=int, metavar="N", help="HMM states.  [default: 3 a phone, or 8 a whole word]"
 )
-totgauss = click.option("--totgauss", default=1000, help="Gaussians to aim for.")
 _per_utterance = common.stack(common.max_skipped, common.nj, common.general)
 
 
@@ -47,20 +46,6 @@ def prepare_lang(**options: Any) -> None:
     transcribed DATA instead.
     """
     km.prepare_lang(**given(options))
-
-
-@click.command("train-ml")
-@arguments("data", "lang", "exp")
-@totgauss
-@click.option("--num-iters", default=40, help="Iterations.")
-@click.option("--boost-silence", default=1.0, help="Factor on silence likelihoods in alignment.")
-@click.option("--cmvn-opts", default="", help="Options of apply-cmvn.")
-@click.option("--delta-opts", default="", help="Options of add-deltas.")
-@common.stack(common.max_skipped, common.cluster, common.general)
-def train_ml(scheduler: str | None, **options: Any) -> None:
-    """Train monophones or whole words from a flat start, by maximum likelihood."""
-    with common.dask_executor(scheduler) as executor:
-        km.train_ml(executor=executor, **given(options))
 
 
 @click.command()
@@ -101,4 +86,4 @@ def make_denlats(**options: Any) -> None:
     km.make_denlats(**given(options))
 
 
-COMMANDS = (prepare_data, prepare_lang, train_ml, mkgraph, align, make_denlats)
+COMMANDS = (prepare_data, prepare_lang, mkgraph, align, make_denlats)

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 import kaldi_margin as km
-from kaldi_margin.cli import common, preparation
+from kaldi_margin.cli import common, ml, preparation
 from kaldi_margin.cli.common import MethodCommand, arguments, given, path_option, show
 
 
@@ -20,7 +20,7 @@ from kaldi_margin.cli.common import MethodCommand, arguments, given, path_option
     metavar="ARPA|loop|isolated",
     help="[default: isolated if every training transcript is one word, else loop]",
 )
-@common.stack(preparation.mfcc_config, preparation.states, preparation.totgauss, common.method)
+@common.stack(preparation.mfcc_config, preparation.states, ml.totgauss, common.method)
 @common.stack(common.nj, common.general, common.as_json)
 def run(json: bool, **options: Any) -> None:
     """Go from audio to a margin-trained recognizer, and print its errors beside ML's.

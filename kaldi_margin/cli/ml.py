@@ -1,0 +1,83 @@
+"""The commands that train by maximum likelihood."""
+
+from typing import Any
+
+import click
+
+import kaldi_margin as km
+from kaldi_margin.cli import common
+from kaldi_margin.cli.common import Decorator, arguments, given
+
+totgauss = click.option("--totgauss", default=1000, help="Gaussians to aim for.")
+_cmvn = click.option("--cmvn-opts", default="", help="Options of apply-cmvn.")
+_deltas = click.option("--delta-opts", default="", help="Options of add-deltas.")
+_boost = click.option(
+    "--boost-silence", default=1.0, help="Factor on silence likelihoods in alignment."
+)
+_running = common.stack(common.max_skipped, common.cluster, common.general)
+
+
+def _triphones(power: float) -> Decorator:
+    return common.stack(
+        click.argument("leaves", type=int),
+        click.argument("gaussians", type=int),
+        arguments("data", "lang", "ali", "exp"),
+        click.option("--num-iters", default=35, help="Iterations."),
+        click.option("--max-iter-inc", default=25, help="The last that adds Gaussians."),
+        click.option("--realign-iters", default="10 20 30", help="Those that align anew."),
+        click.option("--beam", default=10.0, help="Their beam; it widens if need be."),
+        _boost,
+        click.option("--power", default=power, help="A mixture grows as this power of its frames."),
+        click.option(
+            "--cluster-thresh",
+            default=-1.0,
+            help="Merge leaves that lose less; if negative, less than the least split gained.",
+        ),
+        click.option("--context-opts", default="", help="--context-width and --central-position."),
+    )
+
+
+def _call(function: str, options: dict[str, Any]) -> None:
+    with common.dask_executor(options.pop("scheduler")) as executor:
+        getattr(km, function)(executor=executor, **given(options))
+
+
+@click.command("train-ml")
+@arguments("data", "lang", "exp")
+@totgauss
+@click.option("--num-iters", default=40, help="Iterations.")
+@common.stack(_boost, _cmvn, _deltas, _running)
+def train_ml(**options: Any) -> None:
+    """Train monophones or whole words from a flat start, by maximum likelihood."""
+    _call("train_ml", options)
+
+
+@click.command("train-deltas")
+@common.stack(_triphones(0.25), _cmvn, _deltas, _running)
+def train_deltas(**options: Any) -> None:
+    """Train triphones on delta features, as steps/train_deltas.sh does."""
+    _call("train_deltas", options)
+
+
+@click.command("train-lda-mllt")
+@common.stack(_triphones(0.25), _cmvn)
+@click.option("--splice-opts", default="", help="Options of splice-feats.")
+@click.option("--dim", default=40, help="Dimensions that LDA keeps.")
+@click.option("--mllt-iters", default="2 4 6 12", help="Iterations that estimate MLLT.")
+@_running
+def train_lda_mllt(**options: Any) -> None:
+    """Train triphones on LDA and MLLT features, as steps/train_lda_mllt.sh does."""
+    _call("train_lda_mllt", options)
+
+
+@click.command("train-sat")
+@_triphones(0.2)
+@click.option("--fmllr-iters", default="2 4 6 12", help="Iterations that estimate fMLLR.")
+@click.option("--silence-weight", default=0.0, help="Weight of silence in that.")
+@_running
+def train_sat(**options: Any) -> None:
+    """Train speaker-adapted triphones, as steps/train_sat.sh does."""
+    _call("train_sat", options)
+
+
+COMMANDS = (train_ml, train_deltas, train_lda_mllt, train_sat)

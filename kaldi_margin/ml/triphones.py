@@ -1,0 +1,266 @@
+"""Context-dependent models from another system's alignments: on deltas, on LDA and MLLT, and SAT."""
+
+import logging
+from concurrent.futures import Executor
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_margin.base.errors import InputError
+from kaldi_margin.base.files import mirror
+from kaldi_margin.base.skips import MAX_SKIPPED
+from kaldi_margin.base.text import split_lines
+from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin.data.features import Features
+from kaldi_margin.data.mfcc import mfcc_config_of
+from kaldi_margin.data.pipeline import Pipeline, own_transforms
+from kaldi_margin.kaldi.lang import Lang
+from kaldi_margin.kaldi.model import read_model
+from kaldi_margin.kaldi.options import parse_known_options
+from kaldi_margin.kaldi.topology import read_topology
+from kaldi_margin.ml.passes import LdaPass, TreePass
+from kaldi_margin.ml.questions import cluster_phones
+from kaldi_margin.ml.stage import Resources, Stage
+from kaldi_margin.ml.tree_building import TreeBuilder
+from kaldi_margin.ml.tree_statistics import VARIANCE_FLOOR, Context
+from kaldi_margin.ml.viterbi import Schedule, ViterbiEm
+from kaldi_margin.models.gmm import AcousticModel, Gmms
+from kaldi_margin.models.transitions import Topology, TransitionModel
+from kaldi_margin.models.tree import FlatTree, Tree
+from kaldi_margin.plugin.options import Option
+from kaldi_margin.transforms.lda import estimate_lda
+
+log = logging.getLogger(__name__)
+
+_CONTEXT = [
+    Option("context_width", int, 3, low=1, high=5),
+    Option("central_position", int, 1, low=0),
+]
+
+
+class _Shape(NamedTuple):
+    leaves: int
+    cluster_thresh: float
+    width: int
+    centre: int
+
+    @staticmethod
+    def parse(leaves: int, cluster_thresh: float, context_opts: str) -> "_Shape":
+        width, centre = parse_known_options(
+            split_lines(context_opts, "--context-opts"), _CONTEXT
+        ).values()
+        if centre >= width:
+            raise InputError("--context-opts: --central-position must be less than --context-width")
+        threshold = Option("cluster_thresh", float).parse(cluster_thresh)
+        return _Shape(Option("leaves", int, low=1).parse(leaves), threshold, width, centre)
+
+
+def train_deltas(
+    leaves: int,
+    gaussians: int,
+    data: object,
+    lang: PathLike,
+    ali: PathLike,
+    exp: PathLike,
+    *,
+    cmvn_opts: str = "",
+    delta_opts: str = "",
+    num_iters: int = 35,
+    max_iter_inc: int = 25,
+    realign_iters: str = "10 20 30",
+    beam: float = 10.0,
+    boost_silence: float = 1.0,
+    power: float = 0.25,
+    cluster_thresh: float = -1.0,
+    context_opts: str = "",
+    max_skipped: float = MAX_SKIPPED,
+    nj: int | None = None,
+    cmd: str | None = None,
+    executor: Executor | None = None,
+) -> Path:
+    """Train triphones on delta features, from the alignments in ALI. Returns EXP/final.mdl."""
+    shape = _Shape.parse(leaves, cluster_thresh, context_opts)
+    schedule = Schedule(
+        gaussians, num_iters, max_iter_inc, realign_iters, "", beam, boost_silence, power
+    )
+    pipeline = Pipeline.of(mfcc_config_of(Path(ali)), cmvn_opts=cmvn_opts, delta_opts=delta_opts)
+    stage, model = _stage(
+        Features(data, pipeline), lang, ali, exp, Resources(max_skipped, nj, cmd, executor)
+    )
+    with stage.opened():
+        em = stage.start(schedule, model)
+        tree = _tie_states(em, stage, shape)
+        stage.train(em, tree, (schedule, shape))
+        return stage.write(em, tree)
+
+
+def train_lda_mllt(
+    leaves: int,
+    gaussians: int,
+    data: object,
+    lang: PathLike,
+    ali: PathLike,
+    exp: PathLike,
+    *,
+    cmvn_opts: str = "",
+    splice_opts: str = "",
+    dim: int = 40,
+    mllt_iters: str = "2 4 6 12",
+    num_iters: int = 35,
+    max_iter_inc: int = 25,
+    realign_iters: str = "10 20 30",
+    beam: float = 10.0,
+    boost_silence: float = 1.0,
+    power: float = 0.25,
+    cluster_thresh: float = -1.0,
+    context_opts: str = "",
+    max_skipped: float = MAX_SKIPPED,
+    nj: int | None = None,
+    cmd: str | None = None,
+    executor: Executor | None = None,
+) -> Path:
+    """Train triphones on spliced frames, reduced by LDA and turned by MLLT.
+
+    Returns EXP/final.mdl. The two transforms together are EXP/final.mat.
+    """
+    shape, dim = (
+        _Shape.parse(leaves, cluster_thresh, context_opts),
+        Option("dim", int, low=1).parse(dim),
+    )
+    schedule = Schedule(
+        gaussians, num_iters, max_iter_inc, realign_iters, mllt_iters, beam, boost_silence, power
+    )
+    pipeline = Pipeline.of(mfcc_config_of(Path(ali)), cmvn_opts=cmvn_opts, splice_opts=splice_opts)
+    stage, model = _stage(
+        Features(data, pipeline), lang, ali, exp, Resources(max_skipped, nj, cmd, executor)
+    )
+    with stage.opened():
+        em = stage.start(schedule, model)
+        full = estimate_lda(em.run_pass(LdaPass).sums, stage.name)
+        if dim > len(full):
+            log.warning(
+                "Spliced frames have %d dimensions, so --dim is that, not %d", len(full), dim
+            )
+        em.pipeline = em.pipeline.projected(full[:dim])
+        tree = _tie_states(em, stage, shape)
+        stage.train(em, tree, (schedule, shape, dim), em.update_mllt)
+        return stage.write(em, tree, full)
+
+
+def train_sat(
+    leaves: int,
+    gaussians: int,
+    data: object,
+    lang: PathLike,
+    ali: PathLike,
+    exp: PathLike,
+    *,
+    fmllr_iters: str = "2 4 6 12",
+    silence_weight: float = 0.0,
+    num_iters: int = 35,
+    max_iter_inc: int = 25,
+    realign_iters: str = "10 20 30",
+    beam: float = 10.0,
+    boost_silence: float = 1.0,
+    power: float = 0.2,
+    cluster_thresh: float = -1.0,
+    context_opts: str = "",
+    max_skipped: float = MAX_SKIPPED,
+    nj: int | None = None,
+    cmd: str | None = None,
+    executor: Executor | None = None,
+) -> Path:
+    """Train triphones on ALI's features, each speaker's transformed by fMLLR.
+
+    Returns EXP/final.mdl. EXP/final.alimdl is the model for a speaker who has no transform yet.
+    """
+    shape, ali = _Shape.parse(leaves, cluster_thresh, context_opts), Path(ali)
+    schedule = Schedule(
+        gaussians,
+        num_iters,
+        max_iter_inc,
+        realign_iters,
+        fmllr_iters,
+        beam,
+        boost_silence,
+        power,
+        silence_weight,
+    )
+    features = Features(data, Pipeline.read(ali, own_transforms(ali)))
+    stage, model = _stage(features, lang, ali, exp, Resources(max_skipped, nj, cmd, executor))
+    features.dim = model.gmms.dim
+    with stage.opened():
+        em = stage.start(schedule, model)
+        if em.pipeline.transforms is None:
+            em.update_fmllr()
+        tree = _tie_states(em, stage, shape)
+        stage.train(em, tree, (schedule, shape), em.update_fmllr)
+        final = stage.write(em, tree)
+        mirror(ali, stage.exp, ["full.mat"])
+        return final
+
+
+def _stage(
+    features: Features, lang: PathLike, ali: PathLike, exp: PathLike, resources: Resources
+) -> tuple[Stage, AcousticModel]:
+    """And the model that made the alignments."""
+    language, model = Lang(lang), read_model(Path(ali) / "final.mdl")
+    language.check_phones(Path(ali))
+    topology = read_topology(language.path / "topo")
+    if _moves(topology) != _moves(model.transitions.topology):
+        raise InputError(
+            f"{ali} was aligned with other phones or HMMs than {language.path / 'topo'} has; "
+            "align with a model of this lang directory"
+        )
+    if sorted(phone for root in language.roots for phone in root.phones) != sorted(
+        topology.entry_of
+    ):
+        raise InputError(f"{language.path / 'phones/roots.int'} must have each phone of topo once")
+    return Stage(features, language, Path(ali), Path(exp), resources), model
+
+
+def _moves(topology: Topology) -> dict[int, list[list[int]]]:
+    return {p: [[to for to, _ in s.transitions] for s in topology[p]] for p in topology.entry_of}
+
+
+def _tie_states(em: ViterbiEm, stage: Stage, shape: _Shape) -> Tree:
+    """Build a tree, and give the loop its first model and the alignments in its terms."""
+    lang, old = stage.lang, em.model.transitions
+    context = Context(shape.width, shape.centre, lang.context_independent, old)
+    codes = context.all_codes(em.alignments.values())
+    events, sums = context.events(codes), em.run_pass(TreePass, context=context, codes=codes).sums
+    questions = cluster_phones(events, sums, shape.centre, lang.phone_sets) + lang.extra_questions
+    topology, builder = (
+        read_topology(lang.path / "topo"),
+        TreeBuilder(events, sums, shape.centre, questions),
+    )
+    tree, by_pdf = builder.build(lang.roots, topology, shape.leaves, shape.cluster_thresh)
+    if len(by_pdf) < shape.leaves / 2:
+        log.warning(
+            "%s has data for only %d of the %d leaves", stage.name, len(by_pdf), shape.leaves
+        )
+    new, flat = tree.transition_model(topology), FlatTree.of(tree, topology)
+    em.model = AcousticModel(new, _single_gaussians(by_pdf))
+    em.alignments = {i: convert_alignment(a, context, flat, new) for i, a in em.alignments.items()}
+    return tree
+
+
+def _single_gaussians(sums: Array) -> Gmms:
+    """A pdf that has no frames gets the Gaussian of them all."""
+    sums = np.where(sums[:, :1] > 0, sums, sums.sum(axis=0))
+    means, squares = np.hsplit(sums[:, 1:] / sums[:, :1], 2)
+    variances = np.maximum(squares - means**2, VARIANCE_FLOOR)
+    return Gmms(np.arange(len(sums) + 1), np.ones(len(sums)), means.copy(), variances)
+
+
+def convert_alignment(
+    alignment: Array, context: Context, tree: FlatTree, new: TransitionModel
+) -> Array:
+    """The same HMM transitions, by the new model's transition-ids."""
+    old = context.transitions
+    first_tids = tree.first_tids(context.windows(alignment), new)
+    numbers = alignment - old.first_tid[old.state[alignment]]
+    return (first_tids[np.arange(len(alignment)), old.hmm_state[alignment]] + numbers).astype(
+        np.int32
+    )
