@@ -95,7 +95,7 @@ class Pipeline:
 
     @staticmethod
     def of(mfcc_config: Path | None, **options: str) -> "Pipeline":
-        """From the text of option files. Kaldi's scripts want all but `delta_opts` even if empty."""
+        """From option files' text. Kaldi's scripts want all but `delta_opts`, if empty too."""
         texts = {
             name: f"{text}\n" for name, text in options.items() if text or name != "delta_opts"
         }

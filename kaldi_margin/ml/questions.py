@@ -13,7 +13,7 @@ _TRIES = 10
 def cluster_phones(
     events: Array, sums: Array, centre: int, sets: Sequence[Sequence[int]]
 ) -> list[list[int]]:
-    """Halve the phone sets again and again, by likelihood. Every cluster on the way is a question."""
+    """Halve the phone sets again and again, by likelihood. Each cluster is a question."""
     # A phone's second state depends least on its neighbours.
     steady = events[:, -1] == min(1, events[:, -1].max())
     by_set = np.array([sums[steady & np.isin(events[:, centre], s)].sum(axis=0) for s in sets])

@@ -1,4 +1,4 @@
-"""Context-dependent models from another system's alignments: on deltas, on LDA and MLLT, and SAT."""
+"""Triphones from another system's alignments: on deltas, on LDA and MLLT, and speaker-adapted."""
 
 import logging
 from concurrent.futures import Executor

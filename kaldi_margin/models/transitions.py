@@ -83,7 +83,7 @@ class TransitionModel:
         return np.searchsorted(self.state[1:], np.arange(len(self.states))) + 1
 
     def find_states(self, tuples: Array) -> Array:
-        """The transition states [n] with these [n, 4] fields. Raises ValueError if one is missing."""
+        """The transition states with these [n, 4] fields. Raises ValueError if one is missing."""
         shape, codes, order = self._index
         wanted = np.ravel_multi_index(tuple(tuples.T), shape, mode="clip")
         found = order[np.minimum(codes.searchsorted(wanted), len(codes) - 1)]

@@ -7,7 +7,7 @@ from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.pipeline import warn_of_missing_transforms
 from kaldi_margin.data.utterances import map_utterances, split_by_speaker
-from kaldi_margin.evaluation.decoding import Decoder
+from kaldi_margin.evaluation.decoder import Decoder
 from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.graphs.fst import read_fst
 from kaldi_margin.graphs.grammar import unigram

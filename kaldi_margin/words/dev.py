@@ -17,7 +17,8 @@ from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.data.pipeline import Pipeline, own_transforms, read_transforms
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.data.utterances import map_utterances
-from kaldi_margin.evaluation.decoding import LM_WEIGHTS, Decoder
+from kaldi_margin.evaluation.decoder import Decoder
+from kaldi_margin.evaluation.decoding import LM_WEIGHTS
 from kaldi_margin.evaluation.edits import edit_distance
 from kaldi_margin.evaluation.errors import Transcripts
 from kaldi_margin.kaldi.graph import graph_file, read_graph
