@@ -11,7 +11,9 @@ from kaldi_margin.cli.common import MethodCommand, arguments, given, path_option
 _dev = common.stack(
     path_option("--dev", "DATA", "Decode this after each iteration, and keep the best model."),
     path_option("--graph", "GRAPH", "The graph to decode it with."),
-    path_option("--dev-transform-dir", "DIR", "Its fMLLR transforms.  [default: beside GRAPH]"),
+    path_option(
+        "--dev-transform-dir", "DIR", "Its fMLLR transforms.  [default: beside GRAPH, or estimated]"
+    ),
     path_option("--init", "MDL", "Start from this model instead of ALI/final.mdl."),
 )
 _cache_dir = path_option("--cache-dir", "DIR", "Keep prepared utterances here.  [default: removed]")
@@ -43,7 +45,9 @@ def train(json: bool, scheduler: str | None, **options: Any) -> None:
 )
 @_dev
 @path_option("--test", "DATA", "Also decode this with each final model.")
-@path_option("--test-transform-dir", "DIR", "Its fMLLR transforms.  [default: beside GRAPH]")
+@path_option(
+    "--test-transform-dir", "DIR", "Its fMLLR transforms.  [default: beside GRAPH, or estimated]"
+)
 @common.stack(common.nj, common.general, common.as_json)
 def compare(json: bool, **options: Any) -> None:
     """Train one system by several methods, and print one table.

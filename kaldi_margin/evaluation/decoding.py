@@ -13,17 +13,22 @@ from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.manifests import make_supervisions
-from kaldi_margin.data.pipeline import Pipeline, warn_of_missing_transforms
-from kaldi_margin.data.utterances import map_utterances
-from kaldi_margin.evaluation.decoder import Decoder
+from kaldi_margin.data.pipeline import (
+    Pipeline,
+    own_transforms,
+    write_transforms,
+)
+from kaldi_margin.data.utterances import map_utterances, split_by_speaker
+from kaldi_margin.evaluation.decoder import Decoder, adapt_by_decoding
 from kaldi_margin.evaluation.errors import ErrorRate, Transcripts, brief, count_errors
 from kaldi_margin.kaldi.graph import graph_file, read_graph
 from kaldi_margin.kaldi.lang import Symbols, check_same_symbols
 from kaldi_margin.kaldi.lattice import lattice_bytes
 from kaldi_margin.kaldi.model import read_model
-from kaldi_margin.kaldi.tables import job_archives, remove_jobs
+from kaldi_margin.kaldi.tables import job_archives, job_files, remove_jobs
 from kaldi_margin.plugin.options import Option
 from kaldi_margin.search.beam import Beams
+from kaldi_margin.transforms.adaptation import is_speaker_adapted
 
 log = logging.getLogger(__name__)
 
@@ -84,13 +89,13 @@ def decode(
 ) -> Decoding:
     """Decode DATA, and write OUT/hyp.txt, lattices and a sweep over LM weights.
 
-    The model is `final.mdl` above OUT, as in Kaldi, or else the one above GRAPH.
+    The model is `final.mdl` above OUT, as in Kaldi, or else the one above GRAPH. A
+    speaker-adapted model without `transform_dir` estimates its transforms, and writes OUT/trans.1.
     """
     graph, out = graph_file(graph), Path(out)
     model = Path(model) if model else _nearby_model(out, graph.parent)
     acoustic_model = read_model(model)
     check_same_symbols(graph.parent / "phones.txt", model.parent / "phones.txt")
-    warn_of_missing_transforms(model.parent, transform_dir)
     hclg = read_graph(graph, acoustic_model.transitions)
     decoder = Decoder(hclg, acoustic_model, acwt, Beams(beam, lattice_beam, max_active))
     words = Symbols(graph.parent / "words.txt")
@@ -112,9 +117,14 @@ def decode(
         return lattice_bytes(lattice) if lattices else b"", strings
 
     with exclusive(out):
-        with (
-            job_archives(out, "lat.{}.gz", [keys]) if lattices else contextlib.nullcontext() as add
-        ):
+        if not transform_dir and is_speaker_adapted(model.parent):
+            adapt_by_decoding(features, acoustic_model, hclg, graph.parent, nj)
+            write_transforms(out, features.data.speakers, features.pipeline.transforms, [keys])
+        # Lattices and transforms share `num_jobs`, and any that are there must stay usable.
+        num_jobs = len(job_files(out, "trans.{}")) if own_transforms(out) else 1
+        jobs = split_by_speaker(features.data.speakers, num_jobs)
+        jobs += [[]] * (num_jobs - len(jobs))
+        with job_archives(out, "lat.{}.gz", jobs) if lattices else contextlib.nullcontext() as add:
             for key, (lattice, strings) in map_utterances(
                 "Decoding", work, keys, name, max_skipped, nj
             ):

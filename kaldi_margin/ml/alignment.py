@@ -1,22 +1,25 @@
 """Forced alignment."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from kaldi_margin.base.errors import Skip
 from kaldi_margin.base.files import exclusive, mirror
 from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.ctm import TimedLabels, write_ctm
 from kaldi_margin.data.manifests import make_supervisions
-from kaldi_margin.data.pipeline import warn_of_missing_transforms, write_transforms
+from kaldi_margin.data.pipeline import write_transforms
+from kaldi_margin.data.times import timed_labels
 from kaldi_margin.data.utterances import map_utterances, split_by_speaker
 from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.kaldi.tables import alignment_bytes, job_archives
 from kaldi_margin.ml.aligner import Aligner
+from kaldi_margin.models.gmm import AcousticModel
+from kaldi_margin.models.posterior import Posterior
+from kaldi_margin.transforms.adaptation import Recognizer, adapt, is_speaker_adapted
 
 log = logging.getLogger(__name__)
 
@@ -46,32 +49,29 @@ def align(
     max_skipped: float = MAX_SKIPPED,
     nj: int | None = None,
 ) -> Alignment:
-    """Align DATA's transcripts with the model of EXP, and write the alignment directory ALI."""
+    """Align DATA's transcripts with the model of EXP, and write the alignment directory ALI.
+
+    A speaker-adapted model without `transform_dir` estimates its transforms, and writes them too.
+    """
     ali, experiment = Path(ali), Experiment(data, lang, exp, transform_dir)
-    warn_of_missing_transforms(experiment.path, transform_dir)
-    features, transitions = experiment.features, experiment.model.transitions
-    graph = experiment.transcript_compiler
-    aligner = Aligner(
-        graph, experiment.model, experiment.lang.optional_silence, beam, boost_silence
+    features, transitions, compiler = (
+        experiment.features,
+        experiment.model.transitions,
+        experiment.transcript_compiler,
     )
-    pronunciations, shift = experiment.lang.pronunciations, features.frame_shift
+    aligner = Aligner(
+        compiler, experiment.model, experiment.lang.optional_silence, beam, boost_silence
+    )
+    _ = experiment.lang.pronunciations  # Read here, not by each thread.
+    if not transform_dir and is_speaker_adapted(experiment.path):
+        adapt_by_aligning(experiment, beam, boost_silence, nj)
 
     def work(key: str) -> tuple[Array, TimedLabels, TimedLabels]:
         string = experiment.transcripts[key]
         tids = aligner(features(key), string)
-        starts = transitions.phone_starts(tids)
-        phones, times = transitions.phone[tids[starts]].tolist(), [*starts.tolist(), len(tids)]
-
-        def timed(names: Sequence[str], spans: Sequence[tuple[int, int]]) -> TimedLabels:
-            return [
-                (name, round(times[a] * shift, 6), round((times[b] - times[a]) * shift, 6))
-                for name, (a, b) in zip(names, spans, strict=True)
-            ]
-
-        spans = _word_spans(string.tolist(), phones, pronunciations)
-        each = [(at, at + 1) for at in range(len(phones))]
-        spelled = experiment.lang.words.spell(string.tolist())
-        return tids, timed(spelled, spans), timed(experiment.lang.phones.spell(phones), each)
+        return tids, *timed_labels(
+            tids, string.tolist(), transitions, experiment.lang, features.frame_shift
+        )
 
     jobs, words, phones = split_by_speaker(features.data.speakers, nj), {}, {}
     name, keys = features.data.name, [key for job in jobs for key in job]
@@ -92,27 +92,19 @@ def align(
     return Alignment(words=words, phones=phones, _source=data)
 
 
-def _word_spans(
-    words: Sequence[int],
-    phones: Sequence[int],
-    pronunciations: Mapping[int, Sequence[tuple[int, ...]]],
-) -> list[tuple[int, int]]:
-    """The range of phones that spells each word. Word 0 is the silence between them."""
-    came_from: dict[tuple[int, int], tuple[int, int]] = {}
-    pending, goal = [(0, 0)], (len(words), len(phones))
-    while pending and goal not in came_from:
-        count, at = place = pending.pop()
-        for word in (0, *words[count : count + 1]):
-            for spelling in pronunciations.get(word, ()):
-                reached = (count + (word != 0), at + len(spelling))
-                if reached not in came_from and tuple(phones[at : reached[1]]) == spelling:
-                    came_from[reached] = place
-                    pending.append(reached)
-    if goal not in came_from:
-        raise Skip("phones that phones/align_lexicon.int cannot divide into its words")
-    spans, place = [], goal
-    while place != (0, 0):
-        if (before := came_from[place])[0] < place[0]:
-            spans.append((before[1], place[1]))
-        place = before
-    return spans[::-1]
+def adapt_by_aligning(
+    experiment: Experiment, beam: float, boost_silence: float, nj: int | None
+) -> None:
+    """Give the experiment's features their speakers' transforms, from the transcripts."""
+    compiler, lang, strings = (
+        experiment.transcript_compiler,
+        experiment.lang,
+        experiment.transcripts,
+    )
+
+    def recognizer(model: AcousticModel) -> Recognizer:
+        aligner = Aligner(compiler, model, lang.optional_silence, beam, boost_silence)
+        return lambda key, features: Posterior.of_alignment(aligner(features, strings[key]))
+
+    features, model = experiment.features, experiment.model
+    adapt(features, model, recognizer, silence=lang.silence, silence_weight=0.0, rounds=1, nj=nj)

@@ -10,6 +10,7 @@ from kaldi_margin.base.errors import InputError, PluginError
 from kaldi_margin.base.files import exclusive, write_text
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.mfcc import mfcc_config_of
+from kaldi_margin.data.pipeline import own_transforms
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.evaluation.decoding import decode
 from kaldi_margin.evaluation.report import report
@@ -74,6 +75,8 @@ def compare(
 
     with exclusive(exp):
         rows = [measure("seed", exp / "seed", init or ali / "final.mdl")]
+        for part, (dataset, transforms) in sets.items():  # The seed may have estimated them.
+            sets[part] = dataset, transforms or own_transforms(exp / "seed" / f"decode_{part}")
         for spec, (criterion, optimizer, settings) in choices.items():
             log.info("Method %s", spec)
             try:

@@ -5,7 +5,11 @@ from pathlib import Path
 from kaldi_margin.base.files import exclusive, mirror
 from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.types import PathLike
-from kaldi_margin.data.pipeline import warn_of_missing_transforms
+from kaldi_margin.data.pipeline import (
+    own_transforms,
+    read_transforms,
+    write_transforms,
+)
 from kaldi_margin.data.utterances import map_utterances, split_by_speaker
 from kaldi_margin.evaluation.decoder import Decoder
 from kaldi_margin.graphs.experiment import Experiment
@@ -13,8 +17,10 @@ from kaldi_margin.graphs.fst import read_fst
 from kaldi_margin.graphs.grammar import unigram
 from kaldi_margin.kaldi.lattice import lattice_bytes
 from kaldi_margin.kaldi.tables import job_archives, remove_jobs
+from kaldi_margin.ml.alignment import adapt_by_aligning
 from kaldi_margin.plugin.options import Option
 from kaldi_margin.search.beam import Beams
+from kaldi_margin.transforms.adaptation import is_speaker_adapted
 
 
 def make_denlats(
@@ -38,7 +44,6 @@ def make_denlats(
     `grammar` is "unigram", estimated from DATA's transcripts, or "lang" for LANG/G.fst.
     """
     denlats, experiment = Path(denlats), Experiment(data, lang, exp, transform_dir)
-    warn_of_missing_transforms(experiment.path, transform_dir)
     if Option("grammar", str, choices=("unigram", "lang")).parse(grammar) == "lang":
         acceptor = read_fst(experiment.lang.path / "G.fst")
     else:
@@ -55,6 +60,12 @@ def make_denlats(
 
     with exclusive(denlats):
         if lattices:
+            if not transform_dir and is_speaker_adapted(experiment.path):
+                _adapt(experiment, nj)
+                features = experiment.features
+                write_transforms(
+                    denlats, features.data.speakers, features.pipeline.transforms, jobs
+                )
             keys = [key for job in jobs for key in job]
             with job_archives(denlats, "lat.{}.gz", jobs) as add:
                 for pair in map_utterances("Decoding", work, keys, name, max_skipped, nj):
@@ -65,3 +76,13 @@ def make_denlats(
         mirror(experiment.lang.path, denlats, ["phones.txt"])
         mirror(experiment.path, denlats, ["final.mat"])
     return denlats
+
+
+def _adapt(experiment: Experiment, nj: int | None) -> None:
+    """Take EXP's own transforms if they cover the speakers, and else estimate them."""
+    features = experiment.features
+    own = read_transforms(experiment.path) if own_transforms(experiment.path) else {}
+    if all(speaker in own or key in own for key, speaker in features.data.speakers.items()):
+        features.pipeline = features.pipeline.adapted(own)
+    else:
+        adapt_by_aligning(experiment, 40.0, 1.0, nj)

@@ -17,7 +17,7 @@ from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.data.pipeline import Pipeline, own_transforms, read_transforms
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.data.utterances import map_utterances
-from kaldi_margin.evaluation.decoder import Decoder
+from kaldi_margin.evaluation.decoder import Decoder, adapt_by_decoding
 from kaldi_margin.evaluation.decoding import LM_WEIGHTS
 from kaldi_margin.evaluation.edits import edit_distance
 from kaldi_margin.evaluation.errors import Transcripts
@@ -38,18 +38,22 @@ _NBEST = 20
 
 
 def find_transforms(data: DataSet, ali: Path, graph: Path, option: str) -> Path | None:
-    """For an fMLLR system, a decoding directory beside the graph that knows all the speakers."""
+    """For an fMLLR system, the decoding directory beside the graph that has DATA's transforms."""
     if own_transforms(ali) is None:
         return None
+    found = []
     for first in sorted(graph.resolve().parent.parent.glob("decode*/trans.1")):
         known = read_transforms(first.parent)
         if all(speaker in known or key in known for key, speaker in data.speakers.items()):
-            log.info("Transforms for %s: %s", data.name, first.parent)
-            return first.parent
-    raise InputError(
-        f"{ali} has fMLLR transforms, so {data.name} needs them too, and none were found beside "
-        f"{graph.parent}; name their directory with {option}"
-    )
+            found.append(first.parent)
+    # The same speakers may have been decoded under other conditions too.
+    named = [place for place in found if place.name.endswith(f"_{Path(data.name).name}")]
+    if len(found := named or found) > 1 and not named:
+        places = " and ".join(map(str, found))
+        raise InputError(f"{places} have transforms for {data.name}; name one with {option}")
+    if found:
+        log.info("Transforms for %s: %s", data.name, found[0])
+    return found[0] if found else None
 
 
 class WordDevSet:
@@ -76,6 +80,8 @@ class WordDevSet:
         if not any(references.values()):
             raise InputError(f"{data.name}: a dev set needs transcripts")
         check_vocabulary(data, self._words.ids, self._words.path)
+        if own_transforms(ali) and not transform_dir:
+            adapt_by_decoding(features, seed, self._graph, graph.parent, nj)
         self._features = dict(
             map_utterances("Reading", features, list(references), data.name, max_skipped, nj)
         )

@@ -1,6 +1,7 @@
 """The training loop: its outputs, selection on dev, and options."""
 
 import json
+import shutil
 import subprocess
 from html.parser import HTMLParser
 from pathlib import Path
@@ -99,8 +100,13 @@ def test_dev_transforms_are_found_beside_the_graph(tiny, cli):
     ]
     assert "exp/tri3/decode_test" in cli(*arguments, "out").err
     Path("exp/tri3/decode_test").rename("elsewhere")
-    assert "--dev-transform-dir" in cli.error(*arguments, "out")
     cli(*arguments, "--dev-transform-dir", "elsewhere", "out")
+    assert "Estimating fMLLR transforms" in cli(*arguments, "other").err
+    for name in ("decode_clean", "decode_noisy"):
+        shutil.copytree("elsewhere", f"exp/tri3/{name}")
+    assert "name one with --dev-transform-dir" in cli.error(*arguments, "out")
+    shutil.copytree("elsewhere", "exp/tri3/decode_test")
+    assert "exp/tri3/decode_test" in cli(*arguments, "out").err
 
 
 def test_the_reference_has_its_graph_cost_even_if_the_lattice_lacks_it(tiny):
