@@ -38,6 +38,17 @@ def prepare_data(**options: Any) -> None:
 @click.option("--silence-phone", default="SIL", help="The phone that may come between words.")
 @click.option("--silence-prob", default=0.5, help="Its probability there; 0 leaves it out.")
 @click.option("--oov", metavar="WORD", help="Stands for unknown words.  [default: <UNK>]")
+@click.option(
+    "--oov-phone",
+    metavar="PHONE",
+    help="Spells that word, if the lexicon lacks it.  [default: silence]",
+)
+@click.option(
+    "--position-dependent-phones",
+    default=False,
+    type=bool,
+    help="Mark each phone's place in its word.",
+)
 @common.general
 def prepare_lang(**options: Any) -> None:
     """Make a lang directory, with its grammar.

@@ -13,6 +13,7 @@ from kaldi_margin.data.manifests import is_manifest
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.graphs.fst import Arc, Fst, make_fst, write_fst
 from kaldi_margin.graphs.grammar import arpa_grammar, one_word, word_loop
+from kaldi_margin.graphs.inventory import Inventory
 from kaldi_margin.graphs.lexicon import (
     SENTENCE_MARKS,
     Pronunciation,
@@ -40,22 +41,30 @@ def prepare_lang(
     silence_phone: str = "SIL",
     silence_prob: float = 0.5,
     oov: str | None = None,
+    oov_phone: str | None = None,
+    position_dependent_phones: bool = False,
 ) -> Path:
     """Write LANG for a lexicon or a Kaldi dict directory.
 
     Given a list of words or transcribed data instead, make each word a model of its own.
-    `grammar` is "loop", "isolated" or an ARPA file.
+    `grammar` is "loop", "isolated" or an ARPA file. An `oov` word that the lexicon lacks is spelled
+    with `oov_phone`, by default silence.
     """
     lang = Path(lang)
     Option("silence_prob", float, low=0, high=0.999).parse(silence_prob)
-    for name, symbol in (("--silence-phone", silence_phone), ("--oov", oov or "<UNK>")):
+    for name, symbol in (
+        ("--silence-phone", silence_phone),
+        ("--oov", oov or "<UNK>"),
+        ("--oov-phone", oov_phone or silence_phone),
+    ):
         if symbol.split() != [symbol] or symbol.startswith("#") or symbol == "<eps>":
             raise InputError(f"{name} cannot be {symbol!r}")
-    entries, silences = _read(lexicon, silence_phone)
+    entries, silences = read_entries(lexicon, silence_phone)
     vocabulary = sorted({entry.word for entry in entries})
     oov = oov or next((word for word in vocabulary if word.casefold() == "<unk>"), "<UNK>")
     if oov not in vocabulary:
-        entries = sorted([*entries, Pronunciation(oov, (silences[0],))])
+        silences = list(dict.fromkeys([*silences, oov_phone or silences[0]]))
+        entries = sorted([*entries, Pronunciation(oov, (oov_phone or silences[0],))])
     spoken = [entry for entry in entries if not set(entry.phones) <= set(silences)]
     if not spoken:
         raise InputError(f"{lexicon}: every word is silence")
@@ -65,9 +74,14 @@ def prepare_lang(
         states = WORD_STATES if is_whole_word else PHONE_STATES
     Option("states", int, low=1, high=1000).parse(states)
 
+    inventory = Inventory(silences, speech, position_dependent_phones)
+    entries = [entry._replace(phones=inventory.marked(entry.phones)) for entry in entries]
     marks = disambiguators(entries)
     disambig = [f"#{number}" for number in range(max(marks) + 2)]  # The last follows silence.
-    phones = {name: i for i, name in enumerate(["<eps>", *silences, *speech, *disambig])}
+    phones = {
+        name: i
+        for i, name in enumerate(["<eps>", *inventory.silence, *inventory.nonsilence, *disambig])
+    }
     names = ["<eps>", *sorted({*vocabulary, oov}), "#0", *SENTENCE_MARKS]
     words = {name: i for i, name in enumerate(names)}
     if grammar in ("loop", "isolated"):
@@ -81,8 +95,10 @@ def prepare_lang(
         write_symbols(lang / "words.txt", words)
         write_lines(lang / "oov.txt", [oov])
         write_lines(lang / "oov.int", [str(words[oov])])
-        _write_phone_lists(lang / "phones", phones, words, silences, speech, disambig, entries)
-        entry_of = {phones[name]: int(name in silences) for name in (*silences, *speech)}
+        _write_phone_lists(lang / "phones", phones, words, inventory, disambig, entries)
+        entry_of = {
+            phones[name]: int(name in inventory.silence) for row in inventory.sets for name in row
+        }
         write_topology(lang / "topo", Topology((_chain(states), _silence_hmm()), entry_of))
         for name, used in (("L.fst", None), ("L_disambig.fst", marks)):
             transducer = _transducer(entries, used, phones, words, silence_prob)
@@ -92,7 +108,7 @@ def prepare_lang(
     return lang
 
 
-def _read(source: object, silence_phone: str) -> tuple[list[Pronunciation], list[str]]:
+def read_entries(source: object, silence_phone: str) -> tuple[list[Pronunciation], list[str]]:
     """The entries and the silence phones, of which the first may come between words."""
     if isinstance(source, str | Path) and not is_manifest(source):
         path = Path(source)
@@ -159,8 +175,7 @@ def _write_phone_lists(
     directory: Path,
     phones: Mapping[str, int],
     words: Mapping[str, int],
-    silences: Sequence[str],
-    speech: Sequence[str],
+    inventory: Inventory,
     disambig: Sequence[str],
     entries: Sequence[Pronunciation],
 ) -> None:
@@ -168,27 +183,36 @@ def _write_phone_lists(
         return (str(phones[name]) for name in names)
 
     lists = {
-        "silence": silences,
-        "context_indep": silences,
-        "optional_silence": silences[:1],
-        "nonsilence": speech,
+        "silence": inventory.silence,
+        "context_indep": inventory.silence,
+        "optional_silence": inventory.silence[:1],
+        "nonsilence": inventory.nonsilence,
         "disambig": disambig,
-        "sets": [*silences, *speech],
-        "extra_questions": [],
     }
     for name, members in lists.items():
         write_lines(directory / f"{name}.txt", members)
         write_lines(directory / f"{name}.int", numbers(members))
-        if name not in ("sets", "extra_questions"):
-            write_lines(directory / f"{name}.csl", [":".join(numbers(members))])
-    write_lines(directory / "roots.txt", (f"shared split {name}" for name in lists["sets"]))
-    write_lines(directory / "roots.int", (f"shared split {n}" for n in numbers(lists["sets"])))
+        write_lines(directory / f"{name}.csl", [":".join(numbers(members))])
+    tables = {
+        "sets": inventory.sets,
+        "roots": inventory.sets,
+        "extra_questions": inventory.questions,
+    }
+    for name, table in tables.items():
+        start = "shared split " * (name == "roots")
+        write_lines(directory / f"{name}.txt", (start + " ".join(row) for row in table))
+        write_lines(directory / f"{name}.int", (start + " ".join(numbers(row)) for row in table))
     write_lines(directory / "wdisambig.txt", ["#0"])
     write_lines(directory / "wdisambig_phones.int", numbers(["#0"]))
     write_lines(directory / "wdisambig_words.int", [str(words["#0"])])
-    aligned = [Pronunciation("<eps>", (silences[0],)), *entries]
+    aligned = [Pronunciation("<eps>", (inventory.silence[0],)), *entries]
     write_lines(directory / "align_lexicon.txt", (" ".join([w, w, *p]) for w, p, _ in aligned))
     rows = (" ".join([str(words[w]), str(words[w]), *numbers(p)]) for w, p, _ in aligned)
     write_lines(directory / "align_lexicon.int", rows)
-    for stale in directory.glob("word_boundary.*"):  # Our phones carry no position marks.
-        stale.unlink()
+    places = inventory.places()
+    for suffix, names in (("txt", list(places)), ("int", list(numbers(list(places))))):
+        path = directory / f"word_boundary.{suffix}"
+        if places:
+            write_lines(path, map(" ".join, zip(names, places.values(), strict=True)))
+        else:
+            path.unlink(missing_ok=True)
