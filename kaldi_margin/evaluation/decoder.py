@@ -64,7 +64,7 @@ def adapt_by_decoding(
         def recognize(key: str, features: Array) -> Posterior:
             paths = decoder.paths(features)
             return paths.spans.posterior(
-                posteriors(paths.dag, paths.scores(_ADAPTING_ACWT), 1e-2)[1]
+                posteriors(paths.dag, paths.scores(_ADAPTING_ACWT), 1e-3)[1]
             )
 
         return recognize

@@ -60,8 +60,8 @@ class TreeBuilder:
     ) -> tuple[Tree, Array]:
         """The tree, and the sums of each pdf.
 
-        Leaves under one root are merged while that loses less than `merge_below` or, if that is
-        negative, less than the least split gained.
+        Leaves under one root are merged while that loses at most `merge_below` or, if that is
+        negative, what the least split gained.
         """
         trunks = [self._trunks(root, topology) for root in roots]
         everything = [trunk for some in trunks for trunk in some]
@@ -141,7 +141,7 @@ def _merge(sums: Array, threshold: float) -> list[list[int]]:
 
     for row in clusters:
         measure(row)
-    while losses.min() < threshold - 1e-3:
+    while threshold and losses.min() <= threshold + 1e-3:
         kept, gone = divmod(int(losses.argmin()), len(sums))
         clusters[kept] += clusters.pop(gone)
         sums[kept] += sums[gone]
