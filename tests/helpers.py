@@ -16,6 +16,18 @@ EXPECTED = ROOT / "tests" / "expected"
 PROGRAM = [sys.executable, "-m", "kaldi_margin"]
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
 DEV = ["--dev", "data/test", "--graph", "exp/mono/graph"]
+# Sends itself a signal just before a file takes its name.
+SUICIDE = """
+import os, sys
+from kaldi_margin.cli.main import main
+name, number, rename = sys.argv.pop(), int(sys.argv.pop()), os.replace
+def replace(source, target):
+    if str(target).endswith(name):
+        os.kill(os.getpid(), number)
+    rename(source, target)
+os.replace = replace
+main()
+"""
 
 
 def directories(system="mono"):

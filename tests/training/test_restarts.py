@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from helpers import DEV, PROGRAM, directories, edit_text
+from helpers import DEV, PROGRAM, SUICIDE, directories, edit_text
 from kaldi_margin.base.files import exclusive
 
 TRAIN = [
@@ -23,18 +23,6 @@ TRAIN = [
     *DEV,
     *directories(),
 ]
-# Sends itself a signal just before a file takes its name.
-SUICIDE = """
-import os, sys
-from kaldi_margin.cli.main import main
-name, number, rename = sys.argv.pop(), int(sys.argv.pop()), os.replace
-def replace(source, target):
-    if str(target).endswith(name):
-        os.kill(os.getpid(), number)
-    rename(source, target)
-os.replace = replace
-main()
-"""
 
 
 def models(exp):
