@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kaldi_margin.base.errors import InputError
+from kaldi_margin.base.files import open_input
 from kaldi_margin.base.text import Line, read_keyed
-from kaldi_margin.base.types import Array
+from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.kaldi.stream import MAX_OBJECT_BYTES, open_stream
 from kaldi_margin.kaldi.tables import Script
 
@@ -90,3 +91,24 @@ class Audio:
             self._warned = True
             log.warning("%s has several channels; as in Kaldi, the first is used", source)
         return samples[:, channel], rate
+
+
+def read_audio(path: PathLike) -> tuple[Array, int]:
+    """A file's samples in [-1, 1], with its channels mixed, and their rate."""
+    import soundfile
+
+    with open_input(path) as file:
+        try:
+            samples, rate = soundfile.read(file, dtype="float32", always_2d=True)
+        except (soundfile.SoundFileError, MemoryError, ValueError) as error:
+            cause = getattr(error, "error_string", error)
+            raise InputError(f"{path}: cannot read it as audio: {cause}") from error
+    return samples.mean(axis=1), rate
+
+
+def resample(samples: Array, rate: int, wanted: int) -> Array:
+    if rate == wanted or len(samples) == 0:
+        return samples
+    from scipy.signal import resample_poly
+
+    return resample_poly(samples, wanted, rate)

@@ -1,0 +1,161 @@
+"""The words in audio files, by the recognizer that `run` made."""
+
+import contextlib
+import json
+import logging
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_margin.base.errors import InputError, Skip
+from kaldi_margin.base.files import write_text
+from kaldi_margin.base.text import read_text
+from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin.data.audio import read_audio, resample
+from kaldi_margin.data.ctm import TimedLabels
+from kaldi_margin.data.features import Features
+from kaldi_margin.data.mfcc import Mfcc, mfcc_option
+from kaldi_margin.data.pipeline import Pipeline
+from kaldi_margin.data.times import timed_labels
+from kaldi_margin.data.utterances import map_utterances
+from kaldi_margin.evaluation.decoder import Decoder, adapt_by_decoding
+from kaldi_margin.kaldi.graph import read_graph
+from kaldi_margin.kaldi.lang import Lang
+from kaldi_margin.kaldi.model import read_model
+from kaldi_margin.plugin.dataset import DataSet
+from kaldi_margin.search.beam import Beams
+from kaldi_margin.transforms.adaptation import is_speaker_adapted
+
+log = logging.getLogger(__name__)
+
+_VERSION = 1  # of recognizer.json
+_LONGEST, _PAUSE = 3000, 30  # frames of a piece of a recording, and of the lull that ends it
+
+
+@dataclass(frozen=True, kw_only=True)
+class Transcription:
+    """Printing it gives a line for each file: its name, a tab, and its words."""
+
+    words: Mapping[str, TimedLabels]
+    """By file: (word, start, duration), in seconds."""
+
+    def __str__(self) -> str:
+        return "\n".join(
+            f"{file}\t{' '.join(w for w, _, _ in row)}" for file, row in self.words.items()
+        )
+
+    def ctm(self) -> str:
+        """A line for each word. A recording is named by its file, with _ for any space."""
+        return "".join(
+            f"{'_'.join(file.split())} 1 {start:.3f} {duration:.3f} {word}\n"
+            for file, row in self.words.items()
+            for word, start, duration in row
+        )
+
+
+def write_lm_weight(exp: Path, weight: float) -> None:
+    write_text(
+        exp / "recognizer.json", json.dumps({"version": _VERSION, "lm_weight": weight}) + "\n"
+    )
+
+
+def _read_lm_weight(exp: Path) -> float:
+    if not (path := exp / "recognizer.json").exists():
+        return 10.0
+    try:
+        record = json.loads(read_text(path))
+        if record["version"] != _VERSION:
+            raise InputError(f"{path}: written by a newer kaldi-margin; upgrade this one")
+        if not 0 < (weight := float(record["lm_weight"])) < math.inf:
+            raise ValueError(weight)
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged; repeat the `run` that wrote it") from error
+    return weight
+
+
+def transcribe(
+    exp: PathLike, *audio: PathLike, one_speaker: bool = False, nj: int | None = None
+) -> Transcription:
+    """Recognize audio files of any length and sample rate with EXP/final.
+
+    Each file is a speaker of its own unless `one_speaker` is true, which gives short files of one
+    person enough speech to adapt to.
+    """
+    exp, files = Path(exp), list(dict.fromkeys(map(os.fspath, audio)))
+    final, graph_dir = exp / "final", exp / "ml" / "graph"
+    if not ((final / "final.mdl").exists() and graph_dir.is_dir()):
+        raise InputError(
+            f"{exp} is not a directory that `run` has finished: it needs final and ml/graph"
+        )
+    if not files:
+        raise InputError("name at least one audio file")
+    if not (final / "mfcc.conf").exists():
+        raise InputError(f"{final} was trained on features of an unknown kind: it has no mfcc.conf")
+    model, lang, mfcc = (
+        read_model(final / "final.mdl"),
+        Lang(graph_dir),
+        Mfcc(final / "mfcc.conf", 0),
+    )
+    graph = read_graph(graph_dir / "HCLG.fst", model.transitions)
+    pieces = {
+        f"{file} at frame {start}": (file, start, frames[start:end])
+        for file, frames in map_utterances(
+            "Reading", lambda file: _mfccs(file, mfcc), files, "audio", 0, nj
+        )
+        for start, end in pairwise(_cuts(frames))
+    }
+    words: dict[str, list[tuple[str, float, float]]] = {file: [] for file in files}
+    if not pieces:
+        return Transcription(words=words)
+    data = DataSet(
+        name="the audio",
+        speakers={key: files[0] if one_speaker else file for key, (file, _, _) in pieces.items()},
+        features=lambda key: pieces[key][2],
+        mfcc_options=mfcc.options,
+    )
+    features = Features(data, Pipeline.read(final), model.gmms.dim)
+    if is_speaker_adapted(final):
+        adapt_by_decoding(features, model, graph, graph_dir, nj)
+    acwt, shift = 1 / _read_lm_weight(exp), features.frame_shift
+    decoder = Decoder(graph, model, acwt, Beams(160 * acwt, 0.0, 7000))
+
+    def recognize(key: str) -> TimedLabels:
+        paths = decoder.paths(features(key))
+        arcs = paths.best_arcs(acwt)
+        with contextlib.suppress(Skip):  # A piece too short for any word ends within one.
+            return timed_labels(
+                paths.spans.join(arcs), paths.words_on(arcs), model.transitions, lang, shift
+            )[0]
+        log.warning("%s: no whole word fits", key)
+        return []
+
+    for key, found in map_utterances("Decoding", recognize, list(pieces), data.name, 1.0, nj):
+        file, start, _ = pieces[key]
+        words[file] += [(word, round(start * shift + at, 6), span) for word, at, span in found]
+    return Transcription(words=words)
+
+
+def _mfccs(file: str, mfcc: Mfcc) -> Array:
+    (samples, rate), wanted = read_audio(file), round(mfcc_option(mfcc.options, "sample_frequency"))
+    if rate < wanted:
+        log.warning(
+            "%s has %d Hz, and the model was trained on %d: expect more errors", file, rate, wanted
+        )
+    return mfcc(resample(samples, rate, wanted), wanted, file)
+
+
+def _cuts(frames: Array) -> list[int]:
+    """Where to divide a long recording: at its quietest, so that memory stays bounded."""
+    cuts = [0]
+    while len(frames) - cuts[-1] > _LONGEST:
+        first = cuts[-1] + _LONGEST // 2
+        energy = np.convolve(
+            frames[first : cuts[-1] + _LONGEST - _PAUSE, 0], np.ones(_PAUSE), "valid"
+        )
+        cuts.append(first + int(energy.argmin()) + _PAUSE // 2)
+    return [*cuts, len(frames)] if len(frames) else []
