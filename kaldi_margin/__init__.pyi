@@ -44,6 +44,8 @@ from .recipes.demo import demo as demo
 from .recipes.results import Result as Result
 from .recipes.results import Results as Results
 from .recipes.run import run as run
+from .recipes.transcribe import Transcription as Transcription
+from .recipes.transcribe import transcribe as transcribe
 from .training.loop import Training as Training
 from .words.denlats import make_denlats as make_denlats
 from .words.train import train as train

@@ -15,8 +15,9 @@ from kaldi_margin.plugin.settings import RESERVED_NAMES
 
 COMMANDS = """align compare decode decode_phones demo info make_denlats mkgraph plugins prepare_data
 prepare_lang report run score train train_deltas train_lda_mllt train_ml train_phones
-train_sat validate"""
-RESULTS = "Alignment Decoding ErrorRate PhoneDecoding Result Results Training Validation"
+train_sat transcribe validate"""
+RESULTS = """Alignment Decoding ErrorRate PhoneDecoding Result Results Training Transcription
+Validation"""
 ERRORS = "Error InputError PluginError"
 FOR_PLUGINS = """Array Coordinates Criterion DataSet Facts FrameGain Gmms Moments Optimizer Part
 Path Problem Score Space Statistics edit_distance hookimpl logsumexp option"""
@@ -40,7 +41,7 @@ def test_flags_have_the_defaults_of_the_python_call(name, cli):
     for option in program.commands[name].params:
         if not (isinstance(option, click.Option) and option.expose_value):
             continue
-        assert option.name in parameters or option.name in ("json", "scheduler")
+        assert option.name in parameters or option.name in ("json", "ctm", "scheduler")
         if option.name in parameters and isinstance(option.default, int | float | str):
             assert (
                 option.type.convert(option.default, None, None) == parameters[option.name].default

@@ -20,6 +20,12 @@ from kaldi_margin.cli.common import MethodCommand, arguments, given, path_option
     metavar="ARPA|loop|isolated",
     help="[default: isolated if every training transcript is one word, else loop]",
 )
+@click.option(
+    "--system",
+    type=click.Choice(["auto", "mono", "deltas", "lda-mllt", "sat"]),
+    default="auto",
+    help="The ML system to train by margin; auto is the best on dev.",
+)
 @common.stack(preparation.mfcc_config, preparation.states, ml.totgauss, common.method)
 @common.stack(common.nj, common.general, common.as_json)
 def run(json: bool, **options: Any) -> None:
@@ -38,4 +44,16 @@ def demo(json: bool, **options: Any) -> None:
     show(km.demo(**given(options)), json)
 
 
-COMMANDS = (run, demo)
+@click.command()
+@arguments("exp")
+@click.argument("audio", nargs=-1, required=True)
+@click.option("--one-speaker", is_flag=True, help="One person speaks in all the files.")
+@click.option("--ctm", is_flag=True, help="Print a line for each word, with its times.")
+@common.stack(common.nj, common.quiet, common.as_json)
+def transcribe(exp: str, audio: tuple[str, ...], ctm: bool, json: bool, **options: Any) -> None:
+    """Print the words in audio files, by the recognizer that `run` left in EXP."""
+    result = km.transcribe(exp, *audio, **given(options))
+    show(result, json, result.ctm().rstrip("\n") if ctm else None)
+
+
+COMMANDS = (run, demo, transcribe)

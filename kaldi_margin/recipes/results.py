@@ -29,11 +29,13 @@ class Results:
 
     rows: Sequence[Result]
     note: str = ""
+    stages: Sequence[Result] = ()
+    """The ML systems that `run` chose among. The table begins with them."""
 
     def __str__(self) -> str:
         header = ["Model", "Dev errors [95%]", "Test errors [95%]", "P(better)", "LM weight"]
         table = [[*header, "Iteration", "Seconds"]]
-        for row in self.rows:
+        for row in (*self.stages, *self.rows):
             rate = row.test or row.dev
             numbers = (rate and rate.chance_better, row.lm_weight, row.iteration, row.seconds)
             cells = [brief(rate) if rate else "" for rate in (row.dev, row.test)]

@@ -15,6 +15,12 @@ log = logging.getLogger(__name__)
 _VERSION = 1
 
 
+def files_in(place: Path) -> list[Path]:
+    if not place.is_dir():
+        return [place]
+    return sorted(path for path in place.iterdir() if path.is_file() and path.name != ".lock")
+
+
 class Stages:
     """As in make, a stage depends on files, so any directory may be replaced by hand."""
 

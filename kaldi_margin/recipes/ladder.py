@@ -1,0 +1,122 @@
+"""The ML systems that `run` climbs, from monophones to SAT, each sized by the amount of speech."""
+
+import dataclasses
+import logging
+import statistics
+from collections import Counter
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from kaldi_margin.base.text import read_keyed
+from kaldi_margin.data.sources import open_data
+from kaldi_margin.ml.alignment import align
+from kaldi_margin.ml.monophones import train_ml
+from kaldi_margin.ml.triphones import train_deltas, train_lda_mllt, train_sat
+from kaldi_margin.recipes.stages import Stages, files_in
+from kaldi_margin.transforms.fmllr import MIN_FRAMES
+
+log = logging.getLogger(__name__)
+
+SYSTEMS = ("mono", "deltas", "lda-mllt", "sat")
+_ENOUGH_FOR_TRIPHONES = 60_000  # frames
+_ENOUGH_FOR_MONOPHONES = 450_000  # when they serve only to align
+_FRAMES_PER_LEAF, _FRAMES_PER_GAUSSIAN = 750, 125
+_USUAL_FRAMES = 2_000_000  # Beyond this, a model grows as the root of its data.
+_MISSES = 2  # Systems in a row that bring no gain. One often pays only through the next.
+
+
+class Ladder:
+    def __init__(
+        self,
+        exp: Path,
+        data: Path,
+        lang: Path,
+        stages: Stages,
+        totgauss: int,
+        running: Mapping[str, Any],
+    ) -> None:
+        self._exp, self._data, self._lang, self._stages = exp, data, lang, stages
+        self._totgauss, self._running = totgauss, running
+        self._lengths = {
+            k: int(line.text) for k, line in read_keyed(data / "utt2num_frames").items()
+        }
+        self._frames = sum(self._lengths.values())
+
+    def plan(self, wanted: str, whole_words: bool, has_dev: bool) -> tuple[str, ...]:
+        if wanted != "auto":
+            return SYSTEMS[: SYSTEMS.index(wanted) + 1]
+        if self._frames < _ENOUGH_FOR_TRIPHONES or (whole_words and not has_dev):
+            cause = (
+                "so little speech" if has_dev or not whole_words else "whole words and no dev set"
+            )
+            log.info("With %s, training stops at monophones", cause)
+            return SYSTEMS[:1]
+        by_speaker = Counter[str]()
+        for key, line in read_keyed(self._data / "utt2spk").items():
+            by_speaker[line.text] += self._lengths.get(key, 0)
+        if statistics.median(by_speaker.values()) < MIN_FRAMES:
+            log.info("Most speakers say too little to be adapted to, so SAT is left out")
+            return SYSTEMS[:-1]
+        return SYSTEMS
+
+    def climb(self, plan: tuple[str, ...], dev_errors: Callable[[Path], int] | None) -> Path:
+        """The best system's directory. Without `dev_errors`, that is the last."""
+        errors: list[int] = []
+        for at, system in enumerate(plan):
+            if at == 0:
+                self._monophones(is_last=len(plan) == 1)
+            else:
+                self._triphones(system, self._exp / plan[at - 1])
+            errors.append(dev_errors(self._exp / system) if dev_errors else -at)
+            if at - errors.index(min(errors)) >= _MISSES:
+                log.info("Dev has stopped gaining, so training stops at %s", system)
+                break
+        return self._exp / plan[errors.index(min(errors))]
+
+    def _basis(self) -> list[Path]:
+        return [*files_in(self._data), *(f for f in files_in(self._lang) if f.name != "G.fst")]
+
+    def _monophones(self, is_last: bool) -> None:
+        def train(_: bool) -> None:
+            data, keys, total = open_data(self._data), set(), 0
+            # Short utterances align best from a flat start.
+            for key in sorted(self._lengths, key=self._lengths.__getitem__):
+                if is_last or total < _ENOUGH_FOR_MONOPHONES:
+                    keys.add(key)
+                    total += self._lengths[key]
+            speakers = {key: speaker for key, speaker in data.speakers.items() if key in keys}
+            subset = dataclasses.replace(data, speakers=speakers)
+            train_ml(subset, self._lang, mono, totgauss=self._totgauss, **self._running)
+
+        mono = self._exp / "mono"
+        self._stages.run(mono / "final.mdl", self._basis(), (self._totgauss, is_last), train)
+
+    def _triphones(self, system: str, previous: Path) -> None:
+        data, lang, exp, ali = self._data, self._lang, self._exp / system, previous
+        if system == "deltas":
+            ali, inputs = self._exp / "mono_ali", [*self._basis(), previous / "final.mdl"]
+            self._stages.run(
+                ali / "ali.1.gz",
+                inputs,
+                None,
+                lambda _: align(data, lang, previous, ali, **self._running),
+            )
+        frames = min(self._frames, (self._frames * _USUAL_FRAMES) ** 0.5)
+        frames *= 0.7 if system == "deltas" else 1  # It serves mostly to align.
+        sizes = (
+            max(round(frames / _FRAMES_PER_LEAF), 1),
+            max(round(frames / _FRAMES_PER_GAUSSIAN), 1),
+        )
+        steps: dict[str, Callable[..., Path]] = {
+            "deltas": train_deltas,
+            "lda-mllt": partial(train_lda_mllt, splice_opts="--left-context=3 --right-context=3"),
+            "sat": train_sat,
+        }
+
+        def train(_: bool) -> None:
+            log.info("For %d frames: up to %d leaves and %d Gaussians", self._frames, *sizes)
+            steps[system](*sizes, data, lang, ali, exp, **self._running)
+
+        self._stages.run(exp / "final.mdl", [*self._basis(), *files_in(ali)], sizes, train)

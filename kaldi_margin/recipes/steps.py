@@ -1,0 +1,225 @@
+"""The steps of `run`."""
+
+import logging
+import os
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from kaldi_margin.base.files import mirror
+from kaldi_margin.base.text import read_transcripts
+from kaldi_margin.base.types import PathLike
+from kaldi_margin.data.pipeline import own_transforms
+from kaldi_margin.data.preparation import prepare_data
+from kaldi_margin.data.sources import data_digest, open_data
+from kaldi_margin.evaluation.decoding import decode
+from kaldi_margin.evaluation.errors import Transcripts
+from kaldi_margin.graphs.compiler import mkgraph
+from kaldi_margin.graphs.lang import prepare_lang, read_entries
+from kaldi_margin.graphs.pronunciations import reestimate_lexicon
+from kaldi_margin.kaldi.lang import composed
+from kaldi_margin.ml.alignment import align
+from kaldi_margin.plugin.criterion import Criterion
+from kaldi_margin.plugin.method import Method
+from kaldi_margin.plugin.optimizer import Optimizer
+from kaldi_margin.recipes.results import Result, evaluate
+from kaldi_margin.recipes.stages import Stages, files_in
+from kaldi_margin.recipes.transcribe import write_lm_weight
+from kaldi_margin.words.denlats import make_denlats
+from kaldi_margin.words.train import train as train_margin
+
+log = logging.getLogger(__name__)
+
+_NOISE = "SPN"
+_TRIAL_BEAM = 13.0  # Enough to rank systems, in half the time.
+
+
+class Steps:
+    """Each makes a directory of EXP, unless it is up to date."""
+
+    def __init__(self, exp: Path, running: dict[str, Any]) -> None:
+        self._exp, self.running, self.stages = exp, running, Stages(exp)
+        self.lang, self._ml, self._ali = exp / "lang", exp / "ml", exp / "ali"
+        self.data: dict[str, Path] = {}
+        self.rows: list[Result] = []
+
+    def transcripts(self, part: str) -> Transcripts | None:
+        if part not in self.data:
+            return None
+        text = self.data[part] / "text"
+        return read_transcripts(text) if text.exists() else {}
+
+    def prepare_data(self, sources: Mapping[str, object], config: PathLike | None) -> None:
+        for part, source in sources.items():
+            if source is None:
+                continue
+            dataset, data = open_data(source, config, prefer_audio=True), self._exp / "data" / part
+            make = partial(prepare_data, dataset, data, **self.running)
+            self._make(data / "feats.scp", [], data_digest(dataset), make)
+            self.data[part], recorded = data, data / "conf" / "mfcc.conf"
+            config = recorded if part == "train" and recorded.exists() else config
+
+    def _make(
+        self, output: Path, inputs: list[Path], options: object, make: Callable[[], object]
+    ) -> None:
+        self.stages.run(output, inputs, options, lambda _: make())
+
+    def prepare_lang(
+        self, lexicon: PathLike | None, grammar: PathLike, states: int | None, has_contexts: bool
+    ) -> None:
+        words = Path(lexicon) if lexicon else self.data["train"]
+        options: dict[str, Any] = {"grammar": os.fspath(grammar), "states": states}
+        if has_contexts:
+            options["position_dependent_phones"] = True
+            entries = read_entries(words, "SIL")[0]
+            said = {
+                composed(word)
+                for text in (self.transcripts("train") or {}).values()
+                for word in text
+            }
+            # Unknown words get a model of their own, which keeps them out of silence's.
+            if said - {entry.word for entry in entries} and all(
+                _NOISE not in e.phones for e in entries
+            ):
+                options["oov_phone"] = _NOISE
+        make = partial(prepare_lang, words, self.lang, **options)
+        self._make(self.lang / "G.fst", [*files_in(words), Path(grammar)], options, make)
+
+    def _graph(self, lang: Path, model: Path, graph: Path) -> Path:
+        inputs = [*files_in(lang), model / "final.mdl", model / "tree"]
+        self._make(graph / "HCLG.fst", inputs, None, partial(mkgraph, lang, model, graph))
+        return graph
+
+    def _decode(
+        self,
+        graph: Path,
+        part: str,
+        out: Path,
+        model: Path,
+        adapted: Path | None = None,
+        **options: Any,
+    ) -> None:
+        """`adapted` is a decoding whose transforms, if it has any, serve here too."""
+        transforms = adapted and own_transforms(adapted)
+        inputs = [model / "final.mdl", graph / "HCLG.fst", *files_in(self.data[part])]
+        inputs += [transforms / "trans.1"] if transforms else []
+        options |= {"model": model / "final.mdl", "transform_dir": transforms, **self.running}
+        self._make(
+            out / "hyp.txt", inputs, None, partial(decode, graph, self.data[part], out, **options)
+        )
+
+    def try_system(self, model: Path, lang: Path | None = None) -> int:
+        """The dev errors of a system, with its own lexicon or another."""
+        place = self._exp / f"{model.name}+lexicon" if lang else model
+        graph = self._graph(lang or self.lang, model, place / "graph")
+        adapted = model / "decode_dev" if lang else None
+        self._decode(
+            graph, "dev", place / "decode_dev", model, adapted, beam=_TRIAL_BEAM, lattices=False
+        )
+        weight, errors, _ = evaluate(place, place, self.transcripts("dev"), None)
+        assert errors is not None
+        self.rows.append(Result(name=place.name, dev=errors, lm_weight=weight))
+        return errors.errors
+
+    def align(self, model: Path) -> None:
+        data = self.data["train"]
+        inputs = [*files_in(data), self.lang / "L.fst", model / "final.mdl"]
+        # SAT has left the training speakers' transforms.
+        make = partial(
+            align,
+            data,
+            self.lang,
+            model,
+            self._ali,
+            transform_dir=own_transforms(model),
+            **self.running,
+        )
+        self._make(self._ali / "ali.1.gz", inputs, None, make)
+
+    def choose_lexicon(self, model: Path) -> Path:
+        """The lang directory with probabilities from the alignments, if dev gains by them."""
+        lang = self._exp / "lang_probabilities"
+        make = partial(reestimate_lexicon, self.lang, self._ali, lang)
+        self._make(lang / "L.fst", [*files_in(self.lang), *files_in(self._ali)], None, make)
+        (before,) = (row.dev.errors for row in self.rows if row.name == model.name and row.dev)
+        return lang if self.try_system(model, lang) < before else self.lang
+
+    def adopt(self, model: Path, lang: Path) -> None:
+        """Make EXP/ml a copy of the system, with its graph."""
+        place = model if lang == self.lang else self._exp / f"{model.name}+lexicon"
+        graph, self.lang = self._graph(lang, model, place / "graph"), lang
+        log.info("The ML system is %s", place.name)
+        for source, target, last in (
+            (model, self._ml, "final.mdl"),
+            (graph, self._ml / "graph", "HCLG.fst"),
+        ):
+            self._make(target / last, files_in(source), None, partial(_copy, source, target, last))
+        for part in self.data.keys() - {"train"}:
+            self._decode(self._ml / "graph", part, self._ml / f"decode_{part}", self._ml)
+
+    def discriminate(
+        self,
+        method: Method,
+        is_isolated: bool,
+        criterion: str | Criterion | None,
+        optimizer: str | Optimizer | None,
+        options: Mapping[str, Any],
+    ) -> None:
+        data, dev, graph = self.data["train"], self.data.get("dev"), self._ml / "graph"
+        denlats, final = self._exp / "denlats", self._exp / "final"
+        kinds: dict[str, Any] = {
+            "grammar": "lang" if is_isolated else "unigram",
+            "lattices": method.settings.competitors == "lattice",
+        }
+        inputs = [*files_in(data), *files_in(self.lang), *files_in(self._ali)]
+        make = partial(make_denlats, data, self.lang, self._ali, denlats, **kinds, **self.running)
+        self._make(denlats / "phones.txt", inputs, kinds, make)
+
+        def train(is_restart: bool) -> None:
+            training = train_margin(
+                data,
+                self.lang,
+                self._ali,
+                denlats,
+                final,
+                criterion=criterion,
+                optimizer=optimizer,
+                dev=dev,
+                graph=dev and graph,
+                dev_transform_dir=dev and own_transforms(self._ml / "decode_dev"),
+                stage=None if is_restart else 0,
+                nj=self.running["nj"],
+                **options,
+            )
+            log.info("%s", training)
+
+        inputs += [*files_in(denlats), denlats / "dengraph" / "HCLG.fst"]
+        inputs += [*files_in(dev), graph / "HCLG.fst"] if dev else []
+        self.stages.run(final / "final.mdl", inputs, method.describe(), train)
+        for part in list(self.data)[1:]:
+            name = f"decode_{part}"
+            self._decode(graph, part, final / name, final, self._ml / name)
+
+    def final_rows(self) -> list[Result]:
+        rows = []
+        for name in ("ml", "final"):
+            weight, dev, test = evaluate(
+                self._exp / name, self._ml, self.transcripts("dev"), self.transcripts("test")
+            )
+            rows.append(Result(name=name, dev=dev, test=test, lm_weight=weight))
+        write_lm_weight(self._exp, weight)
+        return rows
+
+
+def _copy(source: Path, target: Path, last: str) -> None:
+    """Make `target` hold the files of `source`, and no others. It is whole once it has `last`."""
+    (target / last).unlink(missing_ok=True)
+    places = [place / inner for place in (source, target) for inner in ("", "phones")]
+    names = {
+        str(file.relative_to(source if source in file.parents else target))
+        for place in places
+        if place.is_dir()
+        for file in files_in(place)
+    }
+    mirror(source, target, [*sorted(names - {last}), last])
