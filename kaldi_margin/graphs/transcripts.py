@@ -92,14 +92,14 @@ class TranscriptCompiler:
         return _Templates(first, sizes, table[:, :4].astype(np.int64), table[:, 4].copy())
 
 
-def _template(hmm: tuple[HmmState, ...]) -> tuple[list[tuple[int, int, int, int, float]], int]:
+def _template(hmm: tuple[HmmState, ...]) -> tuple[list[tuple[float, ...]], int]:
     """As in Kaldi, a state's self-loops follow the transition out of it: each has its own node."""
     moves = [
         (state, number, target, probability)
         for state in range(len(hmm))
         for number, (target, probability) in enumerate(hmm[state].transitions)
     ]
-    exits, arcs = [move for move in moves if move[0] != move[2]], []
+    exits, arcs = [move for move in moves if move[0] != move[2]], list[tuple[float, ...]]()
     for node, (state, number, target, probability) in enumerate(exits):
         emits = hmm[state].forward_class != NO_PDF
         label = (state, number, 0.0) if emits else (-1, 0, -np.log(max(probability, 1e-30)))

@@ -23,7 +23,8 @@ def cluster_phones(
             side = _halve(by_set[members], random)
             clusters += [members[side], members[~side]]
     return [
-        sorted(phone for member in members for phone in sets[member]) for members in clusters[1:]
+        sorted(phone for member in members.tolist() for phone in sets[member])
+        for members in clusters[1:]
     ]
 
 

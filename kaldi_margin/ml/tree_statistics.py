@@ -42,7 +42,7 @@ class Context:
         """A number for each frame's event."""
         events = np.column_stack([self.windows(alignment), self.transitions.pdf_class[alignment]])
         alone = np.isin(events[:, self.centre], list(self.independent))
-        events[np.ix_(alone, [at for at in range(self.width) if at != self.centre])] = UNKNOWN
+        events[np.ix_(alone, np.arange(self.width) != self.centre)] = UNKNOWN
         return np.ravel_multi_index(tuple(events.T + 1), self._shape)
 
     def all_codes(self, alignments: Iterable[Array]) -> Array:

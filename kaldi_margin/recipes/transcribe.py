@@ -86,7 +86,7 @@ def transcribe(
     Each file is a speaker of its own unless `one_speaker` is true, which gives short files of one
     person enough speech to adapt to.
     """
-    exp, files = Path(exp), list(dict.fromkeys(map(os.fspath, audio)))
+    exp, files = Path(exp), list(dict.fromkeys(os.fspath(file) for file in audio))
     final, graph_dir = exp / "final", exp / "ml" / "graph"
     if not ((final / "final.mdl").exists() and graph_dir.is_dir()):
         raise InputError(

@@ -245,8 +245,8 @@ def _forward(
                 if slots[block, pdf] == 0:
                     slots[block, pdf], cells[used, 0], cells[used, 1] = used, block, pdf
                     used += 1
-                at = np.uint32(count)
-                steps[at, 0], steps[at, 1], scores[at] = arc, slots[block, pdf], before
+                step = np.uint32(count)
+                steps[step, 0], steps[step, 1], scores[step] = arc, slots[block, pdf], before
                 count += 1
         fill(loglikes, used)
         best = gain = -np.inf

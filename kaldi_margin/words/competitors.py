@@ -103,5 +103,5 @@ class Competitors:
     def _read(self, index: int, key: str) -> memoryview:
         if index >= len(self._table):
             raise InputError(f"{self.directory}: the index is damaged")
-        number, *place, _ = self._table[index].tolist()
-        return read_checked(self.directory / f"{number}.bin", *place, key).data
+        number, offset, size, expected, _ = self._table[index].tolist()
+        return read_checked(self.directory / f"{number}.bin", offset, size, expected, key).data

@@ -43,7 +43,8 @@ class GmmCorpus(SpaceCorpus):
 
     def _scorer(self, model: Gmms) -> Scorer:
         with self._lock:
-            self._scorers[model] = self._scorers.pop(model, None) or self._make_scorer(model)
+            known = self._scorers.pop(model) if model in self._scorers else None
+            self._scorers[model] = known or self._make_scorer(model)
             if len(self._scorers) > 2:  # the model being scored, and the iteration's first
                 del self._scorers[next(iter(self._scorers))]
             return self._scorers[model]
