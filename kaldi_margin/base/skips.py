@@ -8,6 +8,7 @@ from kaldi_margin.base.errors import InputError
 log = logging.getLogger(__name__)
 
 MAX_SKIPPED = 0.2
+_MAX_REASONS = 20
 
 
 def describe_skips(skipped: Mapping[str, str]) -> list[str]:
@@ -15,10 +16,12 @@ def describe_skips(skipped: Mapping[str, str]) -> list[str]:
     by_reason: dict[str, list[str]] = {}
     for key, reason in sorted(skipped.items()):
         by_reason.setdefault(reason, []).append(key)
-    return [
+    lines = [
         f"{len(keys)} with {reason} ({', '.join(keys[:3])}{', ...' if len(keys) > 3 else ''})"
         for reason, keys in by_reason.items()
     ]
+    more = len(lines) - _MAX_REASONS
+    return lines[:_MAX_REASONS] + [f"others, for {more} more reasons"] * (more > 0)
 
 
 def check_skips(skipped: Mapping[str, str], total: int, source: object, limit: float) -> None:

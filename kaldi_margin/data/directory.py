@@ -1,5 +1,7 @@
 """Kaldi data directories."""
 
+import contextlib
+import logging
 from pathlib import Path
 
 from kaldi_margin.base.errors import InputError, Skip
@@ -7,9 +9,11 @@ from kaldi_margin.base.files import stamp
 from kaldi_margin.base.text import read_keyed
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.audio import Audio
-from kaldi_margin.data.mfcc import Mfcc, read_mfcc_options
+from kaldi_margin.data.mfcc import Mfcc, mfcc_option, read_mfcc_options
 from kaldi_margin.kaldi.tables import Script, read_matrix
 from kaldi_margin.plugin.dataset import DataSet
+
+log = logging.getLogger(__name__)
 
 
 def is_data_directory(path: Path) -> bool:
@@ -42,16 +46,22 @@ def open_directory(path: Path, mfcc_config: PathLike | None, prefer_audio: bool)
 
     else:
         audio = Audio(path)
-        keys, files = list(audio.segments), [*audio.script.files(), path / "segments"]
+        sources = (place.source for place in audio.sources().values())
+        keys, files = list(audio.segments), [path / "wav.scp", path / "segments"]
+        files += dict.fromkeys(source for source in sources if isinstance(source, Path))
         if not keys:
             raise InputError(f"{path}: there are no utterances")
-        mfcc = Mfcc(mfcc_config, audio.load(keys[0])[1])
-        options = mfcc.options
+        for warps in filter(Path.exists, (path / "spk2warp", path / "utt2warp")):
+            log.warning("%s is ignored: these features are computed without VTLN", warps)
+        if not mfcc_config and (path / "feats.ark").exists() and (path / "conf/mfcc.conf").exists():
+            mfcc_config = path / "conf/mfcc.conf"  # What we made before is made again.
+        mfcc = Mfcc(mfcc_config, _first_rate(audio))
+        options, channel = mfcc.options, mfcc_option(mfcc.options, "channel")
 
         def features(key: str) -> Array:
             if key not in audio.segments:
                 raise Skip("no audio")
-            return mfcc(*audio.load(key), audio.describe(key))
+            return mfcc(*audio.load(key, channel), f"{path}: {key}")
 
     return DataSet(
         name=str(path),
@@ -63,6 +73,13 @@ def open_directory(path: Path, mfcc_config: PathLike | None, prefer_audio: bool)
         mfcc_options=options,
         origins={key: f"{line.path}, line {line.number}" for key, line in texts.items()},
     )
+
+
+def _first_rate(audio: Audio) -> int:
+    for key in audio.segments:
+        with contextlib.suppress(Skip):
+            return audio.load(key, 0)[1]
+    return 16000  # It does not matter: every utterance will be skipped.
 
 
 def _speakers(path: Path, keys: list[str]) -> dict[str, str]:

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_margin.base.errors import InputError
+from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.files import write_lines
 from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin.data.audio import resample
 from kaldi_margin.kaldi.options import read_options
 from kaldi_margin.plugin.options import Option, flag
 
@@ -35,8 +36,13 @@ _OPTIONS: dict[str, tuple[Any, str]] = {
     "cepstral_lifter": (22.0, "cepstral_lifter"),
     "htk_compat": (False, "htk_compat"),
 }
+# Kaldi's options that are about the audio and not the features; then those that change nothing.
+_HANDLING = {"allow_downsample": False, "allow_upsample": False, "channel": -1, "min_duration": 0.0}
+_EXTRA = _HANDLING | {"subtract_mean": False, "vtln_warp": 1.0, "output_format": "kaldi"}
+_INERT = ("vtln_low", "vtln_high", "debug_mel", "max_feature_vectors", "verbose", "print_args")
+_ASSUMED = "assumed_mfcc.conf"
 _WINDOWS = ("povey", "hamming", "hanning", "rectangular", "sine", "blackman")
-FOREIGN = "extractor"  # An entry of our own, for features that lhotse computed.
+FOREIGN = "extractor"  # An entry of our own, for features of another kind than Kaldi's MFCCs.
 
 
 def read_mfcc_options(path: PathLike) -> dict[str, str]:
@@ -57,7 +63,7 @@ def mfcc_config_of(directory: Path) -> Path | None:
 
 
 def mfcc_option(options: Mapping[str, str] | None, name: str) -> Any:
-    default = _OPTIONS[name][0]
+    default = _OPTIONS[name][0] if name in _OPTIONS else _EXTRA[name]
     choices = _WINDOWS if name == "window_type" else ()
     return Option(name, type(default), choices=choices).parse((options or {}).get(name, default))
 
@@ -78,11 +84,15 @@ class Mfcc:
         if FOREIGN in self.options:
             raise InputError(
                 f"the model was trained on stored {self.options[FOREIGN]} features, so it needs "
-                "cuts with such features, not audio"
+                "data with such features, not audio"
             )
-        for name in self.options.keys() - _OPTIONS.keys():
+        for name in self.options.keys() - {*_OPTIONS, *_EXTRA, *_INERT}:
             raise InputError(f"{flag(name)} is not implemented")
-        values = {name: mfcc_option(self.options, name) for name in _OPTIONS}
+        values = {name: mfcc_option(self.options, name) for name in (*_OPTIONS, *_EXTRA)}
+        if values["vtln_warp"] != 1 or values["output_format"] != "kaldi":
+            raise InputError(
+                "--vtln-warp and --output-format are implemented only at their defaults"
+            )
         # kaldi-native-fbank ends the process on values like these.
         rate = values["sample_frequency"]
         top = values["high_freq"] + (rate / 2 if values["high_freq"] <= 0 else 0)
@@ -95,24 +105,37 @@ class Mfcc:
         return values
 
     def __call__(self, samples: Array, sample_rate: int, what: str) -> Array:
-        """Features of samples in [-1, 1]. `what` names them in messages."""
+        """Features of samples in [-1, 1], or Skip. `what` names them in messages."""
         import kaldi_native_fbank as knf
 
+        if not np.isfinite(samples).all():
+            raise InputError(f"{what}: the audio holds NaN or infinite samples")
+        if len(samples) < self._values["min_duration"] * sample_rate:
+            raise Skip("less audio than --min-duration")
         if sample_rate != (expected := self._values["sample_frequency"]):
-            raise InputError(
-                f"{what}: the sample rate is {sample_rate} Hz, but {self.origin} are for "
-                f"{expected:g} Hz; resample the audio"
-            )
+            allow = "allow_downsample" if sample_rate > expected else "allow_upsample"
+            if not self._values[allow]:
+                raise Skip(
+                    f"audio where the sample rate is {sample_rate} Hz, but {self.origin} are for "
+                    f"{expected:g} Hz; resample it, or add {flag(allow)}=true to the options"
+                )
+            samples = resample(samples, sample_rate, round(expected))
         options = knf.MfccOptions()
-        for name, value in (self._values | {"dither": 0.0}).items():
-            group, _, attribute = _OPTIONS[name][1].rpartition(".")
+        for name, (_, place) in _OPTIONS.items():
+            group, _, attribute = place.rpartition(".")
+            value = 0.0 if name == "dither" else self._values[name]
             setattr(getattr(options, group) if group else options, attribute, value)
         samples = samples * 32768.0  # Kaldi works in the range of 16-bit integers.
         if dither := self._values["dither"]:  # Seeded by the audio, so that runs repeat.
             noise = np.random.default_rng(zlib.crc32(samples.tobytes()))
             samples = samples + dither * noise.standard_normal(len(samples))
         extractor = knf.OnlineMfcc(options)
-        extractor.accept_waveform(sample_rate, samples.tolist())
+        extractor.accept_waveform(expected, samples.tolist())
         extractor.input_finished()
         frames = [extractor.get_frame(t) for t in range(extractor.num_frames_ready)]
-        return np.array(frames, np.float32).reshape(-1, options.num_ceps)
+        features = np.array(frames, np.float32).reshape(-1, options.num_ceps)
+        return (
+            features - features.mean(axis=0)
+            if frames and self._values["subtract_mean"]
+            else features
+        )

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 import soundfile
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -33,13 +34,74 @@ def test_each_kind_of_audio_gives_the_same_features(tiny, cli):
     data = open_data(km.prepare_data(".", "out"))
     for key in data.speakers:
         assert_array_equal(data.features(key), data.features("u0"))
+    strict = ["prepare-data", "--max-skipped", 0, ".", "out"]
     soundfile.write("a.wav", samples, 16000)
-    assert "u1: the sample rate is 16000 Hz, but the other" in cli.error("prepare-data", ".", "out")
+    assert "the sample rate is 16000 Hz, but the other" in cli.error(*strict)
     Path("a.wav").write_text("not audio")
-    assert "wav.scp, line 2: u1: cannot read a.wav" in cli.error("prepare-data", ".", "out")
+    assert "wav.scp, line 2: cannot read a.wav" in cli.error(*strict)
     assert_array_equal(open_data("out").features("u1"), data.features("u0"))
 
 
 def test_audio_decodes_without_preparing_it(tiny):
     decoding = km.decode("exp/mono/graph", "corpus/test", "out")
     assert decoding.hypotheses == read_transcripts(EXPECTED / "mono/test.hyp")
+
+
+@pytest.fixture
+def noise(tmp_path, monkeypatch):
+    """Three seconds in two channels at 16 kHz, as recording r."""
+    monkeypatch.chdir(tmp_path)
+    samples = np.random.default_rng(0).uniform(-0.1, 0.1, (48000, 2))
+    soundfile.write("r.wav", samples, 16000, "PCM_16")
+    Path("wav.scp").write_text("r r.wav\n")
+    Path("utt2spk").write_text("r s\n")
+
+
+def prepared(*options):
+    Path("mfcc.conf").write_text("\n".join(["--dither=0", *options]))
+    return open_data(km.prepare_data(".", "out", mfcc_config="mfcc.conf", max_skipped=0.9))
+
+
+def test_segments_are_rounded_and_skipped_as_by_extract_segments(noise, caplog):
+    spans = {
+        "a": "r 1.005 2.010",
+        "b": "r 2.5 3.4",
+        "c": "r 2.5 3.6",
+        "d": "r 1 1",
+        "e": "r 1 1.05",
+    }
+    spans |= {"f": "q 0 1", "g": "r 0 1 2", "h": "r -1 1", "i": "gone 0 1", "j": "r 3.1 -1"}
+    Path("wav.scp").write_text("r r.wav\ngone gone.wav\n")
+    Path("segments").write_text("".join(f"{key} {span}\n" for key, span in spans.items()))
+    Path("utt2spk").write_text("".join(f"{key} s\n" for key in spans))
+    prepared()
+    assert Path("out/utt2num_frames").read_text() == "a 99\nb 48\n"
+    for cause in ("outside its recording (c, j)", "no span of time (d, h)", "under 0.1 s (e)"):
+        assert cause in caplog.text
+    assert "gone.wav does not exist" in caplog.text
+
+
+def test_the_options_about_the_audio(noise):
+    first, second = (prepared(f"--channel={channel}").features("r") for channel in (0, 1))
+    assert not np.allclose(first, second)
+    assert_allclose(prepared("--subtract-mean").features("r"), first - first.mean(0), atol=1e-4)
+    for rate, flag in ((8000, "--allow-downsample"), (22050, "--allow-upsample")):
+        with pytest.raises(km.InputError, match=flag):
+            prepared(f"--sample-frequency={rate}")
+        assert len(prepared(f"--sample-frequency={rate}", flag).features("r")) == 299 - (
+            rate == 8000
+        )
+    with pytest.raises(km.InputError, match="less audio than --min-duration"):
+        prepared("--min-duration=4")
+    with pytest.raises(km.InputError, match="--vtln-warp"):
+        prepared("--vtln-warp=0.9")
+
+
+@pytest.mark.parametrize("size", [bytes(4), b"\xff" * 4])
+@pytest.mark.parametrize("source", ["r.wav", "cat r.wav |"])
+def test_a_streamed_wav_is_read_to_its_end(size, source, noise):
+    expected, data = prepared().features("r"), bytearray(Path("r.wav").read_bytes())
+    data[4:8] = data[40:44] = size
+    Path("r.wav").write_bytes(data)
+    Path("wav.scp").write_text(f"r {source}\n")
+    assert_array_equal(prepared().features("r"), expected)
