@@ -9,7 +9,7 @@ from kaldi_margin.base.files import stamp
 from kaldi_margin.base.text import read_keyed
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.audio import Audio
-from kaldi_margin.data.mfcc import Mfcc, mfcc_option, read_mfcc_options
+from kaldi_margin.data.mfcc import Mfcc, mfcc_option, recorded_options
 from kaldi_margin.kaldi.tables import Script, read_matrix
 from kaldi_margin.plugin.dataset import DataSet
 
@@ -27,8 +27,7 @@ def open_directory(path: Path, mfcc_config: PathLike | None, prefer_audio: bool)
     if (path / "feats.scp").exists() and not (prefer_audio and (path / "wav.scp").exists()):
         script = Script(path / "feats.scp")
         keys, files = list(script.lines), script.files()
-        recorded = path / "conf" / "mfcc.conf"
-        options = read_mfcc_options(recorded) if recorded.exists() else None
+        options = recorded_options(path)
 
         def features(key: str) -> Array:
             if key not in script.lines:

@@ -1,6 +1,9 @@
 """A data set as a model sees it."""
 
+import contextlib
 import functools
+import logging
+from collections.abc import Mapping
 from pathlib import Path
 
 import kaldi_native_fbank as knf
@@ -8,10 +11,24 @@ import numpy as np
 
 from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.types import Array
-from kaldi_margin.data.mfcc import mfcc_option, read_mfcc_options, write_mfcc_options
+from kaldi_margin.data.mfcc import (
+    describe_options,
+    differences,
+    is_guess,
+    mfcc_option,
+    read_mfcc_options,
+)
 from kaldi_margin.data.pipeline import Pipeline
 from kaldi_margin.data.sources import open_data
+from kaldi_margin.models.gmm import Gmms
 from kaldi_margin.plugin.dataset import DataSet
+from kaldi_margin.plugin.options import flag
+
+log = logging.getLogger(__name__)
+
+_SAMPLE_UTTERANCES, _SAMPLE_FRAMES = 8, 200
+# A model's own data lies at a mean squared distance of about 1 from the nearest Gaussian.
+_MAX_DISTANCE, _MAX_SPREAD = 2.0, 4.0
 
 
 def raw_features(data: DataSet, key: str) -> Array:
@@ -30,19 +47,43 @@ class Features:
         self.pipeline, self.dim = pipeline, dim
         self.data = open_data(source, pipeline.mfcc_config)
         if pipeline.mfcc_config and self.data.mfcc_options is not None:
-            self._check_sample_rate(pipeline.mfcc_config)
+            self._compare_options(self.data.mfcc_options, pipeline.mfcc_config)
         self._normalizer = functools.cache(self._find_normalizer)
         self._keys_of: dict[str, list[str]] = {}
         for key, speaker in self.data.speakers.items():
             self._keys_of.setdefault(speaker, []).append(key)
 
-    def _check_sample_rate(self, config: Path) -> None:
-        ours = mfcc_option(self.data.mfcc_options, "sample_frequency")
-        theirs = mfcc_option(read_mfcc_options(config), "sample_frequency")
-        if ours != theirs:
+    def _compare_options(self, options: Mapping[str, str], config: Path) -> None:
+        name, found = self.data.name, differences(options, read_mfcc_options(config))
+        if "sample_frequency" in found and not is_guess(config):
+            ours, theirs = found["sample_frequency"]
             raise InputError(
-                f"{self.data.name}: the features come from a sample rate of {ours:g} Hz, but the "
+                f"{name}: the features come from a sample rate of {ours:g} Hz, but the "
                 f"model's from {theirs:g} Hz ({config})"
+            )
+        if found:
+            whose = "if the model's are those of" if is_guess(config) else "according to"
+            text = "; ".join(f"{flag(n)} is {a}, not {b}".lower() for n, (a, b) in found.items())
+            log.warning(
+                "%s: the features are not the model's, %s %s: %s", name, whose, config, text
+            )
+
+    def check_fit(self, gmms: Gmms) -> None:
+        """Say what is assumed about the features, and warn if they are unlikely under the model."""
+        name, config = self.data.name, self.pipeline.mfcc_config
+        if self.data.mfcc_options is not None and (config is None or is_guess(config)):
+            basis = f"those of {config}" if config else f"those of {name}"
+            log.info("The model has no record of its features, so they are taken to be %s", basis)
+        keys, parts = list(self.data.speakers), []
+        for key in keys[:: max(len(keys) // _SAMPLE_UTTERANCES, 1)]:
+            with contextlib.suppress(Skip):
+                parts.append(self(key))
+        if parts and (misfit := _misfit(np.concatenate(parts), gmms)):
+            log.warning(
+                "%s: the features do not fit the model: %s. Were they made with other options, or "
+                "are they of another kind?",
+                name,
+                misfit,
             )
 
     @property
@@ -52,10 +93,8 @@ class Features:
 
     def describe_in(self, target: Path, pipeline: Pipeline | None = None) -> None:
         """Make `target` imply the same features, or those of a pipeline that grew from ours."""
-        config = self.pipeline.mfcc_config
-        options = read_mfcc_options(config) if config else None
         (pipeline or self.pipeline).write(target)
-        write_mfcc_options(target / "mfcc.conf", self.data.mfcc_options or options)
+        describe_options(target, self.data.mfcc_options, self.pipeline.mfcc_config)
 
     def _find_normalizer(self, speaker: str) -> tuple[Array, Array]:
         stats = self.data.cmvn(speaker) if self.data.cmvn else self._accumulate(speaker)
@@ -107,3 +146,19 @@ class Features:
             f"{self.data.name}: the features of {key} have dimension {raw.shape[1]}, which does "
             f"not fit: {cause}"
         )
+
+
+def _misfit(frames: Array, gmms: Gmms) -> str | None:
+    weights = gmms.weights / gmms.weights.sum()
+    spread = weights @ (gmms.variances + (gmms.means - weights @ gmms.means) ** 2)
+    ratio = np.exp(np.abs(np.log(frames.var(axis=0) / spread + 1e-10)).mean())
+    sample, nearest = frames[:: max(len(frames) // _SAMPLE_FRAMES, 1)], np.inf
+    for at in range(0, len(weights), 4096):
+        means, precisions = gmms.means[at : at + 4096], 1 / gmms.variances[at : at + 4096]
+        squares = sample**2 @ precisions.T - 2 * sample @ (means * precisions).T
+        nearest = np.minimum(nearest, (squares + (means**2 * precisions).sum(axis=1)).min(axis=1))
+    if (distance := np.median(nearest) / gmms.dim) > _MAX_DISTANCE:
+        return f"they are far less likely than its own, {distance:.1f} variances from any Gaussian"
+    if ratio > _MAX_SPREAD and len(frames) > _SAMPLE_FRAMES:
+        return f"their variances differ from its own by a factor of {ratio:.1f}"
+    return None

@@ -56,10 +56,45 @@ def write_mfcc_options(path: Path, options: Mapping[str, str] | None) -> None:
         write_lines(path, (f"{flag(name)}={value}" for name, value in options.items()))
 
 
+def recorded_options(data: Path) -> dict[str, str] | None:
+    """What Kaldi's steps, or ours, left in a data directory about how its features were made."""
+    configs = [data / "conf" / f"{kind}.conf" for kind in ("mfcc", "plp", "fbank")]
+    # Features that were made again leave the older kind's file behind.
+    config = max(
+        filter(Path.exists, configs), key=lambda path: path.stat().st_mtime_ns, default=None
+    )
+    if config is None:
+        return None
+    has_pitch = any(config.parent.glob("*pitch.conf"))
+    if config.stem == "mfcc" and not has_pitch:
+        return read_mfcc_options(config)
+    return read_mfcc_options(config) | {FOREIGN: config.stem + "+pitch" * has_pitch}
+
+
 def mfcc_config_of(directory: Path) -> Path | None:
-    """The options behind a model: our copy beside it, or those of the Kaldi recipe around it."""
-    candidates = (directory / "mfcc.conf", directory / "../../conf/mfcc.conf")
-    return next((path for path in candidates if path.exists()), None)
+    """The options behind a model: its own record or, as a guess, those of the recipe around it."""
+    names = ("mfcc.conf", _ASSUMED, "../../conf/mfcc.conf")
+    return next((directory / name for name in names if (directory / name).exists()), None)
+
+
+def is_guess(config: Path) -> bool:
+    return config.name == _ASSUMED or config.parts[-3:-1] == ("..", "conf")
+
+
+def describe_options(target: Path, options: Mapping[str, str] | None, config: Path | None) -> None:
+    """Record beside a model the options of its data or, failing those, of the model before."""
+    is_sure = options is not None or not (config and is_guess(config))
+    options = read_mfcc_options(config) if options is None and config else options
+    write_mfcc_options(target / "mfcc.conf", options if is_sure else None)
+    write_mfcc_options(target / _ASSUMED, None if is_sure else options)
+
+
+def differences(ours: Mapping[str, str], theirs: Mapping[str, str]) -> dict[str, tuple[Any, Any]]:
+    """The options that make other features, each with its two values."""
+    pairs = {FOREIGN: (ours.get(FOREIGN, "mfcc"), theirs.get(FOREIGN, "mfcc"))}
+    for name in (*_OPTIONS, "vtln_warp"):
+        pairs[name] = mfcc_option(ours, name), mfcc_option(theirs, name)
+    return {name: pair for name, pair in pairs.items() if pair[0] != pair[1] and name != "dither"}
 
 
 def mfcc_option(options: Mapping[str, str] | None, name: str) -> Any:

@@ -100,6 +100,7 @@ def decode(
     decoder = Decoder(hclg, acoustic_model, acwt, Beams(beam, lattice_beam, max_active))
     words = Symbols(graph.parent / "words.txt")
     features = Features(data, Pipeline.read(model.parent, transform_dir), acoustic_model.gmms.dim)
+    features.check_fit(acoustic_model.gmms)
     lm_weight = Option("lm_weights", float, low=1e-6)
     grid = [(lm_weight.parse(w), float(p)) for w in lm_weights for p in insertion_penalties]
 

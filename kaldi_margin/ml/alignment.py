@@ -62,6 +62,7 @@ def align(
     aligner = Aligner(
         compiler, experiment.model, experiment.lang.optional_silence, beam, boost_silence
     )
+    features.check_fit(experiment.model.gmms)
     _ = experiment.lang.pronunciations  # Read here, not by each thread.
     if not transform_dir and is_speaker_adapted(experiment.path):
         adapt_by_aligning(experiment, beam, boost_silence, nj)

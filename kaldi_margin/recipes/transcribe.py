@@ -19,7 +19,7 @@ from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.audio import read_audio, resample
 from kaldi_margin.data.ctm import TimedLabels
 from kaldi_margin.data.features import Features
-from kaldi_margin.data.mfcc import Mfcc, mfcc_option
+from kaldi_margin.data.mfcc import Mfcc, mfcc_config_of, mfcc_option
 from kaldi_margin.data.pipeline import Pipeline
 from kaldi_margin.data.times import timed_labels
 from kaldi_margin.data.utterances import map_utterances
@@ -94,13 +94,8 @@ def transcribe(
         )
     if not files:
         raise InputError("name at least one audio file")
-    if not (final / "mfcc.conf").exists():
-        raise InputError(f"{final} was trained on features of an unknown kind: it has no mfcc.conf")
-    model, lang, mfcc = (
-        read_model(final / "final.mdl"),
-        Lang(graph_dir),
-        Mfcc(final / "mfcc.conf", 0),
-    )
+    model, lang = read_model(final / "final.mdl"), Lang(graph_dir)
+    mfcc = Mfcc(mfcc_config_of(final), 16000)
     graph = read_graph(graph_dir / "HCLG.fst", model.transitions)
     pieces = {
         f"{file} at frame {start}": (file, start, frames[start:end])
@@ -119,6 +114,7 @@ def transcribe(
         mfcc_options=mfcc.options,
     )
     features = Features(data, Pipeline.read(final), model.gmms.dim)
+    features.check_fit(model.gmms)
     if is_speaker_adapted(final):
         adapt_by_decoding(features, model, graph, graph_dir, nj)
     acwt, shift = 1 / _read_lm_weight(exp), features.frame_shift

@@ -60,6 +60,7 @@ def make_denlats(
 
     with exclusive(denlats):
         if lattices:
+            experiment.features.check_fit(experiment.model.gmms)
             if not transform_dir and is_speaker_adapted(experiment.path):
                 _adapt(experiment, nj)
                 features = experiment.features

@@ -90,6 +90,7 @@ def train(
         limit = settings.max_skipped
         dev_set = WordDevSet(dev, graph, dev_transform_dir, experiment.path, seed, limit, nj)
     source = experiment.features.data
+    experiment.features.check_fit(seed.gmms)
 
     with exclusive(exp), cache_directory(exp, cache_dir) as directory:
         needs_graph_score = method.criterion.needs_graph_score
@@ -128,7 +129,7 @@ def _system(
 ) -> System:
     def begin(exp: Path) -> None:
         experiment.features.describe_in(exp)
-        mirror(experiment.path, exp, ["tree", "final.alimdl"])
+        mirror(experiment.path, exp, ["tree", "final.alimdl", "final.occs", "full.mat"])
         mirror(experiment.lang.path, exp, ["phones.txt"])
 
     silence = experiment.lang.silence
