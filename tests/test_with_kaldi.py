@@ -61,7 +61,7 @@ def best_paths(kaldi, directory):
 
 
 def test_kaldi_validates_our_directories(kaldi):
-    assert "Success" in kaldi("utils/validate_data_dir.sh --no-wav data/train")
+    assert "Success" in kaldi("utils/validate_data_dir.sh data/train")
     assert "SUCCESS" in kaldi("utils/validate_lang.pl lang")
 
 
@@ -141,3 +141,18 @@ def test_score_prints_compute_wers_lines(kaldi):
     assert (
         kaldi("compute-wer --text --mode=all ark:ref ark:hyp") == f"{km.score('ref', 'hyp')[0]}\n"
     )
+
+
+def test_kaldi_makes_a_graph_decodes_and_aligns_with_our_sat_directory(kaldi):
+    km.train_lda_mllt(80, 120, "data/train", "lang", "ali", "tri2", dim=20, num_iters=5)
+    km.train_sat(80, 120, "data/train", "lang", "tri2", "tri3", num_iters=5, nj=2)
+    kaldi("utils/mkgraph.sh lang tri3 tri3/graph")
+    kaldi("steps/decode_fmllr.sh --nj 1 --skip-scoring true tri3/graph data/train tri3/kaldi")
+    theirs, ours = (
+        best_paths(kaldi, "tri3/kaldi"),
+        km.decode("tri3/graph", "data/train", "tri3/ours"),
+    )
+    assert sum(ours.hypotheses[key] == words for key, words in theirs.items()) >= 0.95 * 48
+    kaldi("steps/align_fmllr.sh --nj 2 data/train lang tri3 tri3_ali")
+    kaldi("steps/train_sat.sh --num-iters 3 80 120 data/train lang tri3 kaldi_tri4")
+    km.train_sat(80, 120, "data/train", "lang", "tri3_ali", "tri4", num_iters=2)

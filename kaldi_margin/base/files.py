@@ -1,7 +1,9 @@
 """Writing files so that a crash or a full disk never leaves half of one."""
 
 import contextlib
+import errno
 import fcntl
+import logging
 import os
 import re
 import shutil
@@ -12,6 +14,8 @@ from typing import BinaryIO
 
 from kaldi_margin.base.errors import Error, InputError
 from kaldi_margin.base.types import PathLike
+
+log = logging.getLogger(__name__)
 
 _TEMPORARY = re.compile(r"\..*\.[0-9a-f]{12}\.tmp")
 
@@ -86,6 +90,21 @@ def stamp(paths: Iterable[PathLike]) -> list[str]:
     return lines
 
 
+def _lock(descriptor: int, directory: Path) -> None:
+    """Cluster file systems may offer only one kind of lock, or none."""
+    for lock in (fcntl.flock, fcntl.lockf):
+        try:
+            lock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return
+        except OSError as error:
+            if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL):
+                raise
+    log.warning(
+        "%s: the file system has no locks, so take care that no other run uses it", directory
+    )
+    return None
+
+
 @contextlib.contextmanager
 def exclusive(directory: Path) -> Iterator[None]:
     """Hold a directory against other runs. The system lets go when the process dies."""
@@ -96,8 +115,8 @@ def exclusive(directory: Path) -> Iterator[None]:
         raise Error(f"{directory}: cannot write: {error.strerror}") from error
     try:
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
+            _lock(descriptor, directory)
+        except (BlockingIOError, PermissionError):
             holder = os.read(descriptor, 200).decode(errors="replace").strip()
             raise Error(f"{directory} is in use by another run ({holder})") from None
         os.ftruncate(descriptor, 0)

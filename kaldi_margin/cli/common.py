@@ -35,16 +35,21 @@ def path_option(name: str, metavar: str, help: str) -> Decorator:
     return click.option(name, metavar=metavar, help=help)
 
 
-def _read_config(context: click.Context, _: click.Parameter, path: str | None) -> None:
-    if path is None:
+def _read_config(context: click.Context, _: click.Parameter, paths: tuple[str, ...]) -> None:
+    if not paths:
         return
     from kaldi_margin.kaldi.options import read_options
 
     known = {p.name: p for p in context.command.get_params(context) if isinstance(p, click.Option)}
     context.default_map = {}
-    for name, line in read_options(path).items():
+    for name, line in (item for path in paths for item in read_options(path).items()):
         if name not in known or name == "config":
-            raise line.error(f"{context.info_name} has no option --{name.replace('_', '-')}")
+            # As in Kaldi, one file may serve several steps.
+            unused = (
+                f"{context.info_name} has no option --{name.replace('_', '-')}, so it is ignored"
+            )
+            logging.getLogger(__name__).warning("%s", line.error(unused))
+            continue
         try:
             context.default_map[name] = known[name].type.convert(line.text, known[name], context)
         except click.BadParameter as error:
@@ -68,10 +73,11 @@ def _switch(name: str, callback: Callable[..., None], help: str) -> Decorator:
 config = click.option(
     "--config",
     metavar="FILE",
+    multiple=True,
     is_eager=True,
     expose_value=False,
     callback=_read_config,
-    help="Read options from a file of name=value lines. Flags win.",
+    help="Read options from a file of name=value lines. Later files win, and then flags.",
 )
 no_pipes = _switch("--no-pipes", _refuse_pipes, "Refuse the commands in .scp files.")
 quiet = _switch("--quiet", _be_quiet, "Log only warnings.")

@@ -14,6 +14,7 @@ from kaldi_margin.kaldi.tables import (
     job_files,
     read_alignment,
     read_table,
+    remove_jobs,
 )
 from kaldi_margin.models.transitions import TransitionModel
 from kaldi_margin.search.lattice import find_misfit, single_span
@@ -67,4 +68,5 @@ def write_alignments(
     with job_archives(directory, "ali.{}.gz", jobs) as add:
         for key in (key for job in jobs for key in job if key in alignments):
             add(key, alignment_bytes(alignments[key]))
+    remove_jobs(directory, "fsts.{}.gz", first=1)  # Kaldi would align with an older tree's graphs.
     write_transforms(directory, speakers, transforms, jobs)

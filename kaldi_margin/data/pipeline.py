@@ -103,6 +103,9 @@ class Pipeline:
 
     @staticmethod
     def read(directory: Path, transform_dir: PathLike | None = None) -> "Pipeline":
+        for raw in (Path(place) / "raw_trans.1" for place in (directory, transform_dir) if place):
+            if raw.exists():
+                raise InputError(f"{raw}: fMLLR before LDA (train_raw_sat.sh) is not implemented")
         options = {n: read_text(directory / n) for n in _OPTIONS if (directory / n).exists()}
         matrix, place = None, Path(transform_dir) if transform_dir else None
         if (directory / "final.mat").exists():

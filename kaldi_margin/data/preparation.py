@@ -9,14 +9,21 @@ import kaldi_native_fbank as knf
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import exclusive, write_lines
 from kaldi_margin.base.skips import MAX_SKIPPED
+from kaldi_margin.base.text import read_keyed
 from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin.data.audio import Audio
 from kaldi_margin.data.features import raw_features
-from kaldi_margin.data.mfcc import write_mfcc_options
+from kaldi_margin.data.mfcc import mfcc_option, write_mfcc_options
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.data.utterances import map_utterances
 from kaldi_margin.kaldi.tables import archive_writer, matrix_bytes, write_archive
+from kaldi_margin.plugin.dataset import DataSet
 
 log = logging.getLogger(__name__)
+
+_COPIED = ".copied_lists"  # An empty file: the lists here are copies, which may be replaced.
+_OF_AUDIO = ("wav.scp", "segments", "reco2file_and_channel", "spk2gender")
+_DERIVED = ("utt2dur", "reco2dur", "vad.scp")
 
 
 def prepare_data(
@@ -35,7 +42,7 @@ def prepare_data(
     in_place = isinstance(source, str | os.PathLike) and Path(source).resolve() == data.resolve()
     if in_place and not (data / "wav.scp").exists():
         raise InputError(f"{data} has no wav.scp, so there is nothing to compute")
-    if not in_place and (data / "wav.scp").exists():
+    if not in_place and (data / "wav.scp").exists() and not (data / _COPIED).exists():
         raise InputError(f"{data} holds another data set, whose lists would be overwritten")
     archive, cmvn_archive = (data.absolute() / name for name in ("feats.ark", "cmvn.ark"))
     keys, speakers = sorted(dataset.speakers), dataset.speakers
@@ -67,7 +74,13 @@ def prepare_data(
         write_lines(data / "utt2num_frames", (f"{key} {n}" for key, n in lengths.items()))
         write_mfcc_options(data / "conf" / "mfcc.conf", dataset.mfcc_options)
         _write_spk2utt(data, {key: speakers[key] for key in (keys if in_place else places)})
+        write_lines(
+            data / "frame_shift", [f"{mfcc_option(dataset.mfcc_options, 'frame_shift') / 1000:g}"]
+        )
+        for kind in ("plp", "fbank", "pitch", "online_pitch"):
+            (data / "conf" / f"{kind}.conf").unlink(missing_ok=True)
         if not in_place:
+            _copy_audio_lists(source, data, {key: speakers[key] for key in places})
             write_lines(data / "utt2spk", (f"{key} {speakers[key]}" for key in places))
             texts = [
                 " ".join([k, *dataset.transcripts[k]]) for k in places if k in dataset.transcripts
@@ -79,6 +92,31 @@ def prepare_data(
         write_lines(data / "feats.scp", (f"{key} {archive}:{at}" for key, at in places.items()))
     log.info("%s: %d utterances, %d frames", data, len(places), sum(lengths.values()))
     return data
+
+
+def _copy_audio_lists(source: object, data: Path, speakers: dict[str, str]) -> None:
+    """Those of a Kaldi directory, for just these utterances, and with absolute paths."""
+    name = source.name if isinstance(source, DataSet) else source
+    lists: dict[str, dict[str, str]] = {}
+    if isinstance(name, str | os.PathLike) and (Path(name) / "wav.scp").exists():
+        audio = Audio(Path(name))
+        sources, keys = audio.sources(), [key for key in speakers if key in audio.segments]
+        recordings = {audio.segments[key].recording for key in keys} & sources.keys()
+        wanted = {"segments": set(keys), "spk2gender": set(speakers.values())}
+        for file in filter(Path.exists, (Path(name) / file for file in _OF_AUDIO)):
+            lines = read_keyed(file).items()
+            lists[file.name] = {
+                k: line.text for k, line in lines if k in wanted.get(file.name, recordings)
+            }
+        for recording in recordings:
+            place, offset, _ = sources[recording]
+            if isinstance(place, Path):
+                lists["wav.scp"][recording] = f"{place.absolute()}{f':{offset}' if offset else ''}"
+        write_lines(data / _COPIED, [])
+    for stale in {*_OF_AUDIO, *_DERIVED} - lists.keys():
+        (data / stale).unlink(missing_ok=True)
+    for file_name, entries in lists.items():
+        write_lines(data / file_name, map(" ".join, entries.items()))
 
 
 def _write_spk2utt(data: Path, speakers: dict[str, str]) -> None:

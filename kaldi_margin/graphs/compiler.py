@@ -9,7 +9,7 @@ import kaldifst
 import numpy as np
 
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import exclusive, mirror
+from kaldi_margin.base.files import exclusive, mirror, write_lines
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.graphs.fst import Arc, Fst, compose, from_arrays, make_fst, read_fst, to_arrays
 from kaldi_margin.kaldi.graph import FstArrays, write_graph
@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 SELF_LOOP_SCALE = 0.1
 _MAX_GROWTH = 20  # Determinizing past this many times the input's size would never end.
 _PHONE_FILES = """disambig.txt disambig.int silence.csl optional_silence.csl optional_silence.int
-align_lexicon.int word_boundary.int"""
+optional_silence.txt align_lexicon.int align_lexicon.txt word_boundary.int word_boundary.txt"""
 _GRAPH_FILES = ["words.txt", "phones.txt", *(f"phones/{name}" for name in _PHONE_FILES.split())]
 
 
@@ -69,6 +69,8 @@ class Compiler:
     def write(self, directory: Path, graph: Graph) -> None:
         with exclusive(directory):
             mirror(self._lang.path, directory, _GRAPH_FILES)
+            write_lines(directory / "num_pdfs", [str(self._transitions.pdf.max() + 1)])
+            write_lines(directory / "disambig_tid.int", [])  # The graph has none left.
             write_graph(directory / "HCLG.fst", graph)
         log.info("%s: %d states, %d arcs", directory, graph.num_states, graph.num_arcs)
 

@@ -15,7 +15,7 @@ from kaldi_margin.data.pipeline import write_transforms
 from kaldi_margin.data.times import timed_labels
 from kaldi_margin.data.utterances import map_utterances, split_by_speaker
 from kaldi_margin.graphs.experiment import Experiment
-from kaldi_margin.kaldi.tables import alignment_bytes, job_archives
+from kaldi_margin.kaldi.tables import alignment_bytes, job_archives, remove_jobs
 from kaldi_margin.ml.aligner import Aligner
 from kaldi_margin.models.gmm import AcousticModel
 from kaldi_margin.models.posterior import Posterior
@@ -82,6 +82,7 @@ def align(
                 tids, words[key], phones[key] = found
                 add(key, alignment_bytes(tids))
         write_transforms(ali, features.data.speakers, features.pipeline.transforms, jobs)
+        remove_jobs(ali, "fsts.{}.gz", first=1)
         features.describe_in(ali)
         mirror(
             experiment.path, ali, ["tree", "final.mdl", "final.alimdl", "final.occs", "full.mat"]
