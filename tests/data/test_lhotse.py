@@ -99,7 +99,8 @@ def test_hypotheses_and_alignments_come_back_as_supervisions(tiny):
 
 def stored(extractor):
     storage = {"storage_type": lhotse.NumpyFilesWriter}
-    cuts("train").compute_and_store_features(extractor, "stored", **storage).to_file("stored.jsonl")
+    computed = cuts("train").compute_and_store_features(extractor, "stored", **storage)
+    computed.drop_recordings().to_file("stored.jsonl")
     return "stored.jsonl"
 
 
