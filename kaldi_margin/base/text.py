@@ -19,6 +19,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NEWLINE = re.compile(r"\r*\n|\r")
+_CONTROLS = bytes(range(32))
 
 
 class Line(NamedTuple):
@@ -49,7 +50,8 @@ def read_text(path: PathLike) -> str:
             "If the file is in a legacy encoding, convert it: iconv -f ENCODING -t UTF-8"
         ) from error
     if "\0" in text:
-        raise InputError(f"{path}: binary data where text was expected")
+        number = len(_NEWLINE.findall(text.partition("\0")[0])) + 1
+        raise InputError(f"{path}, line {number}: a NUL byte: binary data where text was expected")
     return text.removeprefix("\ufeff")
 
 
@@ -58,9 +60,25 @@ def _encoding(raw: bytes) -> str:
         if raw.startswith(mark):
             return encoding
     # UTF-16 without a mark shows in the zero byte of its spaces and line ends.
-    if b"\0" in raw and len(raw) % 2 == 0:
+    if b"\0" in raw and len(raw) % 2 == 0 and not _has_stray_nuls(raw):
         return "utf-16-le" if raw[1::2].count(0) >= raw[::2].count(0) else "utf-16-be"
     return "utf-8"
+
+
+def _has_stray_nuls(raw: bytes) -> bool:
+    """Whether this is UTF-8 but for a few NULs, or runs of them as a crash leaves.
+
+    Most UTF-16 is not valid UTF-8. In the rest, of scripts from Latin to Indic, every other byte
+    is a low control code.
+    """
+    try:
+        raw.decode()
+    except UnicodeDecodeError:
+        return False
+    raw = re.sub(b"\0\0(\0\0)+", b"", raw)
+    return all(
+        len(half.translate(None, _CONTROLS)) >= len(half) / 4 for half in (raw[::2], raw[1::2])
+    )
 
 
 def read_lines(path: PathLike) -> Iterator[Line]:

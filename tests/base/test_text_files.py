@@ -10,6 +10,8 @@ import pytest
 
 import kaldi_margin as km
 from helpers import TINY, directories, edit_text
+from kaldi_margin.base.errors import InputError
+from kaldi_margin.base.text import read_text
 from kaldi_margin.graphs.lexicon import read_lexicon
 from kaldi_margin.kaldi.options import read_options
 
@@ -110,6 +112,20 @@ def test_paths_with_spaces_and_words_beyond_ascii(tiny, monkeypatch):
 def test_kinds_of_lexicon(text, expected, tmp_path):
     (tmp_path / "lexicon").write_text(text)
     assert read_lexicon(tmp_path / "lexicon") == expected
+
+
+@pytest.mark.parametrize("nuls", ["\0", "\0 ", " \0", "\0" * 512, "\0" * 513], ids=range(5))
+def test_a_stray_nul_is_named(nuls, tmp_path):
+    (tmp_path / "text").write_text(f"ONE W AH N\nTWO T UW{nuls}\nSIX S IH K S\n")
+    with pytest.raises(InputError, match="text, line 2: a NUL byte"):
+        read_text(tmp_path / "text")
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("text", ["1\n", "пятьдесят п\n", "नमस्ते न\n", "ਪੰਜਾਬੀ ਪ\n", "语音 识别\n"])
+def test_utf16_without_a_mark_in_any_script(text, encoding, tmp_path):
+    (tmp_path / "text").write_bytes(text.encode(encoding))
+    assert read_text(tmp_path / "text") == text
 
 
 def test_option_files(tmp_path):
