@@ -22,6 +22,8 @@ log = logging.getLogger(__name__)
 
 Ngrams = dict[tuple[str, ...], tuple[float, float]]  # log10 of the probability and the back-off
 
+_IRSTLM = {"iARPA": "intermediate (iARPA)", "qARPA": "quantized (qARPA)"}
+
 # kaldilm logs to the terminal and ends its process on any complaint, so it gets its own.
 _CONVERT = """import sys, kaldilm
 kaldilm.arpa2fst(*sys.argv[1:3], disambig_symbol="#0", read_symbol_table=sys.argv[3])"""
@@ -78,8 +80,16 @@ def _check_coverage(path: PathLike, theirs: set[str], ours: set[str]) -> None:
 
 def read_arpa(path: PathLike) -> list[Ngrams]:
     lines = read_lines(path)
-    # A preamble may mention the mark, but not on a line of its own.
-    if not any(line.text == "\\data\\" for line in lines):
+    for line in lines:
+        # A preamble may mention the mark, but not on a line of its own.
+        if line.text == "\\data\\":
+            break
+        if kind := _IRSTLM.get(line.text.split()[0]):
+            raise line.error(
+                f"this is IRSTLM's {kind} format, whose numbers are not those of ARPA; "
+                "compile-lm --text=yes converts an intermediate model"
+            )
+    else:
         raise InputError(f"{path}: not an ARPA file: it has no line \\data\\")
     declared: dict[int, int] = {}
     orders: list[Ngrams] = []

@@ -190,8 +190,10 @@ def test_messages_name_the_file_line_and_cause(file, change, message, tiny, cli)
         ("ONE W AH N\n", ARPA[:-20], "lm, line"),
         ("ONE W AH N\n", ARPA.replace("2=2", "2=3"), "declares 3 2-grams, but there are 2"),
         ("ONE W AH N\n", "ONE TWO\n", "lm: not an ARPA file"),
+        ("ONE W AH N\n", "iARPA\n" + ARPA, "lm, line 1: this is IRSTLM's intermediate"),
+        ("ONE W AH N\n", "\nqARPA 2 256 256\n" + ARPA, "lm, line 2: this is IRSTLM's quantized"),
     ],
-    ids=range(7),
+    ids=range(9),
 )
 def test_bad_lexicons_and_language_models(lexicon, arpa, message, tmp_path, cli):
     (tmp_path / "lexicon").write_text(lexicon)
