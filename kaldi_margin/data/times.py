@@ -1,6 +1,6 @@
 """From an alignment to the times of its words and phones."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 from kaldi_margin.base.errors import Skip
 from kaldi_margin.base.types import Array
@@ -26,26 +26,36 @@ def timed_labels(
         ]
 
     spans, each = (
-        _word_spans(words, phones, lang.pronunciations),
+        _word_spans(words, phones, lang),
         [(at, at + 1) for at in range(len(phones))],
     )
     return timed(lang.words.spell(words), spans), timed(lang.phones.spell(phones), each)
 
 
-def _word_spans(
-    words: Sequence[int],
-    phones: Sequence[int],
-    pronunciations: Mapping[int, Sequence[tuple[int, ...]]],
-) -> list[tuple[int, int]]:
+def _word_ends(word: int, phones: Sequence[int], start: int, lang: Lang) -> Iterator[int]:
+    """Where among the phones a word may end, given where it starts."""
+    for spelling in lang.pronunciations.get(word, ()):
+        if tuple(phones[start : start + len(spelling)]) == spelling:
+            yield start + len(spelling)
+    if word in lang.unspelled_words:  # Any phones will do, up to a pause or a marked end.
+        for end, phone in enumerate(phones[start:], start + 1):
+            if phone in lang.word_ends:
+                yield end
+            if phone in lang.word_ends or phone in lang.optional_silence:
+                return
+            if not lang.word_ends:
+                yield end
+
+
+def _word_spans(words: Sequence[int], phones: Sequence[int], lang: Lang) -> list[tuple[int, int]]:
     """The range of phones that spells each word. Word 0 is the silence between them."""
     came_from: dict[tuple[int, int], tuple[int, int]] = {}
     pending, goal = [(0, 0)], (len(words), len(phones))
     while pending and goal not in came_from:
         count, at = place = pending.pop()
         for word in (0, *words[count : count + 1]):
-            for spelling in pronunciations.get(word, ()):
-                reached = (count + (word != 0), at + len(spelling))
-                if reached not in came_from and tuple(phones[at : reached[1]]) == spelling:
+            for end in _word_ends(word, phones, at, lang):
+                if (reached := (count + (word != 0), end)) not in came_from:
                     came_from[reached] = place
                     pending.append(reached)
     if goal not in came_from:

@@ -76,8 +76,10 @@ def check_same_symbols(ours: Path, theirs: Path) -> None:
     if not (ours.exists() and theirs.exists()):
         return
     first, second = Symbols(ours).ids, Symbols(theirs).ids
+    # Any phone that begins with # disambiguates, but a word that does may be spoken.
+    exempt = re.compile("#.*" if ours.name == "phones.txt" else "#[0-9]+")
     for name in sorted(first.keys() | second.keys()):
-        if first.get(name) != second.get(name) and not re.fullmatch("#[0-9]+", name):
+        if first.get(name) != second.get(name) and not exempt.fullmatch(name):
             raise InputError(
                 f"{ours} and {theirs} differ: {name} is {first.get(name, 'missing')} in one and "
                 f"{second.get(name, 'missing')} in the other, so they come from different set-ups"
@@ -156,12 +158,35 @@ class Lang:
         return roots
 
     @cached_property
+    def _align_lexicon(self) -> list[list[int]]:
+        return _read_rows(self.path / "phones" / "align_lexicon.int")
+
+    @cached_property
+    def unspelled_words(self) -> set[int]:
+        """Those for which `prepare_lang.sh --unk-fst` put a model of phone strings in `L.fst`.
+
+        The lexicon holds their place with disambiguation symbols.
+        """
+        path = self.path / "phones" / "disambig.int"
+        disambig = set(read_integers(path) if path.exists() else ())
+        return {row[0] for row in self._align_lexicon if not disambig.isdisjoint(row[2:])}
+
+    @cached_property
     def pronunciations(self) -> dict[int, list[tuple[int, ...]]]:
-        """By word id. Word 0 is the silence between words."""
+        """By word id, without the unspelled words. Word 0 is the silence between words."""
         spellings: dict[int, list[tuple[int, ...]]] = {}
-        for row in _read_rows(self.path / "phones" / "align_lexicon.int"):
-            spellings.setdefault(row[0], []).append(tuple(row[2:]))
+        for row in self._align_lexicon:
+            if row[0] not in self.unspelled_words:
+                spellings.setdefault(row[0], []).append(tuple(row[2:]))
         return spellings
+
+    @cached_property
+    def word_ends(self) -> set[int]:
+        """The phones that are marked as the last of a word. Empty if phones have no marks."""
+        path = self.path / "phones" / "word_boundary.int"
+        places = read_keyed(path) if path.exists() else {}
+        ends = (phone for phone, line in places.items() if line.text in ("end", "singleton"))
+        return {int(phone) for phone in ends if phone.isdecimal()}
 
     def unseen_phones(self, transitions: TransitionModel, frames: Array) -> str | None:
         """A remark on the pdfs whose count in `frames` is zero, if there are any."""
