@@ -132,6 +132,11 @@ class Lang:
         return read_integers(self.path / "phones" / "optional_silence.csl")
 
     @cached_property
+    def disambig(self) -> list[int]:
+        path = self.path / "phones" / "disambig.int"
+        return read_integers(path) if path.exists() else []
+
+    @cached_property
     def phone_sets(self) -> list[list[int]]:
         return _read_rows(self.path / "phones" / "sets.int")
 
@@ -167,8 +172,7 @@ class Lang:
 
         The lexicon holds their place with disambiguation symbols.
         """
-        path = self.path / "phones" / "disambig.int"
-        disambig = set(read_integers(path) if path.exists() else ())
+        disambig = set(self.disambig)
         return {row[0] for row in self._align_lexicon if not disambig.isdisjoint(row[2:])}
 
     @cached_property
