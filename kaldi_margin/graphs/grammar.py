@@ -46,7 +46,7 @@ def unigram(strings: Iterable[Array]) -> Fst:
 
 def arpa_grammar(path: PathLike, symbols: Sequence[str], vocabulary: Collection[str]) -> Fst:
     """The language model without its n-grams of words outside the vocabulary."""
-    orders = read_arpa(path)
+    orders = _respelled(read_arpa(path), vocabulary)
     known = {*vocabulary, *SENTENCE_MARKS}
     _check_coverage(path, {word for (word,) in orders[0]} - set(SENTENCE_MARKS), set(vocabulary))
     kept = [{words: v for words, v in order.items() if known.issuperset(words)} for order in orders]
@@ -65,6 +65,20 @@ def arpa_grammar(path: PathLike, symbols: Sequence[str], vocabulary: Collection[
             cause = result.stderr.strip().rpartition("\n")[2]
             raise InputError(f"{path}: kaldilm cannot convert it: {cause}")
         return read_fst(fst)
+
+
+def _respelled(orders: list[Ngrams], vocabulary: Collection[str]) -> list[Ngrams]:
+    """With accents encoded as in the vocabulary."""
+    theirs = {word for (word,) in orders[0]}
+    lacking = {composed(word): word for word in sorted(set(vocabulary) - theirs)}
+    ours = {
+        word: lacking.pop(composed(word))
+        for word in sorted(theirs.difference(vocabulary))
+        if composed(word) in lacking
+    }
+    if not ours:
+        return orders
+    return [{tuple(ours.get(w, w) for w in key): v for key, v in order.items()} for order in orders]
 
 
 def _check_coverage(path: PathLike, theirs: set[str], ours: set[str]) -> None:
@@ -107,7 +121,7 @@ def read_arpa(path: PathLike) -> list[Ngrams]:
 
 
 def _add_ngram(line: Line, orders: list[Ngrams]) -> None:
-    order, (first, *fields) = len(orders), composed(line.text).split()
+    order, (first, *fields) = len(orders), line.text.split()
     words = tuple(fields[:order])
     try:
         (back_off,) = map(float, fields[order:] or ["0"])

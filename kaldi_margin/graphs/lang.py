@@ -1,27 +1,28 @@
 """Making a Kaldi lang directory."""
 
 import logging
-import math
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import exclusive, write_lines
-from kaldi_margin.base.text import read_lines
 from kaldi_margin.base.types import PathLike
-from kaldi_margin.data.manifests import is_manifest
-from kaldi_margin.data.sources import open_data
-from kaldi_margin.graphs.fst import Arc, Fst, make_fst, write_fst
+from kaldi_margin.graphs.dictionary import SILENCE, Dictionary, read_dictionary
+from kaldi_margin.graphs.fst import write_fst
 from kaldi_margin.graphs.grammar import arpa_grammar, one_word, word_loop
 from kaldi_margin.graphs.inventory import Inventory
 from kaldi_margin.graphs.lexicon import (
+    END,
     SENTENCE_MARKS,
+    START,
+    Pauses,
     Pronunciation,
+    Spelling,
     disambiguators,
-    read_lexicon,
-    whole_words,
 )
-from kaldi_margin.kaldi.lang import write_symbols
+from kaldi_margin.graphs.transducers import Transducers
+from kaldi_margin.kaldi.lang import composed, write_symbols
 from kaldi_margin.kaldi.topology import write_topology
 from kaldi_margin.models.transitions import NO_PDF, HmmState, Topology
 from kaldi_margin.plugin.options import Option
@@ -38,7 +39,7 @@ def prepare_lang(
     *,
     grammar: PathLike = "loop",
     states: int | None = None,
-    silence_phone: str = "SIL",
+    silence_phone: str = SILENCE,
     silence_prob: float = 0.5,
     oov: str | None = None,
     oov_phone: str | None = None,
@@ -59,30 +60,42 @@ def prepare_lang(
     ):
         if symbol.split() != [symbol] or symbol.startswith("#") or symbol == "<eps>":
             raise InputError(f"{name} cannot be {symbol!r}")
-    entries, silences = read_entries(lexicon, silence_phone)
+    dictionary = read_dictionary(lexicon, composed(silence_phone))
+    entries, silences = dictionary.lexicon.entries, dictionary.silences
     vocabulary = sorted({entry.word for entry in entries})
-    oov = oov or next((word for word in vocabulary if word.casefold() == "<unk>"), "<UNK>")
+    oov = _oov_word(oov, vocabulary)
     if oov not in vocabulary:
-        silences = list(dict.fromkeys([*silences, oov_phone or silences[0]]))
-        entries = sorted([*entries, Pronunciation(oov, (oov_phone or silences[0],))])
-    spoken = [entry for entry in entries if not set(entry.phones) <= set(silences)]
+        phone = composed(oov_phone or dictionary.optional_silence)
+        if phone not in chain(*silences, *dictionary.speech or ()):
+            silences = [*silences, [phone]]
+        entries = sorted([*entries, Pronunciation(oov, (phone,))])
+    quiet = set(chain(*silences))
+    spoken = [entry for entry in entries if not quiet.issuperset(entry.phones)]
     if not spoken:
         raise InputError(f"{lexicon}: every word is silence")
-    speech = sorted({phone for entry in spoken for phone in entry.phones} - set(silences))
+    used = {phone for entry in spoken for phone in entry.phones}
+    speech = dictionary.speech or [[phone] for phone in sorted(used - quiet)]
     if states is None:
-        is_whole_word = len({e.phones for e in spoken if len(e.phones) == 1}) == len(spoken)
+        distinct = {(composed(entry.word), entry.phones) for entry in spoken}
+        is_whole_word = len({e.phones for e in spoken if len(e.phones) == 1}) == len(distinct)
         states = WORD_STATES if is_whole_word else PHONE_STATES
     Option("states", int, low=1, high=1000).parse(states)
 
-    inventory = Inventory(silences, speech, position_dependent_phones)
+    inventory = Inventory(silences, speech, dictionary.questions, position_dependent_phones)
+    places = inventory.places() or dictionary.places
+    if places and (unplaced := sorted({*inventory.silence, *inventory.nonsilence} - set(places))):
+        raise InputError(f"{lexicon}: word_boundary.txt lacks the phone {unplaced[0]}")
+    pauses = _pauses(dictionary, entries, inventory, silence_prob)
     entries = [entry._replace(phones=inventory.marked(entry.phones)) for entry in entries]
-    marks = disambiguators(entries)
-    disambig = [f"#{number}" for number in range(max(marks) + 2)]  # The last follows silence.
+    # The last is for silence.
+    disambig = [f"#{number}" for number in range(max(disambiguators(entries)) + 2)]
     phones = {
         name: i
         for i, name in enumerate(["<eps>", *inventory.silence, *inventory.nonsilence, *disambig])
     }
-    names = ["<eps>", *sorted({*vocabulary, oov}), "#0", *SENTENCE_MARKS]
+    # A word's number does not depend on how its accents are encoded.
+    ordered = sorted({*vocabulary, oov}, key=lambda word: (composed(word), word))
+    names = ["<eps>", *ordered, "#0", *SENTENCE_MARKS]
     words = {name: i for i, name in enumerate(names)}
     if grammar in ("loop", "isolated"):
         said = sorted({words[entry.word] for entry in spoken})
@@ -95,36 +108,47 @@ def prepare_lang(
         write_symbols(lang / "words.txt", words)
         write_lines(lang / "oov.txt", [oov])
         write_lines(lang / "oov.int", [str(words[oov])])
-        _write_phone_lists(lang / "phones", phones, words, inventory, disambig, entries)
+        silence = dictionary.optional_silence
+        _write_phone_lists(lang / "phones", phones, inventory, silence, disambig, places)
+        _write_word_lists(lang / "phones", phones, words, silence, entries)
         entry_of = {
             phones[name]: int(name in inventory.silence) for row in inventory.sets for name in row
         }
         write_topology(lang / "topo", Topology((_chain(states), _silence_hmm()), entry_of))
-        for name, used in (("L.fst", None), ("L_disambig.fst", marks)):
-            transducer = _transducer(entries, used, phones, words, silence_prob)
-            write_fst(lang / name, transducer, "olabel")
+        Transducers(entries, phones, words, phones[silence], len(phones) - 1).write(lang, pauses)
         write_fst(lang / "G.fst", acceptor, "ilabel")
-    log.info("%s: %d words; %d phones of %d states", lang, len(vocabulary), len(speech), states)
+    num_phones = sum(map(len, speech))
+    log.info("%s: %d words; %d phones of %d states", lang, len(vocabulary), num_phones, states)
     return lang
 
 
-def read_entries(source: object, silence_phone: str) -> tuple[list[Pronunciation], list[str]]:
-    """The entries and the silence phones, of which the first may come between words."""
-    if isinstance(source, str | Path) and not is_manifest(source):
-        path = Path(source)
-        if path.exists() and not path.is_dir():
-            return read_lexicon(path), [silence_phone]
-        for lexicon in filter(Path.exists, (path / "lexiconp.txt", path / "lexicon.txt")):
-            lists = filter(
-                Path.exists, (path / "optional_silence.txt", path / "silence_phones.txt")
-            )
-            named = [
-                name for file in lists for line in read_lines(file) for name in line.text.split()
-            ]
-            return read_lexicon(lexicon), list(dict.fromkeys(named or [silence_phone]))
-    data = open_data(source)
-    said = (word for words in data.transcripts.values() for word in words)
-    return whole_words(said, data.name), [silence_phone]
+def _oov_word(given: str | None, vocabulary: Sequence[str]) -> str:
+    """As the lexicon writes it, if it does."""
+    if not given:
+        return next((word for word in vocabulary if word.casefold() == "<unk>"), "<UNK>")
+    if given in vocabulary:
+        return given
+    return next((word for word in vocabulary if composed(word) == composed(given)), given)
+
+
+def _pauses(
+    dictionary: Dictionary,
+    entries: Sequence[Pronunciation],
+    inventory: Inventory,
+    silence_prob: float,
+) -> float | dict[Spelling, Pauses]:
+    """Those of each marked entry if the lexicon has any, with `silence_prob` filling the gaps."""
+    given = {**dictionary.lexicon.pauses, **dictionary.edges}
+    if not given:
+        return silence_prob
+    if not silence_prob:
+        log.warning("--silence-prob is 0, so the lexicon's probabilities of silence are ignored")
+        return silence_prob
+    usual = Pauses(silence_prob)
+    return {key: given.get(key, usual) for key in (START, END)} | {
+        (entry.word, inventory.marked(entry.phones)): given.get(entry.spelling, usual)
+        for entry in entries
+    }
 
 
 def _chain(states: int) -> tuple[HmmState, ...]:
@@ -139,45 +163,13 @@ def _silence_hmm() -> tuple[HmmState, ...]:
     return (*inner, *_chain(SILENCE_STATES)[-2:])
 
 
-def _transducer(
-    entries: Sequence[Pronunciation],
-    marks: Sequence[int] | None,
-    phones: Mapping[str, int],
-    words: Mapping[str, int],
-    silence_prob: float,
-) -> Fst:
-    """Phones to words, with optional silence at the start and after each word."""
-    start, between, pause, free = range(4)
-    exits = [(between, -math.log1p(-silence_prob))]
-    exits += [(pause, -math.log(silence_prob))] if silence_prob else []
-    arcs: list[Arc] = [(start, target, 0, 0, cost) for target, cost in exits]
-
-    def add_path(
-        source: int, labels: Sequence[int], word: int, cost: float, ends: list[tuple[int, float]]
-    ) -> None:
-        nonlocal free
-        for label in labels[:-1]:
-            arcs.append((source, free, label, word, cost))
-            source, free, word, cost = free, free + 1, 0, 0.0
-        arcs.extend((source, target, labels[-1], word, cost + more) for target, more in ends)
-
-    for index, entry in enumerate(entries):
-        spelling = [*entry.phones, *([f"#{marks[index]}"] if marks and marks[index] else [])]
-        add_path(between, [phones[name] for name in spelling], words[entry.word], entry.cost, exits)
-    if silence_prob:
-        add_path(pause, [1, len(phones) - 1] if marks else [1], 0, 0.0, [(between, 0.0)])
-    if marks:  # Lets the grammar's back-off symbol through.
-        arcs.append((between, between, phones["#0"], words["#0"], 0.0))
-    return make_fst(arcs, {between: 0})
-
-
 def _write_phone_lists(
     directory: Path,
     phones: Mapping[str, int],
-    words: Mapping[str, int],
     inventory: Inventory,
+    optional_silence: str,
     disambig: Sequence[str],
-    entries: Sequence[Pronunciation],
+    places: Mapping[str, str],
 ) -> None:
     def numbers(names: Sequence[str]) -> Iterator[str]:
         return (str(phones[name]) for name in names)
@@ -185,7 +177,7 @@ def _write_phone_lists(
     lists = {
         "silence": inventory.silence,
         "context_indep": inventory.silence,
-        "optional_silence": inventory.silence[:1],
+        "optional_silence": [optional_silence],
         "nonsilence": inventory.nonsilence,
         "disambig": disambig,
     }
@@ -193,7 +185,7 @@ def _write_phone_lists(
         write_lines(directory / f"{name}.txt", members)
         write_lines(directory / f"{name}.int", numbers(members))
         write_lines(directory / f"{name}.csl", [":".join(numbers(members))])
-    tables = {
+    tables: dict[str, Sequence[Sequence[str]]] = {
         "sets": inventory.sets,
         "roots": inventory.sets,
         "extra_questions": inventory.questions,
@@ -202,17 +194,25 @@ def _write_phone_lists(
         start = "shared split " * (name == "roots")
         write_lines(directory / f"{name}.txt", (start + " ".join(row) for row in table))
         write_lines(directory / f"{name}.int", (start + " ".join(numbers(row)) for row in table))
-    write_lines(directory / "wdisambig.txt", ["#0"])
-    write_lines(directory / "wdisambig_phones.int", numbers(["#0"]))
-    write_lines(directory / "wdisambig_words.int", [str(words["#0"])])
-    aligned = [Pronunciation("<eps>", (inventory.silence[0],)), *entries]
-    write_lines(directory / "align_lexicon.txt", (" ".join([w, w, *p]) for w, p, _ in aligned))
-    rows = (" ".join([str(words[w]), str(words[w]), *numbers(p)]) for w, p, _ in aligned)
-    write_lines(directory / "align_lexicon.int", rows)
-    places = inventory.places()
     for suffix, names in (("txt", list(places)), ("int", list(numbers(list(places))))):
         path = directory / f"word_boundary.{suffix}"
         if places:
             write_lines(path, map(" ".join, zip(names, places.values(), strict=True)))
         else:
             path.unlink(missing_ok=True)
+
+
+def _write_word_lists(
+    directory: Path,
+    phones: Mapping[str, int],
+    words: Mapping[str, int],
+    optional_silence: str,
+    entries: Sequence[Pronunciation],
+) -> None:
+    write_lines(directory / "wdisambig.txt", ["#0"])
+    write_lines(directory / "wdisambig_phones.int", [str(phones["#0"])])
+    write_lines(directory / "wdisambig_words.int", [str(words["#0"])])
+    aligned = [Pronunciation("<eps>", (optional_silence,)), *entries]
+    write_lines(directory / "align_lexicon.txt", (" ".join([w, w, *p]) for w, p, _ in aligned))
+    rows = ([words[w], words[w], *(phones[name] for name in p)] for w, p, _ in aligned)
+    write_lines(directory / "align_lexicon.int", (" ".join(map(str, row)) for row in rows))

@@ -6,19 +6,16 @@ Chen, Xu, Wu, Povey and Khudanpur, Pronunciation and Silence Probability Modelin
 import math
 from bisect import bisect_left
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from pathlib import Path
 
 from kaldi_margin.base.files import exclusive, mirror
 from kaldi_margin.data.ctm import TimedLabels, read_ctm
-from kaldi_margin.graphs.fst import Arc, Fst, make_fst, write_fst
-from kaldi_margin.graphs.lexicon import Pronunciation, disambiguators
+from kaldi_margin.graphs.lexicon import END, START, Pauses, Pronunciation, Spelling
+from kaldi_margin.graphs.transducers import Transducers
 from kaldi_margin.kaldi.lang import Lang, read_integers
 
-Spelling = tuple[str, tuple[str, ...]]  # a word and its phones
-_START: Spelling = ("<s>", ())
-_END: Spelling = ("</s>", ())
 _PRIOR = 2.0  # occurrences, which smooth the estimates about silence
 
 
@@ -48,14 +45,18 @@ class Probabilities:
         event = is_silent, spelling
         return (self._seen[event] + _PRIOR) / (self._expected.get(event, 0.0) + _PRIOR)
 
+    def pauses(self, spelling: Spelling) -> Pauses:
+        factors = self.before(spelling, True), self.before(spelling, False)
+        return Pauses(self.after(spelling, True), *factors)
+
 
 def _gaps(words: TimedLabels, phones: TimedLabels) -> Iterator[tuple[Spelling, bool, Spelling]]:
     times = [start for _, start, _ in phones]
-    spans = [(_START, 0, 0)]
+    spans = [(START, 0, 0)]
     for word, start, duration in words:
         first, last = (bisect_left(times, time - 1e-3) for time in (start, start + duration))
         spans.append(((word, tuple(name for name, _, _ in phones[first:last])), first, last))
-    for (before, _, end), (after, begin, _) in pairwise([*spans, (_END, len(phones), 0)]):
+    for (before, _, end), (after, begin, _) in pairwise([*spans, (END, len(phones), 0)]):
         yield before, begin > end, after
 
 
@@ -73,39 +74,9 @@ def reestimate_lexicon(source: Path, ali: Path, target: Path) -> None:
             for v in spelled
             if number
         ]
+    pauses = {key: found.pauses(key) for key in (START, END, *(e.spelling for e in entries))}
+    silence, mark = lang.optional_silence[0], read_integers(source / "phones" / "disambig.int")[-1]
     names = [str(path.relative_to(source)) for path in source.glob("**/[!.]*") if path.is_file()]
     with exclusive(target):
         mirror(source, target, [name for name in names if name not in ("L.fst", "L_disambig.fst")])
-        for name, marks in (("L_disambig.fst", disambiguators(entries)), ("L.fst", None)):
-            write_fst(target / name, _transducer(lang, entries, marks, found), "olabel")
-
-
-def _transducer(
-    lang: Lang, entries: Sequence[Pronunciation], marks: Sequence[int] | None, found: Probabilities
-) -> Fst:
-    """Words begin in one state after silence, and in another after none."""
-    ids, start, free = lang.phones.ids, 0, 3
-    between = {True: 1, False: 2}
-    no_silence = read_integers(lang.path / "phones" / "disambig.int")[-1] if marks else 0
-    labels = {True: lang.optional_silence[0], False: no_silence}
-    arcs: list[Arc] = []
-
-    def leave(state: int, spelling: Spelling) -> None:
-        arcs.extend(
-            (state, between[k], labels[k], 0, -math.log(found.after(spelling, k))) for k in between
-        )
-
-    leave(start, _START)
-    for index, (word, phones, cost) in enumerate(entries):
-        first, *others = (
-            ids[p] for p in (*phones, *([f"#{marks[index]}"] if marks and marks[index] else []))
-        )
-        for kind, state in between.items():
-            entry = cost - math.log(found.before((word, phones), kind))
-            arcs.append((state, free, first, lang.words.ids[word], entry))
-        arcs += [(free + at, free + at + 1, label, 0, 0.0) for at, label in enumerate(others)]
-        leave(free + len(others), (word, phones))
-        free += len(others) + 1
-    if marks:  # Lets the grammar's back-off symbol through.
-        arcs += [(state, state, ids["#0"], lang.words.ids["#0"], 0.0) for state in between.values()]
-    return make_fst(arcs, {state: -math.log(found.before(_END, k)) for k, state in between.items()})
+        Transducers(entries, lang.phones.ids, lang.words.ids, silence, mark).write(target, pauses)

@@ -235,15 +235,16 @@ class Lang:
 def check_vocabulary(data: DataSet, known: Mapping[str, int], table: PathLike) -> None:
     """Warn of a few words that are not in the table, and refuse many."""
     total = sum(len(data.transcripts.get(key, ())) for key in data.speakers)
+    forms = {*known, *map(composed, known)}
     unknown = [
         (key, word)
         for key in data.speakers
         for word in data.transcripts.get(key, ())
-        if word not in known and composed(word) not in known
+        if word not in forms and composed(word) not in forms
     ]
     if not unknown:
         return
-    folded = {word.casefold(): word for word in known}
+    folded = {composed(word).casefold(): word for word in known}
     miscased = [(key, word) for key, word in unknown if composed(word).casefold() in folded]
     for words, limit in ((miscased, MAX_MISCASED), (unknown, MAX_UNKNOWN)):
         if not words:

@@ -16,7 +16,8 @@ from kaldi_margin.data.sources import data_digest, open_data
 from kaldi_margin.evaluation.decoding import decode
 from kaldi_margin.evaluation.errors import Transcripts
 from kaldi_margin.graphs.compiler import mkgraph
-from kaldi_margin.graphs.lang import prepare_lang, read_entries
+from kaldi_margin.graphs.dictionary import read_dictionary
+from kaldi_margin.graphs.lang import prepare_lang
 from kaldi_margin.graphs.pronunciations import reestimate_lexicon
 from kaldi_margin.kaldi.lang import composed
 from kaldi_margin.ml.alignment import align
@@ -72,14 +73,14 @@ class Steps:
         options: dict[str, Any] = {"grammar": os.fspath(grammar), "states": states}
         if has_contexts:
             options["position_dependent_phones"] = True
-            entries = read_entries(words, "SIL")[0]
+            entries = read_dictionary(words).lexicon.entries
             said = {
                 composed(word)
                 for text in (self.transcripts("train") or {}).values()
                 for word in text
             }
             # Unknown words get a model of their own, which keeps them out of silence's.
-            if said - {entry.word for entry in entries} and all(
+            if said - {composed(entry.word) for entry in entries} and all(
                 _NOISE not in e.phones for e in entries
             ):
                 options["oov_phone"] = _NOISE

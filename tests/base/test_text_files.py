@@ -111,7 +111,7 @@ def test_paths_with_spaces_and_words_beyond_ascii(tiny, monkeypatch):
 )
 def test_kinds_of_lexicon(text, expected, tmp_path):
     (tmp_path / "lexicon").write_text(text)
-    assert read_lexicon(tmp_path / "lexicon") == expected
+    assert read_lexicon(tmp_path / "lexicon").entries == expected
 
 
 @pytest.mark.parametrize("nuls", ["\0", "\0 ", " \0", "\0" * 512, "\0" * 513], ids=range(5))
