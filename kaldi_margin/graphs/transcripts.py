@@ -44,6 +44,8 @@ class TranscriptCompiler:
         lang: Lang, tree: Tree, transitions: TransitionModel, vocabulary: Collection[int]
     ) -> "TranscriptCompiler":
         start, finals, *columns = read_arrays(lang.path / "L.fst")
+        # An unknown-word model leaves disambiguation symbols in L.fst.
+        columns[2] = np.where(np.isin(columns[2], lang.disambig), 0, columns[2])
         needed = np.isin(columns[3], [0, *vocabulary])
         try:
             lexicon = make_graph(start, finals, *(column[needed] for column in columns))

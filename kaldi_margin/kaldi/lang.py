@@ -213,7 +213,10 @@ class Lang:
     def encode(self, data: DataSet) -> Strings:
         """Each utterance's word ids, with unknown words as the OOV word."""
         if not data.transcripts:
-            raise InputError(f"{data.name}: there are no transcripts (a file named text)")
+            raise InputError(
+                f"{data.name}: there are no transcripts "
+                "(a file named text, or supervisions with text)"
+            )
         ids = {composed(word): n for word, n in self.words.ids.items()} | self.words.ids
         ids = {word: number for word, number in ids.items() if number}
         check_vocabulary(data, ids, self.words.path)
