@@ -148,11 +148,12 @@ def test_kaldi_makes_a_graph_decodes_and_aligns_with_our_sat_directory(kaldi):
     km.train_sat(80, 120, "data/train", "lang", "tri2", "tri3", num_iters=5, nj=2)
     kaldi("utils/mkgraph.sh lang tri3 tri3/graph")
     kaldi("steps/decode_fmllr.sh --nj 1 --skip-scoring true tri3/graph data/train tri3/kaldi")
-    theirs, ours = (
-        best_paths(kaldi, "tri3/kaldi"),
-        km.decode("tri3/graph", "data/train", "tri3/ours"),
-    )
-    assert sum(ours.hypotheses[key] == words for key, words in theirs.items()) >= 0.95 * 48
+    theirs = best_paths(kaldi, "tri3/kaldi")
+    same = km.decode("tri3/graph", "data/train", "tri3/same", transform_dir="tri3/kaldi")
+    assert sum(same.hypotheses[key] == words for key, words in theirs.items()) >= 0.95 * 48
+    # Our transforms come from another first pass, so only the errors can be compared.
+    ours = km.decode("tri3/graph", "data/train", "tri3/ours")
+    assert ours.errors.errors <= km.score("data/train/text", theirs)[0].errors
     kaldi("steps/align_fmllr.sh --nj 2 data/train lang tri3 tri3_ali")
     kaldi("steps/train_sat.sh --num-iters 3 80 120 data/train lang tri3 kaldi_tri4")
     km.train_sat(80, 120, "data/train", "lang", "tri3_ali", "tri4", num_iters=2)
