@@ -34,8 +34,8 @@ if wanted 2; then
 fi
 
 if wanted 3; then
-  for part in dev test; do
-    kaldi-margin align "$exp"/{"data/$part",lang,ml,"ali_$part"}
+  for part in train dev test; do  # By the monophones, whose features need no transforms.
+    kaldi-margin align "$exp"/{"data/$part",lang,mono,"ali_$part"}
   done
-  "$here/../steps/phone_tables.sh" "$exp"/{data,lang,ali,ali_dev,ali_test,phones}
+  "$here/../steps/phone_tables.sh" "$exp"/{data,lang,ali_train,ali_dev,ali_test,phones}
 fi

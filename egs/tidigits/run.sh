@@ -24,7 +24,7 @@ PYTHONPATH=$here/../steps python3 "$here/local/prepare.py" "${1-}" "$work/lists"
 
 if [ "$stop_stage" -ge 2 ]; then
   kaldi-margin run --train "$work/lists/train" --dev "$work/lists/dev" --test "$work/lists/test" \
-    --mfcc-config "$here/conf/mfcc.conf" --grammar loop --states "$states" \
+    --mfcc-config "$here/conf/mfcc.conf" --grammar loop --system mono --states "$states" \
     --totgauss $((gaussians * (11 * states + 5))) --criterion mce --optimizer gpd "$exp"
 fi
 
