@@ -78,12 +78,12 @@ class Features:
         for key in keys[:: max(len(keys) // _SAMPLE_UTTERANCES, 1)]:
             with contextlib.suppress(Skip):
                 parts.append(self(key))
-        if parts and (misfit := _misfit(np.concatenate(parts), gmms)):
+        if parts and (cause := _why_unlikely(np.concatenate(parts), gmms)):
             log.warning(
                 "%s: the features do not fit the model: %s. Were they made with other options, or "
                 "are they of another kind?",
                 name,
-                misfit,
+                cause,
             )
 
     @property
@@ -148,7 +148,7 @@ class Features:
         )
 
 
-def _misfit(frames: Array, gmms: Gmms) -> str | None:
+def _why_unlikely(frames: Array, gmms: Gmms) -> str | None:
     weights = gmms.weights / gmms.weights.sum()
     spread = weights @ (gmms.variances + (gmms.means - weights @ gmms.means) ** 2)
     ratio = np.exp(np.abs(np.log(frames.var(axis=0) / spread + 1e-10)).mean())

@@ -124,10 +124,8 @@ def train_lda_mllt(
 
     Returns EXP/final.mdl. The two transforms together are EXP/final.mat.
     """
-    shape, dim = (
-        _Shape.parse(leaves, cluster_thresh, context_opts),
-        Option("dim", int, low=1).parse(dim),
-    )
+    shape = _Shape.parse(leaves, cluster_thresh, context_opts)
+    dim = Option("dim", int, low=1).parse(dim)
     schedule = Schedule(
         gaussians, num_iters, max_iter_inc, realign_iters, mllt_iters, beam, boost_silence, power
     )
