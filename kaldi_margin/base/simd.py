@@ -110,15 +110,17 @@ def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
 
 
 def _exp(builder: Any, x: Any) -> Any:
-    """For x up to 80. It is 2^n exp(r) with a small r; below -80 it stays at exp(-80)."""
-    if isinstance(x.type.element, ir.DoubleType):
-        return _call(builder, "exp", x)
-    x = _maximum(builder, x, x.type(-80.0))
+    """It is 2^n exp(r) with a small r. In single precision x may reach 80, and below -80 the
+    result stays at exp(-80); in double precision the bounds are 700."""
+    is_double = isinstance(x.type.element, ir.DoubleType)
+    lowest, terms, mantissa = (-700.0, 13, 52) if is_double else (-80.0, 7, _MANTISSA)
+    x = _maximum(builder, x, x.type(lowest))
     n = _call(builder, "rint", builder.fmul(x, x.type(1 / math.log(2))))
     r = _call(builder, "fmuladd", n, x.type(-math.log(2)), x)
-    series = _polynomial(builder, r, [1 / math.factorial(k) for k in range(7)])
-    exponent = builder.shl(builder.fptosi(n, _INTEGERS), _INTEGERS(_MANTISSA))
-    return builder.bitcast(builder.add(builder.bitcast(series, _INTEGERS), exponent), x.type)
+    series = _polynomial(builder, r, [1 / math.factorial(k) for k in range(terms)])
+    bits = ir.VectorType(ir.IntType(64), LANES) if is_double else _INTEGERS
+    exponent = builder.shl(builder.sext(builder.fptosi(n, _INTEGERS), bits), bits(mantissa))
+    return builder.bitcast(builder.add(builder.bitcast(series, bits), exponent), x.type)
 
 
 def _log(builder: Any, x: Any) -> Any:

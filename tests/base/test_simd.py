@@ -22,5 +22,5 @@ def exp_and_log(x, positive):
 def test_exp_and_log(seed, dtype):
     x = (np.random.default_rng(seed).uniform(-80, 80, LANES) / 10 ** (seed % 3)).astype(dtype)
     ours = exp_and_log(x, np.exp(x))
-    assert_allclose(ours[0], np.exp(x), rtol=1e-6)
+    assert_allclose(ours[0], np.exp(x), rtol=1e-6 if dtype is np.float32 else 1e-14)
     assert_allclose(ours[1], x, rtol=3e-7, atol=3e-7)
