@@ -26,13 +26,6 @@ class Posterior(NamedTuple):
         return Posterior(np.arange(len(states), dtype=np.int32), states, np.ones(len(states)))
 
     @staticmethod
-    def of_matrix(weights: Array) -> "Posterior":
-        """From [frames, states], without the negligible."""
-        sizes = np.abs(weights)
-        frames, states = np.divmod(np.flatnonzero(sizes > NEGLIGIBLE * sizes.max()), sizes.shape[1])
-        return Posterior(frames.astype(np.int32), states.astype(np.int32), weights[frames, states])
-
-    @staticmethod
     def sum(terms: Iterable[tuple[float, "Posterior"]]) -> "Posterior":
         scaled = ((p.frames, p.states, factor * p.weights) for factor, p in terms)
         return Posterior(*map(np.concatenate, zip(*scaled, strict=True)))

@@ -4,6 +4,7 @@ import dataclasses
 import math
 
 import numpy as np
+from scipy.linalg import lapack
 
 from kaldi_margin.base.types import Array
 from kaldi_margin.models.parameters import Parametrization
@@ -119,13 +120,16 @@ class PhoneParametrization(Parametrization):
         if not self._has_content:
             return point
         white, transitions, durations = self._parts(point)
-        try:  # Far cheaper than the eigenvalues, and it mostly succeeds.
-            np.linalg.cholesky(white - 0.5 * _MIN_EIGENVALUE * np.eye(white.shape[-1]))
-        except np.linalg.LinAlgError:
-            values, vectors = np.linalg.eigh(white)
-            white = vectors * np.maximum(values, _MIN_EIGENVALUE)[..., None, :] @ vectors.mT
-            return (self._join(white, transitions, durations) - self._origin) / self._scale
-        return point
+        matrices = white.reshape(-1, *white.shape[-2:])
+        slack = matrices - 0.5 * _MIN_EIGENVALUE * np.eye(white.shape[-1])
+        # Cholesky's factor is far cheaper than the eigenvalues, and it mostly exists.
+        outside = [at for at, matrix in enumerate(slack) if lapack.dpotrf(matrix, clean=False)[1]]
+        if not outside:
+            return point
+        values, vectors = np.linalg.eigh(matrices[outside])
+        matrices[outside] = vectors * np.maximum(values, _MIN_EIGENVALUE)[:, None, :] @ vectors.mT
+        white = matrices.reshape(white.shape)
+        return (self._join(white, transitions, durations) - self._origin) / self._scale
 
     def gradient(self, model: PhoneModel, sums: Array) -> Array:
         products, transitions, durations = split_weights(model, sums[0])

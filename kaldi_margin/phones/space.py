@@ -27,6 +27,8 @@ from kaldi_margin.training.corpus import FixedPaths, HostSpace, SpaceCorpus
 
 _NBEST_FLOOR = 1e-6  # N-best strings are made of segments with a posterior above this.
 _NUDGE = 1e-4
+# By the features' precision, the least posterior that a gradient follows.
+_FLOORS = {np.dtype(np.float32): 1e-3, np.dtype(np.float64): 1e-9}
 
 
 class Rules(NamedTuple):
@@ -39,9 +41,10 @@ class Rules(NamedTuple):
 class _Counts(NamedTuple):
     """How much each weight of the model takes part in a score."""
 
-    frames: Array  # [frames, bins, Gaussians, labels]
-    transitions: Array
-    durations: Array
+    segments: Segments
+    weights: Array  # [segments]
+    transitions: Array  # [labels + 1, labels + 1]
+    gaussians: Array | None = None  # [frames] of a path whose Gaussians are fixed
 
 
 class PhoneSpace(HostSpace):
@@ -85,17 +88,8 @@ class PhoneSpace(HostSpace):
         )
 
     def _score(self, found: Found) -> Score:
-        model, (_, lengths, labels) = self._model, found.segments
-        frames = self._plain.frame_weights(found.segments, found.weights)
-        if self._rules.classify:
-            frames = frames.repeat(self._steps, axis=0)
-        if self._emissions is not self._gaussians:
-            frames = frames * np.exp(self._gaussians - self._emissions)
-        longest, size = len(self._plain.durations) - 1, model.num_labels
-        seen = np.bincount(labels * (longest + 1) + lengths, found.weights, size * (longest + 1))
-        durations = seen.reshape(size, -1) @ duration_features(longest)
         transitions = found.transitions * (not self._rules.classify)
-        return Score(found.value, ((1.0, _Counts(frames, transitions, durations)),))
+        return Score(found.value, ((1.0, _Counts(found.segments, found.weights, transitions)),))
 
     def _path(self, trellis: Trellis, segments: Segments) -> Path:
         counts = np.zeros(trellis.transitions.shape)
@@ -113,8 +107,7 @@ class PhoneSpace(HostSpace):
         frames, labels = np.arange(self.num_frames), path.alignment
         chosen = self._convex_scorer.gaussians(self._expanded)[frames, 0, :, labels].argmax(axis=1)
         loss = self._emissions[frames, 0, 0, labels] - self._gaussians[frames, 0, chosen, labels]
-        counts = path._terms[0][1]._replace(frames=np.zeros(self._gaussians.shape))
-        counts.frames[frames, 0, chosen, labels] = 1
+        counts = path._terms[0][1]._replace(gaussians=chosen)
         score = Score(path.value - self.acwt * loss.sum(dtype=np.float64), ((1.0, counts),))
         return Path(score, path.words, labels)
 
@@ -148,7 +141,7 @@ class PhoneSpace(HostSpace):
         return [path for path in paths if path.words != self.reference().words][:count]
 
     def log_sum(self, bonus: FrameGain | None = None, *, wrong_only: bool = False) -> Score:
-        return self._log_sum(self._trellis(bonus), wrong_only, 1e-9)
+        return self._log_sum(self._trellis(bonus), wrong_only, _FLOORS[self._expanded.dtype])
 
     def _log_sum(self, trellis: Trellis, wrong_only: bool, floor: float) -> Score:
         wrong = self._score(trellis.search(soft=True, without=self._labelling, floor=floor))
@@ -183,17 +176,38 @@ class PhoneSpace(HostSpace):
         return tuple(word for word in path.words if model.phones[word - 1] not in model.silence)
 
     def accumulate(self, score: Score, sums: Array) -> None:
-        if not score._terms:
-            return
-        frames, *others = (
-            functools.reduce(np.add, (weight * counts[part] for weight, counts in score._terms))
-            for part in range(3)
-        )
         products, transitions, durations = split_weights(self._model, sums[0])
-        posterior = Posterior.of_matrix(frames.reshape(self.num_frames, -1))
-        posterior.add_to(self._expanded, products.reshape(-1, products.shape[-1]))
-        transitions += others[0]
-        durations += others[1]
+        products, size = products.reshape(-1, products.shape[-1]), self._model.num_labels
+        rows = len(self._plain.durations)
+        free = []
+        for factor, counts in score._terms:
+            (_, lengths, labels), weights = counts.segments, factor * counts.weights
+            transitions += factor * counts.transitions
+            seen = np.bincount(labels * rows + lengths, weights, size * rows)
+            durations += seen.reshape(size, rows) @ duration_features(rows - 1)
+            if counts.gaussians is None:
+                free.append((*counts.segments, weights))
+            else:
+                fixed = Posterior.of_alignment(counts.gaussians * size + self.reference().alignment)
+                Posterior.sum([(factor, fixed)]).add_to(self._expanded, products)
+        if free:  # Summed first, since the reference and its rivals mostly cancel.
+            *segments, weights = map(np.concatenate, zip(*free, strict=True))
+            self._posterior(Segments(*segments), weights).add_to(self._expanded, products)
+
+    def _posterior(self, segments: Segments, weights: Array) -> Posterior:
+        """Over frames and Gaussians."""
+        frames, states, weights = self._plain.posterior(segments, weights)
+        if self._rules.classify:  # A step's weight holds for each of its frames.
+            counts, ends = self._steps[frames], self._steps.cumsum()[frames]
+            frames = (ends - counts.cumsum()).repeat(counts) + np.arange(counts.sum())
+            states, weights = states.repeat(counts), weights.repeat(counts)
+        if self._emissions is not self._gaussians:
+            whole = self._emissions[frames, 0, :, states]
+            shares = weights[:, None] * np.exp(self._gaussians[frames, 0, :, states] - whole)
+            entries, gaussians = np.nonzero(np.abs(shares) > _FLOORS[self._expanded.dtype])
+            frames, weights = frames[entries], shares[entries, gaussians]
+            states = gaussians * self._model.num_labels + states[entries]
+        return Posterior(frames.astype(np.int32), states.astype(np.int32), weights)
 
 
 class PhoneCorpus(SpaceCorpus):
