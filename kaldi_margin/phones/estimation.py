@@ -1,18 +1,24 @@
 """Maximum-likelihood weights for a phone model (Kim, Yun and Yoo, section II-D)."""
 
+import itertools
 import math
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from kaldi_margin.base.spool import Spool
 from kaldi_margin.base.threads import thread_map
 from kaldi_margin.base.types import Array
 from kaldi_margin.phones.model import PhoneModel, Segments, bin_layout
 
 _EM_STEPS = 5  # after each split
 _PRIOR_FRAMES = 10.0  # of a wider distribution, which keep a rare label's covariance invertible
+_SHARED_FRAMES = 200.0  # of a whole mixture's covariance, in each of its Gaussians
 _PRIOR_TRANSITIONS = 0.1
+_CHUNK = 50  # utterances that are sorted by label at a time
+_BLOCK = 4096  # frames that EM takes at a time
 _HEADROOM = 20.0  # How far training may raise the highest peak score within the PSD cone.
 
 
@@ -50,6 +56,7 @@ def estimate_phone_model(
     labellings: Sequence[Segments],
     features: Iterable[Array],
     nj: int | None,
+    scratch: Path | None = None,
 ) -> PhoneModel:
     size = len(phones) * shape.states
     limits = np.ones(size, np.int32)
@@ -60,12 +67,27 @@ def estimate_phone_model(
     transitions, allowed = _transitions(labellings, size, shape.states)
     durations = _gammas(labellings, size)
 
-    groups = _frames_by_bin(labellings, features, size, shape.bins, int(limits.max()))
-    everything = np.concatenate([frames[::10] for frames, _ in groups])
-    prior = everything.mean(axis=0), np.diag(everything.var(axis=0) + 1e-6)
-    mixtures = list(
-        thread_map(lambda group: fit_mixture(*group, shape.gaussians, *prior), groups, nj)
+    spool, sample, utterances = Spool(scratch), [], zip(labellings, features, strict=True)
+    while chunk := list(itertools.islice(utterances, _CHUNK)):
+        groups = _frames_by_bin(chunk, size, shape.bins, int(limits.max()))
+        for unit, (frames, runs) in enumerate(groups):
+            spool.add(f"frames {unit} {len(sample)}", frames)
+            spool.add(f"runs {unit} {len(sample)}", runs)
+        sample.append(np.concatenate([frames[::10] for frames, _ in groups]))
+    everything = np.concatenate(sample)
+    prior = (
+        everything.mean(axis=0, dtype=float),
+        np.diag(everything.var(axis=0, dtype=float) + 1e-6),
     )
+
+    def fit(unit: int) -> Mixture:
+        frames, runs = (
+            np.concatenate([spool[f"{name} {unit} {at}"] for at in range(len(sample))])
+            for name in ("frames", "runs")
+        )
+        return fit_mixture(frames, runs, shape.gaussians, *prior)
+
+    mixtures = list(thread_map(fit, range(size * shape.bins), nj))
     offset = max(float(mixture.peaks().max()) for mixture in mixtures) + _HEADROOM
     matrices = np.array([mixture.matrices() for mixture in mixtures])
     matrices[..., -1, -1] += offset
@@ -114,12 +136,12 @@ def _gammas(labellings: Sequence[Segments], size: int) -> Array:
 
 
 def _frames_by_bin(
-    labellings: Sequence[Segments], features: Iterable[Array], size: int, bins: int, longest: int
+    utterances: Iterable[tuple[Segments, Array]], size: int, bins: int, longest: int
 ) -> list[tuple[Array, Array]]:
     """For each (bin, label): its frames, and how many of them each segment gave."""
     edges, _ = bin_layout(longest, bins, "sum")
     parts, units, sizes = [], [], []
-    for (ends, lengths, labels), matrix in zip(labellings, features, strict=True):
+    for (ends, lengths, labels), matrix in utterances:
         first, last = ((ends - lengths)[:, None] + edges[lengths].transpose(2, 0, 1)).reshape(2, -1)
         counts = last - first
         parts.append(matrix[(last - counts.cumsum()).repeat(counts) + np.arange(counts.sum())])
@@ -137,22 +159,32 @@ def fit_mixture(
 
     Frames come in runs of these lengths. A run has one Gaussian, as a bin does in the search.
     """
-    frames = frames.astype(np.float64)
-    z = np.column_stack([frames, np.ones(len(frames))])
+    # About their centre, sums of the frames' products lose no digits in single precision.
+    centre = (frames.sum(axis=0, dtype=float) + 1e-3 * prior_mean) / (len(frames) + 1e-3)
+    z = np.ones((len(frames), len(centre) + 1), frames.dtype)
+    np.subtract(frames, centre.astype(z.dtype), out=z[:, :-1])
+    blocks = [slice(at, at + _BLOCK) for at in range(0, len(z), _BLOCK)]
 
-    def maximize(shares: Array, mean: Array, covariance: Array) -> Mixture:
-        counts = shares.sum(axis=0) + 1e-3
-        means = (shares.T @ frames + 1e-3 * mean) / counts[:, None]
-        scatters = np.array(
-            [(frames - m).T * s @ (frames - m) for m, s in zip(means, shares.T, strict=True)]
-        )
-        covariances = (scatters + _PRIOR_FRAMES * covariance) / (counts + _PRIOR_FRAMES)[
-            :, None, None
-        ]
-        return Mixture(counts / counts.sum(), means, covariances)
+    def maximize(shares: Array, prior: Array, strength: float) -> Mixture:
+        moments = np.zeros((len(shares), z.shape[1], z.shape[1]))
+        for block, (moment, share) in itertools.product(blocks, zip(moments, shares, strict=True)):
+            moment += z[block].T @ (z[block] * share[block, None])
+        counts = moments[:, -1:, -1:] + 1e-3
+        means = moments[:, :-1, -1:] / counts
+        scatters = moments[:, :-1, :-1] - counts * means * means.mT
+        covariances = (scatters + strength * prior) / (counts + strength)
+        return Mixture(counts.ravel() / counts.sum(), means[..., 0], covariances)
 
-    mixture = maximize(np.ones((len(frames), 1)), prior_mean, prior_covariance)
-    whole = mixture.means[0].copy(), mixture.covariances[0].copy()
+    def expect(mixture: Mixture) -> Array:
+        matrices, scores = mixture.matrices().astype(z.dtype), np.empty((size, len(z)))
+        for block, at in itertools.product(blocks, range(len(matrices))):
+            scores[at, block] = -np.einsum("ti,ti->t", z[block] @ matrices[at], z[block])
+        scores = np.add.reduceat(scores[: len(matrices)], runs.cumsum() - runs, axis=1)
+        shares = np.exp(scores - scores.max(axis=0))
+        return (shares / shares.sum(axis=0)).astype(z.dtype).repeat(runs, axis=1)
+
+    mixture = maximize(np.ones((1, len(z)), z.dtype), prior_covariance, _PRIOR_FRAMES)
+    whole = mixture.covariances[0].copy()
     deviations = np.sqrt(np.diag(prior_covariance))
     while len(mixture.weights) < size:
         count = len(mixture.weights)
@@ -170,8 +202,5 @@ def fit_mixture(
         means[count:] += shifts
         mixture = Mixture(weights, means, covariances)
         for _ in range(_EM_STEPS):
-            scores = -(z @ mixture.matrices() * z).sum(axis=2).T
-            scores = np.add.reduceat(scores, runs.cumsum() - runs)
-            shares = np.exp(scores - np.logaddexp.reduce(scores, axis=1, keepdims=True))
-            mixture = maximize(shares.repeat(runs, axis=0), *whole)
-    return mixture
+            mixture = maximize(expect(mixture), whole, _SHARED_FRAMES)
+    return mixture._replace(means=mixture.means + centre)

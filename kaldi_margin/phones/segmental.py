@@ -72,7 +72,7 @@ class Trellis(NamedTuple):
         return Posterior(*_running_sums(changes, len(self.transitions) - 1, floor))
 
     def search(self, *, soft: bool, without: Segments | None = None, floor: float = 1e-9) -> Found:
-        """The best path or, if `soft`, the sum over paths. Posteriors below `floor` go to rivals."""
+        """The best path or, if `soft`, the sum over paths. Posteriors under `floor` are pruned."""
         frames = len(self.gains) - 1
         prefixes, marks = np.full(frames + 1, -np.inf), np.full((frames + 1, 3), -1, np.int32)
         prefixes[0], marks[0, _LABEL] = 0, len(self.transitions) - 1

@@ -125,7 +125,7 @@ def train_phones(
         ids = {name: number for number, name in enumerate(phones)}
         labellings = {key: Segments.tiling(*divide(p, ids, states)) for key, p in labels.items()}
         seed = estimate_phone_model(
-            shape, phones, source.silence, list(labellings.values()), spool.values(), nj
+            shape, phones, source.silence, list(labellings.values()), spool.values(), nj, exp
         )
         log.info("ML initialization: %d phones, %d labels", len(phones), seed.num_labels)
         rules = Rules(settings.acwt, duration_step, seed if convex else None)
