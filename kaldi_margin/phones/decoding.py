@@ -1,4 +1,4 @@
-"""Recognizing phones, and their frame and phone error rates."""
+"""The command that decodes a data set with a phone model."""
 
 import contextlib
 from collections.abc import Mapping, Sequence
@@ -10,7 +10,7 @@ import numpy as np
 from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.files import exclusive
 from kaldi_margin.base.skips import MAX_SKIPPED, report_skips
-from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.ctm import TimedLabels, write_ctm
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.pipeline import Pipeline, warn_of_missing_transforms
@@ -18,60 +18,12 @@ from kaldi_margin.data.utterances import map_utterances
 from kaldi_margin.evaluation.decoding import write_transcripts
 from kaldi_margin.evaluation.errors import ErrorRate, count_errors
 from kaldi_margin.kaldi.tables import archive_writer, matrix_bytes
+from kaldi_margin.phones.decoder import PhoneDecoder, PhoneScoring
 from kaldi_margin.phones.file import read_phone_model
 from kaldi_margin.phones.labels import Labels, Phone, read_phone_map
-from kaldi_margin.phones.model import PhoneModel, QuadraticScorer
-from kaldi_margin.phones.segmental import make_trellis
-from kaldi_margin.plugin.options import Option
 
 # What training leaves in EXP, so that other data can be labelled and scored in the same way.
 ALIGNER_FILE, PHONE_MAP_FILE, SCORING_MAP_FILE = "aligner.mdl", "phone_map.txt", "scoring_map.txt"
-
-
-class PhoneDecoder:
-    def __init__(self, model: PhoneModel, duration_step: int) -> None:
-        self._model, self._scorer = model, QuadraticScorer(model)
-        self._step = Option("duration_step", int, low=1).parse(duration_step)
-
-    def emissions(self, features: Array) -> Array:
-        return self._scorer.emissions(self._scorer.gaussians(self._scorer.expand(features)))
-
-    def __call__(self, emissions: Array) -> list[Phone]:
-        model = self._model
-        best = make_trellis(model, emissions, step=self._step).search(soft=False)
-        if best.value == -np.inf:
-            raise Skip("fewer frames than a phone has states")
-        _, lengths, indices = model.phone_segments(best.segments)
-        phones: list[Phone] = []
-        for length, index in zip(lengths.tolist(), indices.tolist(), strict=True):
-            name = model.phones[index]
-            # A long silence is decoded as several.
-            joined = (
-                phones.pop().length if phones and name == phones[-1].name in model.silence else 0
-            )
-            phones.append(Phone(name, joined + length))
-        return phones
-
-
-class PhoneScoring:
-    """Phones become classes by the scoring map. Strings leave out the classes of silence."""
-
-    def __init__(self, scoring_map: Mapping[str, str], silence: Sequence[str]) -> None:
-        self._map = scoring_map
-        self._silent = {"", *(scoring_map.get(name, name) for name in silence)}
-
-    def _classes(self, phones: Sequence[Phone]) -> list[str]:
-        return [self._map.get(phone.name, phone.name) for phone in phones]
-
-    def string(self, phones: Sequence[Phone]) -> list[str]:
-        return [name for name in self._classes(phones) if name not in self._silent]
-
-    def frame_errors(self, reference: Sequence[Phone], found: Sequence[Phone]) -> Array:
-        """(wrong frames, frames)."""
-        right, ours = (
-            np.repeat(self._classes(p), [q.length for q in p]) for p in (reference, found)
-        )
-        return np.array([(right != ours).sum(), len(right)])
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,26 +1,24 @@
 """Training a phone recognizer, with the criteria, optimizers and loop of `train`."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
-from kaldi_margin.base.errors import InputError, Skip
+from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import copy_file, exclusive, mirror, write_lines
 from kaldi_margin.base.spool import Spool
-from kaldi_margin.base.threads import thread_map
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.pipeline import Pipeline, own_transforms
 from kaldi_margin.data.utterances import map_utterances
-from kaldi_margin.evaluation.errors import Transcripts, count_errors
 from kaldi_margin.kaldi.lang import Lang
+from kaldi_margin.phones.decoder import PhoneScoring
 from kaldi_margin.phones.decoding import (
     ALIGNER_FILE,
     PHONE_MAP_FILE,
     SCORING_MAP_FILE,
-    PhoneDecoder,
-    PhoneScoring,
 )
+from kaldi_margin.phones.dev import PhoneDevSet
 from kaldi_margin.phones.estimation import Shape, estimate_phone_model
 from kaldi_margin.phones.file import MAX_DURATION, read_phone_model, write_phone_model
 from kaldi_margin.phones.labels import Labels, Phone, divide, plain_phone_names, read_phone_map
@@ -34,7 +32,7 @@ from kaldi_margin.plugin.options import Facts, Option, flag
 from kaldi_margin.training.corpus import System
 from kaldi_margin.training.loop import Loop, Training
 from kaldi_margin.training.runners import LocalRunner
-from kaldi_margin.training.selection import DevResult, array_digest
+from kaldi_margin.training.selection import array_digest
 
 log = logging.getLogger(__name__)
 
@@ -119,7 +117,7 @@ def train_phones(
             )
             dev_labels = source.read(dev_frames, dev_ali, dev_spool, settings.max_skipped, nj)
             scoring = PhoneScoring(source.scoring_map, source.silence)
-            dev_set = _PhoneDevSet(dev_spool, dev_labels, scoring, duration_step, nj)
+            dev_set = PhoneDevSet(dev_spool, dev_labels, scoring, duration_step, nj)
 
         phones = sorted({phone.name for utterance in labels.values() for phone in utterance})
         ids = {name: number for number, name in enumerate(phones)}
@@ -136,7 +134,7 @@ def train_phones(
         )
 
         def run(
-            seed: PhoneModel, method: Method, rules: Rules, dev: "_PhoneDevSet | None", exp: Path
+            seed: PhoneModel, method: Method, rules: Rules, dev: PhoneDevSet | None, exp: Path
         ) -> Training:
             update, unnormalized = method.settings.update, method.settings.unnormalized
             system = System(
@@ -243,42 +241,3 @@ class _Source:
             copy_file(self.ali / "final.mdl", exp / ALIGNER_FILE)
         write_lines(exp / PHONE_MAP_FILE, map(" ".join, self.phone_map.items()))
         write_lines(exp / SCORING_MAP_FILE, map(" ".join, self.scoring_map.items()))
-
-
-class _PhoneDevSet:
-    def __init__(
-        self,
-        features: Mapping[str, Array],
-        labels: Mapping[str, Sequence[Phone]],
-        scoring: PhoneScoring,
-        duration_step: int,
-        nj: int | None,
-    ) -> None:
-        self._features, self._labels, self._scoring = features, labels, scoring
-        self._duration_step, self._nj = duration_step, nj
-        self.references: Transcripts = {key: scoring.string(p) for key, p in labels.items()}
-        self.digest = array_digest(self.references, *features.values())
-
-    def __call__(self, model: PhoneModel, searcher: PhoneModel) -> DevResult:
-        decoder = PhoneDecoder(model, self._duration_step)
-
-        def decode(key: str) -> list[Phone]:
-            emissions = decoder.emissions(self._features[key])
-            try:
-                return decoder(emissions)
-            except Skip:
-                return [Phone("", len(emissions))]
-
-        found = dict(zip(self._labels, thread_map(decode, self._labels, self._nj), strict=True))
-        hypotheses = {key: self._scoring.string(phones) for key, phones in found.items()}
-        wrong, frames = sum(
-            self._scoring.frame_errors(self._labels[k], p) for k, p in found.items()
-        )  # type: ignore[misc]
-        rate = count_errors(self.references, hypotheses)
-        metrics = {
-            "errors": rate.errors,
-            "smoothed_errors": float(rate.errors + rate.words * wrong / frames) / 2,
-            "words": rate.words,
-            "frame_error_rate": float(100 * wrong / frames),
-        }
-        return DevResult(metrics, hypotheses)
