@@ -34,6 +34,9 @@ def decode(json: bool, **options: Any) -> None:
 @path_option("--ali", "ALI", "Reference labels, for frame and phone error rates.")
 @path_option("--scoring-map", "FILE", "Lines of `label class`.  [default: that of training]")
 @common.transform_dir
+@path_option("--dev", "DATA", "Choose the LM weight and insertion penalty anew, on this.")
+@path_option("--dev-ali", "ALI", "Its labels.")
+@path_option("--dev-transform-dir", "DIR", "Its fMLLR transforms.  [default: those of --dev-ali]")
 @click.option("--duration-step", default=1, help="SMM: search only every Nth long duration.")
 @click.option("--write-scores", default=False, type=bool, help="HMM: write OUT/scores.ark.")
 @common.stack(common.max_skipped, common.nj, common.general, common.as_json)

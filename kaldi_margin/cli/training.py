@@ -99,6 +99,9 @@ def validate(json: bool, **options: Any) -> None:
 @click.option(
     "--pull-to", type=click.Choice(["ml", "zero"]), default="ml", help="The centre of --pull."
 )
+@click.option(
+    "--tune", default=True, type=bool, help="Choose the LM weight and insertion penalty on dev."
+)
 @common.stack(common.stage, common.nj, common.general, common.as_json)
 def train_phones(json: bool, **options: Any) -> None:
     """Train a full-covariance HMM or a semi-Markov phone recognizer.

@@ -10,6 +10,7 @@ import numpy as np
 from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.files import exclusive
 from kaldi_margin.base.skips import MAX_SKIPPED, report_skips
+from kaldi_margin.base.spool import Spool
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.ctm import TimedLabels, write_ctm
 from kaldi_margin.data.features import Features
@@ -19,8 +20,9 @@ from kaldi_margin.evaluation.decoding import write_transcripts
 from kaldi_margin.evaluation.errors import ErrorRate, count_errors
 from kaldi_margin.kaldi.tables import archive_writer, matrix_bytes
 from kaldi_margin.phones.decoder import PhoneDecoder, PhoneScoring
+from kaldi_margin.phones.dev import PhoneDevSet, check_dev, open_dev
 from kaldi_margin.phones.file import read_phone_model
-from kaldi_margin.phones.labels import Labels, Phone, read_phone_map
+from kaldi_margin.phones.labels import Labels, Phone, read_phone_map, spool_labelled
 
 # What training leaves in EXP, so that other data can be labelled and scored in the same way.
 ALIGNER_FILE, PHONE_MAP_FILE, SCORING_MAP_FILE = "aligner.mdl", "phone_map.txt", "scoring_map.txt"
@@ -49,6 +51,9 @@ def decode_phones(
     ali: PathLike | None = None,
     scoring_map: PathLike | None = None,
     transform_dir: PathLike | None = None,
+    dev: object = None,
+    dev_ali: PathLike | None = None,
+    dev_transform_dir: PathLike | None = None,
     duration_step: int = 1,
     write_scores: bool = False,
     max_skipped: float = MAX_SKIPPED,
@@ -56,23 +61,36 @@ def decode_phones(
 ) -> PhoneDecoding:
     """Decode DATA with EXP/final.npz, and write OUT/hyp.txt and OUT/phones.ctm.
 
-    With `write_scores`, an HMM also writes OUT/scores.ark: for each frame, each state's score.
+    The model holds the LM weight and insertion penalty that training chose. `dev` and `dev_ali`
+    choose them anew. With `write_scores`, an HMM also writes OUT/scores.ark: for each frame, each
+    state's score.
     """
     exp, out = Path(exp), Path(out)
+    check_dev(dev, dev_ali)
     model = read_phone_model(exp / "final.npz")
     if write_scores and model.kind != "hmm":
         raise InputError(f"--write-scores: {exp} holds an SMM, which scores segments, not frames")
     warn_of_missing_transforms(exp, transform_dir)
     features = Features(data, Pipeline.read(exp, transform_dir), model.dim)
-    decoder = PhoneDecoder(model, duration_step)
     dataset, shift = features.data, features.frame_shift
     scoring = PhoneScoring(read_phone_map(scoring_map or exp / SCORING_MAP_FILE), model.silence)
-    labels = None
-    if ali is not None:
-        phone_map, aligner = read_phone_map(exp / PHONE_MAP_FILE), exp / ALIGNER_FILE
-        labels = Labels(
-            ali, aligner, exp / "phones.txt", phone_map, model.silence[0], dataset.mfcc_options
+
+    def labels_of(source: PathLike, data: Features) -> Labels:
+        names = exp / "phones.txt", read_phone_map(exp / PHONE_MAP_FILE), model.silence[0]
+        return Labels(source, exp / ALIGNER_FILE, *names, data.data.mfcc_options)
+
+    labels = None if ali is None else labels_of(ali, features)
+    if dev_ali is not None:
+        frames_of_dev, spool = (
+            open_dev(dev, Path(dev_ali), dev_transform_dir, exp, model.dim),
+            Spool(),
         )
+        found = spool_labelled(
+            frames_of_dev, labels_of(dev_ali, frames_of_dev), spool, max_skipped, nj
+        )
+        dev_set = PhoneDevSet(spool, found, scoring, duration_step, None, nj)
+        model = model.reweighted(*dev_set.tune_fully(model, "dev"))
+    decoder = PhoneDecoder(model, duration_step)
 
     def work(key: str) -> tuple[list[Phone], list[Phone] | None, bytes]:
         emissions = decoder.emissions(features(key))

@@ -1,40 +1,138 @@
-"""A phone model's errors on held-out data."""
+"""A phone model's errors on held-out data, and the weights that make them fewest."""
 
+import functools
+import logging
+import math
 from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
 
-from kaldi_margin.base.errors import Skip
+import numpy as np
+from scipy.optimize import minimize
+
+from kaldi_margin.base.errors import InputError, Skip
+from kaldi_margin.base.spool import Spool
 from kaldi_margin.base.threads import thread_map
-from kaldi_margin.base.types import Array
+from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin.data.features import Features
+from kaldi_margin.data.pipeline import Pipeline, own_transforms, warn_of_missing_transforms
+from kaldi_margin.evaluation.edits import edit_distance
 from kaldi_margin.evaluation.errors import Transcripts, count_errors
 from kaldi_margin.phones.decoder import PhoneDecoder, PhoneScoring
 from kaldi_margin.phones.labels import Phone
 from kaldi_margin.phones.model import PhoneModel
 from kaldi_margin.training.selection import DevResult, array_digest
 
+log = logging.getLogger(__name__)
+
+_TUNING_FRAMES = 150_000  # More would take longer than an epoch, and change little.
+
+
+class Weights(NamedTuple):
+    """The arguments of `PhoneModel.reweighted`."""
+
+    lm_weight: float = 1.0
+    penalty: float = 0.0
+
+
+class Effort(NamedTuple):
+    decodes: int
+    step: Weights  # the first that is tried: a factor, and a sum
+
+
+# A likelihood's weights are far from the best. Training keeps them near it.
+THOROUGH, BRIEF = Effort(40, Weights(3.0, 10.0)), Effort(8, Weights(1.35, 4.0))
+
+
+def check_dev(dev: object, dev_ali: PathLike | None) -> None:
+    if (dev is None) != (dev_ali is None):
+        raise InputError("--dev and --dev-ali go together: dev is scored against those labels")
+
+
+def open_dev(
+    dev: object, dev_ali: Path, transform_dir: PathLike | None, system: Path, dim: int | None
+) -> Features:
+    """Dev's features, made as those of the directory `system` are."""
+    transforms = transform_dir or own_transforms(dev_ali)
+    if not transforms and own_transforms(system):
+        raise InputError(f"{system} has fMLLR transforms, so dev needs --dev-transform-dir")
+    warn_of_missing_transforms(system, transforms)
+    return Features(dev, Pipeline.read(system, transforms), dim)
+
 
 class PhoneDevSet:
+    """Measures each model at its own best weights near `start`, or if that is None as it is."""
+
     def __init__(
         self,
         features: Mapping[str, Array],
         labels: Mapping[str, Sequence[Phone]],
         scoring: PhoneScoring,
         duration_step: int,
+        scratch: Path | None,
         nj: int | None,
     ) -> None:
         self._features, self._labels, self._scoring = features, labels, scoring
-        self._duration_step, self._nj = duration_step, nj
+        self._duration_step, self._scratch, self._nj = duration_step, scratch, nj
         self.references: Transcripts = {key: scoring.string(p) for key, p in labels.items()}
         self.digest = array_digest(self.references, *features.values())
+        frames = sum(phone.length for phones in labels.values() for phone in phones)
+        self._sample = list(labels)[:: math.ceil(frames / _TUNING_FRAMES)]
+        self.start: Weights | None = None
+        self._found: dict[str, Weights] = {}
+
+    def tune(self, model: PhoneModel, start: Weights, effort: Effort) -> Weights:
+        """The weights with the fewest errors that a simplex search finds. `start` wins a tie."""
+        decoder, emissions = PhoneDecoder(model, self._duration_step), Spool(self._scratch)
+        scores = thread_map(lambda k: decoder.emissions(self._features[k]), self._sample, self._nj)
+        for key, matrix in zip(self._sample, scores, strict=True):
+            emissions.add(key, matrix)
+
+        def weights_at(point: Array) -> Weights:
+            lm_weight = start.lm_weight * effort.step.lm_weight ** float(np.clip(point[0], -6, 6))
+            penalty = start.penalty + effort.step.penalty * float(point[1])
+            return Weights(float(f"{lm_weight:.3g}"), round(penalty, 1))
+
+        @functools.cache
+        def errors(weights: Weights) -> int:
+            decoder = PhoneDecoder(model.reweighted(*weights), self._duration_step)
+
+            def count(key: str) -> int:
+                found = self._scoring.string(_recognize(decoder, emissions[key]))
+                return edit_distance(self.references[key], found)
+
+            return sum(thread_map(count, self._sample, self._nj))
+
+        tried = [start]
+
+        def measure(point: Array) -> int:
+            tried.append(weights_at(point))
+            return errors(tried[-1])
+
+        limits = {"maxfev": effort.decodes, "xatol": 0.1, "fatol": math.inf}
+        simplex = {"initial_simplex": [[0, 0], [1, 0], [0, 1]]}
+        minimize(measure, [0, 0], method="Nelder-Mead", options=limits | simplex)
+        return min(tried, key=errors)
+
+    def tune_fully(self, model: PhoneModel, name: object) -> Weights:
+        weights = self.tune(model, Weights(), THOROUGH)
+        log.info("Best on %s: LM weight %g, insertion penalty %g", name, *weights)
+        return weights
+
+    def weights_for(self, model: PhoneModel) -> Weights:
+        if self.start is None:
+            return Weights()
+        digest = array_digest(model.matrices, model.transitions, model.durations)
+        if digest not in self._found:
+            self._found[digest] = self.tune(model, self.start, BRIEF)
+        return self._found[digest]
 
     def __call__(self, model: PhoneModel, searcher: PhoneModel) -> DevResult:
-        decoder = PhoneDecoder(model, self._duration_step)
+        weights = self.weights_for(model)
+        decoder = PhoneDecoder(model.reweighted(*weights), self._duration_step)
 
         def decode(key: str) -> list[Phone]:
-            emissions = decoder.emissions(self._features[key])
-            try:
-                return decoder(emissions)
-            except Skip:
-                return [Phone("", len(emissions))]
+            return _recognize(decoder, decoder.emissions(self._features[key]))
 
         found = dict(zip(self._labels, thread_map(decode, self._labels, self._nj), strict=True))
         hypotheses = {key: self._scoring.string(phones) for key, phones in found.items()}
@@ -47,5 +145,13 @@ class PhoneDevSet:
             "smoothed_errors": float(rate.errors + rate.words * wrong / frames) / 2,
             "words": rate.words,
             "frame_error_rate": float(100 * wrong / frames),
+            **weights._asdict(),
         }
         return DevResult(metrics, hypotheses)
+
+
+def _recognize(decoder: PhoneDecoder, emissions: Array) -> list[Phone]:
+    try:
+        return decoder(emissions)
+    except Skip:
+        return [Phone("", len(emissions))]

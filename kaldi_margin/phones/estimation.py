@@ -67,7 +67,8 @@ def estimate_phone_model(
     transitions, allowed = _transitions(labellings, size, shape.states)
     durations = _gammas(labellings, size)
 
-    spool, sample, utterances = Spool(scratch), [], zip(labellings, features, strict=True)
+    sample: list[Array] = []
+    spool, utterances = Spool(scratch), zip(labellings, features, strict=True)
     while chunk := list(itertools.islice(utterances, _CHUNK)):
         groups = _frames_by_bin(chunk, size, shape.bins, int(limits.max()))
         for unit, (frames, runs) in enumerate(groups):

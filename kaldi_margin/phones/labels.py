@@ -8,11 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_margin.base.errors import InputError, Skip
+from kaldi_margin.base.spool import Spool
 from kaldi_margin.base.text import read_keyed, read_lines
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.alignments import Alignments
 from kaldi_margin.data.ctm import TimedLabels, read_ctm
+from kaldi_margin.data.features import Features
 from kaldi_margin.data.mfcc import mfcc_option
+from kaldi_margin.data.utterances import map_utterances
 from kaldi_margin.kaldi.lang import Symbols
 from kaldi_margin.kaldi.model import read_model
 
@@ -128,6 +131,24 @@ class Labels:
         if phones and (num_frames - at <= _SLACK or phones[-1].name == self._silence):
             return [*phones[:-1], Phone(phones[-1].name, phones[-1].length + num_frames - at)]
         return [*phones, Phone(self._silence, num_frames - at)]
+
+
+def spool_labelled(
+    features: Features, labels: Labels, spool: Spool, max_skipped: float, nj: int | None
+) -> dict[str, list[Phone]]:
+    """Each usable utterance's phones. Its features go to the spool."""
+
+    def work(key: str) -> tuple[Array, list[Phone]]:
+        matrix = features(key)
+        return matrix, labels(key, len(matrix))
+
+    data, phones = features.data, {}
+    for key, found in map_utterances(
+        "Reading", work, list(data.speakers), data.name, max_skipped, nj
+    ):
+        spool.add(key, found[0])
+        phones[key] = found[1]
+    return phones
 
 
 def _read_phn(path: Path, rate: float, lag: float) -> TimedLabels:

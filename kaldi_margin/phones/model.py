@@ -8,6 +8,7 @@ A Gaussian scores a frame x as `offset` - z' M z, with z = (x, 1) and M positive
 (Sha and Saul, eq. 12). That is linear in the products of z, as are the statistics that train it.
 """
 
+import dataclasses
 import functools
 from dataclasses import dataclass
 from functools import cached_property
@@ -74,7 +75,7 @@ def symmetric(vectors: Array, dim: int) -> Array:
     rows, columns, _ = product_layout(dim)
     index = np.empty((dim + 1, dim + 1), np.int64)
     index[rows, columns] = index[columns, rows] = np.arange(len(rows))
-    return vectors[..., index]
+    return vectors.take(index, axis=-1)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -114,6 +115,14 @@ class PhoneModel:
         firsts = np.flatnonzero(self.begins_phone[np.append(-1, labels[:-1]), labels])
         return Segments.tiling(
             np.add.reduceat(segments.lengths, firsts), labels[firsts] // self.states
+        )
+
+    def reweighted(self, lm_weight: float, penalty: float) -> "PhoneModel":
+        """With transitions and durations times `lm_weight`, and each phone costing `penalty`."""
+        transitions = lm_weight * self.transitions
+        transitions[:, :-1] -= penalty * (self.begins_phone & self.allowed)[:, :-1]
+        return dataclasses.replace(
+            self, transitions=transitions, durations=lm_weight * self.durations
         )
 
     def searched_durations(self, step: int) -> Array:

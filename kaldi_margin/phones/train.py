@@ -7,10 +7,9 @@ from pathlib import Path
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import copy_file, exclusive, mirror, write_lines
 from kaldi_margin.base.spool import Spool
-from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.pipeline import Pipeline, own_transforms
-from kaldi_margin.data.utterances import map_utterances
 from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.phones.decoder import PhoneScoring
 from kaldi_margin.phones.decoding import (
@@ -18,10 +17,17 @@ from kaldi_margin.phones.decoding import (
     PHONE_MAP_FILE,
     SCORING_MAP_FILE,
 )
-from kaldi_margin.phones.dev import PhoneDevSet
+from kaldi_margin.phones.dev import PhoneDevSet, Weights, check_dev, open_dev
 from kaldi_margin.phones.estimation import Shape, estimate_phone_model
 from kaldi_margin.phones.file import MAX_DURATION, read_phone_model, write_phone_model
-from kaldi_margin.phones.labels import Labels, Phone, divide, plain_phone_names, read_phone_map
+from kaldi_margin.phones.labels import (
+    Labels,
+    Phone,
+    divide,
+    plain_phone_names,
+    read_phone_map,
+    spool_labelled,
+)
 from kaldi_margin.phones.model import PhoneModel, Segments
 from kaldi_margin.phones.parameters import PhoneParametrization
 from kaldi_margin.phones.space import PhoneCorpus, Rules
@@ -29,6 +35,7 @@ from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.method import DEFAULT_OPTIMIZER, Method, choose_method
 from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.plugin.options import Facts, Option, flag
+from kaldi_margin.training.checkpoints import Checkpoints
 from kaldi_margin.training.corpus import System
 from kaldi_margin.training.loop import Loop, Training
 from kaldi_margin.training.runners import LocalRunner
@@ -77,6 +84,7 @@ def train_phones(
     max_duration: int = 50,
     duration_step: int = 1,
     pull_to: str = "ml",
+    tune: bool = True,
     stage: int | None = None,
     nj: int | None = None,
     **options: object,
@@ -95,8 +103,7 @@ def train_phones(
     Option("duration_step", int, low=1).parse(duration_step)
     if model == "smm" and (convex or init != "ml" or not settings.unnormalized):
         raise InputError("--convex, --init segments and --unnormalized false need --model hmm")
-    if (dev is None) != (dev_ali is None):
-        raise InputError("--dev and --dev-ali go together: dev is scored against those labels")
+    check_dev(dev, dev_ali)
     if exp.resolve() == ali.resolve():
         raise InputError(f"{exp} holds the inputs, which training would overwrite")
     language.check_phones(ali)
@@ -106,29 +113,33 @@ def train_phones(
     with exclusive(exp):
         spool = Spool(exp)
         labels = source.read(frames, ali, spool, settings.max_skipped, nj)
-        dev_set = None
+        scoring, dev_set = PhoneScoring(source.scoring_map, source.silence), None
         if dev_ali is not None:
-            transforms = dev_transform_dir or own_transforms(Path(dev_ali))
-            if own_transforms(ali) and not transforms:
-                raise InputError(f"{ali} has fMLLR transforms, so dev needs --dev-transform-dir")
-            dev_frames, dev_spool = (
-                Features(dev, Pipeline.read(ali, transforms), frames.dim),
-                Spool(exp),
-            )
+            dev_frames = open_dev(dev, Path(dev_ali), dev_transform_dir, ali, frames.dim)
+            dev_spool = Spool(exp)
             dev_labels = source.read(dev_frames, dev_ali, dev_spool, settings.max_skipped, nj)
-            scoring = PhoneScoring(source.scoring_map, source.silence)
-            dev_set = PhoneDevSet(dev_spool, dev_labels, scoring, duration_step, nj)
+            dev_set = PhoneDevSet(dev_spool, dev_labels, scoring, duration_step, exp, nj)
 
         phones = sorted({phone.name for utterance in labels.values() for phone in utterance})
         ids = {name: number for number, name in enumerate(phones)}
         labellings = {key: Segments.tiling(*divide(p, ids, states)) for key, p in labels.items()}
-        seed = estimate_phone_model(
+        stored = _stored_seed(exp / "segments" if init == "segments" else exp, stage)
+        seed = stored or estimate_phone_model(
             shape, phones, source.silence, list(labellings.values()), spool.values(), nj, exp
         )
         log.info("ML initialization: %d phones, %d labels", len(phones), seed.num_labels)
+        start = Weights()
+        if tune and not (stored and settings.unnormalized):
+            held_out = dev_set or PhoneDevSet(spool, labels, scoring, duration_step, exp, nj)
+            start = held_out.tune_fully(seed, "dev" if dev_set else "the training data")
+        if settings.unnormalized:  # Training then goes on from the tuned model.
+            seed, start = seed.reweighted(*start), Weights()
+        if tune and dev_set:
+            dev_set.start = start
         rules = Rules(settings.acwt, duration_step, seed if convex else None)
         record = shape._asdict() | {"convex": convex, "init": init, "pull_to": pull_to}
-        record |= {"duration_step": duration_step} | ({"criterion": "ml"} if is_ml else {})
+        record |= {"duration_step": duration_step, "tune": tune}
+        record |= {"criterion": "ml"} if is_ml else {}
         digest = array_digest(
             phones, *(a for key, s in labellings.items() for a in (spool[key], *s))
         )
@@ -137,12 +148,17 @@ def train_phones(
             seed: PhoneModel, method: Method, rules: Rules, dev: PhoneDevSet | None, exp: Path
         ) -> Training:
             update, unnormalized = method.settings.update, method.settings.unnormalized
+
+            def write(path: Path, model: PhoneModel) -> None:
+                weights = Weights() if rules.classify else dev.weights_for(model) if dev else start
+                write_phone_model(path, model.reweighted(*weights))
+
             system = System(
                 parametrization=PhoneParametrization(seed, update, unnormalized, pull_to),
                 inputs={"training data": digest},
                 num_skipped=len(frames.data.speakers) - len(labels),
                 suffix=".npz",
-                write=write_phone_model,
+                write=write,
                 begin=lambda exp: source.describe_in(exp, frames),
                 spell=lambda words: [phones[word - 1] for word in words],
             )
@@ -158,6 +174,14 @@ def train_phones(
             classifying = rules._replace(acwt=brief.settings.acwt, classify=True)
             seed = read_phone_model(run(seed, brief, classifying, None, exp / "segments").model)
         return run(seed, method, rules, dev_set, exp)
+
+
+def _stored_seed(exp: Path, stage: int | None) -> PhoneModel | None:
+    """That of a run which is going on. Its optimizer's state is relative to it."""
+    files = exp / "0.npz", exp / "checkpoints" / "0.npz"
+    if (stage is not None and stage <= 0) or not all(file.exists() for file in files):
+        return None
+    return Checkpoints(exp).read(0).restore(read_phone_model(files[0]))
 
 
 def _check_shape(shape: Shape) -> Shape:
@@ -217,21 +241,9 @@ class _Source:
     def read(
         self, frames: Features, ali: PathLike, spool: Spool, max_skipped: float, nj: int | None
     ) -> dict[str, list[Phone]]:
-        """Each usable utterance's phones. Its features go to the spool."""
         data, files = frames.data, (self.ali / "final.mdl", self.lang.path / "phones.txt")
         labels = Labels(ali, *files, self.phone_map, self._silences[0], data.mfcc_options)
-
-        def work(key: str) -> tuple[Array, list[Phone]]:
-            matrix = frames(key)
-            return matrix, labels(key, len(matrix))
-
-        phones = {}
-        for key, found in map_utterances(
-            "Reading", work, list(data.speakers), data.name, max_skipped, nj
-        ):
-            spool.add(key, found[0])
-            phones[key] = found[1]
-        return phones
+        return spool_labelled(frames, labels, spool, max_skipped, nj)
 
     def describe_in(self, exp: Path, frames: Features) -> None:
         frames.describe_in(exp)

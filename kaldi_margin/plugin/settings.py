@@ -56,6 +56,6 @@ RESERVED_NAMES = frozenset(
     ali bins cache_dir cmd config convex criterion data denlats dev dev_ali dev_transform_dir
     duration_step executor exp features gaussians grammar graph help init json labels lang lexicon
     max_duration method methods mfcc_config model nj no_pipes optimizer phone_map pooling pull_to
-    quiet scheduler scoring_map stage states system test test_transform_dir totgauss train
+    quiet scheduler scoring_map stage states system test test_transform_dir totgauss train tune
     """.split()  # noqa: SIM905
 )

@@ -1,6 +1,8 @@
 """train-phones and decode-phones."""
 
+import itertools
 import json
+import shutil
 from pathlib import Path
 
 import kaldiio
@@ -12,7 +14,7 @@ from helpers import EXPECTED, directories
 from kaldi_margin.base.records import read_record, write_record
 from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.data.ctm import read_ctm
-from kaldi_margin.phones.file import read_phone_model
+from kaldi_margin.phones.file import read_phone_model, write_phone_model
 
 INPUTS = directories("tri3")[:3]
 ALI = INPUTS[2]
@@ -28,16 +30,21 @@ DECODE = ["decode-phones", "--transform-dir", ALI, "--ali", ALI, "out", "data/tr
         "--model hmm --criterion mmi --unnormalized false --optimizer cg",
         "--model hmm --criterion mce",
         "--model smm --pooling mean --gaussians 2 --pull-to zero",
-        "--model smm --states 3 --bins 1 --features tc --duration-step 3 --batch-size 0",
+        "--model smm --states 3 --bins 1 --features tc --duration-step 3",
         "--model smm --criterion perceptron --max-duration 8",
     ],
 )
-def test_training_raises_the_objective_and_the_model_decodes(options, tiny, cli):
-    found = json.loads(
-        cli("train-phones", "--json", "--num-iters", 3, *options.split(), *INPUTS, "out").out
-    )
-    assert found["history"][-1]["objective"] > found["history"][0]["objective"]
-    assert cli(*DECODE).out.startswith("%FER ")
+def test_training_lowers_the_frame_errors_and_the_model_decodes(options, tiny, cli):
+    common = ["--json", "--num-iters", 4, "--batch-size", 4, "--learning-rate", 0.02]
+    common = common[:3] if "cg" in options else common
+    common += [*options.split(), *([] if "--criterion" in options else ["--boost", 0.1])]
+    history = json.loads(cli("train-phones", *common, *INPUTS, "out").out)["history"]
+    shutil.copytree("out", "ml")
+    shutil.copy("out/segments/0.npz" if "segments" in options else "out/0.npz", "ml/final.npz")
+    before = km.decode_phones("ml", "data/train", "decoded", ali=ALI, transform_dir=ALI)
+    after = json.loads(cli(*DECODE, "--json").out)
+    assert history[-1]["objective"] > history[0]["objective"]
+    assert after["frame_error_rate"] < before.frame_error_rate
     strings, timed = read_transcripts("decoded/hyp.txt"), read_ctm("decoded/phones.ctm")
     assert strings == {key: [p for p, _, _ in row if p != "SIL"] for key, row in timed.items()}
     assert sum(duration for _, _, duration in timed["f1-0"]) == pytest.approx(1.89)
@@ -51,6 +58,50 @@ def test_ml_stops_at_the_start_and_dev_selects(tiny, cli):
     assert found["final_errors"]["errors"] < found["seed_errors"]["errors"]
     assert f"[ {found['final_errors']['errors']} / " in cli(*DECODE).out
     assert km.info("out/final.npz")["kind"] == "phone HMM"
+
+
+@pytest.fixture
+def held_out(tiny):
+    km.align("data/test", "data/lang", "exp/mono", "ali_test")
+    return {"dev": "data/test", "dev_ali": "ali_test"}
+
+
+def errors_on_dev(exp, **options):
+    return km.decode_phones(exp, "data/test", "decoded", ali="ali_test", **options).errors.errors
+
+
+@pytest.mark.parametrize("kind", ["hmm", "smm"])
+def test_the_ml_model_is_tuned_about_as_well_as_by_a_grid(kind, held_out):
+    inputs, options = directories()[:3], {"model": kind, "criterion": "ml", **held_out}
+    km.train_phones(*inputs, "plain", tune=False, **options)
+    training = km.train_phones(*inputs, "tuned", **options)
+    untuned, retuned = errors_on_dev("plain"), errors_on_dev("plain", **held_out)
+    plain, grid = read_phone_model("plain/final.npz"), []
+    for weights in itertools.product((1, 2, 4, 8), (0, 10, 20)):
+        write_phone_model("plain/final.npz", plain.reweighted(*weights))
+        grid.append(errors_on_dev("plain"))
+    assert grid[0] == untuned
+    assert errors_on_dev("tuned") == training.final_errors.errors <= retuned < untuned
+    assert retuned <= 1.1 * min(grid) + 1
+
+
+def test_without_dev_the_ml_model_is_tuned_on_the_training_data(held_out):
+    for exp, tune in (("plain", False), ("tuned", True)):
+        km.train_phones(*directories()[:3], exp, criterion="ml", tune=tune)
+    assert errors_on_dev("tuned") < errors_on_dev("plain")
+
+
+@pytest.mark.parametrize("options", [{}, {"criterion": "mmi", "unnormalized": False}])
+def test_a_tuned_run_that_is_cut_short_ends_at_the_same_model(options, held_out):
+    for exp, iterations in (("whole", 2), ("cut", 1), ("cut", 2)):
+        training = km.train_phones(
+            *directories()[:3], exp, num_iters=iterations, **held_out, **options
+        )
+    for name in ("2.npz", "final.npz"):
+        whole, cut = (read_phone_model(f"{exp}/{name}") for exp in ("whole", "cut"))
+        assert np.array_equal(whole.matrices, cut.matrices)
+        assert np.array_equal(whole.transitions, cut.transitions)
+    assert errors_on_dev("cut") == training.final_errors.errors
 
 
 def test_a_ctm_gives_the_model_that_its_alignments_do(tiny):

@@ -14,7 +14,7 @@ from scipy import stats
 import twins
 from kaldi_margin.phones.estimation import Shape, estimate_phone_model, fit_mixture
 from kaldi_margin.phones.model import QuadraticScorer, Segments, bin_layout
-from kaldi_margin.phones.parameters import PhoneParametrization
+from kaldi_margin.phones.parameters import PhoneParametrization, num_weights, split_weights
 from kaldi_margin.phones.segmental import make_trellis
 from kaldi_margin.phones.space import PhoneCorpus, Rules
 from kaldi_margin.plugin.method import choose_method
@@ -91,6 +91,54 @@ def test_search_agrees_with_enumeration(shape, seed):
     del by_string[space.reference().words]
     expected = sorted(by_string.values(), reverse=True)[:3]
     assert [rival.value for rival in space.competitors(3)] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_reweighting_scales_all_but_the_content_and_charges_each_phone(shape):
+    case = Case(SHAPES[shape])
+    model, features, path = case.model, case.features["u5"], case.labellings["u5"]
+    phones = len(model.phone_segments(path := path.limited(model.limits)).labels)
+    bare = dataclasses.replace(
+        model, transitions=0 * model.transitions, durations=0 * model.durations
+    )
+    plain, content, reweighted = (
+        twins.labelling_score(m, features, *path[1:]) for m in (model, bare, model.reweighted(3, 7))
+    )
+    assert reweighted == pytest.approx(content + 3 * (plain - content) - 7 * phones)
+
+
+@pytest.mark.parametrize("shape", ["hmm-states-mixtures", "smm"])
+def test_pruning_loses_no_flow_in_a_long_utterance(shape):
+    model = Case(SHAPES[shape]).model
+    scorer, features = QuadraticScorer(model), np.random.default_rng(0).normal(size=(3000, 2))
+    trellis = make_trellis(model, scorer.emissions(scorer.gaussians(scorer.expand(features))))
+    occupancies = []
+    for floor in (1e-3, 1e-12):
+        found = trellis.search(soft=True, floor=floor)
+        assert found.weights @ found.segments.lengths == pytest.approx(3000)
+        _, states, weights = trellis.posterior(found.segments, found.weights)
+        occupancies.append(np.bincount(states, weights))
+    assert_allclose(*occupancies, rtol=0.05)
+
+
+def test_a_model_with_more_labels_than_a_vector_holds():
+    random, size = np.random.default_rng(0), 17
+    path = Segments.tiling(random.integers(1, 3, 200), random.integers(size, size=200))
+    features = random.normal(size=(path.ends[-1], 2)) + path.by_frame()[:, None] / 9
+    names = [f"p{number}" for number in range(size)]
+    shape = Shape("smm", 1, 2, 2, "sum", "tdc", 2)
+    model = estimate_phone_model(shape, names, names[:1], [path], [features], 1)
+    right, few = Segments.tiling([2, 1], [16, 9]), features[:3]
+    space = PhoneCorpus({"u": few}, {"u": right}, Rules(1.0), np.float64).open(0, model, model)
+    paths = [p for p in twins.labellings(model, 3) if p != ((2, 1), (16, 9))]
+    scores = np.array([twins.labelling_score(model, few, *p) for p in paths])
+    assert space.best_wrong().value == pytest.approx(scores.max())
+    total, sums = space.log_sum(wrong_only=True), np.zeros((2, num_weights(model)))
+    assert total.value == pytest.approx(twins.log_sum(scores))
+    space.accumulate(total, sums)
+    counts = np.array([np.bincount(labels, minlength=size) for _, labels in paths])
+    expected = np.exp(scores - total.value) @ counts
+    assert_allclose(split_weights(model, sums[0])[2][:, 2], expected, atol=1e-6)
 
 
 def test_wrong_paths_keep_their_digits_when_the_margin_is_wide():
