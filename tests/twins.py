@@ -98,6 +98,8 @@ def labelling_score(model, features, lengths, labels):
     """The phone model's score, frame by frame."""
     z = np.column_stack([features, np.ones(len(features))])
     scores = model.offset - np.einsum("ti,bqkij,tj->tbqk", z, model.matrices, z)
+    if model.pooling == "normalized-mean":
+        scores = np.array([frame - log_sum(frame.ravel()) for frame in scores])
     total = sum(model.transitions[a, b] for a, b in itertools.pairwise([-1, *labels, -1]))
     start, bins = 0, len(model.matrices)
     for length, label in zip(lengths, labels, strict=True):
@@ -106,7 +108,7 @@ def labelling_score(model, features, lengths, labels):
             first = b * length // bins
             frames = range(start + first, start + max((b + 1) * length // bins, first + 1))
             by_gaussian = scores[frames, b, :, label].sum(axis=0)
-            share = 1 / len(frames) if model.pooling == "mean" else min(length / bins, 1)
+            share = min(length / bins, 1) if model.pooling == "sum" else 1 / len(frames)
             total += share * (log_sum(by_gaussian) if model.kind == "hmm" else by_gaussian.max())
         start += length
     return total

@@ -91,7 +91,10 @@ def validate(json: bool, **options: Any) -> None:
 )
 @click.option("--bins", default=3, help="SMM: bins in a segment.")
 @click.option(
-    "--pooling", type=click.Choice(["sum", "mean"]), default="sum", help="SMM: of a bin's frames."
+    "--pooling",
+    type=click.Choice(["sum", "mean", "normalized-mean"]),
+    default="sum",
+    help="SMM: of a bin's frames.",
 )
 @click.option("--features", default="tdc", help="SMM: any of t(ransition), d(uration), c(ontent).")
 @click.option("--max-duration", default=50, help="SMM: most frames in a segment.")

@@ -7,7 +7,7 @@ import numpy as np
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.records import read_record, write_record
 from kaldi_margin.base.types import PathLike
-from kaldi_margin.phones.model import PhoneModel
+from kaldi_margin.phones.model import POOLINGS, PhoneModel
 
 _KIND, _VERSION = "kaldi-margin phone model", 1
 MAX_DURATION = 10_000
@@ -38,7 +38,7 @@ def read_phone_model(path: PathLike) -> PhoneModel:
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         raise InputError(f"{path}: the phone model is damaged ({error!r})") from error
     defect = model.find_defect()
-    if model.kind not in ("hmm", "smm") or model.pooling not in ("mean", "sum"):
+    if model.kind not in ("hmm", "smm") or model.pooling not in POOLINGS:
         defect = "an unknown kind or pooling"
     if not defect and not ((model.limits >= 1) & (model.limits <= MAX_DURATION)).all():
         defect = f"a duration limit outside 1 to {MAX_DURATION}"

@@ -20,6 +20,7 @@ from numpy.typing import DTypeLike
 from kaldi_margin.base.jit import vector_kernel
 from kaldi_margin.base.types import Array
 
+POOLINGS = ("sum", "mean", "normalized-mean")
 _FINE_DURATIONS = 8  # A coarser search still tries each duration up to this.
 
 
@@ -53,7 +54,7 @@ def bin_layout(longest: int, bins: int, pooling: str) -> tuple[Array, Array]:
     durations = np.arange(longest + 1)[:, None]
     first = np.arange(bins) * durations // bins
     last = np.maximum((np.arange(bins) + 1) * durations // bins, first + 1)
-    weights = 1 / (last - first) if pooling == "mean" else np.minimum(durations / bins, first + 1.0)
+    weights = np.minimum(durations / bins, first + 1.0) if pooling == "sum" else 1 / (last - first)
     return np.stack([first, last], axis=2).astype(np.int32), np.minimum(weights, 1.0)
 
 
@@ -84,7 +85,7 @@ class PhoneModel:
     phones: tuple[str, ...]
     silence: tuple[str, ...]
     states: int
-    pooling: str  # a bin scores the "mean" or the "sum" of its frames
+    pooling: str  # how a bin's frames make its score: see POOLINGS
     features: str  # those of t(ransition), d(uration) and c(ontent) that are in use
     offset: float
     matrices: Array  # [bins, Gaussians, labels, dim + 1, dim + 1]
@@ -175,10 +176,17 @@ class QuadraticScorer:
 
     def emissions(self, gaussians: Array) -> Array:
         """What the search adds up. The HMM sums a mixture; the SMM picks one Gaussian a bin."""
-        if self.model.kind == "smm" or gaussians.shape[2] == 1:
-            return gaussians
-        peaks = gaussians.max(axis=2, keepdims=True)
-        return peaks + np.log(np.exp(gaussians - peaks).sum(axis=2, keepdims=True))
+        if self.model.kind == "hmm":
+            return gaussians if gaussians.shape[2] == 1 else _log_sum(gaussians, (2,))
+        if self.model.pooling == "normalized-mean":
+            # Or a path could hide its unlikely frames, whatever their label, in long segments.
+            return gaussians - _log_sum(gaussians, (1, 2, 3))
+        return gaussians
+
+
+def _log_sum(scores: Array, axes: tuple[int, ...]) -> Array:
+    peaks = scores.max(axis=axes, keepdims=True)
+    return peaks + np.log(np.exp(scores - peaks).sum(axis=axes, keepdims=True))
 
 
 @vector_kernel

@@ -201,10 +201,18 @@ class PhoneSpace(HostSpace):
             counts, ends = self._steps[frames], self._steps.cumsum()[frames]
             frames = (ends - counts.cumsum()).repeat(counts) + np.arange(counts.sum())
             states, weights = states.repeat(counts), weights.repeat(counts)
-        if self._emissions is not self._gaussians:
+        floor = 0.1 * _FLOORS[self._expanded.dtype] * np.abs(weights).max(initial=0)
+        if self._model.kind == "smm" and self._emissions is not self._gaussians:
+            # What a frame gives to some Gaussians, its normalizer takes from all.
+            dense = np.exp(self._emissions).reshape(self.num_frames, -1)
+            dense *= -np.bincount(frames, weights, self.num_frames)[:, None]
+            dense[frames, states] += weights
+            frames, states = np.nonzero(np.abs(dense) > floor)
+            weights = dense[frames, states].astype(np.float64)
+        elif self._emissions is not self._gaussians:
             whole = self._emissions[frames, 0, :, states]
             shares = weights[:, None] * np.exp(self._gaussians[frames, 0, :, states] - whole)
-            entries, gaussians = np.nonzero(np.abs(shares) > _FLOORS[self._expanded.dtype])
+            entries, gaussians = np.nonzero(np.abs(shares) > floor)
             frames, weights = frames[entries], shares[entries, gaussians]
             states = gaussians * self._model.num_labels + states[entries]
         return Posterior(frames.astype(np.int32), states.astype(np.int32), weights)

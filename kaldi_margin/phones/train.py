@@ -28,7 +28,7 @@ from kaldi_margin.phones.labels import (
     read_phone_map,
     spool_labelled,
 )
-from kaldi_margin.phones.model import PhoneModel, Segments
+from kaldi_margin.phones.model import POOLINGS, PhoneModel, Segments
 from kaldi_margin.phones.parameters import PhoneParametrization
 from kaldi_margin.phones.space import PhoneCorpus, Rules
 from kaldi_margin.plugin.criterion import Criterion
@@ -190,7 +190,7 @@ def _check_shape(shape: Shape) -> Shape:
         (Option("states", int, low=1, high=10), shape.states),
         (Option("gaussians", int, low=1, high=64), shape.gaussians),
         (Option("bins", int, low=1, high=20), shape.bins),
-        (Option("pooling", str, choices=("mean", "sum")), shape.pooling),
+        (Option("pooling", str, choices=POOLINGS), shape.pooling),
         (Option("max_duration", int, low=1, high=MAX_DURATION), shape.max_duration),
     ):
         option.parse(value)

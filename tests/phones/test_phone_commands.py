@@ -29,7 +29,7 @@ DECODE = ["decode-phones", "--transform-dir", ALI, "--ali", ALI, "out", "data/tr
         "--model hmm --gaussians 2 --convex true --init segments",
         "--model hmm --criterion mmi --unnormalized false --optimizer cg",
         "--model hmm --criterion mce",
-        "--model smm --pooling mean --gaussians 2 --pull-to zero",
+        "--model smm --pooling normalized-mean --gaussians 2 --pull-to zero",
         "--model smm --states 3 --bins 1 --features tc --duration-step 3",
         "--model smm --criterion perceptron --max-duration 8",
     ],

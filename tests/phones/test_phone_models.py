@@ -27,6 +27,7 @@ SHAPES = {
     "hmm-states-mixtures": Shape("hmm", 2, 2, 1, "sum", "tc", 1),
     "smm": Shape("smm", 1, 1, 3, "sum", "tdc", 4),
     "smm-mean-mixtures": Shape("smm", 1, 2, 2, "mean", "tdc", 3),
+    "smm-normalized": Shape("smm", 1, 2, 2, "normalized-mean", "tdc", 3),
     "smm-sub-phones": Shape("smm", 2, 1, 1, "sum", "tdc", 2),
     "smm-no-duration": Shape("smm", 1, 1, 2, "sum", "tc", 4),
 }
