@@ -88,7 +88,7 @@ def decode_phones(
         found = spool_labelled(
             frames_of_dev, labels_of(dev_ali, frames_of_dev), spool, max_skipped, nj
         )
-        dev_set = PhoneDevSet(spool, found, scoring, duration_step, None, nj)
+        dev_set = PhoneDevSet(spool, found, scoring, True, duration_step, None, nj)
         model = model.reweighted(*dev_set.tune_fully(model, "dev"))
     decoder = PhoneDecoder(model, duration_step)
 

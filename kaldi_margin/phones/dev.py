@@ -20,19 +20,12 @@ from kaldi_margin.evaluation.edits import edit_distance
 from kaldi_margin.evaluation.errors import Transcripts, count_errors
 from kaldi_margin.phones.decoder import PhoneDecoder, PhoneScoring
 from kaldi_margin.phones.labels import Phone
-from kaldi_margin.phones.model import PhoneModel
+from kaldi_margin.phones.model import AS_IT_IS, PhoneModel, Weights
 from kaldi_margin.training.selection import DevResult, array_digest
 
 log = logging.getLogger(__name__)
 
 _TUNING_FRAMES = 150_000  # More would take longer than an epoch, and change little.
-
-
-class Weights(NamedTuple):
-    """The arguments of `PhoneModel.reweighted`."""
-
-    lm_weight: float = 1.0
-    penalty: float = 0.0
 
 
 class Effort(NamedTuple):
@@ -61,13 +54,14 @@ def open_dev(
 
 
 class PhoneDevSet:
-    """Measures each model at its own best weights near `start`, or if that is None as it is."""
+    """Measures each model at its own best weights or, unless it `tunes`, as it is."""
 
     def __init__(
         self,
         features: Mapping[str, Array],
         labels: Mapping[str, Sequence[Phone]],
         scoring: PhoneScoring,
+        tunes: bool,
         duration_step: int,
         scratch: Path | None,
         nj: int | None,
@@ -78,19 +72,19 @@ class PhoneDevSet:
         self.digest = array_digest(self.references, *features.values())
         frames = sum(phone.length for phones in labels.values() for phone in phones)
         self._sample = list(labels)[:: math.ceil(frames / _TUNING_FRAMES)]
-        self.start: Weights | None = None
+        self._tunes = tunes
         self._found: dict[str, Weights] = {}
 
-    def tune(self, model: PhoneModel, start: Weights, effort: Effort) -> Weights:
-        """The weights with the fewest errors that a simplex search finds. `start` wins a tie."""
+    def _tune(self, model: PhoneModel, effort: Effort) -> Weights:
+        """The weights with the fewest errors that a simplex search finds. No change wins a tie."""
         decoder, emissions = PhoneDecoder(model, self._duration_step), Spool(self._scratch)
         scores = thread_map(lambda k: decoder.emissions(self._features[k]), self._sample, self._nj)
         for key, matrix in zip(self._sample, scores, strict=True):
             emissions.add(key, matrix)
 
         def weights_at(point: Array) -> Weights:
-            lm_weight = start.lm_weight * effort.step.lm_weight ** float(np.clip(point[0], -6, 6))
-            penalty = start.penalty + effort.step.penalty * float(point[1])
+            lm_weight = effort.step.lm_weight ** float(np.clip(point[0], -6, 6))
+            penalty = centre + effort.step.penalty * float(point[1])
             return Weights(float(f"{lm_weight:.3g}"), round(penalty, 1))
 
         @functools.cache
@@ -103,7 +97,15 @@ class PhoneDevSet:
 
             return sum(thread_map(count, self._sample, self._nj))
 
-        tried = [start]
+        tried, centre = [AS_IT_IS], 0.0
+        if model.pooling == "mean" and model.kind == "smm" and effort is THOROUGH:
+            # Each phone costs a few frames' log-likelihood, far more than a search would make up.
+            typical = np.mean(
+                [matrix.max(axis=(2, 3)).mean(axis=0) for matrix in emissions.values()], axis=0
+            )
+            shares = np.linspace(0, 1.2, 13) * model.states * float(typical.sum())
+            tried += [Weights(1.0, round(float(penalty), 1)) for penalty in shares]
+            centre = min(tried, key=errors).penalty
 
         def measure(point: Array) -> int:
             tried.append(weights_at(point))
@@ -115,16 +117,16 @@ class PhoneDevSet:
         return min(tried, key=errors)
 
     def tune_fully(self, model: PhoneModel, name: object) -> Weights:
-        weights = self.tune(model, Weights(), THOROUGH)
+        weights = self._tune(model, THOROUGH)
         log.info("Best on %s: LM weight %g, insertion penalty %g", name, *weights)
         return weights
 
     def weights_for(self, model: PhoneModel) -> Weights:
-        if self.start is None:
-            return Weights()
+        if not self._tunes:
+            return AS_IT_IS
         digest = array_digest(model.matrices, model.transitions, model.durations)
         if digest not in self._found:
-            self._found[digest] = self.tune(model, self.start, BRIEF)
+            self._found[digest] = self._tune(model, BRIEF)
         return self._found[digest]
 
     def __call__(self, model: PhoneModel, searcher: PhoneModel) -> DevResult:

@@ -24,6 +24,16 @@ POOLINGS = ("sum", "mean", "normalized-mean")
 _FINE_DURATIONS = 8  # A coarser search still tries each duration up to this.
 
 
+class Weights(NamedTuple):
+    """The arguments of `PhoneModel.reweighted`."""
+
+    lm_weight: float = 1.0
+    penalty: float = 0.0
+
+
+AS_IT_IS = Weights()
+
+
 class Segments(NamedTuple):
     ends: Array  # [segments] int32; one past the last frame
     lengths: Array  # [segments] int32
@@ -118,10 +128,14 @@ class PhoneModel:
             np.add.reduceat(segments.lengths, firsts), labels[firsts] // self.states
         )
 
+    @property
+    def charged(self) -> Array:
+        """The transitions that an insertion penalty applies to."""
+        return self.begins_phone & self.allowed & (np.arange(len(self.allowed)) < self.num_labels)
+
     def reweighted(self, lm_weight: float, penalty: float) -> "PhoneModel":
         """With transitions and durations times `lm_weight`, and each phone costing `penalty`."""
-        transitions = lm_weight * self.transitions
-        transitions[:, :-1] -= penalty * (self.begins_phone & self.allowed)[:, :-1]
+        transitions = lm_weight * self.transitions - penalty * self.charged
         return dataclasses.replace(
             self, transitions=transitions, durations=lm_weight * self.durations
         )

@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 
 from kaldi_margin.base.types import Array
 from kaldi_margin.models.parameters import Parametrization
-from kaldi_margin.phones.model import PhoneModel, product_layout, symmetric
+from kaldi_margin.phones.model import AS_IT_IS, PhoneModel, Weights, product_layout, symmetric
 
 # What one unit of each kind of coordinate is worth, so that one learning rate suits them all.
 _QUADRATIC, _LINEAR, _CONSTANT, _TRANSITION = 0.1, 0.5, 3.0, 10.0
@@ -41,11 +41,20 @@ class PhoneParametrization(Parametrization):
     """Each matrix is taken in the space where the seed's Gaussian is the standard normal.
 
     The scores are linear in these coordinates, so a convex criterion stays convex. Without
-    `unnormalized`, mixtures and transitions are scaled to sum to one, as CML and MCE have them.
+    `unnormalized`, mixtures and transitions are scaled to sum to one, as CML and MCE have them;
+    the transitions before the seed's `weights`, which they keep.
     Sums are [2, weights]: the statistics, and a gradient that is in coordinates already.
     """
 
-    def __init__(self, seed: PhoneModel, update: str, unnormalized: bool, pull_to: str) -> None:
+    def __init__(
+        self,
+        seed: PhoneModel,
+        update: str,
+        unnormalized: bool,
+        pull_to: str,
+        weights: Weights = AS_IT_IS,
+    ) -> None:
+        self._tuned = weights
         self.seed, self._unnormalized, dim = seed, unnormalized, seed.dim
         self._rows, self._columns, multiplicity = product_layout(dim)
         self._has_content = "c" in seed.features
@@ -110,11 +119,17 @@ class PhoneParametrization(Parametrization):
         if not self._unnormalized:
             masses = _log_masses(matrices)[0] + self.seed.offset
             matrices[..., -1, -1] += np.logaddexp.reduce(masses, axis=1, keepdims=True)
-            totals = np.logaddexp.reduce(np.where(allowed, transitions, -np.inf), axis=1)
-            transitions = np.where(allowed, transitions - totals[:, None], 0)
+            totals = np.logaddexp.reduce(self._log_probabilities(transitions), axis=1)
+            transitions = np.where(
+                allowed, transitions - self._tuned.lm_weight * totals[:, None], 0
+            )
         return dataclasses.replace(
             self.seed, matrices=matrices, transitions=transitions, durations=durations
         )
+
+    def _log_probabilities(self, transitions: Array) -> Array:
+        unweighted = (transitions + self._tuned.penalty * self.seed.charged) / self._tuned.lm_weight
+        return np.where(self.seed.allowed, unweighted, -np.inf)
 
     def project(self, point: Array) -> Array:
         if not self._has_content:
@@ -138,7 +153,7 @@ class PhoneParametrization(Parametrization):
             masses, expected = _log_masses(model.matrices)
             counts = products[..., -1].sum(axis=1, keepdims=True) * np.exp(masses + model.offset)
             moments = moments - counts[..., None, None] * expected
-            shares = np.exp(model.transitions) * model.allowed
+            shares = np.exp(self._log_probabilities(model.transitions))
             transitions = transitions - transitions.sum(axis=1, keepdims=True) * shares
         gradient = self._join(-self._whiten @ moments @ self._whiten.mT, transitions, durations)
         split_weights(model, gradient)[0][...] *= self._multiplicity

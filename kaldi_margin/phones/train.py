@@ -17,7 +17,7 @@ from kaldi_margin.phones.decoding import (
     PHONE_MAP_FILE,
     SCORING_MAP_FILE,
 )
-from kaldi_margin.phones.dev import PhoneDevSet, Weights, check_dev, open_dev
+from kaldi_margin.phones.dev import PhoneDevSet, check_dev, open_dev
 from kaldi_margin.phones.estimation import Shape, estimate_phone_model
 from kaldi_margin.phones.file import MAX_DURATION, read_phone_model, write_phone_model
 from kaldi_margin.phones.labels import (
@@ -28,7 +28,7 @@ from kaldi_margin.phones.labels import (
     read_phone_map,
     spool_labelled,
 )
-from kaldi_margin.phones.model import POOLINGS, PhoneModel, Segments
+from kaldi_margin.phones.model import AS_IT_IS, POOLINGS, PhoneModel, Segments, Weights
 from kaldi_margin.phones.parameters import PhoneParametrization
 from kaldi_margin.phones.space import PhoneCorpus, Rules
 from kaldi_margin.plugin.criterion import Criterion
@@ -96,7 +96,9 @@ def train_phones(
     """
     exp, ali, language = Path(exp), Path(ali), Lang(lang)
     shape = _check_shape(Shape(model, states, gaussians, bins, pooling, features, max_duration))
-    method = _choose(criterion, optimizer, options)
+    method = _choose(criterion, optimizer, options, shape)
+    if earlier := _options_of_first_release(exp, method, stage):
+        method, tune = _choose(criterion, optimizer, earlier | options, shape), False
     settings, is_ml = method.settings, criterion == "ml"
     Option("init", str, choices=("ml", "segments")).parse(init)
     Option("pull_to", str, choices=("ml", "zero")).parse(pull_to)
@@ -118,27 +120,34 @@ def train_phones(
             dev_frames = open_dev(dev, Path(dev_ali), dev_transform_dir, ali, frames.dim)
             dev_spool = Spool(exp)
             dev_labels = source.read(dev_frames, dev_ali, dev_spool, settings.max_skipped, nj)
-            dev_set = PhoneDevSet(dev_spool, dev_labels, scoring, duration_step, exp, nj)
+            dev_set = PhoneDevSet(dev_spool, dev_labels, scoring, tune, duration_step, exp, nj)
 
         phones = sorted({phone.name for utterance in labels.values() for phone in utterance})
         ids = {name: number for number, name in enumerate(phones)}
         labellings = {key: Segments.tiling(*divide(p, ids, states)) for key, p in labels.items()}
-        stored = _stored_seed(exp / "segments" if init == "segments" else exp, stage)
-        seed = stored or estimate_phone_model(
-            shape, phones, source.silence, list(labellings.values()), spool.values(), nj, exp
-        )
-        log.info("ML initialization: %d phones, %d labels", len(phones), seed.num_labels)
-        start = Weights()
-        if tune and not (stored and settings.unnormalized):
-            held_out = dev_set or PhoneDevSet(spool, labels, scoring, duration_step, exp, nj)
-            start = held_out.tune_fully(seed, "dev" if dev_set else "the training data")
-        if settings.unnormalized:  # Training then goes on from the tuned model.
-            seed, start = seed.reweighted(*start), Weights()
-        if tune and dev_set:
-            dev_set.start = start
+        if stored := _stored_seed(exp / "segments" if init == "segments" else exp, stage):
+            seed, weights = stored
+        else:
+            seed, weights = (
+                estimate_phone_model(
+                    shape,
+                    phones,
+                    source.silence,
+                    list(labellings.values()),
+                    spool.values(),
+                    nj,
+                    exp,
+                ),
+                AS_IT_IS,
+            )
+            log.info("ML initialization: %d phones, %d labels", len(phones), seed.num_labels)
+            if tune:
+                judge = dev_set or PhoneDevSet(spool, labels, scoring, tune, duration_step, exp, nj)
+                weights = judge.tune_fully(seed, "dev" if dev_set else "the training data")
+                seed = seed.reweighted(*weights)
         rules = Rules(settings.acwt, duration_step, seed if convex else None)
         record = shape._asdict() | {"convex": convex, "init": init, "pull_to": pull_to}
-        record |= {"duration_step": duration_step, "tune": tune}
+        record |= {"duration_step": duration_step, "tune": tune, **weights._asdict()}
         record |= {"criterion": "ml"} if is_ml else {}
         digest = array_digest(
             phones, *(a for key, s in labellings.items() for a in (spool[key], *s))
@@ -150,11 +159,10 @@ def train_phones(
             update, unnormalized = method.settings.update, method.settings.unnormalized
 
             def write(path: Path, model: PhoneModel) -> None:
-                weights = Weights() if rules.classify else dev.weights_for(model) if dev else start
-                write_phone_model(path, model.reweighted(*weights))
+                write_phone_model(path, model.reweighted(*dev.weights_for(model)) if dev else model)
 
             system = System(
-                parametrization=PhoneParametrization(seed, update, unnormalized, pull_to),
+                parametrization=PhoneParametrization(seed, update, unnormalized, pull_to, weights),
                 inputs={"training data": digest},
                 num_skipped=len(frames.data.speakers) - len(labels),
                 suffix=".npz",
@@ -170,18 +178,33 @@ def train_phones(
         first = 0 if stage == 0 else None
         if init == "segments":
             log.info("Classifying segments first")
-            brief = _choose(None, None, {"num_iters": _SEGMENT_ITERATIONS, "seed": settings.seed})
+            brief = _choose(
+                None, None, {"num_iters": _SEGMENT_ITERATIONS, "seed": settings.seed}, shape
+            )
             classifying = rules._replace(acwt=brief.settings.acwt, classify=True)
             seed = read_phone_model(run(seed, brief, classifying, None, exp / "segments").model)
         return run(seed, method, rules, dev_set, exp)
 
 
-def _stored_seed(exp: Path, stage: int | None) -> PhoneModel | None:
-    """That of a run which is going on. Its optimizer's state is relative to it."""
+def _stored_seed(exp: Path, stage: int | None) -> tuple[PhoneModel, Weights] | None:
+    """That of a run which is going on, and the weights in it. Its optimizer's state is relative
+    to that seed."""
     files = exp / "0.npz", exp / "checkpoints" / "0.npz"
     if (stage is not None and stage <= 0) or not all(file.exists() for file in files):
         return None
-    return Checkpoints(exp).read(0).restore(read_phone_model(files[0]))
+    first = Checkpoints(exp).read(0)
+    weights = {name: first.options[name] for name in Weights._fields if name in first.options}
+    return first.restore(read_phone_model(files[0])), Weights(**weights)
+
+
+def _options_of_first_release(exp: Path, method: Method, stage: int | None) -> dict[str, object]:
+    """A run that release 0.1 began goes on with the defaults that it had then."""
+    stored, now = Checkpoints(exp).options(), method.describe()
+    if stage == 0 or "tune" in stored:
+        return {}
+    return {
+        name: stored[name] for name in ("learning_rate", "acwt") if name in stored and name in now
+    }
 
 
 def _check_shape(shape: Shape) -> Shape:
@@ -205,6 +228,7 @@ def _choose(
     criterion: str | Criterion | None,
     optimizer: str | Optimizer | None,
     options: Mapping[str, object],
+    shape: Shape,
 ) -> Method:
     for name in options.keys() & _GMM_ONLY.split():
         raise InputError(f"{flag(name)} is not an option of a phone model")
@@ -218,7 +242,9 @@ def _choose(
             f"optimizer {method.optimizer.name} is refused for a phone model: its update is for "
             "diagonal Gaussians; choose one that follows the gradient"
         )
-    method = choose_method(criterion, optimizer, options, _DEFAULTS, Facts(phone_model=True))
+    # A bin's mean is a fraction of its sum.
+    defaults = _DEFAULTS | ({"acwt": 0.6} if shape.kind == "smm" and shape.pooling != "sum" else {})
+    method = choose_method(criterion, optimizer, options, defaults, Facts(phone_model=True))
     if method.settings.unnormalized and method.settings.ml_weight:
         raise InputError("--ml-weight needs --unnormalized false: only then is there a likelihood")
     return method

@@ -54,6 +54,7 @@ def test_ml_stops_at_the_start_and_dev_selects(tiny, cli):
     cli("train-phones", "--criterion", "ml", *INPUTS, "ml")
     assert sorted(path.name for path in Path("ml").glob("*.npz")) == ["0.npz", "final.npz"]
     dev = ["--dev", "data/train", "--dev-ali", ALI, "--num-iters", 3, "--boost", 0.1]
+    dev += ["--batch-size", 4, "--learning-rate", 0.02]
     found = json.loads(cli("train-phones", "--json", *dev, *INPUTS, "out").out)
     assert found["final_errors"]["errors"] < found["seed_errors"]["errors"]
     assert f"[ {found['final_errors']['errors']} / " in cli(*DECODE).out

@@ -13,7 +13,7 @@ from scipy import stats
 
 import twins
 from kaldi_margin.phones.estimation import Shape, estimate_phone_model, fit_mixture
-from kaldi_margin.phones.model import QuadraticScorer, Segments, bin_layout
+from kaldi_margin.phones.model import QuadraticScorer, Segments, Weights, bin_layout
 from kaldi_margin.phones.parameters import PhoneParametrization, num_weights, split_weights
 from kaldi_margin.phones.segmental import make_trellis
 from kaldi_margin.phones.space import PhoneCorpus, Rules
@@ -179,8 +179,10 @@ def test_gradient(shape, criterion, options, unnormalized, rules):
         criterion, "adam", {"acwt": ACWT, "ml_weight": 0, "pull": 0.01, **options}
     )
     corpus = case.corpus(**({"convex": case.model} if "convex" in rules else rules))
-    coordinates = PhoneParametrization(case.model, "mvw", unnormalized, "ml")
-    problem = HostProblem(LocalRunner(corpus, 1), method, coordinates, 1, case.model, {})
+    seed = case.model.reweighted(*(weights := Weights(1.5, 0.5)))
+    coordinates = PhoneParametrization(seed, "mvw", unnormalized, "ml", weights)
+    assert_allclose(coordinates.decode(0 * coordinates._free).transitions, seed.transitions)
+    problem = HostProblem(LocalRunner(corpus, 1), method, coordinates, 1, seed, {})
     point, direction = (
         np.random.default_rng(0).normal(0, 0.05, (2, coordinates.blocks.sum())) * coordinates._free
     )

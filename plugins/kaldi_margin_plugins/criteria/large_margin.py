@@ -32,7 +32,7 @@ class LargeMargin(Criterion):
     @classmethod
     def defaults_for(cls, facts: Facts) -> dict[str, object]:
         if facts.phone_model:
-            return {"boost": 1.0, "learning_rate": 0.03, "average": "iteration"}
+            return {"boost": 1.0, "learning_rate": 0.06, "average": "iteration"}
         defaults: dict[str, object] = {}
         if facts.isolated_words:
             # Silence in place of speech deletes no word; opposing it makes words absorb noise.
