@@ -6,15 +6,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import kaldialign
+import numpy as np
 
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.text import read_transcripts
-from kaldi_margin.base.types import PathLike
+from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.kaldi.lang import composed
 
 log = logging.getLogger(__name__)
 
 Transcripts = Mapping[str, Sequence[str]]
+
+_RESAMPLES = 20_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,6 +110,31 @@ def score(
         rate = count_errors(references, system)
         rates.append(replace(rate, interval=interval, chance_better=chance))
     return rates
+
+
+def paired_difference(
+    references: Transcripts, first: Sequence[Transcripts], second: Sequence[Transcripts]
+) -> tuple[float, tuple[float, float]]:
+    """The first system's errors less the second's, and the 95% interval of that.
+
+    Each system is given as its runs, over which an utterance's errors are averaged. The interval
+    is the percentile bootstrap's, drawing the same utterances for both.
+    """
+
+    def mean_errors(runs: Sequence[Transcripts]) -> Array:
+        counts = [
+            [count_errors({key: words}, run).errors for key, words in references.items()]
+            for run in runs
+        ]
+        return np.mean(counts, axis=0)
+
+    gaps = mean_errors(first) - mean_errors(second)
+    # Only how often each value is drawn matters, and there are few values.
+    values, counts = np.unique(gaps, return_counts=True)
+    draws = np.random.default_rng(0).multinomial(len(gaps), counts / len(gaps), _RESAMPLES)
+    # Thirds that cancel must give exactly zero, which decides a verdict.
+    low, high = np.quantile(draws @ values, [0.025, 0.975]).round(9).tolist()
+    return round(float(gaps.sum()), 9), (low, high)
 
 
 def _check_match(references: Transcripts, system: Transcripts, name: object, path: object) -> None:
