@@ -108,6 +108,9 @@ class Plugin(Options):
 
     name: ClassVar[str]
 
+    worth_trying: ClassVar[Mapping[str, Sequence[object]]] = {}
+    """Values of its own options for `compare` to try on dev, the most promising first."""
+
     @classmethod
     def defaults_for(cls, facts: Facts) -> Mapping[str, object]:
         """Override to give any options other defaults where the facts call for them."""

@@ -8,6 +8,7 @@ class Ammi(Criterion):
     """Approximated MMI: the reference against a fraction of the best path, right or wrong."""
 
     name = "ammi"
+    worth_trying = {"alpha": (0.6, 0.97, 0.8)}
 
     alpha: float = option(0.9, "Weight of the best path; the paper has 0.6.", low=0, high=1)
 

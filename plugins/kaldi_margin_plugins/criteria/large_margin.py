@@ -8,6 +8,7 @@ class LargeMargin(Criterion):
     """A hinge on a margin that grows with the Hamming distance (Sha and Saul, eq. 14 to 16)."""
 
     name = "large-margin"
+    worth_trying = {"boost": (0.5, 0.125, 1.0, 0.25)}
     defaults = {
         "adam": {
             "learning_rate": 0.03,

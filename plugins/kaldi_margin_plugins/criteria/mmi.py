@@ -11,6 +11,7 @@ class Mmi(Criterion):
     """
 
     name = "mmi"
+    worth_trying = {"boost": (0.25, 0.1, 0.5)}
     optimizer = "ebw"
     needs_graph_score = False
 

@@ -9,6 +9,7 @@ class Mpe(Criterion):
     """Minimum phone error: the expected phone accuracy by edit distance, over N-best strings."""
 
     name = "mpe"
+    worth_trying = {"nbest": (50, 5)}
 
     nbest: int = option(20, "Competing word strings.", low=1)
 

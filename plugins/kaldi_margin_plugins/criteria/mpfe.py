@@ -8,6 +8,7 @@ class Mpfe(Criterion):
     """The expected number of frames with the right phone: Kaldi's train_mpe.sh."""
 
     name = "mpfe"
+    worth_trying = {"boost": (0.25, 0.1, 0.5)}
     optimizer = "ebw"
     needs_graph_score = False
     defaults = {"ebw": {"smooth_to": "model-stats", "weight_tau": 0.0}}

@@ -9,6 +9,7 @@ class Mwe(Criterion):
     """Minimum word error: the expected word accuracy by edit distance, over N-best strings."""
 
     name = "mwe"
+    worth_trying = {"nbest": (50, 5)}
 
     nbest: int = option(20, "Competing word strings.", low=1)
 

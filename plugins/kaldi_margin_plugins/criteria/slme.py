@@ -10,6 +10,7 @@ class Slme(Criterion):
     """Soft large margin estimation: the least positive margin, plus the negative margins."""
 
     name = "slme"
+    worth_trying = {"error_weight": (0.3, 0.03), "zeta": (15.0, 1.5)}
 
     zeta: float = option(5.0, "Margins below this, in units of F, are small.", low=0)
     eta: float = option(1.0, "Sharpness of the soft minimum, per unit of F.", low=1e-6)

@@ -11,6 +11,7 @@ class Sme(Criterion):
     """
 
     name = "sme"
+    worth_trying = {"rho": (5.0, 0.8, 12.0)}
 
     rho: float = option(2.0, "The soft margin, in unscaled log-likelihood per frame.", low=0)
 

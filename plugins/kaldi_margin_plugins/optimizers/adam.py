@@ -17,6 +17,7 @@ class Adam(Online):
     """Adam on minibatches, with one step size for each Gaussian."""
 
     name = "adam"
+    worth_trying = {"learning_rate": (0.06, 0.015, 0.12)}
     State = AdamState
 
     learning_rate: float = option(0.03, "Size of a step, in standard deviations.", low=0)

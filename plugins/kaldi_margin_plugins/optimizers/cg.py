@@ -15,6 +15,7 @@ class ConjugateGradient(Optimizer):
     """Conjugate gradient (Polak and Ribiere) with a backtracking line search and projection."""
 
     name = "cg"
+    worth_trying = {"learning_rate": (0.15, 0.015)}
 
     passes: int = option(4, "Passes over the data in each iteration.", low=2)
     learning_rate: float = option(0.05, "Size of a step, in standard deviations.", low=0)

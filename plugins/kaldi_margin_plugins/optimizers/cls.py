@@ -17,6 +17,7 @@ class ConstrainedLineSearch(Optimizer):
     """
 
     name = "cls"
+    worth_trying = {"trust": (0.4, 0.025, 1.6)}
     needs_gmms = True
     defaults = {"competitors": "lattice"}
 

@@ -13,6 +13,7 @@ class Ebw(Optimizer):
     """Extended Baum-Welch, with the settings and safeguards of Kaldi's."""
 
     name = "ebw"
+    worth_trying = {"tau": (100.0, 25.0), "e": (1.0, 4.0, 0.5)}
     needs_gmms = True
     defaults = {"competitors": "lattice"}
 

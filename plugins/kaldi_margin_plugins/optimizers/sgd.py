@@ -15,6 +15,7 @@ class Sgd(Online):
     """Stochastic gradient steps that shrink as N / (t + N) after t utterances (Kim et al.)."""
 
     name = "sgd"
+    worth_trying = {"learning_rate": (0.06, 0.007)}
 
     batch_size: int = option(4, BATCH_SIZE, low=0)
     learning_rate: float = option(0.02, "Size of a step, in standard deviations.", low=0)
