@@ -1,0 +1,162 @@
+"""Training and decoding for a comparison. What is up to date is not done again."""
+
+import contextlib
+import json
+import logging
+import re
+import shutil
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from kaldi_margin.base.errors import InputError
+from kaldi_margin.base.files import stamp
+from kaldi_margin.base.records import read_record, write_record
+from kaldi_margin.base.text import read_text, read_transcripts
+from kaldi_margin.base.types import PathLike
+from kaldi_margin.data.mfcc import mfcc_config_of
+from kaldi_margin.data.pipeline import Pipeline, own_transforms
+from kaldi_margin.data.sources import data_digest, open_data
+from kaldi_margin.evaluation.decoding import LM_WEIGHTS, decode, sweep_file
+from kaldi_margin.evaluation.errors import Transcripts
+from kaldi_margin.kaldi.graph import graph_file
+from kaldi_margin.recipes.comparing.contenders import Contender
+from kaldi_margin.recipes.results import Result, evaluate
+from kaldi_margin.training.selection import array_digest
+from kaldi_margin.words.dev import find_transforms
+from kaldi_margin.words.experiment import WordExperiment
+from kaldi_margin.words.train import train
+
+log = logging.getLogger(__name__)
+
+SEED = "seed"  # The name of the model that training starts from.
+_KIND, _VERSION = "kaldi-margin outcome", 1
+
+
+class Outcome(NamedTuple):
+    iteration: int
+    seconds: float
+    dev_errors: int
+
+
+class Bench:
+    """One system with its dev and test sets. Each run has a directory in EXP, by its name."""
+
+    def __init__(
+        self,
+        experiment: WordExperiment,
+        exp: Path,
+        graph: PathLike,
+        sets: Mapping[str, tuple[object, PathLike | None]],
+        init: PathLike | None,
+        nj: int | None,
+    ) -> None:
+        self._experiment, self._exp, self._init, self._nj = experiment, exp, init, nj
+        self._graph, self._seed = graph_file(graph), Path(init or experiment.model_file)
+        self._data, self._transforms, ali = {}, {}, experiment.path
+        for part, (source, transforms) in sets.items():
+            if source is not None:
+                self._data[part] = data = open_data(source, mfcc_config_of(ali))
+                option = f"--{part}-transform-dir"
+                transforms = transforms or find_transforms(data, ali, self._graph, option)
+                self._transforms[part] = transforms
+        self.references = {part: data.references for part, data in self._data.items()}
+        self._digests = {part: data_digest(data) for part, data in self._data.items()}
+        self.facts = experiment.facts
+
+    def place(self, name: str) -> Path:
+        return self._exp / re.sub(r"[^\w.=-]", "_", name)
+
+    def _decoding_inputs(self, part: str, model: Path) -> object:
+        pipeline = Pipeline.read(model.parent, self._transforms[part])
+        files = [model, self._graph, self._graph.with_name("words.txt"), *pipeline.files()]
+        return self._digests[part], stamp([*files, model.with_name("final.alimdl")])
+
+    def train(self, contender: Contender) -> Outcome:
+        experiment, place = self._experiment, self.place(contender.name)
+        method = contender.method(self.facts)
+        # Runs share a cache if they prepare the utterances alike.
+        on_lattices = method.settings.competitors == "lattice" or experiment.graph is None
+        cache = self._exp / "cache" / f"{on_lattices:d}{method.criterion.needs_graph_score:d}"
+
+        def work() -> Outcome:
+            log.info("Method %s", contender.name)
+            training = train(
+                experiment.source,
+                experiment.lang.path,
+                experiment.path,
+                experiment.denlats,
+                place,
+                criterion=contender.criterion,
+                optimizer=contender.optimizer,
+                dev=self._data["dev"],
+                graph=self._graph,
+                dev_transform_dir=self._transforms["dev"],
+                init=self._init,
+                nj=self._nj,
+                cache_dir=cache,
+                **contender.options,
+            )
+            assert training.final_errors is not None
+            seconds = sum(line["seconds"] for line in training.history)
+            return Outcome(training.iteration, seconds, training.final_errors.errors)
+
+        inputs = [method.describe(), self._init is None, experiment.fingerprint(on_lattices)]
+        inputs += [list(experiment.lang.silence), self._decoding_inputs("dev", self._seed)]
+        return Outcome(*_once(place, inputs, [place / "final.mdl", place / "run.json"], work))
+
+    def measure_seed(self) -> Result:
+        result = self._measure(SEED, self._seed)
+        for part, known in self._transforms.items():  # The seed may have estimated them.
+            self._transforms[part] = known or own_transforms(self.place(SEED) / f"decode_{part}")
+        return result
+
+    def measure(self, contender: Contender) -> Result:
+        """Train if need be, and decode every set."""
+        (iteration, seconds, _), name = self.train(contender), contender.name
+        model = self.place(name) / "final.mdl"
+        return self._measure(name, model, iteration=iteration, seconds=seconds)
+
+    def _measure(self, name: str, model: Path, **more: Any) -> Result:
+        for part in self._data:
+            self._decode(part, model, self.place(name) / f"decode_{part}")
+        references = self.references["dev"], self.references.get("test")
+        weight, dev, test = evaluate(self.place(name), self.place(SEED), *references)
+        return Result(name=name, dev=dev, test=test, lm_weight=weight, **more)
+
+    def _decode(self, part: str, model: Path, out: Path) -> None:
+        def work() -> None:
+            options: dict[str, Any] = {"transform_dir": self._transforms[part], "nj": self._nj}
+            decode(self._graph, self._data[part], out, model=model, lattices=False, **options)
+
+        products = [out / "trans.1", *(sweep_file(out, weight) for weight in LM_WEIGHTS)]
+        _once(out, self._decoding_inputs(part, model), products, work)
+
+    def hypotheses(self, name: str, part: str) -> Transcripts:
+        return read_transcripts(self.place(name) / f"decode_{part}" / "hyp.txt")
+
+    def inputs(self, name: str) -> Mapping[str, str]:
+        """Digests of what a run was trained from."""
+        return json.loads(read_text(self.place(name) / "run.json"))["inputs"]
+
+    def went_alike(self, *names: str) -> bool:
+        """Whether these runs had the same model after every iteration."""
+        models = (sorted(self.place(name).glob("*.mdl")) for name in names)
+        return len({array_digest(*map(Path.read_bytes, files)) for files in models}) == 1
+
+    def remove_caches(self) -> None:
+        shutil.rmtree(self._exp / "cache", ignore_errors=True)
+
+
+def _once(place: Path, inputs: object, products: Sequence[Path], work: Callable[[], Any]) -> Any:
+    """What `work` returned last time, unless its inputs or products have changed since."""
+    path = place / "outcome.npz"
+    with contextlib.suppress(InputError):
+        stored = read_record(path, _KIND, _VERSION)
+        if stored["digest"] == array_digest(inputs, stamp(products)):
+            log.info("%s is up to date", place)
+            return stored["outcome"]
+    outcome = work()
+    digest = array_digest(inputs, stamp(products))
+    write_record(path, _KIND, _VERSION, {"digest": digest, "outcome": outcome})
+    return outcome

@@ -1,0 +1,115 @@
+"""The methods of a comparison: what each is, what all share, and what each may tune."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from kaldi_margin.base.errors import InputError, PluginError
+from kaldi_margin.plugin.method import DEFAULT_CRITERION, DEFAULT_OPTIMIZER, Method, choose_method
+from kaldi_margin.plugin.options import Facts, flag, options_of
+from kaldi_margin.plugin.registry import blaming, registry
+from kaldi_margin.plugin.settings import Settings
+
+PARTS = ("criterion", "optimizer")
+
+
+class Contender(NamedTuple):
+    name: str
+    criterion: str
+    optimizer: str | None
+    options: Mapping[str, Any]
+
+    def method(self, facts: Facts | None = None) -> Method:
+        return choose_method(self.criterion, self.optimizer, self.options, facts=facts)
+
+    def changed(self, values: Mapping[str, Any]) -> "Contender":
+        """With these options too, and named as if the user had written them."""
+        name = ",".join([self.name, *(f"{flag(n)[2:]}={v}" for n, v in values.items())])
+        return self._replace(name=name, options={**self.options, **values})
+
+
+class Field(NamedTuple):
+    contenders: list[Contender]
+    held: dict[str, Any]  # what all share, by the names in run.json
+    refusals: dict[str, str]  # by contender
+
+
+def line_up(
+    specs: Sequence[str],
+    vary: str | None,
+    optimizer: str | None,
+    common: Mapping[str, Any],
+    facts: Facts,
+) -> Field:
+    """Check every method now, so that a slip in the last does not wait for the first to train."""
+    if not specs and vary == "optimizer":
+        specs = [f"{DEFAULT_CRITERION}:{name}" for name in registry().optimizers]
+    written = [_parse(spec, optimizer) for spec in dict.fromkeys(specs or registry().criteria)]
+    held = _held(written, vary, common, facts) if vary else {}
+    shared = {name: value for name, value in held.items() if name not in PARTS}
+    contenders, refusals = [], {}
+    for own in written:
+        if clashes := sorted(own.options.keys() & shared.keys()):
+            raise InputError(
+                f"--method {own.name}: --vary {vary} keeps {flag(clashes[0])} the same for every "
+                "method, so give it as a flag"
+            )
+        contender = own._replace(
+            optimizer=held.get("optimizer", own.optimizer),
+            options={**common, **shared, **own.options},
+        )
+        contenders.append(contender)
+        refuses = registry().criterion(contender.criterion).refuses
+        if vary and (reason := refuses.get(contender.optimizer or "")):
+            refusals[own.name] = f"{own.criterion} refuses {contender.optimizer}: {reason}"
+        else:
+            contender.method()
+    return Field(contenders, held, refusals)
+
+
+def _parse(spec: str, optimizer: str | None) -> Contender:
+    names, *pairs = spec.split(",")
+    criterion, _, own_optimizer = names.partition(":")
+    if not criterion or not all("=" in pair for pair in pairs):
+        raise InputError(f"--method {spec!r}: expected CRITERION[:OPTIMIZER][,OPTION=VALUE...]")
+    own = {name.replace("-", "_"): value for name, _, value in (p.partition("=") for p in pairs)}
+    return Contender(spec, criterion, own_optimizer or optimizer, own)
+
+
+def _held(
+    contenders: Sequence[Contender], vary: str, common: Mapping[str, Any], facts: Facts
+) -> dict[str, Any]:
+    """Every option of the host and of the part that is not varied. The varied has no say."""
+    part = "optimizer" if vary == "criterion" else "criterion"
+    names = sorted({getattr(c, part) for c in contenders} - {None}) or [DEFAULT_OPTIMIZER]
+    if len(names) > 1:
+        raise InputError(f"--vary {vary} needs one {part} for all, not {' and '.join(names)}")
+    plugin = getattr(registry(), part)(names[0])
+    defaults = plugin.defaults if part == "optimizer" else plugin.defaults.get("*", {})
+    if "num_iters" in common:
+        common = {"max_iters": common["num_iters"], **common}
+    held = {part: names[0]}
+    with blaming(f"{part} {names[0]}"):
+        values = {**defaults, **plugin.defaults_for(facts), **common}
+        for owner in (plugin, Settings):
+            given = {name: values[name] for name in options_of(owner) if name in values}
+            held |= dataclasses.asdict(owner(**given))
+    return held
+
+
+def candidates(contender: Contender, vary: str | None) -> list[tuple[str, Any]]:
+    """The values that the varied plugins find worth trying, but for options that are given."""
+    method, found = contender.method(), []
+    for part in [vary] if vary else PARTS:
+        plugin = getattr(method, part)
+        declared, culprit = options_of(type(plugin)), f"worth_trying of {part} {plugin.name}"
+        with blaming(culprit):
+            offers = [(name, v) for name, values in plugin.worth_trying.items() for v in values]
+        for name, value in offers:
+            if name not in declared:
+                raise PluginError(f"{culprit} names {name!r}, which is not one of its options")
+            try:
+                found.append((name, declared[name].parse(value)))
+            except InputError as error:  # The fault is not the user's.
+                raise PluginError(f"{culprit}: {error}") from error
+    return [(name, value) for name, value in found if name not in contender.options]
