@@ -43,6 +43,22 @@ def train(json: bool, scheduler: str | None, **options: Any) -> None:
     metavar="SPEC",
     help="CRITERION[:OPTIMIZER][,OPTION=VALUE...]; repeat it.  [default: every criterion]",
 )
+@click.option("--optimizer", metavar="NAME", help="For the methods that name none.")
+@click.option(
+    "--vary",
+    type=click.Choice(["criterion", "optimizer"]),
+    help="Make all else the same for every method.  [default: each has its own defaults]",
+)
+@click.option("--trials", default=1, help="Most runs in which to tune each method on dev.")
+@click.option("--seeds", default=1, help="Seeds to train with, once a method is tuned.")
+@click.option(
+    "--pair",
+    "pairs",
+    nargs=2,
+    multiple=True,
+    metavar="SPEC SPEC",
+    help="Also test one method against another; repeat it.",
+)
 @_dev
 @path_option("--test", "DATA", "Also decode this with each final model.")
 @path_option(

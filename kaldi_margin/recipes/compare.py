@@ -1,33 +1,22 @@
 """Several methods on one system."""
 
-import logging
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from kaldi_margin.base.errors import InputError, PluginError
 from kaldi_margin.base.files import exclusive, write_text
 from kaldi_margin.base.types import PathLike
-from kaldi_margin.data.mfcc import mfcc_config_of
-from kaldi_margin.data.pipeline import own_transforms
-from kaldi_margin.data.sources import open_data
-from kaldi_margin.evaluation.decoding import decode
+from kaldi_margin.evaluation.errors import paired_difference
 from kaldi_margin.evaluation.report import report
-from kaldi_margin.kaldi.graph import graph_file
-from kaldi_margin.plugin.method import choose_method
-from kaldi_margin.plugin.registry import registry
-from kaldi_margin.recipes.results import Result, Results, evaluate
-from kaldi_margin.words.dev import find_transforms
-from kaldi_margin.words.train import train
-
-log = logging.getLogger(__name__)
-
-
-class _Choice(NamedTuple):
-    criterion: str
-    optimizer: str | None
-    options: dict[str, Any]
+from kaldi_margin.plugin.options import Option
+from kaldi_margin.recipes.comparing.bench import SEED, Bench
+from kaldi_margin.recipes.comparing.contenders import PARTS, Contender, candidates, line_up
+from kaldi_margin.recipes.comparing.tables import Comparison, Difference, Row
+from kaldi_margin.recipes.comparing.tuning import tune
+from kaldi_margin.recipes.results import Results
+from kaldi_margin.words.experiment import WordExperiment
 
 
 def compare(
@@ -40,6 +29,11 @@ def compare(
     dev: object,
     graph: PathLike,
     methods: Sequence[str] = (),
+    optimizer: str | None = None,
+    vary: str | None = None,
+    trials: int = 1,
+    seeds: int = 1,
+    pairs: Sequence[Sequence[str]] = (),
     test: object = None,
     dev_transform_dir: PathLike | None = None,
     test_transform_dir: PathLike | None = None,
@@ -50,70 +44,86 @@ def compare(
     """Train by each method in a directory of EXP, selecting on dev. The first row is the seed.
 
     A method is written "criterion[:optimizer][,option=value...]". The default is every criterion.
-    `options` apply to all of them. Runs that are complete are not trained again.
-    """
-    exp, ali = Path(exp), Path(ali)
-    choices = {spec: _parse(spec, options) for spec in methods or registry().criteria}
-    places = {spec: exp / re.sub(r"[^\w.=-]", "_", spec) for spec in choices}
-    sets = {}
-    given = {"dev": (dev, dev_transform_dir), "test": (test, test_transform_dir)}
-    for name, (source, transforms) in given.items():
-        if source is not None:
-            dataset, option = open_data(source, mfcc_config_of(ali)), f"--{name}-transform-dir"
-            transforms = transforms or find_transforms(dataset, ali, graph_file(graph), option)
-            sets[name] = dataset, transforms
-    references = {name: dataset.references for name, (dataset, _) in sets.items()}
+    `options` apply to all of them, and `optimizer` to those that name none. Runs that are complete
+    are not trained again.
 
-    def measure(name: str, place: Path, model: PathLike, **more: Any) -> Result:
-        for part, (dataset, transforms) in sets.items():
-            out = place / f"decode_{part}"
-            decode(
-                graph, dataset, out, model=model, transform_dir=transforms, lattices=False, nj=nj
-            )
-        weight, *rates = evaluate(place, exp / "seed", references["dev"], references.get("test"))
-        return Result(name=name, dev=rates[0], test=rates[1], lm_weight=weight, **more)
+    `vary` is "criterion" or "optimizer", and makes all else the same for every method. Each method
+    is tuned on dev in at most `trials` runs, and then trained with `seeds` seeds. Each is tested
+    against the first row, and so is one row against another for each of `pairs`.
+    """
+    exp = Path(exp)
+    vary = None if vary is None else Option("vary", str, choices=PARTS).parse(vary)
+    trials = Option("trials", int, low=1).parse(trials)
+    seeds = Option("seeds", int, low=1).parse(seeds)
+    experiment = WordExperiment(data, lang, ali, denlats)
+    experiment.check_directories()
+    contenders, held, refusals = line_up(methods, vary, optimizer, options, experiment.facts)
+    names = [SEED, *(contender.name for contender in contenders)]
+    for pair in pairs:
+        if len(pair) != 2 or not set(pair) <= set(names):
+            raise InputError(f"--pair {' '.join(pair)}: expected two of {' '.join(names)}")
+    sets = {"dev": (dev, dev_transform_dir), "test": (test, test_transform_dir)}
+    bench = Bench(experiment, exp, graph, sets, init, nj)
 
     with exclusive(exp):
-        rows = [measure("seed", exp / "seed", init or ali / "final.mdl")]
-        for part, (dataset, transforms) in sets.items():  # The seed may have estimated them.
-            sets[part] = dataset, transforms or own_transforms(exp / "seed" / f"decode_{part}")
-        for spec, (criterion, optimizer, settings) in choices.items():
-            log.info("Method %s", spec)
-            try:
-                training = train(
-                    data,
-                    lang,
-                    ali,
-                    denlats,
-                    places[spec],
-                    criterion=criterion,
-                    optimizer=optimizer,
-                    dev=sets["dev"][0],
-                    graph=graph,
-                    dev_transform_dir=sets["dev"][1],
-                    init=init,
-                    nj=nj,
-                    **settings,
-                )
-            except PluginError as error:  # One broken method must not cost the others' results.
-                rows.append(Result(name=spec, failure=str(error)))
+        seed = bench.measure_seed()
+        rows = [Row(**vars(seed), runs=[seed])]
+        for contender in contenders:
+            if contender.name in refusals:
+                rows.append(Row(name=contender.name, failure=refusals[contender.name]))
                 continue
-            seconds = sum(line["seconds"] for line in training.history)
-            outcome = {"iteration": training.iteration, "seconds": seconds}
-            rows.append(measure(spec, places[spec], training.model, **outcome))
-        if finished := [places[row.name] for row in rows[1:] if not row.failure]:
-            report(*finished, out=exp / "report.html")
+            try:
+                rows.append(_row(bench, contender, vary, trials, seeds))
+            except PluginError as error:  # One broken method must not cost the others' results.
+                rows.append(Row(name=contender.name, failure=str(error)))
+        if finished := [row for row in rows[1:] if row.runs]:
+            report(*(bench.place(row.runs[0].name) for row in finished), out=exp / "report.html")
         results = Results(rows=rows)
+        if vary or pairs or trials > 1 or seeds > 1:
+            tested = [*((name, SEED) for name in names[1:]), *map(tuple, pairs)]
+            differences = list(_differences(bench, rows, tested))
+            note = "\n".join(_mismatches(bench, finished)) if vary else ""
+            results = Comparison(rows=rows, held=held, differences=differences, note=note)
         write_text(exp / "RESULTS", f"{results}\n")
+        bench.remove_caches()
     return results
 
 
-def _parse(spec: str, common: Mapping[str, Any]) -> _Choice:
-    names, *pairs = spec.split(",")
-    criterion, _, optimizer = names.partition(":")
-    if not criterion or not all("=" in pair for pair in pairs):
-        raise InputError(f"--method {spec!r}: expected CRITERION[:OPTIMIZER][,OPTION=VALUE...]")
-    own = {name.replace("-", "_"): value for name, _, value in (p.partition("=") for p in pairs)}
-    choice = _Choice(criterion, optimizer or None, {**common, **own})
-    choose_method(*choice)  # A slip in the last method should not wait for the first to train.
-    return choice
+def _row(bench: Bench, contender: Contender, vary: str | None, budget: int, seeds: int) -> Row:
+    defaults = contender.method(bench.facts).describe()
+    best, trials = tune(
+        defaults,
+        candidates(contender, vary) if budget > 1 else [],
+        budget,
+        lambda values: bench.train(contender.changed(values)).dev_errors,
+    )
+    tuned = contender.changed(best)
+    runs = [bench.measure(tuned)]
+    for offset in range(1, seeds):
+        again = tuned.changed({"seed": defaults["seed"] + offset})
+        bench.train(again)
+        if offset == 1 and bench.went_alike(tuned.name, again.name):
+            break  # The method has no randomness.
+        runs.append(bench.measure(again))
+    chosen = {**trials[0].values, **best} if len(trials) > 1 else {}
+    first = replace(runs[0], name=contender.name)
+    return Row(**vars(first), runs=runs, trials=trials, chosen=chosen)
+
+
+def _differences(
+    bench: Bench, rows: Sequence[Row], pairs: Sequence[tuple[str, ...]]
+) -> Iterator[Difference]:
+    on = "test" if rows[0].test else "dev"
+    runs = {row.name: [bench.hypotheses(run.name, on) for run in row.runs] for row in rows}
+    for first, second in dict.fromkeys(pairs):
+        if runs[first] and runs[second]:
+            errors, interval = paired_difference(bench.references[on], runs[first], runs[second])
+            yield Difference(first=first, second=second, on=on, errors=errors, interval=interval)
+
+
+def _mismatches(bench: Bench, rows: Sequence[Row]) -> Iterator[str]:
+    """What no option holds: a criterion may skip utterances that another can use."""
+    inputs = [bench.inputs(row.runs[0].name) for row in rows]
+    for row, own in zip(rows, inputs, strict=True):
+        if others := [name for name, digest in own.items() if digest != inputs[0].get(name)]:
+            yield f"Not held: {row.name} and {rows[0].name} differ in their {' and '.join(others)}."

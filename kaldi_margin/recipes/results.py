@@ -1,6 +1,6 @@
 """Error rates of several models side by side, each at the LM weight that is best on dev."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -42,11 +42,16 @@ class Results:
             for number, form in zip(numbers, (".3f", "g", "d", ".0f"), strict=True):
                 cells.append("" if number is None else format(number, form))
             table.append([row.name, *cells])
-        columns = [column for column in zip(*table, strict=True) if any(column[1:])]
-        padded = ([cell.ljust(max(map(len, column))) for cell in column] for column in columns)
-        lines = ["  ".join(cells).rstrip() for cells in zip(*padded, strict=True)]
+        lines = tabulate(table)
         lines += [f"{row.name} failed: {row.failure}" for row in self.rows if row.failure]
         return "\n".join([*lines, self.note]).rstrip()
+
+
+def tabulate(table: Iterable[Sequence[str]]) -> list[str]:
+    """Aligned lines, without the columns that have only their header."""
+    columns = [column for column in zip(*table, strict=True) if any(column[1:])]
+    padded = ([cell.ljust(max(map(len, column))) for cell in column] for column in columns)
+    return ["  ".join(cells).rstrip() for cells in zip(*padded, strict=True)]
 
 
 def evaluate(
