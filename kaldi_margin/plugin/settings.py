@@ -55,7 +55,8 @@ RESERVED_NAMES = frozenset(
     """
     ali bins cache_dir cmd config convex criterion data denlats dev dev_ali dev_transform_dir
     duration_step executor exp features gaussians grammar graph help init json labels lang lexicon
-    max_duration method methods mfcc_config model nj no_pipes optimizer phone_map pooling pull_to
-    quiet scheduler scoring_map stage states system test test_transform_dir totgauss train tune
+    max_duration method methods mfcc_config model nj no_pipes optimizer pair pairs phone_map pooling
+    pull_to quiet scheduler scoring_map seeds stage states system test test_transform_dir totgauss
+    train trials tune vary
     """.split()  # noqa: SIM905
 )

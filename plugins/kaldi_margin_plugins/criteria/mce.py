@@ -9,6 +9,7 @@ class Mce(Criterion):
     """Minimum classification error: a smooth count of wrong strings (Sha and Saul, eq. 8)."""
 
     name = "mce"
+    worth_trying = {"slope": (0.07, 0.6), "eta": (0.3, 3.0)}
 
     nbest: int = option(5, "Competing word strings.", low=1)
     slope: float = option(0.2, "Slope of the sigmoid, per unit of F.", low=1e-6)

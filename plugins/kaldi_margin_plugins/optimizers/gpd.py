@@ -25,6 +25,7 @@ class Gpd(Online):
     """
 
     name = "gpd"
+    worth_trying = {"learning_rate": (0.06, 0.007)}
     State = GpdState
 
     batch_size: int = option(8, BATCH_SIZE, low=0)
