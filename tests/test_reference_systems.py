@@ -12,7 +12,11 @@ OPTIONS = {
     "bmmi": {"criterion": "mmi", "boost": 0.1},
     "mpe": {"criterion": "mpfe"},
 }
-UNSTABLE = pytest.mark.xfail(reason="rounding grows twentyfold an iteration; see docs/accuracy.md")
+UNSTABLE = pytest.mark.xfail(
+    reason="rounding grows twentyfold an iteration; see docs/accuracy.md",
+    raises=AssertionError,
+    strict=True,
+)
 RUNS = [
     pytest.param(*pair, m, "", marks=[UNSTABLE] * ((*pair, m) == ("commands", "mono1", "mpe")))
     for pair in SMALL
