@@ -94,6 +94,20 @@ def labellings(model, frames):
     return [tuple(zip(*path, strict=True)) for path in extend(-1, frames)]
 
 
+# By bins and segment length: each bin's frames, and their weight when they are summed.
+BINS = {
+    (2, 1): ([[0], [0]], 1 / 2),
+    (2, 2): ([[0], [1]], 1),
+    (2, 3): ([[0], [1, 2]], 1),
+    (2, 4): ([[0, 1], [2, 3]], 1),
+    (3, 1): ([[0], [0], [0]], 1 / 3),
+    (3, 2): ([[0], [0], [1]], 2 / 3),
+    (3, 3): ([[0], [1], [2]], 1),
+    (3, 4): ([[0], [1], [2, 3]], 1),
+    (3, 5): ([[0], [1, 2], [3, 4]], 1),
+}
+
+
 def labelling_score(model, features, lengths, labels):
     """The phone model's score, frame by frame."""
     z = np.column_stack([features, np.ones(len(features))])
@@ -104,11 +118,11 @@ def labelling_score(model, features, lengths, labels):
     start, bins = 0, len(model.matrices)
     for length, label in zip(lengths, labels, strict=True):
         total += model.durations[label] @ [math.log(length), length, 1]
-        for b in range(bins):
-            first = b * length // bins
-            frames = range(start + first, start + max((b + 1) * length // bins, first + 1))
+        layout, weight = BINS[bins, length] if bins > 1 else ([range(length)], 1)
+        for b, places in enumerate(layout):
+            frames = [start + place for place in places]
             by_gaussian = scores[frames, b, :, label].sum(axis=0)
-            share = min(length / bins, 1) if model.pooling == "sum" else 1 / len(frames)
+            share = weight if model.pooling == "sum" else 1 / len(frames)
             total += share * (log_sum(by_gaussian) if model.kind == "hmm" else by_gaussian.max())
         start += length
     return total

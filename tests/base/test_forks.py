@@ -1,6 +1,7 @@
 """Forks happen only in a process with one thread, which pytest's is not."""
 
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -32,15 +33,23 @@ def test_blas_has_one_thread_in_each_fork():
 import numpy, threadpoolctl, kaldi_margin.base.forks as forks
 forks._can_fork = lambda: True  # As with a BLAS that starts its threads only when first used.
 threadpoolctl.threadpool_limits(2)
-print([*fork_map(lambda n: threadpoolctl.threadpool_info()[0]["num_threads"], range(2), 2)])
+def work(n):
+    return os.getpid() == me, threadpoolctl.threadpool_info()[0]["num_threads"]
+print(work(0), [*fork_map(work, range(2), 2)])
 """
-    assert alone(script).stdout == "[1, 1]\n"
+    assert alone(script).stdout == "(True, 2) [(True, 1), (False, 1)]\n"
 
 
 def test_the_share_of_a_killed_fork_is_done_again():
-    work = "lambda n: n if os.getpid() == me else os.kill(os.getpid(), signal.SIGKILL)"
-    done = alone(f"print([*fork_map({work}, range(4), 2)])")
-    assert done.stdout == "[0, 1, 2, 3]\n"
+    script = """
+def work(n):
+    if os.getpid() != me:
+        print("dying", flush=True)
+        os.kill(os.getpid(), signal.SIGKILL)
+    return n
+print([*fork_map(work, range(4), 2)])
+"""
+    assert alone(script).stdout == "dying\n[0, 1, 2, 3]\n"
 
 
 def test_an_error_in_a_fork_reaches_the_caller():
@@ -56,11 +65,15 @@ list(fork_map(work, range(2), 2))
 def test_a_fork_dies_with_its_parent():
     script = """
 def work(n):
-    time.sleep(30 if n else 0.5)
-    print("outlived", flush=True) if n else os.kill(me, signal.SIGKILL)
+    if os.getpid() != me:
+        print("working", flush=True)
+        os.kill(me, signal.SIGKILL)
+    time.sleep(10)
+    print("outlived", flush=True)
 list(fork_map(work, range(2), 2))
 """
-    assert alone(script).stdout == ""
+    done = alone(script)
+    assert (done.returncode, done.stdout) == (-signal.SIGKILL, "working\n")
 
 
 def test_forks_give_the_model_that_threads_do(tiny):

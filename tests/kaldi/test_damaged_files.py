@@ -23,6 +23,8 @@ from kaldi_margin.kaldi.tree import parse_tree
 from kaldi_margin.search.graph import make_graph
 
 HUGE = struct.pack("<i", 2**31 - 1)
+TOO_LARGE, TOO_SHORT = "a size field asks for", "the data ends too early"
+IMPOSSIBLE = "an impossible size or state number"
 edits = st.lists(
     st.tuples(
         st.floats(0, 1), st.sampled_from([b"", b"\0", b"\xff", b"-", b"9", b"\xff" * 4, HUGE])
@@ -33,7 +35,7 @@ edits = st.lists(
 
 
 def stream(data):
-    return Stream(io.BytesIO(data), "damaged")
+    return Stream(io.BytesIO(data), "input")
 
 
 @pytest.mark.parametrize("name", READERS)
@@ -64,25 +66,26 @@ def lattice_with(at, patch):
 
 
 @pytest.mark.parametrize(
-    ("read", "data"),
+    ("read", "data", "cause"),
     [
-        (read_matrix, b"\0BFM \4" + HUGE + b"\4" + struct.pack("<i", 1)),
-        (read_matrix, b"\0BCM " + bytes(8) + HUGE + HUGE),
-        (read_alignment, b"\0B\4" + struct.pack("<i", 10**9)),
-        (parse_tree, b"ContextDependency 1 0 ToPdf TE 0 2000000000 ( CE 1"),
-        (parse_model, b"\0B<TransitionModel> <Topology> \4" + HUGE),
-        (read_lattice, lattice_with(58, struct.pack("<i", 10**9))),  # states
-        (read_lattice, lattice_with(82, HUGE)),  # the length of a string
-        (read_lattice, lattice_with(86, HUGE)),  # arcs
+        (read_matrix, b"\0BFM \4" + HUGE + b"\4" + struct.pack("<i", 1), TOO_LARGE),
+        (read_matrix, b"\0BFM \4" + struct.pack("<ibi", 10**6, 4, 100), TOO_SHORT),
+        (read_matrix, b"\0BCM " + bytes(8) + HUGE + HUGE, TOO_LARGE),
+        (read_alignment, b"\0B\4" + struct.pack("<i", 10**9), TOO_SHORT),
+        (parse_tree, b"ContextDependency 1 0 ToPdf TE 0 2000000000 ( CE 1", TOO_SHORT),
+        (parse_model, b"\0B<TransitionModel> <Topology> \4" + HUGE, TOO_SHORT),
+        (read_lattice, lattice_with(58, struct.pack("<i", 10**9)), IMPOSSIBLE),  # states
+        (read_lattice, lattice_with(82, HUGE), TOO_SHORT),  # the length of a string
+        (read_lattice, lattice_with(86, HUGE), IMPOSSIBLE),  # arcs
     ],
-    ids=range(8),
+    ids=range(9),
 )
-def test_a_size_field_drives_no_allocation(read, data):
+def test_a_size_field_drives_no_allocation(read, data, cause):
     with contextlib.suppress(km.InputError):
         read(stream(data))  # Leaves imports and compilation out of the measurement.
     tracemalloc.start()
     try:
-        with pytest.raises(km.InputError, match="damaged"):
+        with pytest.raises(km.InputError, match=f"^input: {cause}"):
             read(stream(data))
         assert tracemalloc.get_traced_memory()[1] < 10_000_000
     finally:
@@ -100,7 +103,7 @@ def test_a_size_field_drives_no_allocation(read, data):
     ],
 )
 def test_impossible_lattices(text, cause):
-    with pytest.raises(km.InputError, match=f"damaged, entry u: .*{cause}"):
+    with pytest.raises(km.InputError, match=f"input, entry u: .*{cause}"):
         list(read_entries(stream(f"u \n{text}\n\n".encode()), read_lattice))
 
 

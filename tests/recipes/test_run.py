@@ -49,9 +49,12 @@ def test_run_skips_the_stages_that_are_up_to_date(tiny, cli):
 
 
 def test_whole_word_models_without_a_lexicon(tiny, cli):
-    rows = json.loads(cli(*RUN, "--json", "--states", 6, "--num-iters", 1, "out").out)["rows"]
+    # Selection alone keeps dev from getting worse, so this asks for a gain where one is due.
+    options = ["--dev", "corpus/train", "--states", 6, "--num-iters", 2]
+    ml, final = json.loads(cli(*RUN, "--json", *options, "out").out)["rows"]
     assert km.info("out/final/final.mdl")["pdfs"] == 10 * 6 + 5
-    assert rows[1]["dev"]["errors"] <= rows[0]["dev"]["errors"] < rows[0]["dev"]["words"] / 3
+    assert final["dev"]["errors"] < ml["dev"]["errors"]
+    assert max(ml["test"]["wer"], final["test"]["wer"]) < 100 / 3
 
 
 @pytest.fixture(scope="module")
