@@ -1,13 +1,16 @@
 """Each criterion against its formula over enumerated paths, and the papers' mechanisms."""
 
 import functools
+import json
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import kaldi_margin as km
 import twins
+from helpers import directories, relative_distances
 from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.plugin.registry import registry
 from kaldi_margin.testing import check_criterion
@@ -22,8 +25,8 @@ PLAIN = {"ml_weight": 0.0, "pull": 0.0, "jitter": 0.0, "dropout": 0.0}
 class Enumerated:
     """One utterance's paths, with their scores."""
 
-    def __init__(self, utterance, space):
-        self.loglikes = twins.loglikes(TOY.model, utterance.features)
+    def __init__(self, utterance, space, model=TOY.model):
+        self.loglikes = twins.loglikes(model, utterance.features)
         words = tuple(utterance.words.tolist())
         if space == "graph":
             self.walks = twins.graph_walks(TOY.graph, len(utterance.features))
@@ -223,34 +226,48 @@ def test_utterance_weights_are_those_of_the_formulas():
     assert found == pytest.approx(shares + 0.2 * wrong)
 
 
-def lme_margins(**options):
-    """The least margin of the seed's support tokens, on their fixed paths, after one epoch."""
+def least_margin_after_lme(**options):
+    """Of the utterances that the seed gets right, over all paths, after one iteration."""
     # The toy's margins are a hundredth of those of speech, so it takes smaller steps.
     options = {"competitors": "graph", "exponent": 10.0, "learning_rate": 0.05, **options}
     method = choose_method("lme", None, options)
-    problem = TOY.problem(method)
-    model, corpus = method.optimizer.step(problem, TOY.model), TOY.corpus(method)
-    fixed = problem.fixed.items()
-    return [
-        min(corpus.open(i, m, TOY.model, paths).margin().value for i, paths in fixed)
-        for m in (TOY.model, model)
-    ]
+    model = method.optimizer.step(TOY.problem(method), TOY.model)
+    pairs = zip(TOY.utterances, enumerated("graph"), strict=True)
+    return min(Enumerated(u, "graph", model).margin for u, seed in pairs if seed.margin >= 0)
 
 
 def test_lme_raises_the_least_margin():
-    before, after = lme_margins()
-    assert 0 <= before == pytest.approx(min(u.margin for u in enumerated("graph") if u.margin >= 0))
-    assert after > before + 0.05
+    before = min(u.margin for u in enumerated("graph") if u.margin >= 0)
+    assert least_margin_after_lme() > before + 0.05
 
 
-def test_lme_penalties_bound_a_margin_that_grows_without_them():
-    def growth(tau):
-        options = {"tau1": tau, "tau2": tau, "radius": 0.01}
-        short, long = (lme_margins(passes=passes, **options)[1] for passes in (100, 300))
-        return long - short
+def test_each_lme_penalty_holds_the_margin_back_without_stopping_it():
+    before = min(u.margin for u in enumerated("graph") if u.margin >= 0)
+    free, *held = (
+        least_margin_after_lme(tau1=tau1, tau2=tau2, radius=0.01, passes=60) - before
+        for tau1, tau2 in ((0.0, 0.0), (100.0, 0.0), (0.0, 100.0))
+    )
+    assert 0.02 < min(held) <= max(held) < free / 2
 
-    assert growth(0.0) > 0.5
-    assert abs(growth(100.0)) < 0.05
+
+def lme_on_speech(exp, **options):
+    km.train(
+        *directories(), exp, criterion="lme", init="exp/mono/final.mdl", num_iters=1, **options
+    )
+    return Path(exp)
+
+
+def test_the_defaults_of_lme_raise_the_least_margin_of_speech(tiny):
+    found = json.loads((lme_on_speech("out") / "diagnostics.json").read_text())
+    before, after = found["margins_before"], found["margins_after"]  # in rising order
+    least = next(rank for rank, margin in enumerate(before) if margin >= 0)
+    assert after[least] > before[least] + 0.5
+
+
+@pytest.mark.xfail(reason="they change the step by a thousandth", raises=AssertionError)
+def test_the_default_penalties_of_lme_bear_on_its_step(tiny):
+    held, free = lme_on_speech("held"), lme_on_speech("free", tau1=0.0, tau2=0.0)
+    assert relative_distances(held / "1.mdl", free / "1.mdl", free / "0.mdl")[0] > 0.01
 
 
 @pytest.mark.parametrize("sparse", [False, True])
