@@ -12,6 +12,7 @@ import kaldi_margin as km
 from helpers import DEV, PROGRAM, directories, relative_distances
 
 TRAIN = ["train", "--num-iters", "2", "--cache-dir", "kept", *directories()]
+GRAPH = "exp/mono_denlats/dengraph/HCLG.fst"
 
 
 def model(exp):
@@ -27,6 +28,35 @@ def test_before_the_model_moves_they_give_what_a_fresh_search_does(criterion, ti
     )
     assert kept.history[0]["objective"] == pytest.approx(fresh.history[0]["objective"], abs=1e-5)
     assert relative_distances(kept.model, fresh.model, "kept/0.mdl")[0] < 0.02
+
+
+@pytest.mark.parametrize(
+    ("options", "has_graph", "expected"),
+    [
+        ([], True, "kept"),
+        ([], False, "lattice"),
+        (["--optimizer", "ebw"], True, "lattice"),
+        (["--optimizer", "cls"], True, "lattice"),
+        (["--optimizer", "ebw", "--competitors", "auto"], True, "kept"),
+    ],
+)
+def test_the_automatic_choice(options, has_graph, expected, tiny, cli):
+    if not has_graph:
+        Path(GRAPH).unlink()
+    if expected == "kept":  # So the run cannot have read them.
+        for lattices in Path("exp/mono_denlats").glob("lat.*.gz"):
+            lattices.unlink()
+    log = cli(*TRAIN, "--num-iters", 1, *options, "out").err
+    assert json.loads(Path("out/run.json").read_text())["options"]["competitors"] == expected
+    assert ("Searched the graph" in log) == (expected == "kept")
+    assert ("so competitors come from the lattices" in log) == (not has_graph)
+
+
+@pytest.mark.parametrize("wanted", ["kept", "graph"])
+def test_lattices_do_not_stand_in_for_a_graph_that_was_asked_for(wanted, tiny, cli):
+    Path(GRAPH).unlink()
+    error = cli.error(*TRAIN, "--competitors", wanted, "out")
+    assert f"{GRAPH}: no such file, and --competitors {wanted} needs it" in error
 
 
 def test_a_graph_is_enough_and_is_searched_again_after_enough_drift(tiny, cli):
