@@ -53,6 +53,12 @@ class Enumerated:
             lambda a, b: free != TABLES.phone[a] != TABLES.phone[b]
         )
 
+    def matches(self, units, silence, boost=0.0):
+        """The expected number of frames whose unit is the reference's."""
+        scores, free = self.boosted(boost), None if silence else SILENCE
+        counts = self.count(lambda a, b: units[a] == units[b] and TABLES.phone[a] != free)
+        return np.exp(scores - twins.log_sum(scores)) @ counts
+
     def mean(self, gain):
         return np.exp(self.scores - twins.log_sum(self.scores)) @ self.count(gain)
 
@@ -130,13 +136,9 @@ def summed(formula):
 
 FORMULAS = {
     "large-margin": summed(large_margin),
-    "mmi": summed(lambda u, c: u.right_sum - twins.log_sum(u.boosted(c.boost))),
-    "mpfe": summed(lambda u, c: u.mean(lambda a, b: TABLES.phone[a] == TABLES.phone[b])),
-    "smbr": summed(
-        lambda u, c: u.mean(
-            lambda a, b: TABLES.pdf[a] == TABLES.pdf[b] and TABLES.phone[a] != SILENCE
-        )
-    ),
+    "mmi": summed(lambda u, c: u.right_sum - twins.log_sum(u.boosted(c.boost, c.boost_silence))),
+    "mpfe": summed(lambda u, c: u.matches(TABLES.phone, c.count_silence, c.boost)),
+    "smbr": summed(lambda u, c: u.matches(TABLES.pdf, c.count_silence)),
     "mpe": summed(lambda u, c: u.accuracy(phones, c.nbest)),
     "mwe": summed(lambda u, c: u.accuracy(lambda walk: walk.words, c.nbest)),
     "md": summed(lambda u, c: -u.mean(divergence)),
@@ -152,7 +154,11 @@ FORMULAS = {
 }
 VARIANTS = [(name, {}) for name in FORMULAS] + [
     ("large-margin", {"max": "hard"}),
+    ("large-margin", {"boost": 0.0}),  # Only then are some utterances past the hinge.
     ("mmi", {"boost": 0.3}),
+    ("mmi", {"boost": 0.3, "boost_silence": True}),
+    ("mpfe", {"boost": 0.3, "count_silence": False}),
+    ("smbr", {"count_silence": True}),
     ("mce", {"eta": 3.0, "nbest": 2}),
     ("lme", {"epsilon": 0.5, "tau1": 50.0, "tau2": 50.0, "radius": 0.01}),
     ("memmi", {"zeta": 0.5}),
@@ -178,6 +184,37 @@ def test_objective(name, options, space):
     expected = FORMULAS[name](enumerated(space), method.criterion)
     assert expected != 0
     assert TOY.problem(method).statistics(TOY.model).objective == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("large-margin", {}), ("large-margin", {"max": "hard"})]
+    + [(name, {}) for name in ("mce", "sme", "slme", "memmi", "perceptron")],
+)
+def test_an_utterance_without_a_rival_costs_nothing(name, options):
+    method = choose_method(name, None, {**options, **PLAIN, "competitors": "lattice"})
+    corpus = TOY.corpus(method)
+    alone = corpus.open(0, TOY.model, TOY.model).fix([])
+    space, sums = corpus.open(0, TOY.model, TOY.model, alone), corpus.zero_sums(TOY.model)
+    space.accumulate(score := method.criterion.objective(space), sums)
+    assert (score.value, sums.any()) == (0, False)
+
+
+@pytest.mark.parametrize("single", [False, True])
+@pytest.mark.parametrize("isolated", [False, True])
+def test_the_defaults_for_a_task_are_the_documented_ones(single, isolated):
+    expected = choose_method(None, None, {}).describe() | {"boost_silence": not isolated}
+    if single:
+        expected |= {"boost": 0.25, "ml_weight": 0.05, "pull": 15, "learning_rate": 0.05}
+        expected |= {"jitter": 0.25, "jitter_frames": 1, "max_drift": 0.5, "patience": 4}
+    facts = km.Facts(single_gaussians=single, isolated_words=isolated)
+    assert choose_method(None, None, {}, facts=facts).describe() == expected
+
+
+def test_the_defaults_for_a_phone_model_name_options_that_exist():
+    method, facts = choose_method(None, None, {}), km.Facts(phone_model=True)
+    for plugin in (method.criterion, method.optimizer):
+        assert set() < plugin.defaults_for(facts).keys() <= method.describe().keys()
 
 
 @pytest.mark.parametrize("space", SPACES)
