@@ -22,7 +22,9 @@ def mixtures(*weights):
 def frames(*counts, shift=0, spread=1):
     """So many for each Gaussian, with mean MEAN + shift and variance VARIANCE * spread."""
     counts, mean = np.array(counts, float), MEAN + shift
-    return km.Moments(counts, np.outer(counts, mean), np.outer(counts, VARIANCE * spread + mean**2))
+    return km.Moments(
+        counts, np.outer(counts, mean), counts[:, None] * (VARIANCE * spread + mean**2)
+    )
 
 
 def step(name, model, numerator, denominator, update="mvw", ml=None, **options):
@@ -65,12 +67,18 @@ def test_cls_means(numerator, denominator, move):
         (frames(10, shift=[2, 1], spread=[3, 4]), frames(10), [0.3, 0.4]),
         # It is (-20, 50), so there is no critical point. The gradient takes off the count of 10.
         (frames(20, spread=[1, 3]), frames(10, spread=[4, 1]), [-0.3, 0.4]),
+        (frames(0.002, spread=[1, 3]), frames(0.001, spread=[4, 1]), [-0.3, 0.4]),
     ],
-    ids=["near maximum", "far maximum", "minimum", "no count", "negative variance"],
+    ids=["near maximum", "far maximum", "minimum", "no count", "negative variance", "faint"],
 )
 def test_cls_variances(numerator, denominator, move):
     new = step("cls", ONE, numerator, denominator, trust=0.25)
     assert_allclose(np.log(new.variances / VARIANCE), [move])
+
+
+def test_cls_finds_each_gaussians_own_case():
+    new = step("cls", mixtures([1], [1]), frames(10, 0, spread=1.1), frames(0, 0), trust=0.25)
+    assert_allclose(new.variances, [1.1 * VARIANCE, VARIANCE])
 
 
 def test_cls_weights():
@@ -119,10 +127,14 @@ def test_ebw_gaussians(update, options):
     assert_allclose(new.variances, [variance])
 
 
-def test_ebw_doubles_a_d_that_barely_keeps_the_variances_positive():
+@pytest.mark.parametrize(("smooth_to", "total"), [("model", 24.2), ("model-stats", 20)])
+def test_ebw_doubles_a_d_that_barely_keeps_the_variances_positive(smooth_to, total):
     # The first variance is 1 - 11.01 / D of the old. From 10, D / 2 grows by tenths to 12.1.
-    new = step("ebw", ONE, frames(10), frames(10, spread=[2.101, 1]), e=2.0, tau=0.0)
-    assert_allclose(new.variances, [VARIANCE * [1 - 11.01 / 24.2, 1]])
+    # If tau's 12 frames are statistics instead, they are enough, and D is just 8.
+    numerator, denominator = frames(10, 10), frames(10, 10, spread=np.array([[2.101, 1], [1.5, 1]]))
+    options = {"e": 0.8, "tau": 12.0, "smooth_to": smooth_to}
+    new = step("ebw", mixtures([1], [1]), numerator, denominator, **options)
+    assert_allclose(new.variances / VARIANCE, [[1 - 11.01 / total, 1], [1 - 5 / 20, 1]])
 
 
 def test_ebw_raises_a_d_that_leaves_a_negative_count():
@@ -139,6 +151,13 @@ def test_i_smoothing_draws_toward_the_ml_estimate_only_what_has_one():
     assert_allclose(new.variances, [2.5 * VARIANCE + 3 - 1.5**2, VARIANCE, VARIANCE])
 
 
+def test_ebw_moves_a_gaussian_with_half_a_frame_but_lets_none_collapse():
+    numerator = frames(0.5, 1, shift=1, spread=np.array([[2, 2], [1, 5e-7]]))
+    new = step("ebw", mixtures([1], [1]), numerator, frames(0, 0), tau=0.0)
+    assert_allclose(new.means, [MEAN + 1, MEAN])
+    assert_allclose(new.variances, [2 * VARIANCE, VARIANCE])
+
+
 def test_ebw_weights():
     # At the maximum, (numerator + tau * old) / new - denominator / old is the same for all:
     # 12 / 0.5 - 2 / 0.25 and 10 / 0.5 - 3 / 0.75. The second mixture keeps its sum of 2.
@@ -146,6 +165,7 @@ def test_ebw_weights():
     numerator, denominator = frames(11, 7, 11, 7, 0.5, 0, 0, 0), frames(2, 3, 2, 3, 0, 0, 0, 0)
     new = step("ebw", model, numerator, denominator, weight_tau=4.0)
     assert_allclose(new.weights, [0.5, 0.5, 1, 1, 1 / 3, 2 / 3, 0.25, 0.75])
+    assert_allclose(step("ebw", model, numerator, denominator, "mv").weights, model.weights)
 
 
 def test_unsmoothed_ebw_weights_need_ten_frames_and_have_a_floor():

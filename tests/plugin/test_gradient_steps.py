@@ -99,9 +99,11 @@ def test_blocks_may_differ_in_size():
     assert_allclose(moves, [[2 / 3, 1 / 6, 7 / 6, 3 / 4, -3 / 4, 3 / 4]])
 
 
-def test_gpd_divides_by_the_mean_size_of_the_gradient_on_the_first_200_utterances():
+@pytest.mark.parametrize("scale", [1, 1e-6])
+@pytest.mark.parametrize("name", ["gpd", "sgd"])
+def test_the_gradient_is_divided_by_its_mean_size_on_the_first_200_utterances(name, scale):
     gradients = [FIRST, [0, 0, 0, 0], [0, 0, 15, -15], [20, 20, 0, 0], [80, 80, 8, 0]]
-    script = Script(gradients, objectives=[5, 4, 3, 2, 1], utterances=500)
+    script = Script(scale * np.array(gradients), objectives=[5, 4, 3, 2, 1], utterances=500)
     expected = [
         [0.1, 0.7, 0.1, -0.1],  # by 5
         [0, 0, 0, 0],  # which says nothing of the size
@@ -109,7 +111,10 @@ def test_gpd_divides_by_the_mean_size_of_the_gradient_on_the_first_200_utterance
         [1, 1, 0, 0],  # by 10 from now on
         [2, 2, 0.2, 0],  # but no block moves more than four times the rate
     ]
-    assert_allclose(script.moves("gpd", learning_rate=0.5, batch_size=100), expected)
+    shrink = 5 / np.c_[5:10] if name == "sgd" else 1
+    assert_allclose(
+        script.moves(name, learning_rate=0.5, batch_size=100), shrink * np.array(expected)
+    )
 
 
 def test_batch_gpd_halves_its_rate_after_a_fall_until_the_iteration_ends():
@@ -159,10 +164,11 @@ def test_averaging(average, first, second, kind):
         assert_allclose(model, np.repeat(expected, 2))
 
 
-def conjugate(answers, passes, iterations=1, bound=np.inf):
+def conjugate(answers, passes, iterations=1, bound=np.inf, start=0.0):
     """The points at which cg asks, and then its model. The first step has length 1."""
     objectives, gradients = zip(*answers, strict=True)
     script = Script(gradients, objectives, blocks=(1, 1), bound=bound)
+    script.model += start
     for _ in range(iterations):
         script.iterate("cg", learning_rate=1.0, passes=passes)
     return np.array([*script.points, script.model])
@@ -191,7 +197,12 @@ def test_cg_starts_afresh_from_the_gradient(gradient, trial):
     assert_allclose(points[2], trial)
 
 
-@pytest.mark.parametrize(("gain", "end"), [(0.9e-4, 0), (1.1e-4, 0.5)])
+@pytest.mark.parametrize(("gain", "end"), [(0.9e-4, 3), (1.1e-4, 3.5)])
 def test_cg_wants_a_share_of_the_gain_that_the_projected_step_promises(gain, end):
-    points = conjugate([(7, [2, 0]), (7 + gain, [1, 0])], passes=2, bound=0.5)
-    assert_allclose(points, [[0, 0], [0.5, 0], [end, 0]])
+    points = conjugate([(7, [2, 0]), (7 + gain, [1, 0])], passes=2, bound=3.5, start=3.0)
+    assert_allclose(points, [[3, 3], [3.5, 3], [end, 3]])
+
+
+def test_cg_lengthens_its_step_for_as_long_as_the_objective_rises():
+    points = conjugate([(n, [0.01, 0]) for n in range(4)], passes=4)
+    assert_allclose(np.diff(points[:4, 0]), [1, 1.5, 2.25])
