@@ -6,16 +6,19 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pytest
 from number_line import Hinge, Line, Narrow, Utterances, at
 
 import kaldi_margin as km
 from kaldi_margin.plugin.method import Method
+from kaldi_margin.plugin.registry import registry
 from kaldi_margin.plugin.settings import Settings
+from kaldi_margin.training.checkpoints import Checkpoints
 from kaldi_margin.training.corpus import System
 from kaldi_margin.training.loop import Loop
 from kaldi_margin.training.runners import LocalRunner
-from kaldi_margin.training.selection import iterations_without_gain
+from kaldi_margin.training.selection import array_digest, iterations_without_gain
 
 OFFSETS = [-3.5, -1.5, 0.5, 7.5]  # of 100 frames in all
 WORDS = 20
@@ -200,6 +203,17 @@ def test_the_report_has_the_seeds_own_margins(options):
     assert read("diagnostics.json")["margins_before"] == OFFSETS
 
 
+def test_margins_that_were_met_on_the_way_are_not_taken_for_the_seeds():
+    class Wander(Stride):
+        def step(self, problem, model):
+            for place, batch in zip((5.0, 6.0), problem.minibatches(2), strict=True):
+                problem.gradient(at(place).place, batch)
+            return model
+
+    train(optimizer=Wander(), competitors="lattice", num_iters=1)
+    assert read("diagnostics.json")["margins_before"] == OFFSETS
+
+
 def test_the_report_has_the_margins_that_the_seeds_search_saw():
     train(searches=[], num_iters=5)
     assert read("diagnostics.json")["margins_before"] == [offset - 0.25 for offset in OFFSETS]
@@ -263,3 +277,51 @@ def test_another_run_is_refused(changes, message):
     with pytest.raises(km.InputError, match=message):
         train(**{"dev": Dev([1])} | changes)
     assert models() == {"0": 0, "final": 0}
+
+
+@pytest.mark.parametrize("stage", [0, -1])
+def test_stage_0_replaces_another_run_even_if_it_was_cut_short(stage):
+    train(num_iters=2)
+    Path("exp/final.txt").unlink()
+    train(stage=stage, num_iters=0, ml_weight=0.5)
+    assert models() == {"0": 0, "final": 0}
+    assert Checkpoints(Path("exp")).options()["ml_weight"] == 0.5
+
+
+def test_a_run_goes_on_with_an_option_that_it_did_not_know():
+    @dataclass(frozen=True)
+    class Newer(Stride):
+        novelty: int = km.option(1, "From a later release.")
+
+    train(Dev([9, 8]), max_iters=1)
+    train(dev := Dev([9, 8, 7]), optimizer=Newer(), max_iters=2)
+    assert dev.calls == [(2, 2)]
+
+
+def test_a_damaged_checkpoint_is_named_with_the_way_out():
+    train(num_iters=1)
+    Path("exp/checkpoints/1.npz").write_bytes(b"?")
+    with pytest.raises(km.InputError, match=r"1\.npz.*an earlier iteration with --stage"):
+        train()
+
+
+def test_observers_get_each_iteration(monkeypatch):
+    seen = []
+    monkeypatch.setattr(registry(), "iteration_done", lambda **given: seen.append(given))
+    found = train(Dev([9, 8]), max_iters=1)
+    assert [(s["exp"], s["metrics"], s["model"].place) for s in seen] == [
+        (Path("exp"), line, line["iteration"]) for line in found.history
+    ]
+
+
+def test_a_margin_without_a_rival_is_logged_as_beyond_the_beam(caplog):
+    found = train(offsets=[math.inf], num_iters=1)
+    assert found.history[0]["margins"] == {"minimum": None, "median": None, "negative": 0}
+    assert "median margin beyond the beam, 0 negative" in caplog.text
+
+
+def test_a_digest_notices_one_number_of_a_large_array():
+    zeros, other = np.zeros((2, 5000))
+    other[2500] = 1  # An array's repr leaves out the middle.
+    assert array_digest(zeros, "a") == array_digest(zeros.copy(), "a")
+    assert len({array_digest(zeros, "a"), array_digest(other, "a"), array_digest(zeros, "b")}) == 3

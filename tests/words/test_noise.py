@@ -118,6 +118,7 @@ def test_the_objective_is_that_of_the_jittered_features(monkeypatch):
     options = {"competitors": "graph", "jitter": 0.5, "cancel": False}
     problem = TOY.problem(choose_method("mmi", "adam", options))
     found, (features,) = problem.statistics(TOY.model, np.array([3])), seen
+    assert found.num_frames == 7
     assert (features != TOY.utterances[3].features).all()
     walks, table = twins.graph_walks(TOY.graph, 7), twins.loglikes(TOY.model, features)
     scores = np.array([twins.walk_score(w, table, TOY.transitions.pdf, ACWT) for w in walks])
