@@ -60,7 +60,9 @@ class HostProblem(Problem):
         # Whether all are the true margins of the iteration's first model.
         self.margins_are_initial = not self._settings.jitter
 
-        if overrides(self._criterion, "support"):
+        # If so, the paths suit only `model`, and an optimizer's steps must begin there.
+        self.has_fixed_paths = overrides(self._criterion, "support")
+        if self.has_fixed_paths:
             chosen = self._run(SupportPass, model, self._indices)
             self.margins = {index: margin for index, (margin, _) in chosen.findings.items()}
             self.fixed = {index: paths for index, (_, paths) in chosen.findings.items() if paths}
@@ -125,7 +127,7 @@ class HostProblem(Problem):
         return objective
 
     def _note(self, tally: Tally, objective: float, frames: float, model: Any) -> None:
-        if not overrides(self._criterion, "support"):
+        if not self.has_fixed_paths:
             self.margins |= {index: share.margin for index, share in tally.findings.items()}
             self.margins_are_initial &= model is self._initial_model
         self.num_active += sum(share.is_active for share in tally.findings.values())

@@ -28,7 +28,7 @@ class Slope(NamedTuple):
 
 @dataclass
 class OnlineState:
-    point: Array  # where descent goes on from, which is not the averaged model
+    point: Array  # where descent goes on from, which need not be the averaged model
     mean: Array | None = None  # of the points so far
     averaged: int = 0  # their total weight
     steps: int = 0
@@ -60,6 +60,9 @@ class Online(Optimizer):
     def step(self, problem: Problem, model: Any) -> Any:
         coordinates = problem.coordinates
         state = self.State(**(problem.state or {"point": coordinates.encode(model)}))
+        if getattr(problem, "has_fixed_paths", False):
+            # The averaged model chose the paths, and is where the criterion measures from.
+            state.point = coordinates.encode(model)
         if state.mean is None:
             state.mean, state.averaged = state.point.copy(), 0
         mean, whole = state.mean, Part(slice(None), coordinates.blocks)
