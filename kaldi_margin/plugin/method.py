@@ -10,12 +10,14 @@ from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.plugin.options import Facts, flag, options_of
 from kaldi_margin.plugin.registry import blaming, registry
-from kaldi_margin.plugin.settings import Settings
+from kaldi_margin.plugin.settings import NO_START, Settings
 
 log = logging.getLogger(__name__)
 
 DEFAULT_CRITERION = "large-margin"
 DEFAULT_OPTIMIZER = "adam"
+# Not the numbers of iterations: a run could not be extended if that changed its seed.
+_OF_THE_TASK = ("seed", "acwt", "competitors", "beam", "max_skipped")
 
 
 class Method(NamedTuple):
@@ -85,7 +87,18 @@ def choose_method(
             f"--unnormalized is refused with optimizer {optimizer_type.name}: its update "
             "assumes normalized Gaussians; choose one that follows the gradient"
         )
+    if method.settings.start_from != NO_START:
+        if facts and facts.phone_model and "start_from" in options:
+            raise InputError("--start-from is not an option of a phone model")
+        registry().criterion(method.settings.start_from)
     return method
+
+
+def start_options(options: Mapping[str, object]) -> dict[str, object]:
+    """Of the user's options, those for the criterion that trains first."""
+    return {name: options[name] for name in _OF_THE_TASK if name in options} | {
+        "start_from": NO_START
+    }
 
 
 def _implied_optimizer(criterion: type[Criterion], options: Mapping[str, object]) -> str:

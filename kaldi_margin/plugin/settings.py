@@ -6,12 +6,19 @@ from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.plugin.options import Options, option
 
+NO_START = "none"
+
 
 @dataclass(frozen=True)
 class Settings(Options):
     num_iters: int = option(4, "Iterations, if there is no --dev.", low=0)
     max_iters: int = option(12, "Most iterations with --dev; --num-iters overrides it.", low=0)
     patience: int = option(4, "With --dev, stop after this many that bring no gain.", low=1)
+    start_from: str = option(
+        NO_START,
+        "A criterion that trains first, with its own defaults, in EXP/start. Its model is then "
+        "the seed. With --init the default is none.",
+    )
     acwt: float = option(0.1, "Acoustic scale.", low=1e-6, high=1e6)
     competitors: str = option(
         "auto",

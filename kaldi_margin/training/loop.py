@@ -45,8 +45,18 @@ class Training:
     seed_errors: ErrorRate | None
     final_errors: ErrorRate | None
     """On dev, each at its best LM weight. None without a dev set."""
+    start: "Training | None" = None
+    """The run of `--start-from`, if there was one. Its model is this run's seed."""
 
     def __str__(self) -> str:
+        if self.start is None:
+            return self._verdict()
+        return (
+            f"First stage: {self.start}\n"
+            f"Second stage, whose seed is {self.start.model}: {self._verdict()}"
+        )
+
+    def _verdict(self) -> str:
         if self.seed_errors is None or self.final_errors is None:
             return (
                 f"{self.model} is iteration {self.iteration}. Nothing was validated: it may be "
@@ -65,6 +75,14 @@ class Training:
         )
 
 
+def discard_iterations(exp: Path, suffix: str, first: int) -> None:
+    """Remove what a run wrote from iteration `first` on."""
+    if stale := Checkpoints(exp).discard(range(first, 2**31)):
+        for name in ["final", *stale]:
+            (exp / f"{name}{suffix}").unlink(missing_ok=True)
+    (exp / "diagnostics.json").unlink(missing_ok=True)
+
+
 class Loop:
     def __init__(
         self, system: System, method: Method, runner: Runner, dev: DevSet | None, exp: Path
@@ -78,7 +96,12 @@ class Loop:
         self._searched, self._searcher, self._is_found = 0, self._seed, False
         self._has_competitors = False
 
-    def run(self, stage: int | None, more_options: Mapping[str, Any] | None = None) -> Training:
+    def run(
+        self,
+        stage: int | None,
+        more_options: Mapping[str, Any] | None = None,
+        start: Training | None = None,
+    ) -> Training:
         settings = self._method.settings
         last = settings.max_iters if self._dev else settings.num_iters
         options = self._method.describe() | dict(more_options or {})
@@ -98,16 +121,13 @@ class Loop:
                     log.info("Dev has not improved for %d iterations", settings.patience)
                     break
                 checkpoint = self._iterate(checkpoint)
-            return self._finish(checkpoint)
+            return self._finish(checkpoint, start)
 
     def _model_file(self, name: object) -> Path:
         return self._exp / f"{name}{self._system.suffix}"
 
     def _begin(self, options: Mapping[str, Any], first: int) -> None:
-        if stale := self._checkpoints.discard(range(first, 2**31)):
-            for name in ["final", *stale]:
-                self._model_file(name).unlink(missing_ok=True)
-        (self._exp / "diagnostics.json").unlink(missing_ok=True)
+        discard_iterations(self._exp, self._system.suffix, first)
         self._system.begin(self._exp)
         record = {"version": RECORD_VERSION, "options": options, "inputs": self._inputs}
         write_text(self._exp / "run.json", json.dumps(record, indent=2) + "\n")
@@ -186,7 +206,7 @@ class Loop:
         lines = checkpoint.history[0 if self._dev else 1 :]
         write_lines(self._exp / "metrics.jsonl", map(json.dumps, lines))
 
-    def _finish(self, last: Checkpoint) -> Training:
+    def _finish(self, last: Checkpoint, start: Training | None) -> Training:
         chosen, rates = last, list[ErrorRate | None]([None, None])
         if self._dev:
             chosen = self._checkpoints.read(best_iteration(last.history))
@@ -207,13 +227,14 @@ class Loop:
             self._system, self._runner, criterion, self._seed_margins, chosen, references
         )
         write_text(self._exp / "diagnostics.json", json.dumps(found))
-        report(self._exp, out=self._exp / "report.html")
+        report(*([start.model.parent] if start else []), self._exp, out=self._exp / "report.html")
         return Training(
             model=self._model_file("final"),
             iteration=chosen.iteration,
             history=last.history[0 if self._dev else 1 :],
             seed_errors=rates[0],
             final_errors=rates[1],
+            start=start,
         )
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
@@ -16,15 +17,15 @@ from kaldi_margin.kaldi.model import read_model, write_model
 from kaldi_margin.models.gmm import AcousticModel, Gmms, divergence
 from kaldi_margin.models.gmm_parameters import GmmParametrization
 from kaldi_margin.plugin.criterion import Criterion
-from kaldi_margin.plugin.method import Method, choose_method
+from kaldi_margin.plugin.method import Method, choose_method, start_options
 from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.plugin.registry import registry
-from kaldi_margin.plugin.settings import Settings
+from kaldi_margin.plugin.settings import NO_START, Settings
 from kaldi_margin.training.cache import Cache, cache_directory
 from kaldi_margin.training.checkpoints import FREE_TO_CHANGE, Checkpoints, model_arrays
-from kaldi_margin.training.corpus import System
-from kaldi_margin.training.loop import Loop, Training
-from kaldi_margin.training.runners import choose_runner
+from kaldi_margin.training.corpus import Corpus, System
+from kaldi_margin.training.loop import Loop, Training, discard_iterations
+from kaldi_margin.training.runners import Runner, choose_runner
 from kaldi_margin.training.selection import array_digest
 from kaldi_margin.words.competitors import Competitors
 from kaldi_margin.words.corpus import GmmAddress, GmmCorpus
@@ -34,8 +35,15 @@ from kaldi_margin.words.spaces import Rules
 
 log = logging.getLogger(__name__)
 
+_SUFFIX = ".mdl"
 # What it did, in the words of later options.
-_FIRST_RELEASE = {"max_drift": 0.0, "jitter_frames": 1, "dropout": 0.0, "sparse_steps": False}
+_FIRST_RELEASE = {
+    "max_drift": 0.0,
+    "jitter_frames": 1,
+    "dropout": 0.0,
+    "sparse_steps": False,
+    "start_from": NO_START,
+}
 
 
 def train(
@@ -63,65 +71,106 @@ def train(
     `options` are the other flags of `kaldi-margin train`, the plugins' included, written with
     underscores. A run that was cut short goes on from its last complete iteration.
     """
+    if init is not None:
+        options = {"start_from": NO_START} | options
     exp, method = Path(exp), choose_method(criterion, optimizer, options)
     if (dev is None) != (graph is None):
         raise InputError("--dev and --graph go together: dev is decoded with that graph")
-    make_runner = choose_runner(nj, cmd, executor, exp)
+    places = [exp] if method.settings.start_from == NO_START else [exp, exp / "start"]
+    make_runners = {place: choose_runner(nj, cmd, executor, place) for place in places}
     if cmd and registry().criteria.get(method.criterion.name) is not type(method.criterion):
         raise InputError(f"--cmd needs criterion {method.criterion.name} to be an installed plugin")
     experiment = WordExperiment(data, lang, ali, denlats)
     experiment.check_directories()
-    for directory in (experiment.path, experiment.denlats, *([Path(init).parent] if init else [])):
-        if exp.resolve() == directory.resolve():
-            raise InputError(f"{exp} holds the inputs, which training would overwrite")
+    inputs = (experiment.path, experiment.denlats, *([Path(init).parent] if init else []))
+    for place in places:
+        if place.resolve() in map(Path.resolve, inputs):
+            raise InputError(f"{place} holds the inputs, which training would overwrite")
     experiment.check_symbols()
     seed = _seed(experiment, init)
     options = _options_of_first_release(exp, method, stage) | options
+    method = _method(experiment, criterion, optimizer, options)
+    dev_set = None
+    if graph is not None:
+        limit = method.settings.max_skipped
+        dev_set = WordDevSet(dev, graph, dev_transform_dir, experiment.path, seed, limit, nj)
+    experiment.features.check_fit(seed.gmms)
+
+    with exclusive(exp), cache_directory(exp, cache_dir) as directory:
+
+        def loop(method: Method, seed: AcousticModel, place: Path) -> Loop:
+            system, runner = _prepare(experiment, method, seed, directory, make_runners[place], nj)
+            return Loop(system, method, runner, dev_set, place)
+
+        start = None
+        if (name := method.settings.start_from) != NO_START:
+            _clear_for_start(exp, method, stage)
+            log.info("Criterion %s trains first, in %s", name, place := exp / "start")
+            first = _method(experiment, name, None, start_options(options))
+            with exclusive(place):
+                start = loop(first, seed, place).run(None if stage is None or stage > 0 else 0)
+            seed = read_model(start.model)
+            log.info("The seed of %s is %s", method.criterion.name, start.model)
+        return loop(method, seed, exp).run(stage, start=start)
+
+
+def _method(
+    experiment: WordExperiment,
+    criterion: str | Criterion | None,
+    optimizer: str | Optimizer | None,
+    options: Mapping[str, object],
+) -> Method:
     method = choose_method(criterion, optimizer, options, facts=experiment.facts)
     competitors = experiment.choose_competitors(method.settings.competitors)
-    settings = dataclasses.replace(method.settings, competitors=competitors)
-    method = method._replace(settings=settings)
+    return method._replace(settings=dataclasses.replace(method.settings, competitors=competitors))
+
+
+def _clear_for_start(exp: Path, method: Method, stage: int | None) -> None:
+    """Before the first stage takes its time, refuse or remove another run that EXP holds."""
+    checkpoints = Checkpoints(exp)
+    inputs = checkpoints.read(0).inputs if checkpoints.options() else {}
+    if checkpoints.resume(method.describe(), inputs, stage, 0) is None:
+        discard_iterations(exp, _SUFFIX, 0)
+
+
+def _prepare(
+    experiment: WordExperiment,
+    method: Method,
+    seed: AcousticModel,
+    directory: Path,
+    make_runner: Callable[[Corpus], Runner],
+    nj: int | None,
+) -> tuple[System, Runner]:
+    """The utterances and their competitors are kept in `directory`."""
+    settings, source = method.settings, experiment.features.data
+    competitors = settings.competitors
     search_graph = experiment.graph if competitors != "lattice" else None
     rules = Rules(seed.transitions, experiment.lang.silence, search_graph, settings)
     if search_graph:
         log.info("The graph is searched with a beam of %g", rules.beams.beam)
-    dev_set = None
-    if graph is not None:
-        limit = settings.max_skipped
-        dev_set = WordDevSet(dev, graph, dev_transform_dir, experiment.path, seed, limit, nj)
-    source = experiment.features.data
-    experiment.features.check_fit(seed.gmms)
+    needs_graph_score = method.criterion.needs_graph_score
+    cache = experiment.prepare(directory, competitors == "lattice", needs_graph_score, nj)
+    report_skips(cache.skipped, len(source.speakers), source.name, settings.max_skipped)
+    corpus = GmmCorpus(rules, cache.keys, cache.lengths, cache.load)
+    model_file, silence = experiment.model_file.absolute(), tuple(rules.silence)
+    graph_file = experiment.graph_file.absolute() if search_graph else None
+    corpus.address = address = GmmAddress(cache.address, model_file, graph_file, silence, settings)
+    runner, system = make_runner(corpus), _system(experiment, seed, cache, settings)
 
-    with exclusive(exp), cache_directory(exp, cache_dir) as directory:
-        needs_graph_score = method.criterion.needs_graph_score
-        cache = experiment.prepare(directory, competitors == "lattice", needs_graph_score, nj)
-        report_skips(cache.skipped, len(source.speakers), source.name, settings.max_skipped)
-        corpus = GmmCorpus(rules, cache.keys, cache.lengths, cache.load)
-        model_file, silence = experiment.model_file.absolute(), tuple(rules.silence)
-        graph_file = experiment.graph_file.absolute() if search_graph else None
-        corpus.address = address = GmmAddress(
-            cache.address, model_file, graph_file, silence, settings
+    def search(model: Gmms) -> list[float]:
+        inputs = system.inputs, method.criterion, settings.acwt, rules.beams
+        fingerprint, place = (
+            array_digest(inputs, *model_arrays(model).values()),
+            directory / "competitors",
         )
-        runner, system = make_runner(corpus), _system(experiment, seed, cache, settings)
+        corpus.competitors, corpus.address = None, address
+        corpus.competitors = Competitors.find(place, fingerprint, runner, method.criterion, model)
+        corpus.address = dataclasses.replace(address, competitors=(place.absolute(), fingerprint))
+        return corpus.competitors.margins
 
-        def search(model: Gmms) -> list[float]:
-            inputs = system.inputs, method.criterion, settings.acwt, rules.beams
-            fingerprint, place = (
-                array_digest(inputs, *model_arrays(model).values()),
-                directory / "competitors",
-            )
-            corpus.competitors, corpus.address = None, address
-            corpus.competitors = Competitors.find(
-                place, fingerprint, runner, method.criterion, model
-            )
-            corpus.address = dataclasses.replace(
-                address, competitors=(place.absolute(), fingerprint)
-            )
-            return corpus.competitors.margins
-
-        if competitors == "kept":
-            system = dataclasses.replace(system, search=search)
-        return Loop(system, method, runner, dev_set, exp).run(stage)
+    if competitors == "kept":
+        system = dataclasses.replace(system, search=search)
+    return system, runner
 
 
 def _system(
@@ -141,7 +190,7 @@ def _system(
             "graph or silence phones": array_digest(silence, *(experiment.graph or ())),
         },
         num_skipped=len(cache.skipped),
-        suffix=".mdl",
+        suffix=_SUFFIX,
         write=lambda path, gmms: write_model(path, seed._replace(gmms=gmms)),
         begin=begin,
         spell=experiment.lang.words.spell,

@@ -1,14 +1,19 @@
 """Large margin estimation: its fixed paths, its penalties, its search and its first stage."""
 
+import json
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import kaldi_margin as km
+from helpers import DEV, directories
+from kaldi_margin.kaldi.model import read_model
 from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.testing.toy import Toy
+from kaldi_margin.training.checkpoints import Checkpoints
 
 TOY = Toy()
 
@@ -54,3 +59,73 @@ def test_without_fixed_paths_the_average_does_not_hold_descent_back(monkeypatch)
     _, start = second_start("mce", "adam", "iteration", monkeypatch)
     last, _ = second_start("mce", "adam", "none", monkeypatch)
     assert_allclose(start.means, last.means, atol=1e-12)
+
+
+def lme(exp, **options):
+    return km.train(*directories(), exp, **{"criterion": "lme", "num_iters": 1} | options)
+
+
+def recorded(exp):
+    return json.loads(Path(exp, "run.json").read_text())["options"]
+
+
+def test_the_seed_is_the_model_that_mce_alone_would_give(tiny):
+    alone = km.train(*directories(), "mce", criterion="mce", seed=3)
+    own = {"epsilon": 12.0, "nbest": 2, "optimizer": "sgd", "learning_rate": 0.01, "update": "mv"}
+    training = lme("out", seed=3, **own)
+    assert training.start.model == Path("out/start/final.mdl")
+    assert training.start.model.read_bytes() == alone.model.read_bytes()
+    assert_allclose(read_model("out/0.mdl").gmms.means, read_model(alone.model).gmms.means, 1e-5)
+    assert recorded("out").items() >= own.items()
+
+
+def test_the_verdict_and_the_report_give_each_stage_its_own_gain(tiny, cli):
+    train = ["train", "--criterion", "lme", "--num-iters", 0, *DEV, *directories(), "out"]
+    found = json.loads(cli(*train, "--json").out)
+    first = found["start"]
+    assert first["final_errors"]["errors"] < first["seed_errors"]["errors"]
+    assert found["seed_errors"]["errors"] == first["final_errors"]["errors"]
+    assert "whose seed is out/start/final.mdl: No iteration beat the seed" in cli(*train).out
+    page = Path("out/report.html").read_text()
+    assert "<td>out/start</td><td>mce</td>" in page
+    assert "<td>out</td><td>lme</td><td>gpd</td><td>0 (the seed)</td>" in page
+
+
+@pytest.mark.parametrize("skip", [{"start_from": "none"}, {"init": "exp/mono/final.mdl"}])
+def test_the_first_stage_can_be_skipped(skip, tiny):
+    assert lme("out", **skip).start is None
+    assert recorded("out")["start_from"] == "none"
+    seeds = (read_model(path).gmms.means for path in ("out/0.mdl", "exp/mono/final.mdl"))
+    assert_allclose(*seeds, rtol=1e-5)
+
+
+def test_a_run_goes_on_from_either_stage(tiny, monkeypatch):
+    whole, write = lme("whole", num_iters=2), Checkpoints.write
+
+    def fail(self, checkpoint):
+        if checkpoint.iteration == 2:
+            raise km.Error("cut short")
+        write(self, checkpoint)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpoints, "write", fail)
+        with pytest.raises(km.Error, match="cut short"):
+            lme("cut")
+    written = Path("cut/start/checkpoints/1.npz").stat().st_mtime_ns
+    lme("cut")
+    assert lme("cut", num_iters=2).model.read_bytes() == whole.model.read_bytes()
+    assert Path("cut/start/checkpoints/1.npz").stat().st_mtime_ns == written
+
+
+def test_another_run_is_refused_before_the_first_stage_and_replaced_on_request(tiny):
+    km.train(*directories(), "out", criterion="mmi", num_iters=1)
+    with pytest.raises(km.InputError, match="holds another run"):
+        lme("out")
+    with pytest.raises(km.InputError, match="no-such"):
+        lme("out", start_from="no-such")
+    assert not Path("out/start").exists()
+    for seed in (0, 1):
+        lme("out", stage=0, seed=seed)
+        assert recorded("out/start")["seed"] == seed
+    with pytest.raises(km.InputError, match="out/start holds the inputs"):
+        lme("out", init="out/start/final.mdl", start_from="mce")

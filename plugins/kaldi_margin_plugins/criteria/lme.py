@@ -17,7 +17,10 @@ class Lme(Criterion):
 
     name = "lme"
     optimizer = "gpd"
-    defaults = {"*": {"update": "m", "batch_size": 0, "passes": 4}, "gpd": {"learning_rate": 0.2}}
+    defaults = {
+        "*": {"start_from": "mce", "update": "m", "batch_size": 0, "passes": 4},
+        "gpd": {"learning_rate": 0.2},
+    }
     refuses = dict.fromkeys(
         ("ebw", "cls"), "its penalties need several small gradient steps on fixed paths"
     )
