@@ -42,6 +42,13 @@ class Criterion(Plugin, ABC):
         """
         raise NotImplementedError
 
+    def widest_margin(self) -> float:
+        """Override if competitors count up to this far below the best path, in units of F.
+
+        The host then widens its search to hold them, or warns that it cannot.
+        """
+        return 0.0
+
     def survey(self, space: Space) -> Sequence[float]:
         """Override, with `summarize`, if an utterance's share depends on other utterances."""
         raise NotImplementedError

@@ -19,7 +19,7 @@ from kaldi_margin.models.gmm_parameters import GmmParametrization
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.method import Method, choose_method, start_options
 from kaldi_margin.plugin.optimizer import Optimizer
-from kaldi_margin.plugin.registry import registry
+from kaldi_margin.plugin.registry import blaming, registry
 from kaldi_margin.plugin.settings import NO_START, Settings
 from kaldi_margin.training.cache import Cache, cache_directory
 from kaldi_margin.training.checkpoints import FREE_TO_CHANGE, Checkpoints, model_arrays
@@ -36,6 +36,8 @@ from kaldi_margin.words.spaces import Rules
 log = logging.getLogger(__name__)
 
 _SUFFIX = ".mdl"
+# A path that ends within a margin of the best may have been further behind on its way.
+_BEAM_PER_MARGIN = 2.0
 # What it did, in the words of later options.
 _FIRST_RELEASE = {
     "max_drift": 0.0,
@@ -122,7 +124,19 @@ def _method(
 ) -> Method:
     method = choose_method(criterion, optimizer, options, facts=experiment.facts)
     competitors = experiment.choose_competitors(method.settings.competitors)
-    return method._replace(settings=dataclasses.replace(method.settings, competitors=competitors))
+    settings = dataclasses.replace(method.settings, competitors=competitors)
+    with blaming(f"criterion {method.criterion.name}"):
+        margin = float(method.criterion.widest_margin())
+    wish = f"Criterion {method.criterion.name} counts competitors up to {margin:g} behind"
+    beam = Rules(experiment.model.transitions, (), experiment.graph, settings).beams.beam
+    needed = _BEAM_PER_MARGIN * margin
+    if margin and competitors == "lattice":
+        log.warning("%s, but those that the lattices lack are missing", wish)
+    elif beam < needed and settings.beam:
+        log.warning("%s, but --beam %g loses some; it needs %g", wish, beam, needed)
+    elif beam < needed:
+        settings = dataclasses.replace(settings, beam=needed)
+    return method._replace(settings=settings)
 
 
 def _clear_for_start(exp: Path, method: Method, stage: int | None) -> None:

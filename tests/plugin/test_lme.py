@@ -3,6 +3,7 @@
 import json
 from dataclasses import dataclass
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from kaldi_margin.kaldi.model import read_model
 from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.testing.toy import Toy
 from kaldi_margin.training.checkpoints import Checkpoints
+from kaldi_margin_plugins.criteria.lme import Lme
 
 TOY = Toy()
 
@@ -129,3 +131,34 @@ def test_another_run_is_refused_before_the_first_stage_and_replaced_on_request(t
         assert recorded("out/start")["seed"] == seed
     with pytest.raises(km.InputError, match="out/start holds the inputs"):
         lme("out", init="out/start/final.mdl", start_from="mce")
+
+
+@dataclass(frozen=True)
+class Recording(Lme):
+    found: ClassVar[set] = set()
+
+    def support(self, space):
+        rivals = super().support(space)
+        self.found.update((space.key, rival.words) for rival in rivals)
+        return rivals
+
+
+def support_pairs(**options):
+    Recording.found.clear()
+    criterion = Recording(epsilon=30.0, nbest=3)
+    lme("out", criterion=criterion, start_from="none", passes=1, stage=0, nj=1, **options)
+    return set(Recording.found)
+
+
+@pytest.mark.parametrize("competitors", ["kept", "graph"])
+def test_the_search_finds_the_competitors_within_epsilon(competitors, tiny, caplog):
+    exact = support_pairs(competitors=competitors, beam=1e6)
+    assert support_pairs(competitors=competitors) == exact
+    assert "counts competitors" not in caplog.text
+    assert len(support_pairs(competitors=competitors, beam=20.0)) < len(exact)
+    assert "--beam 20 loses some; it needs 60" in caplog.text
+
+
+def test_lattices_may_lack_competitors_and_it_says_so(tiny, cli):
+    options = ["--criterion", "lme", "--start-from", "none", "--competitors", "lattice"]
+    assert "the lattices lack" in cli("train", *options, *directories(), "out").err

@@ -33,6 +33,9 @@ class Lme(Criterion):
     radius: float = option(0.1, "How far vertices may move without penalty: G.", low=0)
     tolerance: float = option(0.1, "Variances closer than this ratio count as equal.", low=1e-9)
 
+    def widest_margin(self) -> float:
+        return self.epsilon
+
     def support(self, space: Space) -> Sequence[Path]:
         reference, rivals = space.reference().value, space.competitors(self.nbest)
         if not rivals or reference < rivals[0].value:
