@@ -1,7 +1,7 @@
 import math
 from dataclasses import dataclass
 
-from kaldi_margin import Criterion, Score, Space, logsumexp, option
+from kaldi_margin import Criterion, Facts, Score, Space, logsumexp, option
 
 
 @dataclass(frozen=True)
@@ -14,6 +14,17 @@ class Mce(Criterion):
     nbest: int = option(5, "Competing word strings.", low=1)
     slope: float = option(0.2, "Slope of the sigmoid, per unit of F.", low=1e-6)
     eta: float = option(1.0, "Sharpness of the soft maximum, per unit of F.", low=1e-6)
+
+    @classmethod
+    def defaults_for(cls, facts: Facts) -> dict[str, object]:
+        defaults: dict[str, object] = {}
+        if facts.isolated_words:
+            # Few utterances lie near a boundary, and by themselves they throw the model about.
+            defaults |= {"slope": 0.1, "ml_weight": 0.002, "average": "run"}
+        if facts.single_gaussians:
+            # They move so far that their competitors soon change.
+            defaults |= {"max_drift": 0.5}
+        return defaults
 
     def objective(self, space: Space) -> Score:
         rivals = space.competitors(self.nbest)
