@@ -162,3 +162,15 @@ def test_the_search_finds_the_competitors_within_epsilon(competitors, tiny, capl
 def test_lattices_may_lack_competitors_and_it_says_so(tiny, cli):
     options = ["--criterion", "lme", "--start-from", "none", "--competitors", "lattice"]
     assert "the lattices lack" in cli("train", *options, *directories(), "out").err
+
+
+@pytest.mark.parametrize("penalty", ["tau1", "tau2"])
+def test_each_penalty_holds_the_means_back_at_its_default(penalty, tiny):
+    def travel(**options):
+        model = lme("out", start_from="none", stage=0, **options).model
+        after, before = (read_model(path).gmms for path in (model, "out/0.mdl"))
+        return np.linalg.norm((after.means - before.means) / np.sqrt(before.variances))
+
+    other = {name: 0.0 for name in ("tau1", "tau2") if name != penalty}
+    held, free = travel(passes=12, **other), travel(passes=12, tau1=0.0, tau2=0.0)
+    assert held < 0.8 * free

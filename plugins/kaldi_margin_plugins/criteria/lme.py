@@ -3,7 +3,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_margin import Array, Criterion, Path, Score, Space, option
+from kaldi_margin import Array, Criterion, Facts, Path, Score, Space, option
 from kaldi_margin_plugins.criteria._soft_min import share_of_soft_min, summarize_soft_min
 
 
@@ -18,20 +18,33 @@ class Lme(Criterion):
     name = "lme"
     optimizer = "gpd"
     defaults = {
-        "*": {"start_from": "mce", "update": "m", "batch_size": 0, "passes": 4},
-        "gpd": {"learning_rate": 0.2},
+        "*": {
+            "start_from": "mce",
+            "update": "m",
+            "max_drift": 0.0,  # Each iteration decodes the training data again.
+            "max_iters": 6,
+            "patience": 3,
+            "batch_size": 0,
+            "passes": 4,
+        },
+        "gpd": {"learning_rate": 0.05},
     }
     refuses = dict.fromkeys(
         ("ebw", "cls"), "its penalties need several small gradient steps on fixed paths"
     )
 
     nbest: int = option(5, "Competing word strings.", low=1)
-    epsilon: float = option(10.0, "Support tokens have margins from 0 to this, in F.", low=0)
-    exponent: float = option(3.0, "Eta makes the widest margin's exponent minus this.", low=1e-6)
-    tau1: float = option(1e-3, "Weight of the penalty on slopes, R1.", low=0)
-    tau2: float = option(1e-3, "Weight of the penalty on vertices, R2.", low=0)
-    radius: float = option(0.1, "How far vertices may move without penalty: G.", low=0)
+    epsilon: float = option(8.0, "Support tokens have margins from 0 to this, in F.", low=0)
+    exponent: float = option(5.0, "Eta makes the widest margin's exponent minus this.", low=1e-6)
+    tau1: float = option(1e4, "Weight of the penalty on slopes, R1.", low=0)
+    tau2: float = option(100.0, "Weight of the penalty on vertices, R2.", low=0)
+    radius: float = option(0.05, "How far vertices may move without penalty: G.", low=0)
     tolerance: float = option(0.1, "Variances closer than this ratio count as equal.", low=1e-9)
+
+    @classmethod
+    def defaults_for(cls, facts: Facts) -> dict[str, object]:
+        # Few isolated words have narrow margins, and their graph is cheap to search widely.
+        return {"epsilon": 25.0, "nbest": 30} if facts.isolated_words else {}
 
     def widest_margin(self) -> float:
         return self.epsilon
