@@ -8,20 +8,46 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from typing import Any
 
 import kaldi_margin as km
+from kaldi_margin.base.text import read_transcripts
+from kaldi_margin.evaluation.decoding import sweep_file
+from kaldi_margin.evaluation.errors import Transcripts, count_errors, paired_difference
 
+HEADER = "ML | Kaldi's best | Ours, by seed | Mean less ML | Mean less Kaldi's"
+CRITERIA = ("mmi", "bmmi", "mpe")  # Kaldi's
 SYSTEMS = ["an4/mono1", "an4/mono", "an4/tri1", "an4/tri3", "commands/mono1", "commands/mono"]
 
 
-def count_errors(recipe: Path, system: str, model: Path, out: Path) -> int:
-    """At the LM weight that is best on dev."""
+def recognize(recipe: Path, system: str, model: Path, out: Path, **beams: Any) -> Transcripts:
+    """The test set's words, at the LM weight that is best on dev."""
     exp, sweeps = recipe / "exp" / system, {}
     for part in ("dev", "test"):
         transforms = exp / f"decode_{part}" if (exp / "final.alimdl").exists() else None
         data, options = recipe / "data" / part, {"model": model, "transform_dir": transforms}
-        sweeps[part] = km.decode(exp / "graph", data, out / part, lattices=False, **options).sweep
-    return sweeps["test"][min(sweeps["dev"], key=lambda point: sweeps["dev"][point].errors)].errors
+        decoding = km.decode(exp / "graph", data, out / part, lattices=False, **options, **beams)
+        sweeps[part] = decoding.sweep
+    weight, _ = min(sweeps["dev"], key=lambda point: sweeps["dev"][point].errors)
+    return read_transcripts(sweep_file(out / "test", weight))
+
+
+def cells(
+    recipe: Path, ml: Transcripts, kaldi: list[Transcripts], ours: list[Transcripts]
+) -> list[str]:
+    """Those of HEADER. Kaldi is given the best of its models on test."""
+    references = read_transcripts(recipe / "data/test/text")
+
+    def errors(hypotheses: Transcripts) -> int:
+        return count_errors(references, hypotheses).errors
+
+    best = min(kaldi, key=errors)
+    gaps = (paired_difference(references, ours, [other]) for other in (ml, best))
+    return [
+        *(str(errors(hypotheses)) for hypotheses in (ml, best)),
+        ", ".join(str(errors(run)) for run in ours),
+        *(f"{gap:+.0f} [{low:+.0f}, {high:+.0f}]" for gap, (low, high) in gaps),
+    ]
 
 
 def train(recipe: Path, system: str, seed: int, exp: Path) -> float:
@@ -40,16 +66,18 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", default=SYSTEMS, metavar="CORPUS/SYSTEM")
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     options = parser.parse_args()
-    print("| System | ML | By seed | Mean | Longest run, s |\n|---|---|---|---|---|")
+    print(f"| System | {HEADER} | Longest run, s |")
     for name in options.only:
         corpus, system = name.split("/")
         recipe, work = options.reference / corpus, options.work.resolve() / name
-        before = count_errors(recipe, system, recipe / f"exp/{system}/final.mdl", work / "ml")
-        seconds = [train(recipe, system, seed, work / str(seed)) for seed in options.seeds]
-        exps = [work / str(seed) for seed in options.seeds]
-        errors = [count_errors(recipe, system, exp / "final.mdl", exp) for exp in exps]
-        cells = [before, ", ".join(map(str, errors)), f"{sum(errors) / len(errors):.1f}"]
-        print(f"| {corpus} `{system}`", *cells, f"{max(seconds):.0f} |", sep=" | ", flush=True)
+        ml = recognize(recipe, system, recipe / f"exp/{system}/final.mdl", work / "ml")
+        models = [m for c in CRITERIA for m in recipe.glob(f"exp/{system}_{c}/[0-9].mdl")]
+        kaldi = [recognize(recipe, system, model, work / "kaldi") for model in sorted(models)]
+        exps = {seed: work / str(seed) for seed in options.seeds}
+        seconds = max(train(recipe, system, seed, exp) for seed, exp in exps.items())
+        ours = [recognize(recipe, system, exp / "final.mdl", exp) for exp in exps.values()]
+        row = [f"{corpus} `{system}`", *cells(recipe, ml, kaldi, ours), f"{seconds:.0f}"]
+        print(f"| {' | '.join(row)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""A large-vocabulary system beside Kaldi: errors by Kaldi's decoder, time, memory and disk.
+"""A large-vocabulary system beside Kaldi: errors, time, memory and disk.
 
 LIBRI is the recipe directory that docs/accuracy.md describes. Kaldi's programs must be on the
 PATH, and KALDI_ROOT must be set.
@@ -11,6 +11,7 @@ import shutil
 import subprocess
 from pathlib import Path
 
+import accuracy
 import kaldi_margin as km
 import workloads
 from kaldi_margin.base.text import read_transcripts
@@ -76,12 +77,23 @@ def mmi(_: list[int]) -> None:
     print(f"Boosted MMI {ours:.1f} s; Kaldi {theirs:.1f} s")
 
 
+def errors(seeds: list[int]) -> None:
+    """All by our decoder. Of Kaldi's models, from `mmi`, the first is the best on dev."""
+    beams = {"acwt": 0.083333, "beam": 13, "lattice_beam": 6}
+    models = ["tri3/final", "kaldi_mmi/1", *(f"margin{seed}/final" for seed in seeds)]
+    ml, kaldi, *ours = (
+        accuracy.recognize(Path(), "tri3", Path(f"exp/{name}.mdl"), Path("decoded", name), **beams)
+        for name in models
+    )
+    print(accuracy.HEADER, " | ".join(accuracy.cells(Path(), ml, [kaldi], ours)), sep="\n")
+
+
 def denlats(_: list[int]) -> None:
     command = ["steps/make_denlats.sh", "--nj", "2", "--transform-dir", "exp/tri3_ali", *INPUTS]
     print(f"make_denlats.sh {measure(command, 'exp/kaldi_denlats')[0]:.0f} s")
 
 
-PARTS = {part.__name__: part for part in (train, test, decode, mmi, denlats)}
+PARTS = {part.__name__: part for part in (train, test, decode, mmi, errors, denlats)}
 
 
 def main() -> None:
