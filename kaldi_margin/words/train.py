@@ -36,8 +36,9 @@ from kaldi_margin.words.spaces import Rules
 log = logging.getLogger(__name__)
 
 _SUFFIX = ".mdl"
-# A path that ends within a margin of the best may have been further behind on its way.
-_BEAM_PER_MARGIN = 2.0
+# A path that ends within a margin of the best may have been further behind on its way: by
+# as much again, or by this.
+_LEAST_SLACK = 12.0
 # What it did, in the words of later options.
 _FIRST_RELEASE = {
     "max_drift": 0.0,
@@ -129,7 +130,7 @@ def _method(
         margin = float(method.criterion.widest_margin())
     wish = f"Criterion {method.criterion.name} counts competitors up to {margin:g} behind"
     beam = Rules(experiment.model.transitions, (), experiment.graph, settings).beams.beam
-    needed = _BEAM_PER_MARGIN * margin
+    needed = margin + max(margin, _LEAST_SLACK) if margin else 0.0
     if margin and competitors == "lattice":
         log.warning("%s, but those that the lattices lack are missing", wish)
     elif beam < needed and settings.beam:
