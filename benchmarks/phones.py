@@ -1,4 +1,4 @@
-"""Time the phone recognizers with one Gaussian. RECIPE is a Kaldi recipe directory with exp/tri1_ali."""
+"""Time the phone recognizers with one Gaussian, on a recipe directory with exp/tri1_ali."""
 
 import argparse
 import json

@@ -56,6 +56,7 @@ _DEFAULTS = {
 }
 _GMM_ONLY = (
     "competitors max_drift beam jitter jitter_frames dropout sparse_steps cancel drop_frames"
+    " start_from"
 )
 _SEGMENT_ITERATIONS = 2
 

@@ -88,8 +88,6 @@ def choose_method(
             "assumes normalized Gaussians; choose one that follows the gradient"
         )
     if method.settings.start_from != NO_START:
-        if facts and facts.phone_model and "start_from" in options:
-            raise InputError("--start-from is not an option of a phone model")
         registry().criterion(method.settings.start_from)
     return method
 

@@ -23,6 +23,9 @@ class Problem(ABC):
     update: str
     """The parameters that may change: any of m (means), v (variances) and w (weights)."""
 
+    has_fixed_paths: bool = False
+    """The criterion's paths were chosen by the model given to `step`, so steps must begin there."""
+
     coordinates: Coordinates
 
     state: dict[str, Any]

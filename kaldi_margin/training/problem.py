@@ -58,9 +58,8 @@ class HostProblem(Problem):
         self._visited = np.zeros(len(self._lengths), bool)
         self._frames_seen = 0.0
         # Whether all are the true margins of the iteration's first model.
-        self.margins_are_initial = not self._settings.jitter
+        self.margins_are_initial = not (self._settings.jitter or self._settings.dropout)
 
-        # If so, the paths suit only `model`, and an optimizer's steps must begin there.
         self.has_fixed_paths = overrides(self._criterion, "support")
         if self.has_fixed_paths:
             chosen = self._run(SupportPass, model, self._indices)

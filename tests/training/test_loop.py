@@ -191,10 +191,7 @@ def test_the_last_model_does_not_search_just_for_the_report():
         {"competitors": "lattice"},
         {"competitors": "lattice", "criterion": Narrow()},
         {"competitors": "lattice", "criterion": Narrow(), "jitter": 0.1},
-        pytest.param(
-            {"competitors": "lattice", "criterion": Narrow(), "dropout": 0.1},
-            marks=pytest.mark.xfail(reason="margins under dropout are taken for the seed's own"),
-        ),
+        {"competitors": "lattice", "criterion": Narrow(), "dropout": 0.1},
     ],
     ids=["graph", "lattice", "fixed paths", "jitter", "dropout"],
 )

@@ -98,7 +98,8 @@ class Bench:
                 **contender.options,
             )
             assert training.final_errors is not None
-            seconds = sum(line["seconds"] for line in training.history)
+            stages = [training, *([training.start] if training.start else [])]
+            seconds = sum(line["seconds"] for stage in stages for line in stage.history)
             return Outcome(training.iteration, seconds, training.final_errors.errors)
 
         inputs = [method.describe(), self._init is None, experiment.fingerprint(on_lattices)]

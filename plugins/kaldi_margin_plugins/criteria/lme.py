@@ -16,6 +16,7 @@ class Lme(Criterion):
     """
 
     name = "lme"
+    worth_trying = {"exponent": (10.0, 2.5), "tau1": (1e3,)}
     optimizer = "gpd"
     defaults = {
         "*": {

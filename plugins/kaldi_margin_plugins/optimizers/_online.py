@@ -60,7 +60,7 @@ class Online(Optimizer):
     def step(self, problem: Problem, model: Any) -> Any:
         coordinates = problem.coordinates
         state = self.State(**(problem.state or {"point": coordinates.encode(model)}))
-        if getattr(problem, "has_fixed_paths", False):
+        if problem.has_fixed_paths:
             # The averaged model chose the paths, and is where the criterion measures from.
             state.point = coordinates.encode(model)
         if state.mean is None:
