@@ -301,7 +301,6 @@ def test_the_defaults_of_lme_raise_the_least_margin_of_speech(tiny):
     assert after[least] > before[least] + 0.5
 
 
-@pytest.mark.xfail(reason="they change the step by a thousandth", raises=AssertionError)
 def test_the_default_penalties_of_lme_bear_on_its_step(tiny):
     held, free = lme_on_speech("held"), lme_on_speech("free", tau1=0.0, tau2=0.0)
     assert relative_distances(held / "1.mdl", free / "1.mdl", free / "0.mdl")[0] > 0.01
