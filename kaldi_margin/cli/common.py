@@ -124,10 +124,13 @@ class MethodCommand(click.Command):
     def _flags(self) -> dict[click.Option, str]:
         from kaldi_margin.plugin.listing import training_flags
 
-        return {
-            click.Option([name], metavar=metavar, help=help): section
-            for section, name, metavar, help in training_flags()
-        }
+        # A plugin's option may have the name of a setting, or of one of this command's own.
+        flags, taken = {}, {name for parameter in self.params for name in parameter.opts}
+        for section, name, metavar, help in training_flags():
+            if name not in taken:
+                flags[click.Option([name], metavar=metavar, help=help)] = section
+                taken.add(name)
+        return flags
 
     def get_params(self, ctx: click.Context) -> list[click.Parameter]:
         return [*super().get_params(ctx), *self._flags]

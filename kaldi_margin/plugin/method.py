@@ -28,7 +28,9 @@ class Method(NamedTuple):
     def describe(self) -> dict[str, Any]:
         """Every option's value, as the run record has them."""
         names = {"criterion": self.criterion.name, "optimizer": self.optimizer.name}
-        return names | {k: v for part in self for k, v in dataclasses.asdict(part).items()}
+        plugins = dataclasses.asdict(self.criterion) | dataclasses.asdict(self.optimizer)
+        settings = dataclasses.asdict(self.settings)
+        return names | plugins | {k: v for k, v in settings.items() if k not in plugins}
 
 
 def choose_method(
@@ -78,6 +80,9 @@ def choose_method(
     def build(owner: type, given: object) -> Any:
         fixed = dataclasses.asdict(given) if isinstance(given, Criterion | Optimizer) else {}
         values = {**suggested, **fixed, **options}
+        if owner is Settings:  # A plugin's own option hides a setting of the same name.
+            hidden = options_of(criterion_type) | options_of(optimizer_type)
+            values = {name: value for name, value in values.items() if name not in hidden}
         with blaming(pair):
             return owner(**{name: values[name] for name in options_of(owner) if name in values})
 

@@ -16,7 +16,7 @@ from kaldi_margin.plugin import hooks
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.plugin.options import Option, flag, options_of
-from kaldi_margin.plugin.settings import RESERVED_NAMES, Settings
+from kaldi_margin.plugin.settings import RESERVED_NAMES
 
 log = logging.getLogger(__name__)
 
@@ -129,7 +129,7 @@ class Registry:
                 raise TypeError("it must be decorated with @dataclass(frozen=True)")
         for option in declared.values():
             option.parse(option.default)
-            if option.name in RESERVED_NAMES or option.name in options_of(Settings):
+            if option.name in RESERVED_NAMES:
                 raise TypeError(f"its option {flag(option.name)} is one of the host's")
             # Two criteria can share a flag, since a run has only one; so can two optimizers.
             for other, theirs in self.options().get(option.name, {}).items():

@@ -57,13 +57,15 @@ class Settings(Options):
             raise InputError(f"--update must be some of the letters mvw, not {self.update!r}")
 
 
-# The other arguments of the commands that take plugins' options.
+# No plugin's option may have one of these names: the settings and other arguments that the commands
+# had in release 0.1. It must not grow, since a plugin of that time may use any other name.
 RESERVED_NAMES = frozenset(
     """
-    ali bins cache_dir cmd config convex criterion data denlats dev dev_ali dev_transform_dir
-    duration_step executor exp features gaussians grammar graph help init json labels lang lexicon
-    max_duration method methods mfcc_config model nj no_pipes optimizer pair pairs phone_map pooling
-    pull_to quiet scheduler scoring_map seeds stage states system test test_transform_dir totgauss
-    train trials tune vary
+    acwt ali beam bins cache_dir cancel cmd competitors config convex criterion data denlats dev
+    dev_ali dev_transform_dir drop_frames duration_step executor exp features gaussians grammar
+    graph help init jitter json labels lang lexicon max_duration max_iters max_skipped method
+    methods mfcc_config ml_weight model nj no_pipes num_iters optimizer patience phone_map pooling
+    pull pull_to quiet scheduler scoring_map seed stage states test test_transform_dir totgauss
+    train unnormalized update
     """.split()  # noqa: SIM905
 )

@@ -137,6 +137,15 @@ def test_a_criterion_that_misbehaves_is_named(body, message, install, cli):
     assert Path("both/mmi/final.mdl").exists()
 
 
+@pytest.mark.parametrize("name", ["dropout", "seeds"])
+def test_an_option_may_have_a_name_that_the_host_took_after_the_release(name, install, cli):
+    source = HEADER.replace('    name = "mine"\n', f'    name = "mine"\n    {name}: int = 1\n')
+    install("older", source)
+    cli("train", "--criterion", "mine", f"--{name}", 7, "--num-iters", 1, *directories(), "out")
+    assert json.loads(Path("out/run.json").read_text())["options"][name] == 7
+    assert cli("compare", "--help").out.count(f"  --{name} ") == 1
+
+
 def test_hooks_for_data_sources_and_observers(install, cli):
     source = """
 import kaldi_margin as km
