@@ -20,7 +20,32 @@ from kaldi_margin.search.lattice import Lattice
 
 
 def info(file: PathLike) -> dict[str, Any]:
-    """Facts about a model, tree, graph or archive, which may be named by a Kaldi specifier."""
+    """Describe a model, tree, graph, matrix or archive.
+
+    Parameters
+    ----------
+    file : path
+        The file. An archive of lattices, alignments or features may also be named by its `.scp`
+        file, or by a Kaldi specifier such as "ark:feats.ark".
+
+    Returns
+    -------
+    dict
+        The file's "kind", and sizes that depend on the kind.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, empty, damaged or of another kind.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> km.info("exp/mono/tree")
+    {'kind': 'tree', 'pdfs': 62, 'context_width': 1, 'central_position': 0}
+    >>> km.info("data/test/feats.scp")
+    {'kind': 'matrices', 'dimension': 13, 'utterances': 12, 'frames': 1263}
+    """
     if isinstance(file, str) and is_specifier(file):
         return _table(file)
     if Path(file).suffix == ".scp":

@@ -34,9 +34,42 @@ def prepare_data(
     max_skipped: float = MAX_SKIPPED,
     nj: int | None = None,
 ) -> Path:
-    """Write the features, CMVN statistics, speakers and transcripts of SOURCE to DATA.
+    """Make a Kaldi data directory with features and CMVN statistics.
 
-    Audio becomes Kaldi's MFCCs. A source that has no audio keeps its stored features.
+    Audio becomes Kaldi's MFCCs. A source that has no audio keeps its stored features. It writes
+    `feats.scp` and `cmvn.scp` with their archives, `utt2spk`, `spk2utt` and any `text`. The `.scp`
+    files hold absolute paths.
+
+    Parameters
+    ----------
+    source : data source
+        The utterances, such as a directory with `wav.scp`. See `data` in `kaldi_margin`.
+    data : path
+        The directory to write. It may be `source` itself, if that has a `wav.scp`.
+    mfcc_config : path or None, default=None
+        A file of options for Kaldi's `compute-mfcc-feats`. None is Kaldi's defaults without energy
+        or dither, at the first recording's sample rate. A directory that this function has made
+        keeps the options that it records.
+    max_skipped, nj
+        The share of utterances that may be unusable, and the threads. See `kaldi_margin`.
+
+    Returns
+    -------
+    pathlib.Path
+        The directory `data`.
+
+    Raises
+    ------
+    InputError
+        If the source or an option cannot be used, too many utterances are skipped, or `data` holds
+        another data set's `wav.scp`.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> data = km.prepare_data("corpus/test", "work/data", mfcc_config="conf/mfcc.conf")
+    >>> km.info(data / "feats.scp")
+    {'kind': 'matrices', 'dimension': 13, 'utterances': 12, 'frames': 1263}
     """
     data, dataset = Path(data), open_data(source, mfcc_config, prefer_audio=True)
     in_place = isinstance(source, str | os.PathLike) and Path(source).resolve() == data.resolve()

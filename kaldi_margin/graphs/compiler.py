@@ -33,7 +33,41 @@ _GRAPH_FILES = ["words.txt", "phones.txt", *(f"phones/{name}" for name in _PHONE
 def mkgraph(
     lang: PathLike, exp: PathLike, graph: PathLike, *, self_loop_scale: float = SELF_LOOP_SCALE
 ) -> Path:
-    """Write GRAPH/HCLG.fst for the grammar of LANG and the tree and model of EXP."""
+    """Compile the graph that `decode` searches, as Kaldi's `mkgraph.sh` does.
+
+    It writes `graph/HCLG.fst`, and copies the lists of words and phones beside it. Discriminative
+    training keeps the tree and transitions, so the graph also serves the model of `train`.
+
+    Parameters
+    ----------
+    lang : path
+        The lang directory, with its grammar `G.fst`.
+    exp : path
+        The directory of the model, with `final.mdl` and `tree`.
+    graph : path
+        The directory to write.
+    self_loop_scale : float, default=0.1
+        The factor on the log-probabilities of staying in an HMM state and of leaving it.
+
+    Returns
+    -------
+    pathlib.Path
+        The directory `graph`.
+
+    Raises
+    ------
+    InputError
+        If a file is missing or damaged, the model has other phones than `lang`, or the lexicon and
+        grammar make no graph.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> graph = km.mkgraph("data/lang", "exp/mono", "work/graph")
+    >>> decoding = km.decode(graph, "data/test", "work/decode", model="exp/mono/final.mdl")
+    >>> decoding.hypotheses["m3-4"]
+    ['ONE', 'FOUR', 'SIX', 'ONE']
+    """
     Option("self_loop_scale", float, low=0, high=100).parse(self_loop_scale)
     language, exp = Lang(lang), Path(exp)
     language.check_phones(exp)

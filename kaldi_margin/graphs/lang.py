@@ -45,11 +45,50 @@ def prepare_lang(
     oov_phone: str | None = None,
     position_dependent_phones: bool = False,
 ) -> Path:
-    """Write LANG for a lexicon or a Kaldi dict directory.
+    """Make a Kaldi lang directory: the words, the phones, their HMMs and a grammar.
 
-    Given a list of words or transcribed data instead, make each word a model of its own.
-    `grammar` is "loop", "isolated" or an ARPA file. An `oov` word that the lexicon lacks is spelled
-    with `oov_phone`, by default silence.
+    It writes `L.fst`, `G.fst`, `words.txt`, `phones.txt`, `topo` and the lists in `phones`.
+
+    Parameters
+    ----------
+    lexicon : path or data source
+        A lexicon or a Kaldi dict directory. Given a file of words alone or transcribed data, each
+        word becomes a model of its own.
+    lang : path
+        The directory to write.
+    grammar : path or {"loop", "isolated"}, default="loop"
+        An ARPA language model; or any string of words; or exactly one word.
+    states : int or None, default=None
+        The HMM states of a phone. None is 3, or 8 for whole words. Silence has 5.
+    silence_phone : str, default="SIL"
+        The phone that may come between words. A dict directory's `optional_silence.txt` overrides
+        it.
+    silence_prob : float, default=0.5
+        Its probability there, unless the lexicon gives one. 0 leaves it out.
+    oov : str or None, default=None
+        The word that stands for unknown words. None is the lexicon's `<unk>` in any letter case, or
+        else `<UNK>`.
+    oov_phone : str or None, default=None
+        The phone that spells that word, if the lexicon lacks it. None is the silence between words.
+    position_dependent_phones : bool, default=False
+        Whether to mark each phone with its place in the word: `_B`, `_I`, `_E` or `_S`.
+
+    Returns
+    -------
+    pathlib.Path
+        The directory `lang`.
+
+    Raises
+    ------
+    InputError
+        If the lexicon or language model is missing or malformed, or an option is out of range.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> lang = km.prepare_lang("corpus/lexicon.txt", "work/lang", grammar="isolated")
+    >>> (lang / "words.txt").read_text().splitlines()[:4]
+    ['<eps> 0', '<UNK> 1', 'EIGHT 2', 'FIVE 3']
     """
     lang = Path(lang)
     Option("silence_prob", float, low=0, high=0.999).parse(silence_prob)
