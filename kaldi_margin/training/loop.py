@@ -35,18 +35,42 @@ RECORD_VERSION = 1  # of run.json and of each line of metrics.jsonl
 
 @dataclass(frozen=True, kw_only=True)
 class Training:
-    """The outcome of a run. Printing it gives the verdict."""
+    """What `train` and `train_phones` return. Printing it gives the verdict.
+
+    Attributes
+    ----------
+    model : pathlib.Path
+        The final model's file.
+    iteration : int
+        The iteration that became the final model. 0 is the seed.
+    history : sequence of dict
+        The lines of `metrics.jsonl`, one for each iteration. They have its number as "iteration",
+        the "objective" per frame, the "margins" and the "seconds". With a dev set they also have
+        "dev", and begin with a line for the seed, which has no objective or margins.
+    seed_errors, final_errors : ErrorRate or None
+        The errors of the seed and of the final model on dev, each at its best LM weight. None
+        without a dev set.
+    start : Training or None
+        The run of the setting `start_from`, if there was one. Its model is this run's seed.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> inputs = "data/train", "data/lang", "exp/mono_ali", "exp/mono_denlats"
+    >>> dev = {"dev": "data/test", "graph": "exp/mono/graph"}
+    >>> training = km.train(*inputs, "work/margin", **dev, num_iters=1)
+    >>> [line["iteration"] for line in training.history]
+    [0, 1]
+    >>> training.seed_errors.errors, training.seed_errors.words
+    (4, 28)
+    """
 
     model: Path
     iteration: int
-    """The one that became the final model. 0 is the seed."""
     history: Sequence[Mapping[str, Any]]
-    """The lines of `metrics.jsonl`."""
     seed_errors: ErrorRate | None
     final_errors: ErrorRate | None
-    """On dev, each at its best LM weight. None without a dev set."""
     start: "Training | None" = None
-    """The run of `--start-from`, if there was one. Its model is this run's seed."""
 
     def __str__(self) -> str:
         if self.start is None:

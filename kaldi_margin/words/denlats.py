@@ -39,9 +39,58 @@ def make_denlats(
     max_skipped: float = MAX_SKIPPED,
     nj: int | None = None,
 ) -> Path:
-    """Write DENLATS/dengraph and, unless `lattices` is false, DATA's lattices in that graph.
+    """Make the competitors for `train`: a graph, and each utterance's lattice in it.
 
-    `grammar` is "unigram", estimated from DATA's transcripts, or "lang" for LANG/G.fst.
+    It writes `denlats/dengraph/HCLG.fst` and `denlats/lat.N.gz`, as Kaldi's `make_denlats.sh` does.
+
+    Parameters
+    ----------
+    data : data source
+        The training utterances, with transcripts. See `kaldi_margin`.
+    lang : path
+        The lang directory.
+    exp : path
+        The directory of the model, with `final.mdl` and `tree`.
+    denlats : path
+        The directory to write.
+    acwt : float, default=0.1
+        The acoustic scale: the factor on log-likelihoods.
+    beam : float, default=13.0
+        The search drops paths that score this far below the best.
+    lattice_beam : float, default=7.0
+        A lattice keeps the paths that end within this of the best.
+    max_active : int, default=5000
+        The most states that are alive in a frame.
+    grammar : {"unigram", "lang"}, default="unigram"
+        A unigram estimated from the transcripts, or `lang/G.fst`.
+    lattices : bool, default=True
+        If false, make only the graph, and remove any old lattices. That is quicker, and `train`
+        needs no more unless it has `competitors="lattice"`.
+    transform_dir : path or None, default=None
+        The directory with the speakers' fMLLR transforms, `trans.N`. With None, a speaker-adapted
+        model uses those in `exp` if they cover every speaker, and otherwise estimates them. They
+        are then written beside the lattices.
+    max_skipped, nj
+        The share of utterances that may be unusable, and the threads. See `kaldi_margin`.
+
+    Returns
+    -------
+    pathlib.Path
+        The directory `denlats`.
+
+    Raises
+    ------
+    InputError
+        If an input is missing, damaged or does not fit the others, or too many utterances are
+        skipped.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> denlats = km.make_denlats("data/train", "data/lang", "exp/mono", "work/denlats", nj=1)
+    >>> facts = km.info(denlats / "lat.1.gz")
+    >>> facts["kind"], facts["utterances"]
+    ('lattices', 48)
     """
     denlats, experiment = Path(denlats), Experiment(data, lang, exp, transform_dir)
     if Option("grammar", str, choices=("unigram", "lang")).parse(grammar) == "lang":

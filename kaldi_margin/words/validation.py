@@ -26,17 +26,35 @@ _MAX_LISTED = 20
 
 @dataclass(frozen=True, kw_only=True)
 class Validation:
-    """Printing it gives the findings."""
+    """What `validate` found. Printing it gives the findings.
+
+    Attributes
+    ----------
+    errors : sequence of str
+        The faults that would stop training.
+    skipped : mapping of str to str
+        By utterance, why training would leave it out.
+    warnings : sequence of str
+        What is doubtful but stops nothing, such as states that have no data.
+    utterances : int
+        How many the data has, the skipped included. 0 if it could not be read.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> found = km.validate("data/train", "data/lang", "exp/mono_ali", "missing")
+    >>> found.ok, found.errors[0]
+    (False, 'missing: no such directory')
+    """
 
     errors: Sequence[str]
-    """Each of these would stop training."""
     skipped: Mapping[str, str]
-    """By utterance, why training would leave it out."""
     warnings: Sequence[str]
     utterances: int
 
     @property
     def ok(self) -> bool:
+        """Whether there are no errors."""
         return not self.errors
 
     def __str__(self) -> str:
@@ -58,7 +76,29 @@ def validate(
     *,
     max_skipped: float = MAX_SKIPPED,
 ) -> Validation:
-    """Read all that `train` would, and go on past each fault as far as is possible."""
+    """Read the inputs of `train`, and list all that is wrong with them.
+
+    It goes on past each fault as far as it can. A fault is part of the result, and is not raised.
+
+    Parameters
+    ----------
+    data, lang, ali, denlats
+        The training utterances, lang directory, alignments and competitors, as for `train`.
+    max_skipped : float, default=0.2
+        A larger share of unusable utterances counts as an error.
+
+    Returns
+    -------
+    Validation
+        The errors, the warnings, and the utterances that would be skipped.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> print(km.validate("data/train", "data/lang", "exp/mono_ali", "exp/mono_denlats"))
+    Warning: exp/mono_ali: 1 of 62 states have no frame aligned to them (phones SIL)
+    Ready to train on 48 of 48 utterances.
+    """
     return _Validator(WordExperiment(data, lang, ali, denlats)).run(max_skipped)
 
 
