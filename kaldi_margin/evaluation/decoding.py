@@ -38,12 +38,28 @@ LM_WEIGHTS = (12.0, 10.0, 14.0, 8.0, 17.0, 6.0, 20.0, 4.0, 25.0)
 
 @dataclass(frozen=True, kw_only=True)
 class Decoding:
+    """What `decode` returns. Printing it gives the errors, and the best point of the sweep.
+
+    Attributes
+    ----------
+    hypotheses : mapping of str to sequence of str
+        By utterance, the best words at the acoustic scale of the search.
+    errors : ErrorRate or None
+        Their errors. None if the data has no transcripts.
+    sweep : mapping of (float, float) to ErrorRate
+        The errors by (LM weight, insertion penalty). Empty if the data has no transcripts.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> decoding = km.decode("exp/mono/graph", "data/test", "work/decode", lm_weights=[8, 12])
+    >>> {point: rate.errors for point, rate in decoding.sweep.items()}
+    {(8.0, 0.0): 5, (12.0, 0.0): 4}
+    """
+
     hypotheses: Mapping[str, Sequence[str]]
-    """The best word strings at the acoustic scale of the search."""
     errors: ErrorRate | None
-    """Their error rate, if the data has transcripts."""
     sweep: Mapping[tuple[float, float], ErrorRate]
-    """Error rates by (LM weight, insertion penalty)."""
     _source: object
 
     def __str__(self) -> str:
@@ -58,7 +74,27 @@ class Decoding:
         return "\n".join(lines)
 
     def supervisions(self) -> Any:
-        """The hypotheses as a lhotse `SupervisionSet`, if the data came from lhotse."""
+        """The hypotheses as lhotse supervisions, if the data came from lhotse.
+
+        Returns
+        -------
+        lhotse.SupervisionSet
+            A supervision for each decoded utterance, with the hypothesis as its text.
+
+        Raises
+        ------
+        Error
+            If lhotse is not installed, or the data did not come from it.
+
+        Examples
+        --------
+        >>> import kaldi_margin as km
+        >>> from lhotse import CutSet, Recording
+        >>> cuts = CutSet([Recording.from_file("corpus/audio/m3-4.flac").to_cut()])
+        >>> decoding = km.decode("exp/mono/graph", cuts, "work/decode_cuts")
+        >>> [supervision.text for supervision in decoding.supervisions()]
+        ['ONE FOUR SIX ONE']
+        """
         return make_supervisions(self._source, self.hypotheses, {})
 
 
@@ -87,10 +123,63 @@ def decode(
     max_skipped: float = MAX_SKIPPED,
     nj: int | None = None,
 ) -> Decoding:
-    """Decode DATA, and write OUT/hyp.txt, lattices and a sweep over LM weights.
+    """Recognize the words of each utterance, and score them if there are transcripts.
 
-    The model is `final.mdl` above OUT, as in Kaldi, or else the one above GRAPH. A
-    speaker-adapted model without `transform_dir` estimates its transforms, and writes OUT/trans.1.
+    It writes the best words to `out/hyp.txt`, lattices to `out/lat.N.gz`, and to `out/scoring` the
+    result at each LM weight and insertion penalty.
+
+    Parameters
+    ----------
+    graph : path
+        A directory from `mkgraph`, or the `HCLG.fst` in it.
+    data : data source
+        The utterances. See `kaldi_margin`.
+    out : path
+        The directory to write.
+    model : path or None, default=None
+        The model's file. The files beside it say how features are made. None is the `final.mdl`
+        above `out`, as in Kaldi, or else the one above the graph's directory.
+    acwt : float, default=0.1
+        The acoustic scale of the search: the factor on log-likelihoods.
+    beam : float, default=16.0
+        The search drops paths that score this far below the best.
+    lattice_beam : float, default=8.0
+        A lattice keeps the paths that end within this of the best.
+    max_active : int, default=7000
+        The most states that are alive in a frame.
+    transform_dir : path or None, default=None
+        The directory with the speakers' fMLLR transforms, `trans.N`. With None, a speaker-adapted
+        model estimates them, and writes `out/trans.1`.
+    lm_weights : sequence of float, default=(12.0, 10.0, 14.0, 8.0, 17.0, 6.0, 20.0, 4.0, 25.0)
+        The LM weights of the sweep. Each is one over an acoustic scale.
+    insertion_penalties : sequence of float, default=(0.0,)
+        The costs of a word to try with each weight. They are added after the scaling.
+    lattices : bool, default=True
+        Whether to write the lattices. If not, any old ones are removed.
+    max_skipped, nj
+        The share of utterances that may be unusable, and the threads. See `kaldi_margin`.
+
+    Returns
+    -------
+    Decoding
+        The words, and their errors.
+
+    Raises
+    ------
+    InputError
+        If no model is found, an input is missing, damaged or does not fit the others, or too many
+        utterances are skipped.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> decoding = km.decode("exp/mono/graph", "data/test", "work/decode")
+    >>> decoding.hypotheses["m3-4"]
+    ['ONE', 'FOUR', 'SIX', 'ONE']
+    >>> print(decoding.errors)
+    %WER 14.29 [ 4 / 28, 0 ins, 1 del, 3 sub ]
+    %SER 33.33 [ 4 / 12 ]
+    Scored 12 sentences, 0 not present in hyp.
     """
     graph, out = graph_file(graph), Path(out)
     model = Path(model) if model else _nearby_model(out, graph.parent)

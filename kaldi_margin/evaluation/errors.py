@@ -22,7 +22,33 @@ _RESAMPLES = 20_000
 
 @dataclass(frozen=True, kw_only=True)
 class ErrorRate:
-    """Printing it gives the lines of Kaldi's `compute-wer`."""
+    """Counts of recognition errors. Printing it gives the lines of Kaldi's `compute-wer`.
+
+    Attributes
+    ----------
+    words : int
+        The words of the reference, or for a phone model its phones.
+    insertions, deletions, substitutions : int
+        The errors of each kind.
+    sentences : int
+        The utterances of the reference.
+    wrong_sentences : int
+        Those with any error.
+    missing : int
+        Those with no hypothesis. Their words count as deleted.
+    interval : (float, float) or None
+        The 95% bootstrap interval of `wer`. None from `decode` and `decode_phones`.
+    chance_better : float or None
+        The bootstrap probability that this system beats the first of those that were scored
+        together. None for that first.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> (rate,) = km.score({"a": ["ONE", "TWO", "SIX", "TEN"]}, {"a": ["ONE", "TOO", "SIX"]})
+    >>> rate.substitutions, rate.deletions, rate.errors, rate.wer
+    (1, 1, 2, 50.0)
+    """
 
     words: int
     insertions: int
@@ -31,19 +57,17 @@ class ErrorRate:
     sentences: int
     wrong_sentences: int
     missing: int
-    """Sentences with no hypothesis. Their words count as deleted."""
     interval: tuple[float, float] | None = None
-    """The 95% bootstrap interval of `wer`."""
     chance_better: float | None = None
-    """For the second of two systems, the bootstrap probability that it beats the first."""
 
     @property
     def errors(self) -> int:
+        """Insertions, deletions and substitutions together."""
         return self.insertions + self.deletions + self.substitutions
 
     @property
     def wer(self) -> float:
-        """In percent."""
+        """The word error rate, in percent."""
         return 100 * self.errors / max(self.words, 1)
 
     def __str__(self) -> str:
@@ -86,9 +110,36 @@ def _comparable(words: Sequence[str]) -> list[str]:
 def score(
     reference: PathLike | Transcripts, *hypotheses: PathLike | Transcripts
 ) -> list[ErrorRate]:
-    """The error rate of each system, with its interval. Later ones are compared with the first.
+    """Count each system's word errors, and compare the later systems with the first.
 
-    Each argument is a file in the form of Kaldi's `text`, or a mapping from utterance to words.
+    The intervals, and the probability that a system is better, come from resampling utterances.
+
+    Parameters
+    ----------
+    reference : path or mapping of str to sequence of str
+        The right words: a file in the form of Kaldi's `text`, or a mapping from utterance to words.
+    *hypotheses : path or mapping of str to sequence of str
+        Each system's words, in either form. An utterance that it lacks counts as deleted. One that
+        the reference lacks is ignored.
+
+    Returns
+    -------
+    list of ErrorRate
+        One for each system, with its `interval`. All but the first have `chance_better`.
+
+    Raises
+    ------
+    InputError
+        If a file cannot be read or the reference has no words; or if a file of hypotheses shares no
+        utterance with the reference, or has another letter case.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> reference = {"a": ["ONE", "TWO"], "b": ["SIX"]}
+    >>> old, new = km.score(reference, {"a": ["ONE"]}, reference)
+    >>> old.errors, old.missing, new.errors, new.chance_better
+    (2, 1, 0, 1.0)
     """
     references = reference if isinstance(reference, Mapping) else read_transcripts(reference)
     name = "the reference" if isinstance(reference, Mapping) else reference

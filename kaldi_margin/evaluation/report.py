@@ -41,7 +41,35 @@ class _Experiment(NamedTuple):
 
 
 def report(*exps: PathLike, out: PathLike = "report.html") -> Path:
-    """Write a page about these experiment directories, and return its path."""
+    """Write one HTML page about one or several training runs.
+
+    Parameters
+    ----------
+    *exps : path
+        Directories that `train` or `train_phones` wrote. It reads their `run.json`, `metrics.jsonl`
+        and, if it is there, `diagnostics.json`.
+    out : path, default="report.html"
+        The file to write.
+
+    Returns
+    -------
+    pathlib.Path
+        The file `out`.
+
+    Raises
+    ------
+    InputError
+        If no directory is named, or a record is missing, damaged or from a newer release.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> inputs = "data/train", "data/lang", "exp/mono_ali", "exp/mono_denlats"
+    >>> training = km.train(*inputs, "work/bmmi", criterion="mmi", boost=0.1, num_iters=2)
+    >>> page = km.report("work/bmmi", out="work/report.html")
+    >>> "work/bmmi" in page.read_text(encoding="utf-8")
+    True
+    """
     if not exps:
         raise InputError("name at least one experiment")
     experiments = [_load(Path(exp)) for exp in exps]
