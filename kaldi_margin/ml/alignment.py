@@ -26,13 +26,52 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, kw_only=True)
 class Alignment:
+    """What `align` returns: the times of words and phones.
+
+    Attributes
+    ----------
+    words : mapping of str to sequence of (str, float, float)
+        By utterance: each word with its start and duration, in seconds from the start of the
+        utterance.
+    phones : mapping of str to sequence of (str, float, float)
+        The same for phones, silence included.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> alignment = km.align("data/test", "data/lang", "exp/mono", "work/ali_test")
+    >>> [phone for phone, start, duration in alignment.phones["m2-0"]]
+    ['SIL', 'T', 'UW', 'SIL']
+    """
+
     words: Mapping[str, TimedLabels]
-    """By utterance: (word, start, duration), in seconds from the start of the utterance."""
     phones: Mapping[str, TimedLabels]
     _source: object
 
     def supervisions(self) -> Any:
-        """A lhotse `SupervisionSet` with these alignments, if the data came from lhotse."""
+        """The alignments as lhotse supervisions, if the data came from lhotse.
+
+        Returns
+        -------
+        lhotse.SupervisionSet
+            A supervision for each aligned utterance. Its `alignment` has "word" and "phone", timed
+            from the start of the recording.
+
+        Raises
+        ------
+        Error
+            If lhotse is not installed, or the data did not come from it.
+
+        Examples
+        --------
+        >>> import kaldi_margin as km
+        >>> from lhotse import CutSet, Recording, SupervisionSegment
+        >>> cut = Recording.from_file("corpus/audio/m2-0.flac").to_cut()
+        >>> cut.supervisions = [SupervisionSegment("u", "m2-0", 0, cut.duration, text="TWO")]
+        >>> alignment = km.align(CutSet([cut]), "data/lang", "exp/mono", "work/ali_cuts")
+        >>> [item.symbol for item in alignment.supervisions()["u"].alignment["word"]]
+        ['TWO']
+        """
         texts = {key: [word for word, _, _ in words] for key, words in self.words.items()}
         return make_supervisions(self._source, texts, {"word": self.words, "phone": self.phones})
 
@@ -49,9 +88,51 @@ def align(
     max_skipped: float = MAX_SKIPPED,
     nj: int | None = None,
 ) -> Alignment:
-    """Align DATA's transcripts with the model of EXP, and write the alignment directory ALI.
+    """Find when each word and phone of the transcripts is said.
 
-    A speaker-adapted model without `transform_dir` estimates its transforms, and writes them too.
+    It writes Kaldi's `ali/ali.N.gz`, with a copy of the model and tree, and the times in
+    `ali/words.ctm` and `ali/phones.ctm`.
+
+    Parameters
+    ----------
+    data : data source
+        The utterances, with transcripts. See `kaldi_margin`.
+    lang : path
+        The lang directory.
+    exp : path
+        The directory of the model, with `final.mdl` and `tree`.
+    ali : path
+        The directory to write.
+    beam : float, default=40.0
+        The search drops paths that score this far below the best, at an acoustic scale of 0.1.
+    boost_silence : float, default=1.0
+        A factor on the likelihoods of the silence between words.
+    transform_dir : path or None, default=None
+        The directory with the speakers' fMLLR transforms, `trans.N`. With None, a speaker-adapted
+        model estimates them. Either way they are written to `ali`.
+    max_skipped, nj
+        The share of utterances that may be unusable, and the threads. See `kaldi_margin`.
+
+    Returns
+    -------
+    Alignment
+        The times of the words and phones.
+
+    Raises
+    ------
+    InputError
+        If an input is missing, damaged or does not fit the others, or too many utterances cannot be
+        aligned.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> alignment = km.align("data/test", "data/lang", "exp/mono", "work/ali_test")
+    >>> for word, start, duration in alignment.words["m2-2"]:
+    ...     print(f"{word} {start:.2f} {duration:.2f}")
+    FOUR 0.13 0.20
+    THREE 0.33 0.22
+    ZERO 0.55 0.48
     """
     ali, experiment = Path(ali), Experiment(data, lang, exp, transform_dir)
     features, transitions, compiler = (

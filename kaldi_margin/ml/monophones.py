@@ -39,9 +39,52 @@ def train_ml(
     cmd: str | None = None,
     executor: Executor | None = None,
 ) -> Path:
-    """Train monophones or whole words by Viterbi re-estimation, and return EXP/final.mdl.
+    """Train monophones or whole words from a flat start, by maximum likelihood.
 
-    A run that was cut short goes on from its last complete iteration.
+    It stands in for Kaldi's `train_mono.sh`, and writes `exp/final.mdl`, `tree` and the alignments
+    `ali.N.gz`. The same call goes on with a run that was cut short.
+
+    Parameters
+    ----------
+    data : data source
+        The training utterances, with transcripts. See `kaldi_margin`.
+    lang : path
+        The lang directory, as from `prepare_lang`.
+    exp : path
+        The directory to write.
+    totgauss : int, default=1000
+        The Gaussians to aim for, in all. Little data gives fewer.
+    num_iters : int, default=40
+        The iterations of Viterbi re-estimation. Gaussians are added in the first three quarters.
+    boost_silence : float, default=1.0
+        A factor on the likelihoods of silence, in aligning.
+    cmvn_opts : str, default=""
+        Options of Kaldi's `apply-cmvn`: `--norm-means` (true) and `--norm-vars` (false), written as
+        in "--norm-vars=true".
+    delta_opts : str, default=""
+        Options of Kaldi's `add-deltas`: `--delta-order` (2) and `--delta-window` (2).
+    max_skipped, nj, cmd, executor
+        The share of utterances that may be unusable, and where the work runs. See `kaldi_margin`.
+
+    Returns
+    -------
+    pathlib.Path
+        The file `exp/final.mdl`.
+
+    Raises
+    ------
+    InputError
+        If an input or option cannot be used, or too many utterances are skipped.
+    Error
+        If a cluster job fails three times.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> model = km.train_ml("data/train", "data/lang", "work/mono", totgauss=100, num_iters=2)
+    >>> facts = km.info(model)
+    >>> facts["pdfs"], facts["dimension"]
+    (62, 39)
     """
     Option("num_iters", int, low=1).parse(num_iters)
     # Alignments settle as training goes on, so they are renewed less and less often.

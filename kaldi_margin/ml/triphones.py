@@ -79,7 +79,69 @@ def train_deltas(
     cmd: str | None = None,
     executor: Executor | None = None,
 ) -> Path:
-    """Train triphones on delta features, from the alignments in ALI. Returns EXP/final.mdl."""
+    """Train triphones on delta features, by maximum likelihood.
+
+    It stands in for Kaldi's `train_deltas.sh`, and writes `exp/final.mdl`, `tree` and the
+    alignments `ali.N.gz`. The same call goes on with a run that was cut short.
+
+    Parameters
+    ----------
+    leaves : int
+        The leaves of the decision tree to aim for. Each is a pdf: a mixture that HMM states share.
+    gaussians : int
+        The Gaussians to aim for, in all.
+    data : data source
+        The training utterances, with transcripts. See `kaldi_margin`.
+    lang : path
+        The lang directory.
+    ali : path
+        An earlier system's alignments of `data`, with its `final.mdl`.
+    exp : path
+        The directory to write. It must not be `ali`.
+    cmvn_opts, delta_opts
+        How features are normalized, and their deltas, as for `train_ml`.
+    num_iters : int, default=35
+        The iterations of re-estimation.
+    max_iter_inc : int, default=25
+        The last iteration that adds Gaussians.
+    realign_iters : str, default="10 20 30"
+        The iterations that align anew, with spaces between them.
+    beam : float, default=10.0
+        The beam of those alignments. It widens if need be.
+    boost_silence : float, default=1.0
+        A factor on the likelihoods of silence, in aligning.
+    power : float, default=0.25
+        A mixture's share of the Gaussians grows as this power of its frames.
+    cluster_thresh : float, default=-1.0
+        Leaves are merged if that loses less log-likelihood than this. If it is negative, the limit
+        is the least that a split gained.
+    context_opts : str, default=""
+        The phones that the tree sees: `--context-width` (3) and `--central-position` (1), written
+        as in "--context-width=2".
+    max_skipped, nj, cmd, executor
+        The share of utterances that may be unusable, and where the work runs. See `kaldi_margin`.
+
+    Returns
+    -------
+    pathlib.Path
+        The file `exp/final.mdl`.
+
+    Raises
+    ------
+    InputError
+        If an input or option cannot be used, `ali` has other phones or HMMs than `lang`, or too
+        many utterances are skipped.
+    Error
+        If a cluster job fails three times.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> inputs = "data/train", "data/lang", "exp/mono_ali"
+    >>> model = km.train_deltas(80, 100, *inputs, "work/deltas", num_iters=1)
+    >>> km.info(model.with_name("tree"))["context_width"]
+    3
+    """
     shape = _Shape.parse(leaves, cluster_thresh, context_opts)
     schedule = Schedule(
         gaussians, num_iters, max_iter_inc, realign_iters, "", beam, boost_silence, power
@@ -122,7 +184,46 @@ def train_lda_mllt(
 ) -> Path:
     """Train triphones on spliced frames, reduced by LDA and turned by MLLT.
 
-    Returns EXP/final.mdl. The two transforms together are EXP/final.mat.
+    It stands in for Kaldi's `train_lda_mllt.sh`. It writes what `train_deltas` does, and the two
+    transforms together as `exp/final.mat`.
+
+    Parameters
+    ----------
+    leaves, gaussians, data, lang, ali, exp
+        The model's size, the inputs, and the directory to write, as for `train_deltas`.
+    cmvn_opts : str, default=""
+        How features are normalized, as for `train_ml`.
+    splice_opts : str, default=""
+        Options of Kaldi's `splice-feats`: `--left-context` (4) and `--right-context` (4), in
+        frames.
+    dim : int, default=40
+        The dimensions that LDA keeps. Spliced frames that have fewer keep all, with a warning.
+    mllt_iters : str, default="2 4 6 12"
+        The iterations that estimate MLLT, with spaces between them.
+    num_iters, max_iter_inc, realign_iters, beam, boost_silence, power
+        The schedule of re-estimation, as for `train_deltas`.
+    cluster_thresh, context_opts
+        How the tree is built, as for `train_deltas`.
+    max_skipped, nj, cmd, executor
+        The share of utterances that may be unusable, and where the work runs. See `kaldi_margin`.
+
+    Returns
+    -------
+    pathlib.Path
+        The file `exp/final.mdl`.
+
+    Raises
+    ------
+    InputError, Error
+        As for `train_deltas`.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> inputs = "data/train", "data/lang", "exp/mono_ali"
+    >>> model = km.train_lda_mllt(80, 100, *inputs, "work/lda", dim=20, num_iters=2)
+    >>> km.info(model.with_name("final.mat"))  # From 9 frames of 13 MFCCs.
+    {'kind': 'matrix', 'rows': 20, 'columns': 117}
     """
     shape = _Shape.parse(leaves, cluster_thresh, context_opts)
     dim = Option("dim", int, low=1).parse(dim)
@@ -169,9 +270,44 @@ def train_sat(
     cmd: str | None = None,
     executor: Executor | None = None,
 ) -> Path:
-    """Train triphones on ALI's features, each speaker's transformed by fMLLR.
+    """Train speaker-adapted triphones: each speaker's features are transformed by fMLLR.
 
-    Returns EXP/final.mdl. EXP/final.alimdl is the model for a speaker who has no transform yet.
+    It stands in for Kaldi's `train_sat.sh`. The features are made as for `ali`, whose transforms,
+    if it has any, are the first. It writes what `train_deltas` does, the transforms `exp/trans.N`,
+    and `exp/final.alimdl`: the model for a speaker who has no transform yet.
+
+    Parameters
+    ----------
+    leaves, gaussians, data, lang, ali, exp
+        The model's size, the inputs, and the directory to write, as for `train_deltas`.
+    fmllr_iters : str, default="2 4 6 12"
+        The iterations that estimate the transforms, with spaces between them.
+    silence_weight : float, default=0.0
+        The weight of silence frames in that estimate, from 0 to 1.
+    num_iters, max_iter_inc, realign_iters, beam, boost_silence, power
+        The schedule of re-estimation, as for `train_deltas`.
+    cluster_thresh, context_opts
+        How the tree is built, as for `train_deltas`.
+    max_skipped, nj, cmd, executor
+        The share of utterances that may be unusable, and where the work runs. See `kaldi_margin`.
+
+    Returns
+    -------
+    pathlib.Path
+        The file `exp/final.mdl`.
+
+    Raises
+    ------
+    InputError, Error
+        As for `train_deltas`.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> inputs = "data/train", "data/lang", "exp/tri3_ali"
+    >>> model = km.train_sat(80, 100, *inputs, "work/sat", num_iters=1)
+    >>> sorted(file.name for file in model.parent.glob("final.*mdl"))
+    ['final.alimdl', 'final.mdl']
     """
     shape, ali = _Shape.parse(leaves, cluster_thresh, context_opts), Path(ali)
     schedule = Schedule(
