@@ -30,12 +30,30 @@ ALIGNER_FILE, PHONE_MAP_FILE, SCORING_MAP_FILE = "aligner.mdl", "phone_map.txt",
 
 @dataclass(frozen=True, kw_only=True)
 class PhoneDecoding:
+    """What `decode_phones` returns. Printing it gives the frame and phone error rates.
+
+    Attributes
+    ----------
+    hypotheses : mapping of str to sequence of str
+        By utterance, the phones, without silence.
+    errors : ErrorRate or None
+        The phone errors, after the scoring map. None without reference labels.
+    frame_error_rate : float or None
+        The frames with a wrong phone, in percent. None without reference labels.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> inputs = "data/train", "data/lang", "exp/mono_ali"
+    >>> training = km.train_phones(*inputs, "work/hmm", num_iters=1, tune=False)
+    >>> decoding = km.decode_phones("work/hmm", "data/train", "work/hmm/fit", ali="exp/mono_ali")
+    >>> decoding.errors.sentences, decoding.frame_error_rate < 25
+    (48, True)
+    """
+
     hypotheses: Mapping[str, Sequence[str]]
-    """Phone strings, without silence."""
     errors: ErrorRate | None
-    """Of phones. None without reference labels."""
     frame_error_rate: float | None
-    """In percent."""
 
     def __str__(self) -> str:
         if self.errors is None:
@@ -59,11 +77,54 @@ def decode_phones(
     max_skipped: float = MAX_SKIPPED,
     nj: int | None = None,
 ) -> PhoneDecoding:
-    """Decode DATA with EXP/final.npz, and write OUT/hyp.txt and OUT/phones.ctm.
+    """Recognize phones with a model from `train_phones`.
 
-    The model holds the LM weight and insertion penalty that training chose. `dev` and `dev_ali`
-    choose them anew. With `write_scores`, an HMM also writes OUT/scores.ark: for each frame, each
-    state's score.
+    It writes the phones without silence to `out/hyp.txt`, and all of them with their times to
+    `out/phones.ctm`.
+
+    Parameters
+    ----------
+    exp : path
+        The directory that `train_phones` wrote, with `final.npz`.
+    data : data source
+        The utterances. See `kaldi_margin`.
+    out : path
+        The directory to write.
+    ali : path or None, default=None
+        Reference labels, in any form that `train_phones` takes. With None, nothing is scored.
+    scoring_map : path or None, default=None
+        A file of lines "label class", applied before scoring. None is the map of training.
+    transform_dir : path or None, default=None
+        The directory with the speakers' fMLLR transforms, if the model was trained with such. They
+        are never estimated here.
+    dev, dev_ali, dev_transform_dir
+        A dev set with its labels and transforms, as for `train_phones`. The LM weight and insertion
+        penalty are chosen anew on it. With None, they are those in the model.
+    duration_step : int, default=1
+        SMM only: of the durations above 8 frames, the search tries one in this many.
+    write_scores : bool, default=False
+        HMM only: also write `out/scores.ark`, with each state's score at each frame.
+    max_skipped, nj
+        The share of utterances that may be unusable, and the threads. See `kaldi_margin`.
+
+    Returns
+    -------
+    PhoneDecoding
+        The phones and, with `ali`, their errors.
+
+    Raises
+    ------
+    InputError
+        If an input is missing, damaged or does not fit the model, too many utterances are skipped,
+        or an SMM is asked to write scores.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> inputs = "data/train", "data/lang", "exp/mono_ali"
+    >>> training = km.train_phones(*inputs, "work/hmm", num_iters=1, tune=False)
+    >>> print(km.decode_phones("work/hmm", "data/test", "work/hmm/decode"))
+    Decoded 12 utterances. Give --ali for error rates.
     """
     exp, out = Path(exp), Path(out)
     check_dev(dev, dev_ali)

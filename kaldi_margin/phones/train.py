@@ -90,10 +90,89 @@ def train_phones(
     nj: int | None = None,
     **options: object,
 ) -> Training:
-    """Train an "hmm" or an "smm" on the labels in ALI, and write EXP/final.npz.
+    """Train a phone recognizer: a full-covariance HMM or a semi-Markov model (SMM).
 
-    ALI is a Kaldi alignment directory, a CTM file or a directory of `.phn` files. The criterion
-    "ml" stops at the initialization. `options` are those of `train`.
+    It estimates a model by maximum likelihood (ML), and trains that as `train` would. It writes
+    `exp/final.npz` for `decode_phones`, `metrics.jsonl` and `report.html`. The same call goes on
+    with a run that was cut short.
+
+    Parameters
+    ----------
+    data : data source
+        The training utterances. See `kaldi_margin`.
+    lang : path
+        A lang directory, which names the phones and says which are silence.
+    ali : path
+        The labels: a Kaldi alignment directory, a CTM file or a directory of `.phn` files.
+    exp : path
+        The directory to write. It must not be `ali`.
+    model : {"hmm", "smm"}, default="hmm"
+        The kind of model. An HMM scores frames, and an SMM whole segments.
+    criterion : str, Criterion or None, default=None
+        As for `train`. "ml" stops at the ML model.
+    optimizer : str, Optimizer or None, default=None
+        As for `train`, but it must follow the gradient.
+    dev : data source or None, default=None
+        Utterances on which the best iteration is chosen. With None, it is the last.
+    dev_ali : path or None, default=None
+        Their labels, in any form that `ali` may have. Give both or neither.
+    dev_transform_dir : path or None, default=None
+        The directory with dev's fMLLR transforms. None takes those of `dev_ali`, if it has any.
+    phone_map : path or None, default=None
+        A file of lines "phone label", which renames phones before training.
+    scoring_map : path or None, default=None
+        A file of lines "label class", which renames labels before scoring.
+    states : int, default=1
+        The HMM states, or the SMM's sub-phone labels, in a phone. At most 10.
+    gaussians : int, default=1
+        The Gaussians in each state or bin. At most 64.
+    convex : bool, default=False
+        HMM only: each frame of the reference keeps the Gaussian that the ML model gave it.
+    init : {"ml", "segments"}, default="ml"
+        Start from the ML model or, for an HMM, from large-margin classification of segments.
+    bins : int, default=3
+        SMM only: the equal parts of a segment, each with its own Gaussians. At most 20.
+    pooling : {"sum", "mean", "normalized-mean"}, default="sum"
+        SMM only: how a bin's score follows from those of its frames. The last first normalizes each
+        frame's scores over all Gaussians.
+    features : str, default="tdc"
+        What is scored: any of t (transitions), d (durations, SMM only) and c (content).
+    max_duration : int, default=50
+        SMM only: the most frames in a segment. A longer stretch is several segments.
+    duration_step : int, default=1
+        SMM only: of the durations above 8 frames, the search tries one in this many.
+    pull_to : {"ml", "zero"}, default="ml"
+        The centre of the regularizer, whose strength is the setting `pull`.
+    tune : bool, default=True
+        Whether to choose the LM weight and insertion penalty: on dev, or else on `data`.
+    stage : int or None, default=None
+        The iteration to go on from, as for `train`.
+    nj : int or None, default=None
+        Threads or processes. None is all cores.
+    **options
+        Settings and plugins' options; see `kaldi_margin`. Some have other defaults than in `train`,
+        and those that only a GMM-HMM has are refused.
+
+    Returns
+    -------
+    Training
+        The final model's path, the history, and the phone errors on dev.
+
+    Raises
+    ------
+    InputError
+        If an input or option cannot be used, the method needs a GMM-HMM, too many utterances are
+        skipped, or `exp` holds a run with other inputs or options.
+    PluginError
+        If the criterion or optimizer fails.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> inputs = "data/train", "data/lang", "exp/mono_ali"
+    >>> training = km.train_phones(*inputs, "work/hmm", num_iters=1, tune=False)
+    >>> print(training.model, training.iteration)
+    work/hmm/final.npz 1
     """
     exp, ali, language = Path(exp), Path(ali), Lang(lang)
     shape = _check_shape(Shape(model, states, gaussians, bins, pooling, features, max_duration))
