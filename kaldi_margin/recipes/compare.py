@@ -41,15 +41,73 @@ def compare(
     nj: int | None = None,
     **options: Any,
 ) -> Results:
-    """Train by each method in a directory of EXP, selecting on dev. The first row is the seed.
+    """Train one system by several methods, and put their errors in one table.
 
-    A method is written "criterion[:optimizer][,option=value...]". The default is every criterion.
-    `options` apply to all of them, and `optimizer` to those that name none. Runs that are complete
-    are not trained again.
+    Each method gets a directory in `exp`, and its iteration and LM weight are chosen on dev. The
+    table goes to `exp/RESULTS`, and the charts to `exp/report.html`. Runs that are complete are not
+    trained again.
 
-    `vary` is "criterion" or "optimizer", and makes all else the same for every method. Each method
-    is tuned on dev in at most `trials` runs, and then trained with `seeds` seeds. Each is tested
-    against the first row, and so is one row against another for each of `pairs`.
+    Parameters
+    ----------
+    data, lang, ali, denlats
+        The training utterances, lang directory, alignments and competitors, as for `train`.
+    exp : path
+        The directory to write.
+    dev : data source
+        Transcribed utterances, on which every choice is made.
+    graph : path
+        The graph that decodes `dev` and `test`.
+    methods : sequence of str, default=()
+        Each is written "criterion[:optimizer][,option=value...]". If it is empty, every criterion
+        is trained; with `vary="optimizer"`, every optimizer.
+    optimizer : str or None, default=None
+        The optimizer of the methods that name none. With None each has its criterion's choice; with
+        `vary="criterion"`, all have the same.
+    vary : {"criterion", "optimizer"} or None, default=None
+        The part that differs. All else is then the same for every method. With None, each method
+        has its own defaults.
+    trials : int, default=1
+        The most runs in which to tune each method on dev. 1 tunes nothing.
+    seeds : int, default=1
+        With how many random seeds to train each method, once it is tuned.
+    pairs : sequence of (str, str), default=()
+        Rows to test against each other, named as in `methods`. The seed model is "seed".
+    test : data source or None, default=None
+        Utterances to decode with each final model. Nothing is chosen on them.
+    dev_transform_dir, test_transform_dir : path or None, default=None
+        The fMLLR transforms of those sets. With None they are found or estimated, as in `train`.
+    init : path or None, default=None
+        A model file to start from. None is `ali/final.mdl`.
+    nj : int or None, default=None
+        Threads or processes. None is all cores.
+    **options
+        Settings and plugins' options, which every method gets and must accept. A method's own
+        values override them. See `kaldi_margin`.
+
+    Returns
+    -------
+    Results
+        A row for the seed model, and then one for each method. With `vary`, `pairs`, or more than
+        one trial or seed, it also has `held`, the options that all share, and `differences`, the
+        paired tests against the seed model and of `pairs`. Each row also has its `runs`, its
+        `trials`, and the values that were `chosen`.
+
+    Raises
+    ------
+    InputError
+        If a method or pair is badly written, or for any cause that `train` has. A method whose
+        plugin fails in training raises nothing: its row has a `failure`.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> inputs = "data/train", "data/lang", "exp/mono_ali", "exp/mono_denlats"
+    >>> results = km.compare(
+    ...     *inputs, "work/compare", dev="data/test", graph="exp/mono/graph",
+    ...     methods=["mmi,boost=0.1", "large-margin"], num_iters=1,
+    ... )
+    >>> [(row.name, row.dev.words) for row in results.rows]
+    [('seed', 28), ('mmi,boost=0.1', 28), ('large-margin', 28)]
     """
     exp = Path(exp)
     vary = None if vary is None else Option("vary", str, choices=PARTS).parse(vary)

@@ -12,25 +12,69 @@ from kaldi_margin.evaluation.errors import ErrorRate, Transcripts, brief, count_
 
 @dataclass(frozen=True, kw_only=True)
 class Result:
+    """One model's row in `Results`.
+
+    Attributes
+    ----------
+    name : str
+        The model or method.
+    dev, test : ErrorRate or None
+        Its errors. None without such a set, or without its transcripts. Their `chance_better`
+        compares them with the first row.
+    lm_weight : float or None
+        The LM weight of those errors: the best on dev, or 10 without a dev set.
+    iteration : int or None
+        From `compare`, the iteration that was chosen. 0 is the seed.
+    seconds : float or None
+        From `compare`, the time that all the iterations took.
+    failure : str or None
+        From `compare`, why the method has no result, if it has none.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> results = km.run(
+    ...     "work/run", train="corpus/train", test="corpus/test", totgauss=100, num_iters=1
+    ... )
+    >>> row = results.rows[-1]
+    >>> row.name, row.dev, row.test.sentences, row.lm_weight
+    ('final', None, 12, 10.0)
+    """
+
     name: str
     dev: ErrorRate | None = None
     test: ErrorRate | None = None
-    """`chance_better` compares each with the first row."""
     lm_weight: float | None = None
     iteration: int | None = None
     seconds: float | None = None
-    """Of training."""
     failure: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Results:
-    """Printing it gives a table."""
+    """What `run`, `demo` and `compare` return. Printing it gives a table.
+
+    Attributes
+    ----------
+    rows : sequence of Result
+        First the model that training started from, and then the trained ones.
+    note : str
+        What is printed below the table.
+    stages : sequence of Result
+        The ML systems that `run` chose among on dev. The table begins with them.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> print(km.Results(rows=[km.Result(name="ml", lm_weight=12.0)], note="Not scored."))
+    Model  LM weight
+    ml     12
+    Not scored.
+    """
 
     rows: Sequence[Result]
     note: str = ""
     stages: Sequence[Result] = ()
-    """The ML systems that `run` chose among. The table begins with them."""
 
     def __str__(self) -> str:
         header = ["Model", "Dev errors [95%]", "Test errors [95%]", "P(better)", "LM weight"]

@@ -31,12 +31,65 @@ def run(
     nj: int | None = None,
     **options: Any,
 ) -> Results:
-    """Make EXP/ml, the best ML system, and EXP/final, skipping the stages that are up to date.
+    """Go from audio to a margin-trained recognizer, and score it.
 
-    `system` is the last of "mono", "deltas", "lda-mllt" and "sat" to train, or "auto" for the one
-    that is best on dev. `totgauss` is the size of the first. `options` are those of `train`. The
-    grammar is "isolated" if every training transcript is one word, and otherwise "loop", unless
-    one of those or an ARPA file is given.
+    It makes features, a lang directory and maximum-likelihood (ML) systems. The best of those
+    becomes `exp/ml`, and `train` makes `exp/final` from it. The table goes to `exp/RESULTS`. Stages
+    that are up to date are skipped.
+
+    Parameters
+    ----------
+    exp : path
+        The directory to write.
+    train : data source
+        The training utterances, with transcripts. See `data` in `kaldi_margin`.
+    dev : data source or None, default=None
+        Transcribed utterances, on which the ML system, the iteration and the LM weight are chosen.
+        With None, nothing is validated.
+    test : data source or None, default=None
+        Utterances for the final error rate. Their words go to `exp/final/decode_test/hyp.txt`.
+    lexicon : path or None, default=None
+        A lexicon or a Kaldi dict directory. With None, each word gets a model of its own.
+    grammar : path, {"loop", "isolated"} or None, default=None
+        As for `prepare_lang`. None is "isolated" if every training transcript is one word, and
+        otherwise "loop".
+    mfcc_config : path or None, default=None
+        A file of MFCC options, as for `prepare_data`. Dev and test get the options of `train`.
+    states : int or None, default=None
+        The HMM states of a phone. None is 3, or 8 for whole words.
+    totgauss : int, default=1000
+        The Gaussians to aim for in the first ML system. Later ones are sized by the data.
+    system : {"auto", "mono", "deltas", "lda-mllt", "sat"}, default="auto"
+        The ML system to train by margin. Those before it in this list lead up to it. "auto" goes as
+        far as the data allows, and takes the best on dev, or without dev the last.
+    criterion, optimizer
+        The method of margin training, as for `train`.
+    nj : int or None, default=None
+        Threads or processes. None is all cores.
+    **options
+        Settings and plugins' options, for margin training. `max_skipped` applies to every stage.
+        See `kaldi_margin`.
+
+    Returns
+    -------
+    Results
+        The rows "ml" and "final": the errors before and after margin training.
+
+    Raises
+    ------
+    InputError
+        If an input or option cannot be used, or too many utterances are skipped.
+    PluginError
+        If the criterion or optimizer fails.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> results = km.run(
+    ...     "work/run", train="corpus/train", test="corpus/test", totgauss=100, num_iters=1
+    ... )
+    >>> [(row.name, row.test.words) for row in results.rows]
+    [('ml', 28), ('final', 28)]
     """
     exp, method = Path(exp), choose_method(criterion, optimizer, options)
     Option("system", str, choices=("auto", *SYSTEMS)).parse(system)

@@ -39,10 +39,23 @@ _LONGEST, _PAUSE = 3000, 30  # frames of a piece of a recording, and of the lull
 
 @dataclass(frozen=True, kw_only=True)
 class Transcription:
-    """Printing it gives a line for each file: its name, a tab, and its words."""
+    """What `transcribe` returns. Printing it gives each file's name, a tab, and its words.
+
+    Attributes
+    ----------
+    words : mapping of str to sequence of (str, float, float)
+        By file, as it was named: each word with its start and duration, in seconds.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> heard = km.Transcription(words={"my call.wav": [("ONE", 0.2, 0.35), ("TWO", 0.6, 0.3)]})
+    >>> print(heard.ctm(), end="")
+    my_call.wav 1 0.200 0.350 ONE
+    my_call.wav 1 0.600 0.300 TWO
+    """
 
     words: Mapping[str, TimedLabels]
-    """By file: (word, start, duration), in seconds."""
 
     def __str__(self) -> str:
         return "\n".join(
@@ -50,7 +63,14 @@ class Transcription:
         )
 
     def ctm(self) -> str:
-        """A line for each word. A recording is named by its file, with _ for any space."""
+        """The words in CTM form.
+
+        Returns
+        -------
+        str
+            A line for each word: recording, channel 1, start, duration, word. A recording is named
+            by its file, with _ for any space.
+        """
         return "".join(
             f"{'_'.join(file.split())} 1 {start:.3f} {duration:.3f} {word}\n"
             for file, row in self.words.items()
@@ -81,10 +101,43 @@ def _read_lm_weight(exp: Path) -> float:
 def transcribe(
     exp: PathLike, *audio: PathLike, one_speaker: bool = False, nj: int | None = None
 ) -> Transcription:
-    """Recognize audio files of any length and sample rate with EXP/final.
+    """Find the words in audio files, with the recognizer that `run` made.
 
-    Each file is a speaker of its own unless `one_speaker` is true, which gives short files of one
-    person enough speech to adapt to.
+    It reads `exp/final`, the graph in `exp/ml` and the LM weight that `run` chose. It writes
+    nothing.
+
+    Parameters
+    ----------
+    exp : path
+        A directory that `run` has finished.
+    *audio : path
+        WAV, FLAC or SPHERE files of any length and sample rate.
+    one_speaker : bool, default=False
+        Whether one person speaks in all the files. That gives short files enough speech to adapt
+        to. Otherwise each file is a speaker of its own.
+    nj : int or None, default=None
+        Threads. None is all cores.
+
+    Returns
+    -------
+    Transcription
+        Each file's words, with their times.
+
+    Raises
+    ------
+    InputError
+        If `exp` is not finished, its model was not trained on MFCCs, no file is named, or a file
+        cannot be read.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> results = km.run(
+    ...     "work/run", train="corpus/train", test="corpus/test", totgauss=100, num_iters=1
+    ... )
+    >>> heard = km.transcribe("work/run", "corpus/audio/m3-4.flac")
+    >>> [word for word, start, duration in heard.words["corpus/audio/m3-4.flac"]]
+    ['ONE', 'FOUR', 'SIX', 'ONE']
     """
     exp, files = Path(exp), list(dict.fromkeys(os.fspath(file) for file in audio))
     final, graph_dir = exp / "final", exp / "ml" / "graph"
