@@ -8,30 +8,64 @@ from kaldi_margin.base.types import Array
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DataSet:
-    """Utterances with their features, before normalization, deltas or transforms."""
+    """Utterances with their features, before normalization, deltas or transforms.
+
+    Make one to use features from anywhere: every function takes it as a data source.
+
+    Parameters
+    ----------
+    name : str
+        What messages call it.
+    speakers : mapping of str to str
+        The speaker of each utterance. Its keys are the utterances.
+    features : callable
+        Given an utterance's key, it returns an array [frames, dim]. Several threads call it at
+        once.
+    transcripts : mapping of str to sequence of str, optional
+        By utterance, its words. Decoding needs none.
+    cmvn : callable or None, default=None
+        Given a speaker, it returns statistics in Kaldi's layout, [2, dim + 1]: the sums and the
+        count, above the sums of squares. With None, the features give them.
+    fingerprint : sequence of str or None, default=None
+        Lines that change whenever the features do. With None, the features are hashed.
+    mfcc_options : mapping of str to str or None, default=None
+        The options of Kaldi's `compute-mfcc-feats` that describe the features, if they are known,
+        as in `{"frame_shift": "10"}`.
+    origins : mapping of str to str, optional
+        For messages, the file and line of each utterance's transcript.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import kaldi_margin as km
+    >>> frames = {"a": np.zeros((30, 5)), "b": np.ones((20, 5))}
+    >>> data = km.DataSet(
+    ...     name="mine",
+    ...     speakers={"a": "ann", "b": "bob"},
+    ...     features=frames.__getitem__,
+    ...     transcripts={"a": ["ONE"]},
+    ... )
+    >>> data.references
+    {'a': ['ONE']}
+    >>> km.info(km.prepare_data(data, "work/mine") / "feats.scp")
+    {'kind': 'matrices', 'dimension': 5, 'utterances': 2, 'frames': 50}
+    """
 
     name: str
-    """What messages call it."""
 
     speakers: Mapping[str, str]
-    """The speaker of each utterance. Its keys are the utterances."""
 
     features: Callable[[str], Array]
-    """An utterance's [frames, dim] matrix. Several threads call it at once."""
 
     transcripts: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     cmvn: Callable[[str], Array] | None = None
-    """A speaker's statistics in Kaldi's layout. Without it, the features give them."""
 
     fingerprint: Sequence[str] | None = None
-    """Lines that change whenever the features do. Without them, the features are hashed."""
 
     mfcc_options: Mapping[str, str] | None = None
-    """The options of Kaldi's `compute-mfcc-feats` that describe the features, if known."""
 
     origins: Mapping[str, str] = field(default_factory=dict)
-    """For messages, the file and line of each utterance's transcript."""
 
     @property
     def references(self) -> dict[str, Sequence[str]]:

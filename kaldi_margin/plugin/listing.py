@@ -13,7 +13,23 @@ _METAVARS = {bool: "true|false", int: "N", float: "X", str: "TEXT"}
 
 
 def plugins() -> dict[str, Any]:
-    """The installed `criteria` and `optimizers` by name, and the `problems` met in loading them."""
+    """List the installed criteria and optimizers.
+
+    A plugin that is broken raises nothing. It is left out, and named among the problems.
+
+    Returns
+    -------
+    dict
+        "criteria" and "optimizers" map each name to its "summary", the "package" that provides it,
+        and its "options" with their defaults. "problems" is a list of messages.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> mmi = km.plugins()["criteria"]["mmi"]
+    >>> mmi["package"], mmi["options"]["boost"]
+    ('kaldi-margin', 0.0)
+    """
     installed = registry()
 
     def describe(method: type) -> dict[str, Any]:

@@ -12,16 +12,53 @@ from kaldi_margin.plugin.options import Plugin
 
 
 class Problem(ABC):
-    """The criterion on the training data, with the regularizers, during one iteration."""
+    """The criterion on the training data, with the regularizers, during one iteration.
+
+    The host makes one for each call of `Optimizer.step`. A method that scores utterances raises
+    `PluginError` if the criterion fails or gives NaN, and `InputError` if too many are skipped.
+
+    Attributes
+    ----------
+    iteration : int
+        The iteration's number. It counts from 1.
+    num_utterances : int
+        How many utterances this iteration trains on.
+    update : str
+        The parameters that may change: any of m (means), v (variances) and w (weights).
+    coordinates : Coordinates
+        Turns a model into a flat vector and back.
+    state : dict
+        The optimizer's memory, which survives a restart: numbers, strings and arrays.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> class Curious(km.Optimizer):
+    ...     name = "curious"
+    ...     def step(self, problem, model):
+    ...         batches = problem.minibatches(20)
+    ...         print([len(batch) for batch in batches], problem.num_utterances)
+    ...         frames = problem.statistics(model).num_frames
+    ...         print(frames, round(problem.ml_statistics(model).count.sum() / frames, 1))
+    ...         point = problem.coordinates.encode(model)
+    ...         before, gradient = problem.gradient(point)
+    ...         print(problem.gradient(point + 0.1 * gradient)[0] > before)
+    ...         _, gradient, part = problem.partial_gradient(point, batches[0])
+    ...         part.put(point, part.take(point) + 0.1 * gradient)
+    ...         return problem.coordinates.decode(point)
+    >>> inputs = "data/train", "data/lang", "exp/mono_ali", "exp/mono_denlats"
+    >>> method = {"criterion": "mmi", "optimizer": Curious()}
+    >>> training = km.train(*inputs, "work/curious", **method, num_iters=1, stage=0)
+    [16, 16, 16] 48
+    5914 1.0
+    True
+    """
 
     iteration: int
-    """Counts from 1."""
 
     num_utterances: int
-    """How many utterances this iteration trains on."""
 
     update: str
-    """The parameters that may change: any of m (means), v (variances) and w (weights)."""
 
     has_fixed_paths: bool = False
     """The criterion's paths were chosen by the model given to `step`, so steps must begin there."""
@@ -29,43 +66,157 @@ class Problem(ABC):
     coordinates: Coordinates
 
     state: dict[str, Any]
-    """The optimizer's memory, which survives a restart: numbers, strings and arrays."""
 
     @abstractmethod
     def minibatches(self, size: int) -> list[Array]:
-        """The utterances in a new, seeded, random order. Size 0 gives one batch of all."""
+        """Divide the utterances into batches, in a new, seeded, random order.
+
+        Parameters
+        ----------
+        size : int
+            The most utterances in a batch. 0 gives one batch of all.
+
+        Returns
+        -------
+        list of ndarray
+            Each batch's indices, to pass to the other methods. Their lengths differ by at most 1.
+        """
 
     @abstractmethod
     def statistics(self, model: Gmms, batch: Array | None = None) -> Statistics:
-        """The objective and its statistics, on a minibatch or on all utterances."""
+        """Compute the objective, and the statistics that a closed-form update needs.
+
+        Parameters
+        ----------
+        model : Gmms
+            The model to score. An optimizer that calls this must set `needs_gmms`.
+        batch : ndarray or None, default=None
+            One of `minibatches`. None is all the utterances.
+
+        Returns
+        -------
+        Statistics
+            Sums over the batch.
+        """
 
     @abstractmethod
     def ml_statistics(self, model: Gmms) -> Moments:
-        """The statistics of the references alone."""
+        """Compute the statistics of the references alone, over all utterances.
+
+        Parameters
+        ----------
+        model : Gmms
+            The model to score.
+
+        Returns
+        -------
+        Moments
+            What a maximum-likelihood update would use.
+        """
 
     @abstractmethod
     def gradient(self, point: Array, batch: Array | None = None) -> tuple[float, Array]:
-        """The objective per frame at a point of `coordinates`, and its gradient there."""
+        """Compute the objective and its gradient at a point.
+
+        Parameters
+        ----------
+        point : ndarray
+            A model in `coordinates`.
+        batch : ndarray or None, default=None
+            One of `minibatches`. None is all the utterances.
+
+        Returns
+        -------
+        objective : float
+            The objective per frame. A batch counts as having utterances of the mean length.
+        gradient : ndarray
+            Its gradient, shaped like `point`. It is 0 for parameters that `update` leaves out.
+
+        Raises
+        ------
+        FloatingPointError
+            If the point has NaN or infinity.
+        """
 
     def partial_gradient(self, point: Array, batch: Array) -> tuple[float, Array, Part]:
-        """The same, but only for the part of the point that the minibatch bears on.
+        """Do as `gradient` does, but only for the part of the point that a minibatch bears on.
 
-        Until the next call, change the point only in place and only in that part. Then a step
-        costs as much as the minibatch, however large the model.
+        Until the next call, change the point only in place and only in that part. Then a step costs
+        as much as the minibatch, however large the model.
+
+        Parameters
+        ----------
+        point : ndarray
+            A model in `coordinates`.
+        batch : ndarray
+            One of `minibatches`.
+
+        Returns
+        -------
+        objective : float
+            The objective per frame.
+        gradient : ndarray
+            Its gradient, shaped like `part.take(point)`.
+        part : Part
+            The part. It is the whole point unless the setting `sparse_steps` is true.
         """
         return *self.gradient(point, batch), Part(slice(None), self.coordinates.blocks)
 
 
 @dataclass(frozen=True)
 class Optimizer(Plugin, ABC):
-    """Subclass as a frozen dataclass. Its fields are its options, and its docstring its help."""
+    """What makes the next model. Subclass it as a frozen dataclass, and define `step`.
+
+    The fields are its options: see `option`. The docstring's first line is its summary.
+
+    Attributes
+    ----------
+    name : str
+        What users call it. Like the rest of these, it is a class attribute and not a field.
+    defaults : mapping
+        Values for the settings of `train` that suit this optimizer.
+    needs_gmms : bool
+        Set it to true if `step` uses `Problem.statistics`. The optimizer is then refused for phone
+        models and for unnormalized Gaussians.
+    worth_trying : mapping of str to sequence
+        Values of its own options for `compare` to try on dev, the most promising first.
+
+    Examples
+    --------
+    >>> from dataclasses import dataclass
+    >>> import kaldi_margin as km
+    >>> from kaldi_margin.testing import check_optimizer
+    >>> @dataclass(frozen=True)
+    ... class Ascent(km.Optimizer):
+    ...     name = "ascent"
+    ...     rate: float = km.option(0.5, "The factor on the gradient.", low=0)
+    ...     def step(self, problem, model):
+    ...         point = problem.coordinates.encode(model)
+    ...         point = point + self.rate * problem.gradient(point)[1]
+    ...         return problem.coordinates.decode(problem.coordinates.project(point))
+    >>> check_optimizer(Ascent())
+    """
 
     defaults: ClassVar[Mapping[str, object]] = {}
-    """Values for the host's options of `train` that suit this optimizer."""
 
     needs_gmms: ClassVar[bool] = False
-    """True if it uses `statistics`. It is then refused for models that have none."""
 
     @abstractmethod
     def step(self, problem: Problem, model: Any) -> Any:
-        """Do one iteration, and return the next model."""
+        """Do one iteration.
+
+        An exception here, or an invalid result, ends the run with a `PluginError`.
+
+        Parameters
+        ----------
+        problem : Problem
+            Gives gradients and statistics, and keeps the optimizer's state.
+        model : Gmms or a phone model
+            The current model, which must not be changed. Reach a phone model only through
+            `problem.coordinates`.
+
+        Returns
+        -------
+        Gmms or a phone model
+            The next model, of the same kind and size.
+        """

@@ -21,7 +21,45 @@ def option(
     high: float = math.inf,
     choices: Sequence[str] = (),
 ) -> Value:
-    """A dataclass field with a help text, and either bounds (inclusive) or choices."""
+    """Declare an option of a `Criterion` or `Optimizer`, as a field of its dataclass.
+
+    Annotate the field as `bool`, `int`, `float` or `str`. It becomes a keyword of `train` and, if
+    the plugin is installed, a flag. Making an instance with a bad value raises `InputError`.
+
+    Parameters
+    ----------
+    default : bool, int, float or str
+        Its value unless one is given.
+    help : str
+        What `--help` says of it.
+    low : float, default=-inf
+        The least number allowed.
+    high : float, default=inf
+        The greatest number allowed.
+    choices : sequence of str, default=()
+        The texts allowed. If it is empty, any is.
+
+    Returns
+    -------
+    dataclasses.Field
+        The field. Type checkers see it as having the type of `default`.
+
+    Examples
+    --------
+    >>> from dataclasses import dataclass
+    >>> import kaldi_margin as km
+    >>> @dataclass(frozen=True)
+    ... class Capped(km.Criterion):
+    ...     name = "capped"
+    ...     cap: float = km.option(5.0, "The widest margin that counts.", low=0)
+    ...     def objective(self, space):
+    ...         return space.margin().clip(high=self.cap)
+    >>> Capped()
+    Capped(cap=5.0)
+    >>> Capped(cap=-1)
+    Traceback (most recent call last):
+    kaldi_margin.base.errors.InputError: --cap must be at least 0, not -1
+    """
     limits = {"help": help, "low": low, "high": high, "choices": tuple(choices)}
     return dataclasses.field(default=default, metadata=limits)
 
@@ -93,14 +131,27 @@ class Options:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Facts:
-    """What the host knows of a run before it begins."""
+    """What the host knows of a run before it begins. A plugin's `defaults_for` gets it.
+
+    Parameters
+    ----------
+    isolated_words : bool, default=False
+        Every training transcript is one word.
+    single_gaussians : bool, default=False
+        No state of the GMM-HMM has a mixture.
+    phone_model : bool, default=False
+        The model is one of `train_phones`, not a GMM-HMM. The other two are then false.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> km.Facts(isolated_words=True)
+    Facts(isolated_words=True, single_gaussians=False, phone_model=False)
+    """
 
     isolated_words: bool = False
-    """Every training transcript is one word."""
     single_gaussians: bool = False
-    """No state of the GMM-HMM has a mixture."""
     phone_model: bool = False
-    """The model is one of `train_phones`, not a GMM-HMM."""
 
 
 class Plugin(Options):
@@ -113,5 +164,26 @@ class Plugin(Options):
 
     @classmethod
     def defaults_for(cls, facts: Facts) -> Mapping[str, object]:
-        """Override to give any options other defaults where the facts call for them."""
+        """Override to give any options other defaults where the facts call for them.
+
+        Parameters
+        ----------
+        facts : Facts
+            What is known of the run.
+
+        Returns
+        -------
+        mapping
+            Values by option. They override `defaults`, and the user's override them.
+
+        Examples
+        --------
+        >>> import kaldi_margin as km
+        >>> class Careful(km.Criterion):
+        ...     @classmethod
+        ...     def defaults_for(cls, facts):
+        ...         return {"update": "m"} if facts.single_gaussians else {}
+        >>> Careful.defaults_for(km.Facts(single_gaussians=True))
+        {'update': 'm'}
+        """
         return {}
