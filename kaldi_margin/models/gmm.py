@@ -14,19 +14,46 @@ from kaldi_margin.models.transitions import TransitionModel
 
 @dataclass(frozen=True, eq=False)
 class Gmms:
-    """The Gaussians of all pdfs, stacked. Never change the arrays: use `replace`."""
+    """Diagonal Gaussian mixtures, one for each pdf, with all their Gaussians stacked.
 
-    offsets: Array  # [pdfs + 1]; pdf p owns Gaussians offsets[p] to offsets[p + 1] - 1
-    weights: Array  # [Gaussians]
-    means: Array  # [Gaussians, dim]
-    variances: Array  # [Gaussians, dim]
+    A pdf is the output density of one or more HMM states. Never change the arrays: use `replace`.
+
+    Parameters
+    ----------
+    offsets : ndarray of shape (pdfs + 1,)
+        Pdf p owns the Gaussians from `offsets[p]` to `offsets[p + 1] - 1`.
+    weights : ndarray of shape (Gaussians,)
+        Each Gaussian's weight in its mixture.
+    means, variances : ndarray of shape (Gaussians, dim)
+        Each Gaussian's mean, and the diagonal of its covariance.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import kaldi_margin as km
+    >>> weights = np.array([0.25, 0.75, 1.0])
+    >>> gmms = km.Gmms(np.array([0, 2, 3]), weights, np.zeros((3, 4)), np.ones((3, 4)))
+    >>> gmms.num_pdfs, gmms.dim, gmms.pdf.tolist()
+    (2, 4, [0, 0, 1])
+    >>> gmms.pdf_sum(weights).tolist(), gmms.pdf_max(weights).tolist()
+    ([1.0, 1.0, 1.0], [0.75, 0.75, 1.0])
+    >>> gmms.replace(means=gmms.means + 1).means[0].tolist()
+    [1.0, 1.0, 1.0, 1.0]
+    """
+
+    offsets: Array
+    weights: Array
+    means: Array
+    variances: Array
 
     @property
     def num_pdfs(self) -> int:
+        """The number of mixtures."""
         return len(self.offsets) - 1
 
     @property
     def dim(self) -> int:
+        """The dimension of the features."""
         return self.means.shape[1]
 
     @cached_property
@@ -35,15 +62,48 @@ class Gmms:
         return np.repeat(np.arange(self.num_pdfs), np.diff(self.offsets))
 
     def replace(self, **arrays: Array) -> Self:
-        """A copy with other `weights`, `means` or `variances`."""
+        """Make a copy with some other arrays.
+
+        Parameters
+        ----------
+        **arrays : ndarray
+            New `weights`, `means` or `variances`, of the same shapes.
+
+        Returns
+        -------
+        Gmms
+            The copy, which shares the remaining arrays.
+        """
         return replace(self, **arrays)
 
     def pdf_sum(self, values: Array) -> Array:
-        """For each Gaussian, the sum of `values` over the Gaussians of its pdf."""
+        """Sum values within each mixture.
+
+        Parameters
+        ----------
+        values : ndarray
+            A value or a row for each Gaussian.
+
+        Returns
+        -------
+        ndarray
+            For each Gaussian, the sum over the Gaussians of its pdf.
+        """
         return np.add.reduceat(values, self.offsets[:-1])[self.pdf]
 
     def pdf_max(self, values: Array) -> Array:
-        """For each Gaussian, the maximum of `values` over the Gaussians of its pdf."""
+        """Find the greatest value within each mixture.
+
+        Parameters
+        ----------
+        values : ndarray
+            A value or a row for each Gaussian.
+
+        Returns
+        -------
+        ndarray
+            For each Gaussian, the maximum over the Gaussians of its pdf.
+        """
         return np.maximum.reduceat(values, self.offsets[:-1])[self.pdf]
 
 
@@ -87,11 +147,30 @@ class AcousticModel(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Weighted sums of 1, x and x squared, for each Gaussian."""
+    """Weighted sums of 1, x and x squared over the frames x, for each Gaussian. A named tuple.
 
-    count: Array  # type: ignore[assignment]  # [Gaussians]
-    first: Array  # [Gaussians, dim]
-    second: Array  # [Gaussians, dim]
+    Parameters
+    ----------
+    count : ndarray of shape (Gaussians,)
+        The sum of the weights, in frames.
+    first, second : ndarray of shape (Gaussians, dim)
+        The weighted sums of the frames, and of their squares.
+
+    Examples
+    --------
+    One Gaussian has seen the frames 1 and 3. These are its mean and variance.
+
+    >>> import numpy as np
+    >>> import kaldi_margin as km
+    >>> moments = km.Moments(np.array([2.0]), np.array([[4.0]]), np.array([[10.0]]))
+    >>> mean = moments.first / moments.count[:, None]
+    >>> mean.item(), (moments.second / moments.count[:, None] - mean**2).item()
+    (2.0, 1.0)
+    """
+
+    count: Array  # type: ignore[assignment]
+    first: Array
+    second: Array
 
 
 def unpack_moments(sums: Array, dim: int) -> Moments:
@@ -106,16 +185,37 @@ def expanded_width(dim: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Statistics:
-    """An objective and the moments that pull each Gaussian toward and away from the data."""
+    """An objective and the moments behind it, as from `Problem.statistics`.
 
-    objective: float  # summed over utterances
+    Parameters
+    ----------
+    objective : float
+        The objective, summed over the utterances.
+    num_frames : int
+        Their frames. A minibatch counts as having utterances of the mean length.
+    numerator : Moments
+        The frames that each Gaussian should move toward.
+    denominator : Moments
+        The frames that it should move away from.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import kaldi_margin as km
+    >>> toward = km.Moments(np.array([2.0]), np.array([[4.0]]), np.array([[10.0]]))
+    >>> away = km.Moments(np.array([0.5]), np.array([[1.5]]), np.array([[4.5]]))
+    >>> km.Statistics(-0.3, 2, toward, away).net.count.tolist()
+    [1.5]
+    """
+
+    objective: float
     num_frames: int
     numerator: Moments
     denominator: Moments
 
     @cached_property
     def net(self) -> Moments:
-        """Numerator minus denominator."""
+        """The `Moments` of the numerator minus those of the denominator."""
         return Moments(*(n - d for n, d in zip(self.numerator, self.denominator, strict=True)))
 
 

@@ -12,9 +12,36 @@ _STEP, _TOLERANCE, _DIRECTIONS = 1e-6, 1e-4, 4
 
 
 def check_criterion(criterion: Criterion, *, competitors: str | None = None, seed: int = 0) -> None:
-    """Check that the objective is finite, and that its slope is the gradient it reports.
+    """Check that a criterion's objective is finite, and that its slope is the gradient it reports.
 
-    `competitors` is "lattice" or "graph"; the default is both.
+    The slope is measured by finite differences, on a toy recognizer that needs no data.
+
+    Parameters
+    ----------
+    criterion : Criterion
+        An instance, with the options to check.
+    competitors : {"lattice", "graph"} or None, default=None
+        The hypothesis space to check it on. None is both.
+    seed : int, default=0
+        The random seed of the toy and of the directions.
+
+    Raises
+    ------
+    AssertionError
+        If the criterion fails, is not finite, has no gradient on any utterance, or has a wrong one.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> from kaldi_margin.testing import check_criterion
+    >>> class Square(km.Criterion):
+    ...     name = "square"
+    ...     def objective(self, space):
+    ...         margin = space.margin()
+    ...         return margin.apply(margin.value**2, slope=margin.value)  # It lacks a factor of 2.
+    >>> check_criterion(Square())
+    Traceback (most recent call last):
+    AssertionError: criterion square, with lattice competitors: its slope is ..., but its ...
     """
     toy = Toy(seed)
     for space in [competitors] if competitors else ["lattice", "graph"]:

@@ -33,11 +33,35 @@ class _Posterior(Criterion):
 
 
 def check_optimizer(optimizer: Optimizer, *, seed: int = 0) -> None:
-    """Check that steps raise the objective and give valid models: positive variances, weights
-    that sum to one, no NaN.
+    """Check that an optimizer's steps raise the objective and give valid models.
 
-    Zero statistics must change nothing, nor may a step change its input, or parameters that
-    `--update` leaves out. The state must be one that a checkpoint can hold.
+    It takes a few steps on a toy recognizer that needs no data. Variances must stay positive, and
+    weights sum to one. Zero statistics must change nothing, nor may a step change its input, or
+    parameters that `update` leaves out. The state must be one that a checkpoint can hold.
+
+    Parameters
+    ----------
+    optimizer : Optimizer
+        An instance, with the options to check.
+    seed : int, default=0
+        The random seed of the toy.
+
+    Raises
+    ------
+    AssertionError
+        At the first fault, which it names. An exception in `step` is passed on as it is.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> from kaldi_margin.testing import check_optimizer
+    >>> class Idle(km.Optimizer):
+    ...     name = "idle"
+    ...     def step(self, problem, model):
+    ...         return model
+    >>> check_optimizer(Idle())
+    Traceback (most recent call last):
+    AssertionError: optimizer idle: the objective went from ... to ...; it should rise
     """
     for fault in _faults(optimizer, Toy(seed)):
         raise AssertionError(f"optimizer {optimizer.name}: {fault}")
