@@ -4,7 +4,7 @@ Each command of `kaldi-margin` is a function here. The examples run in `egs/tiny
 tree, and write to `work` there. Its test set stands in for dev. The functions log to the logger
 "kaldi_margin", and print no results.
 
-These arguments mean the same in every function that has them.
+These arguments mean the same in every function, unless it says otherwise.
 
 Parameters
 ----------
@@ -35,7 +35,7 @@ executor : concurrent.futures.Executor or None
 Notes
 -----
 A path is a `str` or a `pathlib.Path`. A directory that a function writes is made if need be, and
-locked while the function runs. Any function may raise `Error` if it cannot write there, or if
+locked while it is written. Any function may raise `Error` if it cannot write there, or if
 another run holds the lock.
 
 Two public names are neither functions nor classes. `Array` is the type of any NumPy array.
