@@ -56,11 +56,8 @@ class Criterion(Plugin, ABC):
     """
 
     optimizer: ClassVar[str | None] = None
-
     defaults: ClassVar[Mapping[str, Mapping[str, object]]] = {}
-
     refuses: ClassVar[Mapping[str, str]] = {}
-
     needs_graph_score: ClassVar[bool] = True
 
     @abstractmethod

@@ -52,19 +52,12 @@ class DataSet:
     """
 
     name: str
-
     speakers: Mapping[str, str]
-
     features: Callable[[str], Array]
-
     transcripts: Mapping[str, Sequence[str]] = field(default_factory=dict)
-
     cmvn: Callable[[str], Array] | None = None
-
     fingerprint: Sequence[str] | None = None
-
     mfcc_options: Mapping[str, str] | None = None
-
     origins: Mapping[str, str] = field(default_factory=dict)
 
     @property

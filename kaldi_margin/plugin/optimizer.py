@@ -25,6 +25,9 @@ class Problem(ABC):
         How many utterances this iteration trains on.
     update : str
         The parameters that may change: any of m (means), v (variances) and w (weights).
+    has_fixed_paths : bool
+        Whether the criterion holds its competitors fixed. The model given to `step` chose them, so
+        steps must begin there.
     coordinates : Coordinates
         Turns a model into a flat vector and back.
     state : dict
@@ -55,16 +58,10 @@ class Problem(ABC):
     """
 
     iteration: int
-
     num_utterances: int
-
     update: str
-
     has_fixed_paths: bool = False
-    """The criterion's paths were chosen by the model given to `step`, so steps must begin there."""
-
     coordinates: Coordinates
-
     state: dict[str, Any]
 
     @abstractmethod
@@ -198,7 +195,6 @@ class Optimizer(Plugin, ABC):
     """
 
     defaults: ClassVar[Mapping[str, object]] = {}
-
     needs_gmms: ClassVar[bool] = False
 
     @abstractmethod

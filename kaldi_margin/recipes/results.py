@@ -26,7 +26,7 @@ class Result:
     iteration : int or None
         From `compare`, the iteration that was chosen. 0 is the seed.
     seconds : float or None
-        From `compare`, the time that all the iterations took.
+        From `compare`, the time that all the iterations took, with those of `start_from`.
     failure : str or None
         From `compare`, why the method has no result, if it has none.
 
