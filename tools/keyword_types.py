@@ -1,0 +1,52 @@
+"""The stub that shows type checkers what `**options` may hold."""
+
+import textwrap
+from collections.abc import Iterator, Mapping
+
+from built_in import built_in
+from kaldi_margin.phones.train import GMM_ONLY
+from kaldi_margin.plugin.options import Option, options_of
+from kaldi_margin.plugin.settings import Settings
+
+_HEAD = """\
+# Made from the settings and built-in plugins by `python tools/generate.py`. Do not edit.
+
+from typing import Literal, TypedDict
+"""
+Owners = Mapping[str, Option]
+
+
+def keyword_types() -> str:
+    owners: dict[str, dict[str, Option]] = {}
+    for_phones = set()
+    for method in (Settings, *built_in()):
+        for name, option in options_of(method).items():
+            owners.setdefault(name, {})[getattr(method, "name", "")] = option
+            if not getattr(method, "needs_gmms", False):
+                for_phones.add(name)
+    for_phones -= set(GMM_ONLY.split())
+    lines = [_HEAD, "class PhoneOptions(TypedDict, total=False):"]
+    lines += (line for name in owners if name in for_phones for line in _key(name, owners[name]))
+    lines += ["", "class TrainOptions(PhoneOptions, total=False):"]
+    lines += (
+        line for name in owners if name not in for_phones for line in _key(name, owners[name])
+    )
+    return "\n".join(lines) + "\n"
+
+
+def _key(name: str, owners: Owners) -> Iterator[str]:
+    """Its type, and the help that editors show."""
+    options = list(owners.values())
+    kind = options[0].kind.__name__  # The registry lets only options of one kind share a name.
+    if all(option.choices for option in options):
+        choices = dict.fromkeys(f'"{choice}"' for option in options for choice in option.choices)
+        kind = f"Literal[{', '.join(choices)}]"
+    yield f"    {name}: {kind}"
+    meanings: dict[str, list[str]] = {}
+    for owner, option in owners.items():
+        meanings.setdefault(option.help, []).append(owner)
+    help = " ".join(
+        f"{text} For {', '.join(users)}." if any(users) else text
+        for text, users in meanings.items()
+    )
+    yield textwrap.fill(f'"""{help}"""', 100, initial_indent="    ", subsequent_indent="    ")
