@@ -1,0 +1,112 @@
+# Made from the settings and built-in plugins by `python tools/generate.py`. Do not edit.
+
+from typing import Literal, TypedDict
+
+class PhoneOptions(TypedDict, total=False):
+    num_iters: int
+    """Iterations, if there is no --dev."""
+    max_iters: int
+    """Most iterations with --dev; --num-iters overrides it."""
+    patience: int
+    """With --dev, stop after this many that bring no gain."""
+    acwt: float
+    """Acoustic scale."""
+    update: str
+    """What to train: any of m(eans), v(ariances), w(eights)."""
+    unnormalized: bool
+    """Train Sha and Saul's unnormalized Gaussians."""
+    ml_weight: float
+    """Share of the ML objective added to the criterion."""
+    pull: float
+    """Pull toward the seed model, in frames per Gaussian."""
+    seed: int
+    """Seed of the minibatch order and the jitter."""
+    max_skipped: float
+    """Stop if a larger share of the utterances is unusable."""
+    boost: float
+    """Bonus for each frame of a path with the wrong phone. For large-margin, mmi, mpfe."""
+    boost_silence: bool
+    """Count wrong silence frames too. For large-margin, mmi."""
+    max: Literal["soft", "hard"]
+    """Sum over the wrong paths, or take the best. For large-margin."""
+    count_silence: bool
+    """Let silence frames count as right. For mpfe, smbr."""
+    nbest: int
+    """Competing word strings. For mpe, mwe, mce, lme."""
+    slope: float
+    """Slope of the sigmoid, per unit of F. For mce."""
+    eta: float
+    """Sharpness of the soft maximum, per unit of F. For mce. Sharpness of the soft minimum, per
+    unit of F. For slme."""
+    epsilon: float
+    """Support tokens have margins from 0 to this, in F. For lme."""
+    exponent: float
+    """Eta makes the widest margin's exponent minus this. For lme."""
+    tau1: float
+    """Weight of the penalty on slopes, R1. For lme."""
+    tau2: float
+    """Weight of the penalty on vertices, R2. For lme."""
+    radius: float
+    """How far vertices may move without penalty: G. For lme."""
+    tolerance: float
+    """Variances closer than this ratio count as equal. For lme."""
+    zeta: float
+    """Margins below this, in units of F, are small. For slme, memmi."""
+    error_weight: float
+    """Weight of each negative margin: epsilon. For slme."""
+    rho: float
+    """The soft margin, in unscaled log-likelihood per frame. For sme."""
+    alpha: float
+    """Weight of the best path; the paper has 0.6. For ammi."""
+    beta: float
+    """Share of 1-best MMI against the margin term. For memmi."""
+    batch_size: int
+    """Utterances per step; 0 is all of them. For adam, gpd, sgd."""
+    passes: int
+    """Passes over the data in each iteration. For adam, gpd, sgd, cg."""
+    average: Literal["iteration", "run", "none"]
+    """Return the parameters' mean over the iteration, or over the run with later steps weighing
+    more; or the last. For adam, gpd, sgd."""
+    learning_rate: float
+    """Size of a step, in standard deviations. For adam, gpd, sgd, cg."""
+    momentum: float
+    """Decay of the mean gradient. For adam."""
+    damping: float
+    """Gaussians whose gradient is below this share of the mean move less. For adam."""
+
+class TrainOptions(PhoneOptions, total=False):
+    start_from: str
+    """A criterion that trains first, with its own defaults, in EXP/start. Its model is then the
+    seed. With --init the default is none."""
+    competitors: Literal["auto", "kept", "lattice", "graph"]
+    """The graph, searched once and kept, or afresh for each step; or DENLATS's lattices. Auto is
+    kept if there is a graph."""
+    max_drift: float
+    """Search again, and decode dev again, once the Gaussians are this many nats away."""
+    beam: float
+    """Beam in the graph; 0 chooses it by the graph's size."""
+    jitter: float
+    """Noise added to the features, in standard deviations."""
+    jitter_frames: int
+    """Frames for which the noise stays the same."""
+    dropout: float
+    """Share of the Gaussians that each utterance must do without."""
+    sparse_steps: bool
+    """Let a step move only the pdfs that its minibatch saw."""
+    cancel: bool
+    """Cancel numerator against denominator on each frame."""
+    drop_frames: bool
+    """Ignore frames where those two do not overlap."""
+    tau: float
+    """Smoothing of the Gaussians, in frames. For ebw."""
+    weight_tau: float
+    """Smoothing of the weights, in frames. For ebw."""
+    e: float
+    """D is at least E times the denominator's count. For ebw."""
+    smooth_to: Literal["model", "model-stats", "ml"]
+    """Add tau to D (train_mmi.sh), or add tau frames to the numerator: the model's (train_mpe.sh),
+    or the ML statistics' (I-smoothing). For ebw."""
+    trust: float
+    """The region's size: rho squared is this over the iteration. For cls."""
+    half_count: float
+    """A Gaussian with this many frames gets half the region; 0 is the paper. For cls."""
