@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Unpack
 
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import copy_file, exclusive, mirror, write_lines
@@ -11,6 +12,7 @@ from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.pipeline import Pipeline, own_transforms
 from kaldi_margin.kaldi.lang import Lang
+from kaldi_margin.keywords import PhoneOptions
 from kaldi_margin.phones.decoder import PhoneScoring
 from kaldi_margin.phones.decoding import (
     ALIGNER_FILE,
@@ -54,7 +56,7 @@ _DEFAULTS = {
     "acwt": 0.2,
     "patience": 4,
 }
-_GMM_ONLY = (
+GMM_ONLY = (
     "competitors max_drift beam jitter jitter_frames dropout sparse_steps cancel drop_frames"
     " start_from"
 )
@@ -88,7 +90,7 @@ def train_phones(
     tune: bool = True,
     stage: int | None = None,
     nj: int | None = None,
-    **options: object,
+    **options: Unpack[PhoneOptions],
 ) -> Training:
     """Train a phone recognizer: a full-covariance HMM or a semi-Markov model (SMM).
 
@@ -310,7 +312,7 @@ def _choose(
     options: Mapping[str, object],
     shape: Shape,
 ) -> Method:
-    for name in options.keys() & _GMM_ONLY.split():
+    for name in options.keys() & GMM_ONLY.split():
         raise InputError(f"{flag(name)} is not an option of a phone model")
     if criterion == "ml":
         criterion, options = None, {**options, "num_iters": 0, "max_iters": 0}

@@ -3,13 +3,14 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 from kaldi_margin.base.errors import InputError, PluginError
 from kaldi_margin.base.files import exclusive, write_text
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.evaluation.errors import paired_difference
 from kaldi_margin.evaluation.report import report
+from kaldi_margin.keywords import TrainOptions
 from kaldi_margin.plugin.options import Option
 from kaldi_margin.recipes.comparing.bench import SEED, Bench
 from kaldi_margin.recipes.comparing.contenders import PARTS, Contender, candidates, line_up
@@ -39,7 +40,7 @@ def compare(
     test_transform_dir: PathLike | None = None,
     init: PathLike | None = None,
     nj: int | None = None,
-    **options: Any,
+    **options: Unpack[TrainOptions],
 ) -> Results:
     """Train one system by several methods, and put their errors in one table.
 

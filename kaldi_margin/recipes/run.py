@@ -1,10 +1,11 @@
 """The whole job: from audio to a margin-trained recognizer and its error rate."""
 
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 from kaldi_margin.base.files import exclusive, write_text
 from kaldi_margin.base.types import PathLike
+from kaldi_margin.keywords import TrainOptions
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.plugin.optimizer import Optimizer
@@ -29,7 +30,7 @@ def run(
     criterion: str | Criterion | None = None,
     optimizer: str | Optimizer | None = None,
     nj: int | None = None,
-    **options: Any,
+    **options: Unpack[TrainOptions],
 ) -> Results:
     """Go from audio to a margin-trained recognizer, and score it.
 

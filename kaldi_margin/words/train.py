@@ -5,7 +5,7 @@ import logging
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from kaldi_margin.base.files import exclusive, mirror
 from kaldi_margin.base.skips import report_skips
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.kaldi.model import read_model, write_model
+from kaldi_margin.keywords import TrainOptions
 from kaldi_margin.models.gmm import AcousticModel, Gmms, divergence
 from kaldi_margin.models.gmm_parameters import GmmParametrization
 from kaldi_margin.plugin.criterion import Criterion
@@ -67,7 +68,7 @@ def train(
     cmd: str | None = None,
     executor: Executor | None = None,
     cache_dir: PathLike | None = None,
-    **options: object,
+    **options: Unpack[TrainOptions],
 ) -> Training:
     """Train a GMM-HMM discriminatively, by default for a large margin.
 
@@ -144,7 +145,7 @@ def train(
     True
     """
     if init is not None:
-        options = {"start_from": NO_START} | options
+        options.setdefault("start_from", NO_START)
     exp, method = Path(exp), choose_method(criterion, optimizer, options)
     if (dev is None) != (graph is None):
         raise InputError("--dev and --graph go together: dev is decoded with that graph")
@@ -160,8 +161,8 @@ def train(
             raise InputError(f"{place} holds the inputs, which training would overwrite")
     experiment.check_symbols()
     seed = _seed(experiment, init)
-    options = _options_of_first_release(exp, method, stage) | options
-    method = _method(experiment, criterion, optimizer, options)
+    given = _options_of_first_release(exp, method, stage) | options
+    method = _method(experiment, criterion, optimizer, given)
     dev_set = None
     if graph is not None:
         limit = method.settings.max_skipped
@@ -178,7 +179,7 @@ def train(
         if (name := method.settings.start_from) != NO_START:
             _clear_for_start(exp, method, stage)
             log.info("Criterion %s trains first, in %s", name, place := exp / "start")
-            first = _method(experiment, name, None, start_options(options))
+            first = _method(experiment, name, None, start_options(given))
             with exclusive(place):
                 start = loop(first, seed, place).run(None if stage is None or stage > 0 else 0)
             seed = read_model(start.model)
