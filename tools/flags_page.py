@@ -1,0 +1,104 @@
+"""The list of flags, from the commands, the settings and the built-in plugins."""
+
+import dataclasses
+import inspect
+import math
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import click
+
+from built_in import built_in
+from kaldi_margin import Criterion, Facts
+from kaldi_margin.cli.common import MethodCommand
+from kaldi_margin.cli.main import program
+from kaldi_margin.plugin.method import DEFAULT_OPTIMIZER
+from kaldi_margin.plugin.options import Option, flag, options_of
+from kaldi_margin.plugin.settings import Settings
+from markdown_text import page, table
+
+_INTRO = """Every command with its flags, then the [settings](#settings) of training and the flags
+of the built-in [criteria](#criteria) and [optimizers](#optimizers). Each command also takes
+`--help`. [Commands and Python API](reference.md) says what they write and have in common."""
+_SETTINGS = """A method may give these other defaults, which stand with it below. So may
+[`train-phones`](phones.md#options)."""
+
+
+def flags_page() -> str:
+    blocks = [_INTRO, "## Commands"]
+    for name, command in sorted(program.commands.items()):
+        blocks += _command(name, command)
+    blocks += ["## Settings", _SETTINGS, _options(Settings), "## Criteria"]
+    criteria = [method for method in built_in() if issubclass(method, Criterion)]
+    blocks += (block for method in criteria for block in _method(method))
+    blocks.append("## Optimizers")
+    blocks += (
+        block for method in built_in() if method not in criteria for block in _method(method)
+    )
+    return page("Flags", blocks)
+
+
+def _command(name: str, command: click.Command) -> Iterator[str]:
+    context = click.Context(command, show_default=True)
+    yield f"### {name}"
+    yield f"```text\nkaldi-margin {name} {' '.join(command.collect_usage_pieces(context))}\n```"
+    yield inspect.cleandoc(command.help or "")
+    rows = []
+    for parameter in command.params:
+        if isinstance(parameter, click.Option) and (record := parameter.get_help_record(context)):
+            # The help text ends in its default, whether click or the author put it there.
+            meaning, *default = re.split(r"\[(?:default: |(?=required))(.*)\]$", record[1])
+            rows.append([f"`{record[0]}`", "".join(default), meaning])
+    yield table(["Flag", "Default", "Meaning"], rows)
+    if isinstance(command, MethodCommand):
+        yield "It also takes the [settings](#settings), and its criterion's and optimizer's flags."
+
+
+def _method(method: Any) -> Iterator[str]:
+    yield f"### {method.name}"
+    yield (inspect.getdoc(method) or "").partition("\n")[0]
+    yield _options(method)
+    cases = {"Always": method.defaults}
+    if issubclass(method, Criterion):
+        yield f"Its optimizer is `{method.optimizer or DEFAULT_OPTIMIZER}` unless another is named."
+        cases = {
+            "Always" if name == "*" else f"With `{name}`": values
+            for name, values in method.defaults.items()
+        }
+    cases |= _by_facts(method)
+    rows = ([case, _flags(values)] for case, values in cases.items() if values)
+    yield table(["When", "It changes these defaults"], rows)
+
+
+def _by_facts(method: Any) -> dict[str, Mapping[str, object]]:
+    """For each set of facts, what it adds to those of fewer facts."""
+    names = [field.name for field in dataclasses.fields(Facts)]
+    of_gmms = [name for name in names if name != "phone_model"]
+    cases, known = {}, dict[str, object]()
+    for true in ([], *([name] for name in of_gmms), of_gmms, ["phone_model"]):
+        values = method.defaults_for(Facts(**dict.fromkeys(true, True)))
+        label = " and ".join(true).replace("_", " ").capitalize().replace("gauss", "Gauss")
+        label = label or "On any task"
+        cases[label] = {} if true == of_gmms and values == known else values
+        known |= values
+    return cases
+
+
+def _options(owner: type) -> str:
+    rows = (
+        [f"`{flag(name)}`", _values(option), str(option.default).lower(), option.help]
+        for name, option in options_of(owner).items()
+    )
+    return table(["Flag", "Values", "Default", "Meaning"], rows)
+
+
+def _values(option: Option) -> str:
+    kinds = {bool: "true, false", int: "whole number", float: "number", str: "text"}
+    text = ", ".join(option.choices) or kinds[option.kind]
+    text += f" from {option.low:g}" if math.isfinite(option.low) else ""
+    return text + (f" up to {option.high:g}" if math.isfinite(option.high) else "")
+
+
+def _flags(values: Mapping[str, object]) -> str:
+    return " ".join(f"`{flag(name)} {str(value).lower()}`" for name, value in values.items())
