@@ -46,5 +46,5 @@ row --model smm --features c
 row --model smm --features tc
 row --model smm --features dc
 row --model smm --bins 1
-row --model smm --pooling mean
+row --model smm --pooling normalized-mean
 row --model smm --batch-size 0
