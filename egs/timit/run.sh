@@ -5,12 +5,15 @@
 #
 # Usage: run.sh [--work DIR] [--sizes "1 2 4 8"] [--stop-stage N] CORPUS
 #
-# Stage 1 prepares the data, and 2 makes the tables.
+# Stage 1 prepares the data, and 2 makes the tables, which go to DIR/RESULTS.
 
 set -euo pipefail
 here=$(cd "$(dirname "$0")" && pwd)
 work=$here/work sizes="1 2 4 8" stop_stage=2
 . "$here/../steps/options.sh"
+. "$here/../steps/results.sh"
+sets=$work/data
+about="TIMIT (LDC93S1), without the SA sentences. Test is the core set. Words here are phones."
 
 PYTHONPATH=$here/../steps python3 "$here/local/prepare.py" "${1-}" "$work/data"
 for part in train dev test; do
@@ -19,6 +22,7 @@ done
 kaldi-margin prepare-lang --silence-phone sil "$work/data/lexicon.txt" "$work/lang"
 
 if [ "$stop_stage" -ge 2 ]; then
-  "$here/../steps/phone_tables.sh" --sizes "$sizes" --maps "$here/conf" \
+  record 2 "Phone and frame errors on test, over 39 classes." \
+    "$here/../steps/phone_tables.sh" --sizes "$sizes" --maps "$here/conf" \
     "$work"/{data,lang,data/labels,data/labels,data/labels,phones}
 fi

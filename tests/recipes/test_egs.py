@@ -9,7 +9,7 @@ import pytest
 import soundfile
 
 import kaldi_margin as km
-from helpers import ENVIRONMENT, ROOT
+from helpers import ENVIRONMENT, ROOT, TINY
 from kaldi_margin.base.text import read_transcripts
 
 EGS = ROOT / "egs"
@@ -41,7 +41,23 @@ def put(path, content, rate=16000, form="WAV"):
 
 
 def test_tiny(tmp_path):
-    assert "%WER" in recipe("tiny", "--work", tmp_path)
+    recipe("tiny", "--work", tmp_path)
+    results = (tmp_path / "RESULTS").read_text()
+    assert "# test: utterances 12, words 28, speakers 2\n" in results
+    assert results.count("%WER") == 2
+
+
+def test_results_keep_only_finished_stages_on_the_same_data(tmp_path):
+    def record(about, *command):
+        script = 'set -euo pipefail; . "$0"; here=x work=$1 sets=$1 about=$2; record "${@:3}"'
+        arguments = [EGS / "steps/results.sh", tmp_path, about, *command]
+        subprocess.run(["bash", "-c", script, *arguments], env=ENVIRONMENT)
+        return " ".join((tmp_path / "RESULTS").read_text().partition("Data: ")[2].split())
+
+    assert record("A", "2", "Two", "echo", "b") == "A # Two b"
+    assert record("A", "1", "One", "echo", "a") == "A # One a # Two b"
+    assert record("A", "1", "One", "false") == "A # One a # Two b"
+    assert record("B", "2", "Two", "echo", "c") == "B # Two c"
 
 
 def test_an4(tmp_path):
@@ -55,6 +71,24 @@ def test_an4(tmp_path):
     sets = prepare("an4", tmp_path)
     assert sets["dev"] == {"mscg2-an1": ["A", "B"]}
     assert (list(sets["train"]), list(sets["test"])) == (["fash_-an1", "fbbh_-an1"], ["fcaw_-an1"])
+
+
+@pytest.mark.parametrize("name", ["an4", "commands"])
+def test_the_comparison_follows_from_stage_1(name, tmp_path):
+    lines = (TINY / "corpus/train/text").read_text().splitlines(keepends=True)
+    if name == "commands":
+        lines = [line for line in lines if len(line.split()) == 2]
+    for part, own in (("train", lines[2:10]), ("dev", lines[:1]), ("test", lines[1:2])):
+        rows = [line.split()[0] for line in own]
+        put(tmp_path / part / "text", "".join(own))
+        put(tmp_path / part / "utt2spk", "".join(f"{key} {key[:2]}\n" for key in rows))
+        audio = (f"{key} {TINY}/corpus/audio/{key}.flac\n" for key in rows)
+        put(tmp_path / part / "wav.scp", "".join(audio))
+    put(tmp_path / "lexicon.txt", (TINY / "corpus/lexicon.txt").read_text())
+    recipe(name, "--work", tmp_path, "--stop-stage", "2", "--methods", "mmi", tmp_path)
+    results = (tmp_path / "RESULTS").read_text()
+    assert {"final", "mmi"} <= {line.split(" ")[0] for line in results.split("\n")}
+    assert "failed" not in results
 
 
 def test_commands(tmp_path):
