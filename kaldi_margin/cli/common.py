@@ -35,6 +35,19 @@ def path_option(name: str, metavar: str, help: str) -> Decorator:
     return click.option(name, metavar=metavar, help=help)
 
 
+class _Boolean(click.Option):
+    def get_help_extra(self, ctx: click.Context) -> Any:
+        extra = super().get_help_extra(ctx)
+        return {**extra, "default": extra["default"].lower()} if "default" in extra else extra
+
+
+def boolean(name: str, default: bool, help: str) -> Decorator:
+    """A flag that takes true or false, as Kaldi's do."""
+    return click.option(
+        name, cls=_Boolean, type=bool, default=default, metavar="true|false", help=help
+    )
+
+
 def _read_config(context: click.Context, _: click.Parameter, paths: tuple[str, ...]) -> None:
     if not paths:
         return

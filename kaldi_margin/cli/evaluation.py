@@ -19,7 +19,7 @@ from kaldi_margin.cli.common import Numbers, arguments, given, path_option, show
 @common.transform_dir
 @click.option("--lm-weights", type=Numbers(), default="12,10,14,8,17,6,20,4,25", help="To sweep.")
 @click.option("--insertion-penalties", type=Numbers(), default="0", help="To sweep.")
-@click.option("--lattices", default=True, type=bool, help="Write OUT/lat.1.gz.")
+@common.boolean("--lattices", True, "Write OUT/lat.1.gz.")
 @common.stack(common.max_skipped, common.nj, common.general, common.as_json)
 def decode(json: bool, **options: Any) -> None:
     """Decode with an HCLG graph, as steps/decode.sh does.
@@ -38,7 +38,7 @@ def decode(json: bool, **options: Any) -> None:
 @path_option("--dev-ali", "ALI", "Its labels.")
 @path_option("--dev-transform-dir", "DIR", "Its fMLLR transforms.  [default: those of --dev-ali]")
 @click.option("--duration-step", default=1, help="SMM: search only every Nth long duration.")
-@click.option("--write-scores", default=False, type=bool, help="HMM: write OUT/scores.ark.")
+@common.boolean("--write-scores", False, "HMM: write OUT/scores.ark.")
 @common.stack(common.max_skipped, common.nj, common.general, common.as_json)
 def decode_phones(json: bool, **options: Any) -> None:
     """Recognize phones. Writes OUT/hyp.txt and OUT/phones.ctm."""

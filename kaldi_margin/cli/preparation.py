@@ -43,12 +43,7 @@ def prepare_data(**options: Any) -> None:
     metavar="PHONE",
     help="Spells that word, if the lexicon lacks it.  [default: silence]",
 )
-@click.option(
-    "--position-dependent-phones",
-    default=False,
-    type=bool,
-    help="Mark each phone's place in its word.",
-)
+@common.boolean("--position-dependent-phones", False, "Mark each phone's place in its word.")
 @common.general
 def prepare_lang(**options: Any) -> None:
     """Make a lang directory, with its grammar.
@@ -90,7 +85,7 @@ def align(**options: Any) -> None:
     default="unigram",
     help="A unigram of DATA's transcripts, or LANG/G.fst.",
 )
-@click.option("--lattices", default=True, type=bool, help="If false, make only the graph.")
+@common.boolean("--lattices", True, "If false, make only the graph.")
 @common.stack(common.transform_dir, _per_utterance)
 def make_denlats(**options: Any) -> None:
     """Make the competitors for training: a graph, and lattices from it."""

@@ -98,7 +98,7 @@ def validate(json: bool, **options: Any) -> None:
 @path_option("--scoring-map", "FILE", "Lines of `label class`, applied before scoring.")
 @click.option("--states", default=1, help="HMM states, or SMM sub-phone labels, in a phone.")
 @click.option("--gaussians", default=1, help="Gaussians in each state or bin.")
-@click.option("--convex", default=False, type=bool, help="Fix the reference's Gaussians.")
+@common.boolean("--convex", False, "Fix the reference's Gaussians.")
 @click.option(
     "--init",
     type=click.Choice(["ml", "segments"]),
@@ -118,9 +118,7 @@ def validate(json: bool, **options: Any) -> None:
 @click.option(
     "--pull-to", type=click.Choice(["ml", "zero"]), default="ml", help="The centre of --pull."
 )
-@click.option(
-    "--tune", default=True, type=bool, help="Choose the LM weight and insertion penalty on dev."
-)
+@common.boolean("--tune", True, "Choose the LM weight and insertion penalty on dev.")
 @common.stack(common.stage, common.nj, common.general, common.as_json)
 def train_phones(json: bool, **options: Any) -> None:
     """Train a full-covariance HMM or a semi-Markov phone recognizer.

@@ -22,7 +22,7 @@ from kaldi_margin.data.pipeline import Pipeline
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.models.gmm import Gmms
 from kaldi_margin.plugin.dataset import DataSet
-from kaldi_margin.plugin.options import flag
+from kaldi_margin.plugin.options import flag, spell_apart
 
 log = logging.getLogger(__name__)
 
@@ -63,7 +63,9 @@ class Features:
             )
         if found:
             whose = "if the model's are those of" if is_guess(config) else "according to"
-            text = "; ".join(f"{flag(n)} is {a}, not {b}".lower() for n, (a, b) in found.items())
+            text = "; ".join(
+                "{} is {}, not {}".format(flag(n), *spell_apart(*pair)) for n, pair in found.items()
+            )
             log.warning(
                 "%s: the features are not the model's, %s %s: %s", name, whose, config, text
             )

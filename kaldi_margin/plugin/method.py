@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.optimizer import Optimizer
-from kaldi_margin.plugin.options import Facts, flag, options_of
+from kaldi_margin.plugin.options import Facts, flag, options_of, spell_flags
 from kaldi_margin.plugin.registry import blaming, registry
 from kaldi_margin.plugin.settings import NO_START, Settings
 
@@ -72,10 +72,8 @@ def choose_method(
         with blaming(pair):
             adapted = {**optimizer_type.defaults_for(facts), **criterion_type.defaults_for(facts)}
         suggested |= adapted
-        if changes := [
-            f"{flag(n)} {str(v).lower()}" for n, v in adapted.items() if n not in options
-        ]:
-            log.info("Defaults for this task: %s", " ".join(changes))
+        if changes := {name: value for name, value in adapted.items() if name not in options}:
+            log.info("Defaults for this task: %s", spell_flags(changes))
 
     def build(owner: type, given: object) -> Any:
         fixed = dataclasses.asdict(given) if isinstance(given, Criterion | Optimizer) else {}

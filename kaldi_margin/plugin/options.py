@@ -11,6 +11,11 @@ from kaldi_margin.base.errors import InputError
 Value = TypeVar("Value", bool, int, float, str)
 _BOOLEANS = {"true": True, "t": True, "1": True, "false": False, "f": False, "0": False}
 _KIND_NAMES = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+_PHONE_ENTRIES = {
+    "kind": "--model",
+    "lm_weight": "the seed's LM weight",
+    "penalty": "the seed's insertion penalty",
+}
 
 
 def option(
@@ -66,6 +71,29 @@ def option(
 
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
+
+
+def spell(value: object, *, exact: bool = False) -> str:
+    """A value as a user would type it. Unless `exact`, a float has at most six digits."""
+    if value is None or isinstance(value, bool):
+        return str(value).lower()
+    return f"{value:g}" if isinstance(value, float) and not exact else str(value)
+
+
+def spell_apart(first: object, second: object) -> tuple[str, str]:
+    """Two values that differ, with the digits that it takes to see that."""
+    exact = spell(first) == spell(second)
+    return spell(first, exact=exact), spell(second, exact=exact)
+
+
+def spell_flags(values: Mapping[str, object]) -> str:
+    return " ".join(f"{flag(name)} {spell(value)}" for name, value in values.items())
+
+
+def recorded_name(name: str, record: Mapping[str, object]) -> str:
+    """What a user knows an entry of a run's record as: its flag, if it has one."""
+    is_phone_model = "pooling" in record  # No plugin may take that name.
+    return _PHONE_ENTRIES[name] if is_phone_model and name in _PHONE_ENTRIES else flag(name)
 
 
 class Option(NamedTuple):

@@ -13,7 +13,7 @@ from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import remove_leftovers
 from kaldi_margin.base.records import read_record, write_record
 from kaldi_margin.base.types import Array
-from kaldi_margin.plugin.options import flag
+from kaldi_margin.plugin.options import recorded_name, spell_apart
 
 _KIND, _VERSION = "kaldi-margin checkpoint", 1
 FREE_TO_CHANGE = ("num_iters", "max_iters", "patience", "max_skipped")
@@ -78,7 +78,9 @@ class Checkpoints:
         except InputError as error:
             raise InputError(f"{error}; go on from an earlier iteration with --stage") from error
         changes = [
-            f"{flag(name)} was {checkpoint.options[name]} and is now {value}"
+            "{} was {} and is now {}".format(
+                recorded_name(name, options), *spell_apart(checkpoint.options[name], value)
+            )
             for name, value in options.items()
             if checkpoint.options.get(name, value) != value and name not in FREE_TO_CHANGE
         ]

@@ -30,7 +30,7 @@ def test_each_command_names_the_option_that_differs(name, tiny, cli):
     record("data/train/conf/mfcc.conf", "--dither=1", "--low-freq=20.0")
     assert "Warning" not in cli(*COMMANDS[name]).err.replace("Warning: data/train has data", "")
     record("data/train/conf/mfcc.conf", "--low-freq=300")
-    assert "--low-freq is 300.0, not 20.0" in cli(*COMMANDS[name]).err
+    assert "--low-freq is 300, not 20" in cli(*COMMANDS[name]).err
 
 
 def test_the_recipes_options_are_only_a_guess_and_stay_one(tiny, cli):

@@ -262,7 +262,7 @@ def test_a_run_that_fails_leaves_no_results_of_the_one_that_it_replaced():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"ml_weight": 0.5}, "exp holds another run: --ml-weight was 0.0 and is now 0.5. Use"),
+        ({"ml_weight": 0.5}, "exp holds another run: --ml-weight was 0 and is now 0.5. Use"),
         ({"inputs": {"data": "2", "tree": "1"}}, "run: the data changed; the tree changed. Use"),
         ({"dev": Dev([1], digest="other")}, "run: the dev set or its graph changed. Use"),
         ({"dev": None}, "run: the dev set or its graph changed. Use"),

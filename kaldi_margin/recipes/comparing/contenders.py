@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from kaldi_margin.base.errors import InputError, PluginError
 from kaldi_margin.plugin.method import DEFAULT_CRITERION, DEFAULT_OPTIMIZER, Method, choose_method
-from kaldi_margin.plugin.options import Facts, flag, options_of
+from kaldi_margin.plugin.options import Facts, flag, options_of, spell
 from kaldi_margin.plugin.registry import blaming, registry
 from kaldi_margin.plugin.settings import Settings
 
@@ -24,7 +24,8 @@ class Contender(NamedTuple):
 
     def changed(self, values: Mapping[str, Any]) -> "Contender":
         """With these options too, and named as if the user had written them."""
-        name = ",".join([self.name, *(f"{flag(n)[2:]}={v}" for n, v in values.items())])
+        pairs = (f"{flag(n)[2:]}={spell(v, exact=True)}" for n, v in values.items())
+        name = ",".join([self.name, *pairs])
         return self._replace(name=name, options={**self.options, **values})
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from statistics import fmean
 from typing import Any
 
-from kaldi_margin.plugin.options import flag
+from kaldi_margin.plugin.options import spell_flags
 from kaldi_margin.recipes.comparing.tuning import Trial
 from kaldi_margin.recipes.results import Result, Results, tabulate
 
@@ -71,7 +71,7 @@ class Comparison(Results):
 
     def __str__(self) -> str:
         failures = [f"{row.name} failed: {row.failure}" for row in self.rows if row.failure]
-        held = f"Held: {_flags(self.held)}" if self.held else ""
+        held = f"Held: {spell_flags(self.held)}" if self.held else ""
         tables = [*map(tabulate, (self._methods(), self._differences(), self._trials()))]
         blocks = [tables[0] + failures, *tables[1:], [held], [self.note]]
         return "\n\n".join(filter(None, map("\n".join, blocks)))
@@ -86,7 +86,7 @@ class Comparison(Results):
             if row.trials:
                 cells += [str(len(row.runs)), " ".join(str(run.iteration) for run in row.runs)]
                 cells += [f"{fmean(run.seconds or 0 for run in row.runs):.0f}"]
-                cells += [str(len(row.trials)), _flags(row.chosen) or "untuned"]
+                cells += [str(len(row.trials)), spell_flags(row.chosen) or "untuned"]
             yield cells if row.trials else cells + [""] * 5
 
     def _differences(self) -> Iterator[list[str]]:
@@ -101,11 +101,4 @@ class Comparison(Results):
         for row in self.rows:
             for trial in row.trials if row.chosen else ():
                 outcome = f"failed: {trial.failure}" if trial.failure else str(trial.dev_errors)
-                yield [row.name, _flags(trial.values), outcome]
-
-
-def _flags(values: Mapping[str, Any]) -> str:
-    return " ".join(
-        f"{flag(name)} {str(value).lower() if isinstance(value, bool) else value}"
-        for name, value in values.items()
-    )
+                yield [row.name, spell_flags(trial.values), outcome]
