@@ -3,6 +3,7 @@
 import html
 import json
 from collections.abc import Callable, Iterable, Sequence
+from difflib import SequenceMatcher
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,26 +11,33 @@ from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import write_text
 from kaldi_margin.base.text import read_lines, read_text
 from kaldi_margin.base.types import PathLike
-from kaldi_margin.evaluation.charts import histogram, line_chart
-from kaldi_margin.plugin.options import flag
+from kaldi_margin.evaluation.charts import Points, histogram, line_chart
+from kaldi_margin.plugin.options import recorded_name, spell
 
 DIAGNOSTICS_VERSION = 1
 _NEWEST_VERSION = 1  # of any file read here
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1b1b1b; background: #fff;
-       max-width: 1180px; margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }
+       max-width: 900px; margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }
 h2 { border-top: 1px solid #ccc; padding-top: .8em; margin-top: 1.5em }
 .row { display: flex; flex-wrap: wrap; gap: 0 2.5em; align-items: flex-start }
-figure { margin: .8em 0; width: 360px; max-width: 100% }
-figcaption, caption { font-weight: 600; text-align: left; padding-bottom: .3em }
-svg text { font-size: 13px; fill: #555 } .grid { stroke: #e4e4e4 }
-polyline { fill: none; stroke-width: 1.8 }
-.legend { margin: 0; font-size: 13px } .legend span { margin-right: 1em; display: inline-block }
-.legend i { display: inline-block; width: 1em; height: .3em; margin: 0 .4em .2em 0 }
+figure { margin: .8em 0; width: 420px; max-width: 100% } svg { width: 100%; height: auto }
+figcaption, caption, h3, summary { font-size: 1em; font-weight: 600; text-align: left }
+h3 { margin: 1em 0 .3em } summary { cursor: pointer; margin: 1em 0 .3em }
+.wide { max-width: 100%; overflow-x: auto }
 table { border-collapse: collapse; margin: .8em 0; overflow-wrap: normal }
 th, td { text-align: left; padding: .2em .9em .2em 0; border-bottom: 1px solid #e4e4e4 }
-td { font-variant-numeric: tabular-nums; vertical-align: top } .note { color: #555 }
+td { font-variant-numeric: tabular-nums; vertical-align: top }
+@media (max-width: 700px) {
+  .summary tr > :is(:nth-child(2), :nth-child(3)) { display: none }
+  .summary td:first-child { overflow-wrap: anywhere } table { font-size: 13px } }
+.note { color: #555; margin: .3em 0 }
+ul { list-style: none; margin: 0; padding: 0 } li { break-inside: avoid }
+.options { columns: 15em; font: 13px/1.5 ui-monospace, monospace } .pairs { columns: 14em }
+.worst li { border-bottom: 1px solid #e4e4e4; padding: .4em 0 }
+dl { display: grid; grid-template-columns: auto 1fr; gap: 0 .8em; margin: 0 }
+dt { color: #555 } dd { margin: 0 } mark { background: #ffe3b3 }
 """
 
 
@@ -74,8 +82,9 @@ def report(*exps: PathLike, out: PathLike = "report.html") -> Path:
         raise InputError("name at least one experiment")
     experiments = [_load(Path(exp)) for exp in exps]
     try:
-        body = "".join([_summary(experiments), _curves(experiments), *map(_details, experiments)])
-    except (KeyError, TypeError, ValueError, IndexError) as error:
+        details = (_details(experiment, folded=len(exps) > 1) for experiment in experiments)
+        body = "".join([_summary(experiments), _curves(experiments), *details])
+    except (LookupError, TypeError, ValueError, AttributeError, ZeroDivisionError) as error:
         names = ", ".join(map(str, exps))
         raise InputError(f"{names}: the records of training are damaged ({error!r})") from error
     write_text(
@@ -113,61 +122,115 @@ def _table(caption: str, header: Sequence[str], rows: Iterable[Sequence[object]]
     def line(tag: str, cells: Sequence[object]) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(str(c))}</{tag}>" for c in cells) + "</tr>"
 
-    body = "".join(line("td", row) for row in rows) or line("td", ["none"])
-    return f"<table><caption>{html.escape(caption)}</caption>{line('th', header)}{body}</table>"
+    body = line("th", header) + "".join(line("td", row) for row in rows)
+    return f'<div class="wide"><table><caption>{caption}</caption>{body}</table></div>'
+
+
+def _list(kind: str, items: Iterable[str]) -> str:
+    """The items are HTML."""
+    body = "".join(f"<li>{item}</li>" for item in items) or "<li>none</li>"
+    return f'<ul class="{kind}">{body}</ul>'
+
+
+def _note(text: str) -> str:
+    return f'<p class="note">{text}</p>'
 
 
 def _summary(experiments: Sequence[_Experiment]) -> str:
-    rows = []
+    rows, note = [], ""
     for name, options, history, diagnostics in experiments:
-        dev = {line["iteration"]: line["dev"] for line in history if "dev" in line}
+        lines = {line["iteration"]: line for line in history if "dev" in line}
         chosen = diagnostics["iteration"] if diagnostics else "unfinished"
-        errors = [
-            f"{dev[i]['errors']} of {dev[i]['words']}" if i in dev else "not measured"
-            for i in (0, chosen)
-        ]
+        errors = [_errors(lines[i]["dev"]) if i in lines else "not measured" for i in (0, chosen)]
+        if lines.get(chosen, {}).get("searched", chosen) != chosen:
+            errors[1] += "*"
+            note = _note("* By rescoring dev's lattices. A full decode may differ a little.")
         final = "0 (the seed)" if chosen == 0 else chosen
         rows.append([name, options["criterion"], options["optimizer"], final, *errors])
     header = ["Experiment", "Criterion", "Optimizer", "Final iteration"]
-    return _table("Summary", [*header, "Dev errors, seed", "Dev errors, final"], rows)
+    table = _table("Summary", [*header, "Dev errors, seed", "Dev errors, final"], rows)
+    return f'<div class="summary">{table}</div>{note}'
+
+
+def _percent(dev: dict[str, Any]) -> float:
+    return 100 * dev["errors"] / dev["words"]
+
+
+def _errors(dev: dict[str, Any]) -> str:
+    return f"{dev['errors']}/{dev['words']} ({_percent(dev):.2f}%)"
+
+
+def _series(
+    experiments: Sequence[_Experiment], field: str, value: Callable[[Any], float] = float
+) -> dict[str, Points]:
+    are_siblings = len({Path(e.name).parent for e in experiments}) == 1
+    return {
+        Path(name).name if are_siblings else name: [
+            (line["iteration"], value(line[field])) for line in history if field in line
+        ]
+        for name, _, history, _ in experiments
+    }
 
 
 def _curves(experiments: Sequence[_Experiment]) -> str:
-    def chart(title: str, field: str, value: Callable[[Any], float] = float) -> str:
-        series = {
-            e.name: [(line["iteration"], value(line[field])) for line in e.history if field in line]
-            for e in experiments
-        }
-        return line_chart(title, "iteration", series)
-
+    errors, support = _series(experiments, "dev", _percent), _series(experiments, "support_tokens")
     charts = [
-        chart("Objective per frame", "objective"),
-        chart("Dev error rate (%)", "dev", lambda dev: 100 * dev["errors"] / dev["words"]),
-        chart("Support tokens (utterances in play)", "support_tokens"),
+        line_chart("Dev error rate (%)", "iteration", errors),
+        line_chart("Support tokens (utterances in play)", "iteration", support, from_zero=True),
     ]
     return f'<div class="row">{"".join(charts)}</div>'
 
 
-def _details(experiment: _Experiment) -> str:
+def _details(experiment: _Experiment, folded: bool) -> str:
     name, options, _, found = experiment
-    settings = html.escape(" ".join(f"{flag(option)} {value}" for option, value in options.items()))
-    start = f'<h2>{html.escape(name)}</h2><p class="note">{settings}</p>'
+    # Not among the shared curves, since each criterion has a scale of its own.
+    objective = line_chart("Objective per frame", "iteration", _series([experiment], "objective"))
+    settings = (html.escape(f"{recorded_name(n, options)} {spell(v)}") for n, v in options.items())
+    start, end = f"<h2>{html.escape(name)}</h2>", "<h3>Options</h3>" + _list("options", settings)
     if found is None:
-        return start + "<p>Training has not finished.</p>"
+        return f"{start}<p>Training has not finished.</p>{objective}{end}"
+    movement = ([kind, *(f"{q:.3f}" for q in row)] for kind, row in found["movement"].items())
+    moved = _table("How far the parameters moved", ["", "median", "90%", "99%", "most"], movement)
+    meaning = _note(
+        "A margin is the transcript's score less that of the best wrong string among the "
+        "competitors. Below zero, the wrong string wins. Each end bin takes in all beyond it."
+        + " A phone model's rival may differ only in its boundaries."
+        * ("pooling" in options)
+    )
+    confusions = (
+        html.escape(f"{said or '(nothing)'} → {heard or '(nothing)'}: {count}")
+        for said, heard, count in found["confusions"]
+    )
+    return (
+        f'{start}<div class="row">{objective}{_margins(found)}</div>{meaning}{moved}'
+        f"<h3>Confusions on {html.escape(found['confusions_on'])} (said → heard)</h3>"
+        f"{_list('pairs', confusions)}{end}<details{'' if folded else ' open'}>"
+        "<summary>Worst margins after training: check these transcripts</summary>"
+        f"{_list('worst', (_rivals(*row) for row in found['worst']))}</details>"
+    )
+
+
+def _margins(found: dict[str, Any]) -> str:
     margins = {}
     for when in ("before", "after"):
-        finite = [margin for margin in found[f"margins_{when}"] if margin is not None]
-        unrivalled = len(found[f"margins_{when}"]) - len(finite)
-        negative = sum(margin < 0 for margin in finite)
-        margins[f"{when}: {negative} negative, {unrivalled} with no competitor"] = finite
-    movement = ([kind, *(f"{q:.3f}" for q in row)] for kind, row in found["movement"].items())
-    confusions = ([a or "(nothing)", b or "(nothing)", n] for a, b, n in found["confusions"])
-    worst = ([key, f"{m:.2f}", " ".join(a), " ".join(b)] for key, m, a, b in found["worst"])
-    parts = [
-        histogram("Training utterances by margin", "margin (scaled log score)", margins),
-        _table("How far the parameters moved", ["", "median", "90%", "99%", "most"], movement),
-        _table(f"Confusions on {found['confusions_on']}", ["Said", "Heard", "Count"], confusions),
-    ]
-    header = ["Utterance", "Margin", "Transcript", "Best wrong string"]
-    caption = "Worst margins after training: check these transcripts"
-    return f'{start}<div class="row">{"".join(parts)}</div>{_table(caption, header, worst)}'
+        every = found[f"margins_{when}"]
+        finite = [margin for margin in every if margin is not None]
+        name = f"{when}: {sum(margin < 0 for margin in finite)} of {len(every)} negative"
+        if unrivalled := len(every) - len(finite):
+            name += f", {unrivalled} with no rival"
+        margins[name] = finite
+    return histogram("Training utterances by margin", "margin (scaled log score)", margins)
+
+
+def _rivals(key: str, margin: float, right: list[str], wrong: list[str]) -> str:
+    """An utterance's transcript above its best wrong string, marked where they differ."""
+    sides: tuple[list[str], list[str]] = [], []
+    for kind, a, b, c, d in SequenceMatcher(None, right, wrong, autojunk=False).get_opcodes():
+        for side, words in zip(sides, (right[a:b], wrong[c:d]), strict=True):
+            if text := html.escape(" ".join(words)):
+                side.append(text if kind == "equal" else f"<mark>{text}</mark>")
+    own, rival = (" ".join(side) or "(nothing)" for side in sides)
+    return (
+        f"{html.escape(key)}, margin {margin:.2f}"
+        f"<dl><dt>Text</dt><dd>{own}</dd><dt>Rival</dt><dd>{rival}</dd></dl>"
+    )

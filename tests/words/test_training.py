@@ -273,9 +273,9 @@ def test_the_report_is_self_contained_and_keeps_words_as_text(tiny, cli):
     page = Page("both.html")
     assert not {"script", "b", "link", "img"} & set(page.tags)
     assert not {"src", "href"} & page.attributes
-    assert page.tags.count("svg") == 5
+    assert page.tags.count("svg") == 6
     assert "<b>one" in page.text
-    assert "\n<script> TWO ONE\n" in page.text
+    assert "Text <script> TWO ONE Rival" in " ".join(page.text.split())
     assert json.loads(Path("<b>one/diagnostics.json").read_text())["worst"][0][0] == "f1-0"
     assert Page("two/report.html").tags.count("svg") == 4
     assert "run.json: cannot read" in cli.error("report", "data")

@@ -1,0 +1,105 @@
+"""The report, from records that are written by hand."""
+
+import json
+import re
+from xml.etree import ElementTree
+
+import pytest
+
+import kaldi_margin as km
+from kaldi_margin.evaluation.charts import histogram, line_chart
+
+SVG = "{http://www.w3.org/2000/svg}"
+
+
+def experiment(path, searched=1, words=200, **options):
+    path.mkdir(parents=True)
+    options = {"criterion": "mmi", "optimizer": "ebw", **options}
+    history = [
+        {"iteration": 0, "dev": {"errors": 50, "words": words}},
+        {"iteration": 1, "dev": {"errors": 25, "words": words}, "searched": searched}
+        | {"objective": -1.0, "support_tokens": 3},
+    ]
+    found = {
+        "iteration": 1,
+        "margins_before": [-2.0, -1.0, 3.0],
+        "margins_after": [-1.0, 4.0, None],
+        "worst": [["u1", -1.0, ["A", "<UNK>", "C", "D"], ["A", "B", "C"]]],
+        "confusions_on": "dev",
+        "confusions": [["A", None, 2]],
+        "movement": {"means": [0.1, 0.2, 0.3, 0.4]},
+    }
+    files = {"run.json": [{"options": options}], "metrics.jsonl": history}
+    for name, records in (files | {"diagnostics.json": [found]}).items():
+        (path / name).write_text("".join(json.dumps({"version": 1} | r) + "\n" for r in records))
+    return path
+
+
+def page(*exps):
+    return km.report(*exps, out=exps[0] / "report.html").read_text()
+
+
+def pictures(text):
+    return [ElementTree.fromstring(line) for line in text.splitlines() if line.startswith("<svg")]
+
+
+def labels(picture):
+    return [text.text for text in picture.iter(f"{SVG}text")]
+
+
+def test_each_option_is_an_item_as_it_would_be_typed(tmp_path):
+    text = page(experiment(tmp_path / "a", drop_frames=False, pull=30.0, e=0.1 + 0.2, init=None))
+    for item in ("--drop-frames false", "--pull 30", "--e 0.3", "--init none"):
+        assert f"<li>{item}</li>" in text
+
+
+def test_a_phone_models_record_shows_no_flag_that_does_not_exist(tmp_path):
+    text = page(experiment(tmp_path / "a", kind="smm", pooling="sum", lm_weight=2.5, penalty=1.0))
+    assert "<li>--model smm</li>" in text
+    assert "LM weight 2.5</li>" in text
+    assert not re.search("--(kind|lm-weight|penalty)", text)
+
+
+def test_errors_that_were_found_by_rescoring_are_marked(tmp_path):
+    assert "<td>25/200 (12.50%)</td>" in page(experiment(tmp_path / "decoded"))
+    assert "<td>25/200 (12.50%)*</td>" in page(experiment(tmp_path / "rescored", searched=0))
+
+
+def test_the_words_in_dispute_are_marked(tmp_path):
+    assert re.findall("<dd>(.*?)</dd>", page(experiment(tmp_path / "a"))) == [
+        "A <mark>&lt;UNK&gt;</mark> C <mark>D</mark>",
+        "A <mark>B</mark> C",
+    ]
+
+
+def test_a_chart_is_a_whole_picture_with_its_key(tmp_path):
+    errors, support, _, margins, *_ = pictures(
+        page(experiment(tmp_path / "exp/mmi"), experiment(tmp_path / "exp/mce"))
+    )
+    assert labels(errors)[-2:] == ["mmi", "mce"]
+    assert labels(support)[0] == "0"
+    assert labels(margins)[-2:] == [
+        "before: 2 of 3 negative",
+        "after: 1 of 3 negative, 1 with no rival",
+    ]
+
+
+def test_a_dev_set_of_no_words_is_a_damaged_record(tmp_path):
+    with pytest.raises(km.InputError, match="damaged"):
+        page(experiment(tmp_path / "a", words=0))
+
+
+def test_a_line_for_every_criterion_can_be_told_apart():
+    series = {name: [(0, 0), (1, 1)] for name in km.plugins()["criteria"]}
+    (picture,) = pictures(line_chart("", "", series))
+    lines = picture.iter(f"{SVG}polyline")
+    assert len({(line.get("stroke"), line.get("stroke-dasharray")) for line in lines}) == len(
+        series
+    )
+
+
+def test_no_bin_holds_both_wins_and_losses():
+    ends = [-7.3, 20.0] * 5
+    (picture,) = pictures(histogram("", "", {"lost": [*ends, -1e-3], "won": [*ends, 1e-3]}))
+    lost, won = (line.get("points") for line in picture.iter(f"{SVG}polyline"))
+    assert lost != won
