@@ -103,7 +103,9 @@ transform_dir = path_option("--transform-dir", "DIR", "Has the speakers' fMLLR t
 general = stack(config, no_pipes, quiet)
 method = stack(
     click.option("--criterion", metavar="NAME", help="See `plugins`.  [default: large-margin]"),
-    click.option("--optimizer", metavar="NAME", help="[default: the criterion's choice]"),
+    click.option(
+        "--optimizer", metavar="NAME", help="See `plugins`.  [default: the criterion's choice]"
+    ),
 )
 stage = click.option("--stage", type=int, metavar="N", help="Go on from iteration N; 0 is afresh.")
 cluster = stack(

@@ -11,7 +11,7 @@ from kaldi_margin.cli.common import Numbers, arguments, given, path_option, show
 
 @click.command()
 @arguments("graph", "data", "out")
-@path_option("--model", "MDL", "[default: final.mdl above OUT, or else above GRAPH]")
+@path_option("--model", "MDL", "The model.  [default: final.mdl above OUT, or else above GRAPH]")
 @click.option("--acwt", default=0.1, help="Acoustic scale.")
 @click.option("--beam", default=16.0, help="Search beam.")
 @click.option("--lattice-beam", default=8.0, help="Lattice beam.")

@@ -18,7 +18,8 @@ from kaldi_margin.cli.common import MethodCommand, arguments, given, path_option
 @click.option(
     "--grammar",
     metavar="ARPA|loop|isolated",
-    help="[default: isolated if every training transcript is one word, else loop]",
+    help="The language model.  [default: isolated if every training transcript is one word, "
+    "else loop]",
 )
 @click.option(
     "--system",
