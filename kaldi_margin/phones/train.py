@@ -229,7 +229,8 @@ def train_phones(
                 seed = seed.reweighted(*weights)
         rules = Rules(settings.acwt, duration_step, seed if convex else None)
         record = shape._asdict() | {"convex": convex, "init": init, "pull_to": pull_to}
-        record |= {"duration_step": duration_step, "tune": tune, **weights._asdict()}
+        record |= {"duration_step": duration_step, "tune": tune}
+        record |= {f"seed_{name}": value for name, value in weights._asdict().items()}
         record |= {"criterion": "ml"} if is_ml else {}
         digest = array_digest(
             phones, *(a for key, s in labellings.items() for a in (spool[key], *s))
@@ -275,8 +276,10 @@ def _stored_seed(exp: Path, stage: int | None) -> tuple[PhoneModel, Weights] | N
     if (stage is not None and stage <= 0) or not all(file.exists() for file in files):
         return None
     first = Checkpoints(exp).read(0)
-    weights = {name: first.options[name] for name in Weights._fields if name in first.options}
-    return first.restore(read_phone_model(files[0])), Weights(**weights)
+    weights = (
+        first.options.get(f"seed_{name}", plain) for name, plain in AS_IT_IS._asdict().items()
+    )
+    return first.restore(read_phone_model(files[0])), Weights(*weights)
 
 
 def _options_of_first_release(exp: Path, method: Method, stage: int | None) -> dict[str, object]:
