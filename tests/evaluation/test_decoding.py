@@ -2,6 +2,8 @@
 
 import json
 
+import pytest
+
 import kaldi_margin as km
 from helpers import TINY
 
@@ -49,3 +51,9 @@ def test_a_graph_of_another_model_is_refused(cli, tmp_path):
         TINY / "data/test",
     ]
     assert "another tree" in cli.error("decode", *arguments, tmp_path)
+
+
+def test_a_kaldi_directory_has_no_supervisions(tiny):
+    decoding = km.decode("exp/mono/graph", "data/test", "out", lattices=False)
+    with pytest.raises(km.InputError, match="data/test is a Kaldi data directory"):
+        decoding.supervisions()

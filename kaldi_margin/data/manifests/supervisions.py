@@ -2,9 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+from kaldi_margin.base.errors import InputError
 from kaldi_margin.data.ctm import TimedLabels
+from kaldi_margin.data.directory import is_data_directory
 from kaldi_margin.data.manifests.loading import import_lhotse
 from kaldi_margin.data.manifests.utterances import Span, read_utterances
 
@@ -15,6 +18,10 @@ def make_supervisions(
     alignments: Mapping[str, Mapping[str, TimedLabels]],
 ) -> Any:
     """The source's supervisions with these texts and alignments, timed from the recording."""
+    if isinstance(source, str | Path) and is_data_directory(Path(source)):
+        raise InputError(
+            f"{source} is a Kaldi data directory; supervisions need lhotse's manifests"
+        )
     lhotse = import_lhotse()
     segments = []
     for key, utterance in read_utterances(source).items():
