@@ -5,6 +5,10 @@ import pytest
 import kaldi_margin as km
 from helpers import directories, relative_distances
 from kaldi_margin.base.text import read_transcripts
+from kaldi_margin.plugin.settings import Settings
+from kaldi_margin.words.corpus import GmmCorpus
+from kaldi_margin.words.experiment import WordExperiment
+from kaldi_margin.words.spaces import Rules
 
 SMALL = [(corpus, system) for corpus in ("an4", "commands") for system in ("mono1", "mono")]
 OPTIONS = {
@@ -39,6 +43,21 @@ def test_the_unstable_run_begins_as_kaldis_does(shared, tmp_path):
     km.train(*(home / d for d in directories("mono1")), tmp_path, criterion="mpfe", num_iters=1)
     models = (tmp_path / "1.mdl", home / "exp/mono1_mpe/1.mdl", tmp_path / "0.mdl")
     assert max(relative_distances(*models)) < 1e-3
+
+
+def test_a_kept_reference_survives_falling_far_behind(shared, tmp_path):
+    """This utterance's best alignment is at one point more than 25 behind another."""
+    home = shared / "kaldi-reference/libri"
+    experiment = WordExperiment(*(home / directory for directory in directories("tri3")))
+    cache, model = experiment.prepare(tmp_path, False, True, None), experiment.model
+
+    def reference(**settings):
+        rules = Rules(model.transitions, (), experiment.graph, Settings(**settings))
+        corpus = GmmCorpus(rules, cache.keys, cache.lengths, cache.load)
+        index = list(cache.keys).index("19-198-0026")
+        return corpus.open(index, model.gmms, model.gmms).reference().value
+
+    assert reference(competitors="kept") == pytest.approx(reference(beam=1e6), abs=0.01)
 
 
 def agreement(decoding, path):

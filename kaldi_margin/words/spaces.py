@@ -41,7 +41,7 @@ from kaldi_margin.training.corpus import FixedPaths, HostSpace
 
 EXACT_GRAPH_ARCS = 200
 DEFAULT_BEAM = 13.0
-_KEPT_BEAMS, _KEPT_REFERENCE_BEAMS = Beams(11.0, 9.0, 2000), Beams(25.0, 7.0)
+_KEPT_BEAMS, _KEPT_REFERENCE_BEAMS = Beams(11.0, 9.0, 2000), Beams(44.0, 7.0)
 # So few paths compete in such a graph that distant ones are worth keeping.
 _NARROW_GRAPH_ARCS, _NARROW_GRAPH_BEAMS = 600, Beams(20.0, 20.0)
 _KEPT_FLOOR = 1e-4
