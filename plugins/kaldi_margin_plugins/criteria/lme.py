@@ -29,6 +29,8 @@ class Lme(Criterion):
             "passes": 4,
         },
         "gpd": {"learning_rate": 0.05},
+        # The penalties are steep, and its line search has few passes in which to back away.
+        "cg": {"learning_rate": 0.01},
     }
     refuses = dict.fromkeys(
         ("ebw", "cls"), "its penalties need several small gradient steps on fixed paths"
