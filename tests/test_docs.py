@@ -109,7 +109,8 @@ def test_links_lead_somewhere(page):
         assert target.exists()
         if anchor:
             headings = re.findall("^#+ (.*)", target.read_text(), re.M)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            slugs = (re.sub(r"[^\w -]", "", heading.lower()) for heading in headings)  # as GitHub's
+            assert anchor in [slug.replace(" ", "-") for slug in slugs]
 
 
 @pytest.mark.parametrize("name", ["margins.md", "troubleshooting.md"])
