@@ -8,10 +8,13 @@ import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import kaldi_margin as km
 from helpers import ROOT, directories, relative_distances
+from kaldi_margin.phones import space
+from kaldi_margin.phones.file import read_phone_model
 from kaldi_margin.testing import check_criterion, check_optimizer
 from surface import surface
 
@@ -59,6 +62,17 @@ def test_a_run_of_the_release_goes_on_to_the_model_that_it_would_have_reached(op
     km.train(*directories("tri3"), "out", optimizer=optimizer, num_iters=2)
     models = "out/final.mdl", RELEASE / optimizer / "expected.mdl", "exp/tri3/final.mdl"
     assert max(relative_distances(*models)) < 0.01
+
+
+def test_a_phone_run_of_the_release_goes_on_from_its_own_untuned_seed(tiny, monkeypatch):
+    # It pruned no posteriors. Pruning them changes this step by 6%.
+    monkeypatch.setitem(space._FLOORS, np.dtype(np.float32), 1e-9)
+    shutil.copytree(RELEASE / "phones", "out")
+    km.train_phones(*directories("tri3")[:3], "out", gaussians=2, num_iters=2)
+    ours, theirs, first = (
+        read_phone_model(f"out/{name}.npz").matrices for name in ("final", "expected", "1")
+    )
+    assert np.linalg.norm(ours - theirs) < 0.02 * np.linalg.norm(theirs - first)
 
 
 def test_what_version_1_stored_still_opens(tiny, cli):
