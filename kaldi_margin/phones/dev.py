@@ -97,15 +97,8 @@ class PhoneDevSet:
 
             return sum(thread_map(count, self._sample, self._nj))
 
-        tried, centre = [AS_IT_IS], 0.0
-        if model.pooling == "mean" and model.kind == "smm" and effort is THOROUGH:
-            # Each phone costs a few frames' log-likelihood, far more than a search would make up.
-            typical = np.mean(
-                [matrix.max(axis=(2, 3)).mean(axis=0) for matrix in emissions.values()], axis=0
-            )
-            shares = np.linspace(0, 1.2, 13) * model.states * float(typical.sum())
-            tried += [Weights(1.0, round(float(penalty), 1)) for penalty in shares]
-            centre = min(tried, key=errors).penalty
+        tried = [AS_IT_IS, *(_refunds(model, emissions) if effort is THOROUGH else ())]
+        centre = min(tried, key=errors).penalty
 
         def measure(point: Array) -> int:
             tried.append(weights_at(point))
@@ -150,6 +143,18 @@ class PhoneDevSet:
             **weights._asdict(),
         }
         return DevResult(metrics, hypotheses)
+
+
+def _refunds(model: PhoneModel, emissions: Mapping[str, Array]) -> list[Weights]:
+    """With mean pooling each phone costs a few frames' log-likelihood, which is far more than a
+    search would make up. These give parts of it back."""
+    if (model.kind, model.pooling) != ("smm", "mean"):
+        return []
+    by_bin = np.mean(
+        [matrix.max(axis=(2, 3)).mean(axis=0) for matrix in emissions.values()], axis=0
+    )
+    penalties = np.linspace(0, 1.2, 13) * model.states * float(by_bin.sum())
+    return [Weights(1.0, round(float(penalty), 1)) for penalty in penalties]
 
 
 def _recognize(decoder: PhoneDecoder, emissions: Array) -> list[Phone]:

@@ -210,18 +210,9 @@ def train_phones(
         if stored := _stored_seed(exp / "segments" if init == "segments" else exp, stage):
             seed, weights = stored
         else:
-            seed, weights = (
-                estimate_phone_model(
-                    shape,
-                    phones,
-                    source.silence,
-                    list(labellings.values()),
-                    spool.values(),
-                    nj,
-                    exp,
-                ),
-                AS_IT_IS,
-            )
+            examples = list(labellings.values()), spool.values()
+            seed = estimate_phone_model(shape, phones, source.silence, *examples, nj, exp)
+            weights = AS_IT_IS
             log.info("ML initialization: %d phones, %d labels", len(phones), seed.num_labels)
             if tune:
                 judge = dev_set or PhoneDevSet(spool, labels, scoring, tune, duration_step, exp, nj)
@@ -285,7 +276,7 @@ def _stored_seed(exp: Path, stage: int | None) -> tuple[PhoneModel, Weights] | N
 def _options_of_first_release(exp: Path, method: Method, stage: int | None) -> dict[str, object]:
     """A run that release 0.1 began goes on with the defaults that it had then."""
     stored, now = Checkpoints(exp).options(), method.describe()
-    if stage == 0 or "tune" in stored:
+    if (stage is not None and stage <= 0) or "tune" in stored:
         return {}
     return {
         name: stored[name] for name in ("learning_rate", "acwt") if name in stored and name in now
