@@ -185,7 +185,7 @@ def paired_difference(
     draws = np.random.default_rng(0).multinomial(len(gaps), counts / len(gaps), _RESAMPLES)
     # Thirds that cancel must give exactly zero, which decides a verdict.
     low, high = np.quantile(draws @ values, [0.025, 0.975]).round(9).tolist()
-    return round(float(gaps.sum()), 9), (low, high)
+    return round(float(gaps.sum()), 9) + 0.0, (low + 0.0, high + 0.0)  # never -0.0
 
 
 def _check_match(references: Transcripts, system: Transcripts, name: object, path: object) -> None:
