@@ -4,6 +4,7 @@ REFERENCE has the Kaldi recipe directories an4 and commands; see docs/accuracy.m
 """
 
 import argparse
+import shutil
 import subprocess
 import sys
 import time
@@ -23,6 +24,12 @@ SYSTEMS = ["an4/mono1", "an4/mono", "an4/tri1", "an4/tri3", "commands/mono1", "c
 def recognize(recipe: Path, system: str, model: Path, out: Path, **beams: Any) -> Transcripts:
     """The test set's words, at the LM weight that is best on dev."""
     exp, sweeps = recipe / "exp" / system, {}
+    # A model that Kaldi trained may lack the files beside it that say how features are made.
+    shutil.rmtree(home := out / "system", ignore_errors=True)
+    home.mkdir(parents=True)
+    for file in filter(Path.is_file, exp.iterdir()):
+        shutil.copyfile(model if file.name == "final.mdl" else file, home / file.name)
+    model = home / "final.mdl"
     for part in ("dev", "test"):
         transforms = exp / f"decode_{part}" if (exp / "final.alimdl").exists() else None
         data, options = recipe / "data" / part, {"model": model, "transform_dir": transforms}
