@@ -8,6 +8,7 @@ import argparse
 import json
 import os
 import string
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ import numpy as np
 import kaldi_margin as km
 from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.evaluation.decoding import sweep_file
+from kaldi_margin.evaluation.errors import Transcripts, count_errors, paired_difference
 
 DIGITS = ["ZERO", "OH", "ONE", "TWO", "THREE", "FOUR", "FIVE", "SIX", "SEVEN", "EIGHT", "NINE"]
 VOCABULARIES = {"digits": set(DIGITS), "letters": set(string.ascii_uppercase)}
@@ -65,29 +67,21 @@ def recognize(task: Task, model: Path, out: Path) -> tuple[int, dict[str, list[s
     return dev[point].errors, read_transcripts(sweep_file(out / "test", *point))
 
 
-def paired_interval(differences: km.Array) -> str:
-    """Of their sum, by resampling the utterances."""
-    sums = np.random.default_rng(0).choice(differences, (10_000, len(differences))).sum(axis=1)
-    return "{:+.1f} [{:+.1f}, {:+.1f}]".format(
-        differences.sum(), *np.quantile(sums, [0.025, 0.975])
-    )
-
-
 def error_cells(task: Task, runs: list[km.Training], work: Path) -> list[object]:
     references = read_transcripts(task.data / "test/text")
 
-    def measure(model: Path) -> tuple[int, km.Array]:
-        dev, heard = recognize(task, model, work / "decode")
-        errors = [km.edit_distance(said, heard.get(k, [])) for k, said in references.items()]
-        return dev, np.array(errors)
+    def errors(heard: Transcripts) -> int:
+        return count_errors(references, heard).errors
 
+    measure = partial(recognize, task, out=work / "decode")
     mce = [measure(run.start.model) for run in runs if run.start]
     lme = [measure(run.model) if run.iteration else m for run, m in zip(runs, mce, strict=True)]
-    cells = [sum(map(len, references.values())), measure(task.ali / "final.mdl")[1].sum()]
+    cells = [sum(map(len, references.values())), errors(measure(task.ali / "final.mdl")[1])]
     cells += [", ".join(str(dev) for dev, _ in stage) for stage in (mce, lme)]
-    cells += [", ".join(str(test.sum()) for _, test in stage) for stage in (mce, lme)]
-    before, after = (np.mean([test for _, test in stage], axis=0) for stage in (mce, lme))
-    return [*cells, paired_interval(after - before)]
+    cells += [", ".join(str(errors(test)) for _, test in stage) for stage in (mce, lme)]
+    before, after = ([test for _, test in stage] for stage in (mce, lme))
+    gap, (low, high) = paired_difference(references, after, before)
+    return [*cells, f"{gap:+.1f} [{low:+.1f}, {high:+.1f}]"]
 
 
 def margin_cells(task: Task, run: km.Training, work: Path) -> list[str]:
