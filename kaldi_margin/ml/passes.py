@@ -8,13 +8,13 @@ import numpy as np
 
 from kaldi_margin.base.types import Array
 from kaldi_margin.data.pipeline import Pipeline
+from kaldi_margin.jobs.passes import Pass
 from kaldi_margin.ml.aligner import Aligner
 from kaldi_margin.ml.tree_statistics import Context
 from kaldi_margin.models.gmm import AcousticModel
 from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.training.cache import Cache
-from kaldi_margin.training.passes import Pass
 from kaldi_margin.transforms.fmllr import estimate_fmllr
 from kaldi_margin.transforms.lda import LdaStatistics
 from kaldi_margin.transforms.mllt import MlltStatistics

@@ -17,6 +17,7 @@ from kaldi_margin.data.alignments import Alignments, write_alignments
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.sources import data_digest
 from kaldi_margin.graphs.transcripts import TranscriptCompiler
+from kaldi_margin.jobs.runners import choose_runner
 from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.kaldi.model import read_model, write_model
 from kaldi_margin.kaldi.tables import job_files, matrix_bytes
@@ -26,7 +27,6 @@ from kaldi_margin.models.gmm import AcousticModel
 from kaldi_margin.models.tree import Tree
 from kaldi_margin.training.cache import Cache, Utterance, cache_directory
 from kaldi_margin.training.checkpoints import Checkpoints
-from kaldi_margin.training.runners import choose_runner
 from kaldi_margin.training.selection import array_digest
 from kaldi_margin.transforms.fmllr import note_unadapted
 

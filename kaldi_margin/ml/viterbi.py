@@ -18,6 +18,8 @@ from kaldi_margin.base.progress import progress
 from kaldi_margin.base.types import Array
 from kaldi_margin.data.pipeline import Pipeline
 from kaldi_margin.graphs.transcripts import TranscriptCompiler
+from kaldi_margin.jobs.passes import Tally
+from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.ml.aligner import Aligner
 from kaldi_margin.ml.estimation import estimate_gmms, estimate_transitions, split_gmms
@@ -26,8 +28,6 @@ from kaldi_margin.models.gmm import AcousticModel, Gmms, unpack_moments
 from kaldi_margin.models.transitions import TransitionModel
 from kaldi_margin.plugin.options import Options, option
 from kaldi_margin.training.checkpoints import Checkpoint, Checkpoints, model_arrays
-from kaldi_margin.training.passes import Tally
-from kaldi_margin.training.runners import Runner
 from kaldi_margin.transforms.fmllr import completed
 from kaldi_margin.transforms.mllt import estimate_mllt
 

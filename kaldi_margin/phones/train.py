@@ -11,6 +11,7 @@ from kaldi_margin.base.spool import Spool
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.pipeline import Pipeline, own_transforms
+from kaldi_margin.jobs.runners import LocalRunner
 from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.keywords import PhoneOptions
 from kaldi_margin.phones.decoder import PhoneScoring
@@ -40,7 +41,6 @@ from kaldi_margin.plugin.options import Facts, Option, flag
 from kaldi_margin.training.checkpoints import Checkpoints
 from kaldi_margin.training.corpus import System
 from kaldi_margin.training.loop import Loop, Training
-from kaldi_margin.training.runners import LocalRunner
 from kaldi_margin.training.selection import array_digest
 
 log = logging.getLogger(__name__)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from kaldi_margin.base.types import Array
+from kaldi_margin.jobs.runners import LocalRunner
 from kaldi_margin.models.gmm import Gmms
 from kaldi_margin.models.gmm_parameters import GmmParametrization
 from kaldi_margin.models.loglikes import Loglikes
@@ -19,7 +20,6 @@ from kaldi_margin.search.graph import Graph, make_graph
 from kaldi_margin.search.strings import determinize
 from kaldi_margin.training.cache import Utterance
 from kaldi_margin.training.problem import HostProblem
-from kaldi_margin.training.runners import LocalRunner
 from kaldi_margin.words.corpus import GmmCorpus
 from kaldi_margin.words.spaces import Rules
 

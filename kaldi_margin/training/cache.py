@@ -25,10 +25,10 @@ from kaldi_margin.base.progress import progress
 from kaldi_margin.base.records import read_record, write_record
 from kaldi_margin.base.threads import interruptible
 from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin.jobs.corpus import Corpus
 from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.search.dag import Dag
 from kaldi_margin.search.lattice import Lattice, Spans
-from kaldi_margin.training.corpus import Corpus
 
 log = logging.getLogger(__name__)
 

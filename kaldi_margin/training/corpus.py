@@ -10,6 +10,7 @@ from typing import Any, Protocol
 
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.types import Array
+from kaldi_margin.jobs.corpus import Corpus
 from kaldi_margin.models.parameters import Parametrization, Part
 from kaldi_margin.models.sparse import SparseSums
 from kaldi_margin.plugin.score import Path, Score
@@ -41,15 +42,6 @@ class SparseSteps(Protocol):
 
     def gradient(self, sums: SparseSums, pull: float) -> tuple[float, Array, Part]:
         """The value of the pull, and the gradient on the part that the sums bear on."""
-
-
-class Corpus:
-    """Utterances that are ready for passes."""
-
-    keys: Sequence[str]
-    lengths: Array  # [utterances] frames
-    address: Callable[[], "Corpus"] | None = None  # a frozen dataclass that opens it elsewhere
-    is_searched = True  # If not, a minibatch is too little work to send to another machine.
 
 
 class SpaceCorpus(Corpus, ABC):

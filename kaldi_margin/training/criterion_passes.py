@@ -10,12 +10,12 @@ import numpy as np
 
 from kaldi_margin.base.errors import PluginError
 from kaldi_margin.base.types import Array
+from kaldi_margin.jobs.passes import Advance, Pass, Tally
 from kaldi_margin.models.sparse import SparseSums
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.registry import blaming
 from kaldi_margin.plugin.score import MeanGradient, Score
 from kaldi_margin.training.corpus import FixedPaths, HostSpace, SpaceCorpus
-from kaldi_margin.training.passes import Advance, Pass, Tally
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

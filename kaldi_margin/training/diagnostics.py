@@ -8,11 +8,11 @@ from kaldi_margin.base.progress import progress
 from kaldi_margin.base.types import Array
 from kaldi_margin.evaluation.errors import Transcripts, confusions
 from kaldi_margin.evaluation.report import DIAGNOSTICS_VERSION
+from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.training.checkpoints import Checkpoint
 from kaldi_margin.training.corpus import System
 from kaldi_margin.training.criterion_passes import MarginPass
-from kaldi_margin.training.runners import Runner
 
 _LISTED = 20
 _QUANTILES = (0.5, 0.9, 0.99, 1.0)

@@ -19,13 +19,13 @@ from kaldi_margin.base.skips import describe_skips
 from kaldi_margin.base.threads import single_threaded_blas
 from kaldi_margin.evaluation.errors import ErrorRate, brief, score
 from kaldi_margin.evaluation.report import report
+from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.plugin.method import Method
 from kaldi_margin.plugin.registry import blaming, registry
 from kaldi_margin.training.checkpoints import Checkpoint, Checkpoints, model_arrays
 from kaldi_margin.training.corpus import System
 from kaldi_margin.training.diagnostics import diagnose, margin_summary
 from kaldi_margin.training.problem import HostProblem
-from kaldi_margin.training.runners import Runner
 from kaldi_margin.training.selection import DevSet, best_iteration, iterations_without_gain
 
 log = logging.getLogger(__name__)

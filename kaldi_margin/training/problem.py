@@ -8,6 +8,8 @@ import numpy as np
 from kaldi_margin.base.errors import PluginError
 from kaldi_margin.base.skips import check_skips
 from kaldi_margin.base.types import Array
+from kaldi_margin.jobs.passes import Advance, Tally
+from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.models.gmm import Gmms, Moments, Statistics, unpack_moments
 from kaldi_margin.models.parameters import Parametrization, Part
 from kaldi_margin.plugin.criterion import overrides
@@ -23,8 +25,6 @@ from kaldi_margin.training.criterion_passes import (
     SupportPass,
     SurveyPass,
 )
-from kaldi_margin.training.passes import Advance, Tally
-from kaldi_margin.training.runners import Runner
 
 
 class HostProblem(Problem):

@@ -16,14 +16,14 @@ from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.files import replacing
 from kaldi_margin.base.progress import progress
 from kaldi_margin.base.records import read_record, write_record
+from kaldi_margin.jobs.corpus import Corpus
+from kaldi_margin.jobs.passes import Advance, Pass, Tally
+from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.plugin.criterion import Criterion, overrides
 from kaldi_margin.plugin.registry import blaming
 from kaldi_margin.search.lattice import Lattice
 from kaldi_margin.search.packing import pack, unpack
 from kaldi_margin.training.cache import checksum, read_checked
-from kaldi_margin.training.corpus import Corpus
-from kaldi_margin.training.passes import Advance, Pass, Tally
-from kaldi_margin.training.runners import Runner
 
 log = logging.getLogger(__name__)
 

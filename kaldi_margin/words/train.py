@@ -13,6 +13,8 @@ from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import exclusive, mirror
 from kaldi_margin.base.skips import report_skips
 from kaldi_margin.base.types import PathLike
+from kaldi_margin.jobs.corpus import Corpus
+from kaldi_margin.jobs.runners import Runner, choose_runner
 from kaldi_margin.kaldi.model import read_model, write_model
 from kaldi_margin.keywords import TrainOptions
 from kaldi_margin.models.gmm import AcousticModel, Gmms, divergence
@@ -24,9 +26,8 @@ from kaldi_margin.plugin.registry import blaming, registry
 from kaldi_margin.plugin.settings import NO_START, Settings
 from kaldi_margin.training.cache import Cache, cache_directory
 from kaldi_margin.training.checkpoints import FREE_TO_CHANGE, Checkpoints, model_arrays
-from kaldi_margin.training.corpus import Corpus, System
+from kaldi_margin.training.corpus import System
 from kaldi_margin.training.loop import Loop, Training, discard_iterations
-from kaldi_margin.training.runners import Runner, choose_runner
 from kaldi_margin.training.selection import array_digest
 from kaldi_margin.words.competitors import Competitors
 from kaldi_margin.words.corpus import GmmAddress, GmmCorpus

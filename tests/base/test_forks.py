@@ -79,7 +79,7 @@ list(fork_map(work, range(2), 2))
 def test_forks_give_the_model_that_threads_do(tiny):
     km.train(*directories(), "threads", criterion="mmi", nj=2)
     script = f"""
-import kaldi_margin as km, kaldi_margin.training.runners as runners
+import kaldi_margin as km, kaldi_margin.jobs.runners as runners
 runners._WORTH_A_FORK = 0
 os.register_at_fork(after_in_parent=lambda: print("fork", flush=True))
 km.train(*{directories()}, "forks", criterion="mmi", nj=2)

@@ -16,8 +16,8 @@ from kaldi_margin.data.alignments import Alignments
 from kaldi_margin.data.pipeline import read_transforms
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.graphs.experiment import Experiment
+from kaldi_margin.jobs import job
 from kaldi_margin.kaldi.model import read_model
-from kaldi_margin.training import job
 
 INPUTS = ["data/train", "data/lang", "exp/mono_ali"]
 QUICK = ["--num-iters", 5, "--realign-iters", 3]

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import twins
+from kaldi_margin.jobs.runners import LocalRunner
 from kaldi_margin.phones.estimation import Shape, estimate_phone_model, fit_mixture
 from kaldi_margin.phones.model import QuadraticScorer, Segments, Weights, bin_layout
 from kaldi_margin.phones.parameters import PhoneParametrization, num_weights, split_weights
@@ -19,7 +20,6 @@ from kaldi_margin.phones.segmental import make_trellis
 from kaldi_margin.phones.space import PhoneCorpus, Rules
 from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.training.problem import HostProblem
-from kaldi_margin.training.runners import LocalRunner
 
 ACWT, PHONES = 0.4, ["a", "b", "sil"]
 SHAPES = {

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 import twins
+from kaldi_margin.jobs.runners import LocalRunner
 from kaldi_margin.models.gmm_parameters import GmmParametrization
 from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.search.graph import make_graph
 from kaldi_margin.testing.toy import ACWT, SILENCE, Toy
 from kaldi_margin.training.problem import HostProblem
-from kaldi_margin.training.runners import LocalRunner
 from kaldi_margin.words.competitors import Competitors
 from kaldi_margin.words.spaces import Rules
 

@@ -23,9 +23,9 @@ from kaldi_margin.base.errors import Error, InputError
 from kaldi_margin.base.forks import fork_map
 from kaldi_margin.base.threads import num_threads, thread_map
 from kaldi_margin.base.types import Array
-from kaldi_margin.training import job
-from kaldi_margin.training.corpus import Corpus
-from kaldi_margin.training.passes import Advance, Pass, Tally
+from kaldi_margin.jobs import job
+from kaldi_margin.jobs.corpus import Corpus
+from kaldi_margin.jobs.passes import Advance, Pass, Tally
 
 log = logging.getLogger(__name__)
 

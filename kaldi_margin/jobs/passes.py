@@ -7,7 +7,7 @@ from typing import Any
 
 from kaldi_margin.base.errors import Skip
 from kaldi_margin.base.threads import interruptible
-from kaldi_margin.training.corpus import Corpus
+from kaldi_margin.jobs.corpus import Corpus
 
 Advance = Callable[[int], None]
 

@@ -1,4 +1,4 @@
-"""One share of a pass in another process: `python -m kaldi_margin.training.job DIRECTORY N`.
+"""One share of a pass in another process: `python -m kaldi_margin.jobs.job DIRECTORY N`.
 
 A pass and its tally travel as records. They may hold plain values, arrays, installed criteria,
 and this package's dataclasses and named tuples. Nothing is unpickled.
@@ -15,10 +15,10 @@ from typing import Any
 from kaldi_margin.base.errors import Error, InputError
 from kaldi_margin.base.records import read_record, write_record
 from kaldi_margin.base.threads import single_threaded_blas
+from kaldi_margin.jobs.corpus import Corpus
+from kaldi_margin.jobs.passes import Pass, Tally
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.registry import registry
-from kaldi_margin.training.corpus import Corpus
-from kaldi_margin.training.passes import Pass, Tally
 
 _KIND, _VERSION = "kaldi-margin job", 2  # Its files last for one pass.
 _BUILTIN: dict[str, Callable[..., Any]] = {"dict": dict, "tuple": tuple, "path": Path}

@@ -1,0 +1,1 @@
+"""Spreading work: passes over utterances, and the runners that say where they run."""
