@@ -42,9 +42,9 @@ def toy():
 class Model(Reader):
     def samples(self):
         from kaldi_margin.kaldi.model import write_model
-        from kaldi_margin.models.gmm import AcousticModel
+        from kaldi_margin.models.gmm import GmmHmm
 
-        model = AcousticModel(toy().transitions, toy().model)
+        model = GmmHmm(toy().transitions, toy().model)
         return [self.written(write_model, model, binary=binary) for binary in (True, False)]
 
     def read(self, data):

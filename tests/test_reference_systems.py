@@ -8,7 +8,7 @@ from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.words.corpus import GmmCorpus
 from kaldi_margin.words.experiment import WordExperiment
-from kaldi_margin.words.spaces import Rules
+from kaldi_margin.words.spaces import WordSpaceConfig
 
 SMALL = [(corpus, system) for corpus in ("an4", "commands") for system in ("mono1", "mono")]
 OPTIONS = {
@@ -52,8 +52,8 @@ def test_a_kept_reference_survives_falling_far_behind(shared, tmp_path):
     cache, model = experiment.prepare(tmp_path, False, True, None), experiment.model
 
     def reference(**settings):
-        rules = Rules(model.transitions, (), experiment.graph, Settings(**settings))
-        corpus = GmmCorpus(rules, cache.keys, cache.lengths, cache.load)
+        config = WordSpaceConfig(model.transitions, (), experiment.graph, Settings(**settings))
+        corpus = GmmCorpus(config, cache.keys, cache.lengths, cache.load)
         index = list(cache.keys).index("19-198-0026")
         return corpus.open(index, model.gmms, model.gmms).reference().value
 

@@ -7,7 +7,7 @@ from kaldi_margin.base.errors import Skip
 from kaldi_margin.base.types import Array
 from kaldi_margin.data.features import Features
 from kaldi_margin.kaldi.lang import read_integers
-from kaldi_margin.models.gmm import AcousticModel
+from kaldi_margin.models.gmm import GmmHmm
 from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.options import Option
@@ -25,7 +25,7 @@ MIN_ACTIVE = 200  # As in Kaldi's decoder. It makes the search of a small graph 
 
 
 class Decoder:
-    def __init__(self, graph: Graph, model: AcousticModel, acwt: float, beams: Beams) -> None:
+    def __init__(self, graph: Graph, model: GmmHmm, acwt: float, beams: Beams) -> None:
         self._graph, self._pdf_of, self._scorer = graph, model.transitions.pdf, Scorer(model.gmms)
         self._acwt = Option("acwt", float, low=1e-6, high=1e6).parse(acwt)
         self._beams = Beams(
@@ -54,11 +54,11 @@ class Decoder:
 
 
 def adapt_by_decoding(
-    features: Features, model: AcousticModel, graph: Graph, graph_dir: Path, nj: int | None
+    features: Features, model: GmmHmm, graph: Graph, graph_dir: Path, nj: int | None
 ) -> None:
     """Give `features` the speakers' transforms, without transcripts."""
 
-    def recognizer(model: AcousticModel) -> Recognizer:
+    def recognizer(model: GmmHmm) -> Recognizer:
         decoder = Decoder(graph, model, _ADAPTING_ACWT, _ADAPTING_BEAMS)
 
         def recognize(key: str, features: Array) -> Posterior:

@@ -11,7 +11,7 @@ from kaldi_margin.graphs.transcripts import TranscriptCompiler
 from kaldi_margin.kaldi.lang import Lang, Strings
 from kaldi_margin.kaldi.model import read_model
 from kaldi_margin.kaldi.tree import read_tree
-from kaldi_margin.models.gmm import AcousticModel
+from kaldi_margin.models.gmm import GmmHmm
 
 
 class Experiment:
@@ -24,7 +24,7 @@ class Experiment:
         self.model_file, self._transform_dir = self.path / "final.mdl", transform_dir
 
     @cached_property
-    def model(self) -> AcousticModel:
+    def model(self) -> GmmHmm:
         return read_model(self.model_file)
 
     @cached_property

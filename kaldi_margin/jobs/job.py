@@ -1,6 +1,6 @@
 """One share of a pass in another process: `python -m kaldi_margin.jobs.job DIRECTORY N`.
 
-A pass and its tally travel as records. They may hold plain values, arrays, installed criteria,
+A pass and its result travel as records. They may hold plain values, arrays, installed criteria,
 and this package's dataclasses and named tuples. Nothing is unpickled.
 """
 
@@ -16,7 +16,7 @@ from kaldi_margin.base.errors import Error, InputError
 from kaldi_margin.base.records import read_record, write_record
 from kaldi_margin.base.threads import single_threaded_blas
 from kaldi_margin.jobs.corpus import Corpus
-from kaldi_margin.jobs.passes import Pass, Tally
+from kaldi_margin.jobs.passes import Pass, PassResult
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.registry import registry
 
@@ -29,7 +29,7 @@ def _open(address: Callable[[], Corpus]) -> Corpus:
     return address()
 
 
-def run_share(address: Callable[[], Corpus], work: Pass, indices: list[int]) -> Tally:
+def run_share(address: Callable[[], Corpus], work: Pass, indices: list[int]) -> PassResult:
     with single_threaded_blas():
         return work.run(_open(address), indices)
 
@@ -77,12 +77,12 @@ def _unpack(value: Any) -> Any:
 
 
 def main(directory: Path, number: str) -> None:
-    result: Tally | str
+    result: PassResult | str
     try:
         result = run_share(*read(directory / f"share.{number}.npz"))
     except Error as error:  # Trying again would not help, so hand the message back.
         result = str(error)
-    write(directory / f"tally.{number}.npz", result)
+    write(directory / f"result.{number}.npz", result)
 
 
 if __name__ == "__main__":

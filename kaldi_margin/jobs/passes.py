@@ -13,14 +13,14 @@ Advance = Callable[[int], None]
 
 
 @dataclass(eq=False)
-class Tally:
-    """The result of a pass. Tallies of disjoint utterances add up."""
+class PassResult:
+    """The result of a pass. Those of disjoint utterances add up."""
 
     sums: Any = None  # the statistics, if the pass has any
     findings: dict[int, Any] = field(default_factory=dict)  # by utterance
     skipped: dict[str, str] = field(default_factory=dict)
 
-    def add(self, other: "Tally") -> None:
+    def add(self, other: "PassResult") -> None:
         if self.sums is None:
             self.sums = other.sums
         elif other.sums is not None:
@@ -42,9 +42,11 @@ class Pass(ABC):
     def visit(self, corpus: Any, index: int, sums: Any) -> Any:
         """Add an utterance's statistics to `sums`, and return a finding; or raise Skip."""
 
-    def run(self, corpus: Corpus, indices: list[int], advance: Advance = lambda _: None) -> Tally:
+    def run(
+        self, corpus: Corpus, indices: list[int], advance: Advance = lambda _: None
+    ) -> PassResult:
         sums = self.zero_sums(corpus)
-        return Tally(sums, *self.visit_all(corpus, indices, sums, advance))
+        return PassResult(sums, *self.visit_all(corpus, indices, sums, advance))
 
     def visit_all(
         self, corpus: Corpus, indices: list[int], sums: Any, advance: Advance

@@ -25,7 +25,7 @@ from kaldi_margin.base.threads import num_threads, thread_map
 from kaldi_margin.base.types import Array
 from kaldi_margin.jobs import job
 from kaldi_margin.jobs.corpus import Corpus
-from kaldi_margin.jobs.passes import Advance, Pass, Tally
+from kaldi_margin.jobs.passes import Advance, Pass, PassResult
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +41,7 @@ class Runner(ABC):
 
     def run(
         self, work: Pass, indices: Array | None = None, advance: Advance = lambda steps: None
-    ) -> Tally:
+    ) -> PassResult:
         indices = np.arange(len(self.corpus.keys)) if indices is None else indices
         is_minibatch = len(indices) < len(self.corpus.keys) / _ROUNDS
         if is_minibatch and not (self.corpus.is_searched or isinstance(self, LocalRunner)):
@@ -55,18 +55,18 @@ class Runner(ABC):
             share = sorted(ordered[first :: self.nj].tolist())
             given = {index: work.given[index] for index in share if index in work.given}
             shares.append((dataclasses.replace(work, given=given), share))
-        total = Tally()
-        for tally in self._map(shares, advance):
-            total.add(tally)
+        total = PassResult()
+        for result in self._map(shares, advance):
+            total.add(result)
         return total
 
     @abstractmethod
-    def _map(self, shares: list[Share], advance: Advance) -> Iterator[Tally]: ...
+    def _map(self, shares: list[Share], advance: Advance) -> Iterator[PassResult]: ...
 
 
 class LocalRunner(Runner):
-    def _map(self, shares: list[Share], advance: Advance) -> Iterator[Tally]:
-        def work(share: Share) -> Tally:
+    def _map(self, shares: list[Share], advance: Advance) -> Iterator[PassResult]:
+        def work(share: Share) -> PassResult:
             return share[0].run(self.corpus, share[1], advance)
 
         if len(shares) == 1:
@@ -81,20 +81,20 @@ class ExecutorRunner(Runner):
         super().__init__(corpus, nj)
         self._executor = executor
 
-    def _submit(self, share: Share) -> Future[Tally]:
+    def _submit(self, share: Share) -> Future[PassResult]:
         assert self.corpus.address is not None
         try:
             return self._executor.submit(job.run_share, self.corpus.address, *share)
         except (BrokenExecutor, RuntimeError) as error:
             raise Error(f"the executor takes no more work: {error}") from error
 
-    def _map(self, shares: list[Share], advance: Advance) -> Iterator[Tally]:
+    def _map(self, shares: list[Share], advance: Advance) -> Iterator[PassResult]:
         futures = [*map(self._submit, shares)]
         try:
             for at, share in enumerate(shares):
                 for attempt in range(1, ATTEMPTS + 1):
                     try:
-                        tally = futures[at].result()
+                        result = futures[at].result()
                         break
                     except Error:
                         raise
@@ -105,7 +105,7 @@ class ExecutorRunner(Runner):
                         log.warning("%s; trying it again", lost)
                         futures[at] = self._submit(share)
                 advance(len(share[1]))
-                yield tally
+                yield result
         finally:
             for future in futures:
                 future.cancel()
@@ -118,7 +118,7 @@ class CommandRunner(Runner):
         self._warned = False
         shutil.rmtree(exp / "jobs", ignore_errors=True)
 
-    def _map(self, shares: list[Share], advance: Advance) -> Iterator[Tally]:
+    def _map(self, shares: list[Share], advance: Advance) -> Iterator[PassResult]:
         size = sum(len(indices) for _, indices in shares)
         if size < len(self.corpus.keys) / _ROUNDS and not self._warned:
             self._warned = True
@@ -135,19 +135,19 @@ class CommandRunner(Runner):
                 job.write(directory / f"share.{number}.npz", (self.corpus.address, *share))
             self._submit(directory, 1, len(shares))
             for number, share in zip(numbers, shares, strict=True):
-                result = directory / f"tally.{number}.npz"
+                file = directory / f"result.{number}.npz"
                 for _ in range(ATTEMPTS - 1):
-                    if result.exists():
+                    if file.exists():
                         break
                     log.warning("Job %d was lost; trying it again", number)
                     self._submit(directory, number, number)
-                if not result.exists():
+                if not file.exists():
                     log_file = self._exp / "log" / f"job.{number}.log"
                     raise Error(f"job {number} failed {ATTEMPTS} times; see {log_file}")
                 advance(len(share[1]))
-                if isinstance(tally := job.read(result), str):
-                    raise Error(tally)
-                yield tally
+                if isinstance(result := job.read(file), str):
+                    raise Error(result)
+                yield result
         finally:
             shutil.rmtree(self._exp / "jobs", ignore_errors=True)
 

@@ -7,19 +7,19 @@ from kaldi_margin.base.files import write_bytes
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.kaldi.stream import Stream, Writer, open_stream
 from kaldi_margin.kaldi.topology import parse_topology, put_topology
-from kaldi_margin.models.gmm import AcousticModel, Gmms, find_defect, log_constants
+from kaldi_margin.models.gmm import GmmHmm, Gmms, find_defect, log_constants
 from kaldi_margin.models.transitions import Topology, TransitionModel
 
 MAX_TRANSITION_IDS = 10_000_000
 _OTHER_MODELS = {"<Nnet3>": "an nnet3", "<Nnet>": "a neural", "<SGMM>": "a subspace GMM"}
 
 
-def read_model(source: PathLike) -> AcousticModel:
+def read_model(source: PathLike) -> GmmHmm:
     with open_stream(source) as stream:
         return parse_model(stream)
 
 
-def parse_model(stream: Stream) -> AcousticModel:
+def parse_model(stream: Stream) -> GmmHmm:
     stream.begin_object()
     _expect_gmm(stream, "<TransitionModel>")
     transitions = _parse_transitions(stream)
@@ -27,7 +27,7 @@ def parse_model(stream: Stream) -> AcousticModel:
     gmms = _parse_gmms(stream)
     if transitions.states[:, 2:].max() >= gmms.num_pdfs:
         raise stream.error(f"the transitions use more pdfs than the {gmms.num_pdfs} it has")
-    return AcousticModel(transitions, gmms)
+    return GmmHmm(transitions, gmms)
 
 
 def _expect_gmm(stream: Stream, token: str) -> None:
@@ -97,7 +97,7 @@ def _parse_mixture(stream: Stream, dim: int) -> tuple[Array, Array, Array]:
     return weights, linear, precisions
 
 
-def write_model(path: PathLike, model: AcousticModel, *, binary: bool = True) -> None:
+def write_model(path: PathLike, model: GmmHmm, *, binary: bool = True) -> None:
     transitions, gmms = model
     if defect := find_defect(gmms):
         raise Error(f"{path}: not written, since the model has {defect}")

@@ -8,7 +8,7 @@ from kaldi_margin.base.errors import Skip
 from kaldi_margin.base.types import Array
 from kaldi_margin.graphs.compiler import SELF_LOOP_SCALE
 from kaldi_margin.graphs.transcripts import TranscriptCompiler
-from kaldi_margin.models.gmm import AcousticModel
+from kaldi_margin.models.gmm import GmmHmm
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.options import Option
 from kaldi_margin.search.beam import Beams, search
@@ -19,7 +19,7 @@ _ACWT = 0.1
 @dataclass(eq=False)
 class Aligner:
     compiler: TranscriptCompiler
-    model: AcousticModel
+    model: GmmHmm
     silence: list[int]
     beam: float
     boost_silence: float

@@ -17,7 +17,7 @@ from kaldi_margin.data.utterances import map_utterances, split_by_speaker
 from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.kaldi.tables import alignment_bytes, job_archives, remove_jobs
 from kaldi_margin.ml.aligner import Aligner
-from kaldi_margin.models.gmm import AcousticModel
+from kaldi_margin.models.gmm import GmmHmm
 from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.transforms.adaptation import Recognizer, adapt, is_speaker_adapted
 
@@ -185,7 +185,7 @@ def adapt_by_aligning(
         experiment.transcripts,
     )
 
-    def recognizer(model: AcousticModel) -> Recognizer:
+    def recognizer(model: GmmHmm) -> Recognizer:
         aligner = Aligner(compiler, model, lang.optional_silence, beam, boost_silence)
         return lambda key, features: Posterior.of_alignment(aligner(features, strings[key]))
 

@@ -14,9 +14,9 @@ from kaldi_margin.data.pipeline import Pipeline
 from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.kaldi.topology import read_topology
 from kaldi_margin.ml.estimation import estimate_gmms
-from kaldi_margin.ml.stage import Resources, Stage
+from kaldi_margin.ml.experiment import MlExperiment, Resources
 from kaldi_margin.ml.viterbi import Schedule
-from kaldi_margin.models.gmm import AcousticModel, Gmms, unpack_moments
+from kaldi_margin.models.gmm import GmmHmm, Gmms, unpack_moments
 from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.models.transitions import NO_PDF, Topology, TransitionModel
 from kaldi_margin.models.tree import PDF_CLASS, Node, Table, Tree
@@ -95,12 +95,14 @@ def train_ml(
     language = Lang(lang)
     tree, transitions = _monophones(read_topology(language.path / "topo"), language)
     features = Features(data, Pipeline.of(None, cmvn_opts=cmvn_opts, delta_opts=delta_opts))
-    stage = Stage(features, language, None, Path(exp), Resources(max_skipped, nj, cmd, executor))
-    with stage.opened() as cache:
+    experiment = MlExperiment(
+        features, language, None, Path(exp), Resources(max_skipped, nj, cmd, executor)
+    )
+    with experiment.opened() as cache:
         gmms = _flat_start(cache, features, language, tree, transitions)
-        em = stage.start(schedule, AcousticModel(transitions, gmms))
-        stage.train(em, tree, schedule)
-        return stage.write(em, tree)
+        em = experiment.start(schedule, GmmHmm(transitions, gmms))
+        experiment.train(em, tree, schedule)
+        return experiment.write(em, tree)
 
 
 def _monophones(topology: Topology, lang: Lang) -> tuple[Tree, TransitionModel]:

@@ -11,7 +11,7 @@ from kaldi_margin.data.pipeline import Pipeline
 from kaldi_margin.jobs.passes import Pass
 from kaldi_margin.ml.aligner import Aligner
 from kaldi_margin.ml.tree_statistics import Context
-from kaldi_margin.models.gmm import AcousticModel
+from kaldi_margin.models.gmm import GmmHmm
 from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.training.cache import Cache
@@ -25,7 +25,7 @@ from kaldi_margin.transforms.rows import RowStatistics
 class AlignedPass(Pass):
     """`given` has the alignments."""
 
-    model: AcousticModel
+    model: GmmHmm
     pipeline: Pipeline
     speakers: Sequence[str]  # by utterance
     weights: Array  # by transition-id, for a transform's statistics: silence counts for less

@@ -19,13 +19,13 @@ from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.kaldi.model import read_model
 from kaldi_margin.kaldi.options import parse_known_options
 from kaldi_margin.kaldi.topology import read_topology
+from kaldi_margin.ml.experiment import MlExperiment, Resources
 from kaldi_margin.ml.passes import LdaPass, TreePass
 from kaldi_margin.ml.questions import cluster_phones
-from kaldi_margin.ml.stage import Resources, Stage
 from kaldi_margin.ml.tree_building import TreeBuilder
 from kaldi_margin.ml.tree_statistics import VARIANCE_FLOOR, Context
 from kaldi_margin.ml.viterbi import Schedule, ViterbiEm
-from kaldi_margin.models.gmm import AcousticModel, Gmms
+from kaldi_margin.models.gmm import GmmHmm, Gmms
 from kaldi_margin.models.transitions import Topology, TransitionModel
 from kaldi_margin.models.tree import FlatTree, Tree
 from kaldi_margin.plugin.options import Option
@@ -147,14 +147,14 @@ def train_deltas(
         gaussians, num_iters, max_iter_inc, realign_iters, "", beam, boost_silence, power
     )
     pipeline = Pipeline.of(mfcc_config_of(Path(ali)), cmvn_opts=cmvn_opts, delta_opts=delta_opts)
-    stage, model = _stage(
+    experiment, model = _open(
         Features(data, pipeline), lang, ali, exp, Resources(max_skipped, nj, cmd, executor)
     )
-    with stage.opened():
-        em = stage.start(schedule, model)
-        tree = _tie_states(em, stage, shape)
-        stage.train(em, tree, (schedule, shape))
-        return stage.write(em, tree)
+    with experiment.opened():
+        em = experiment.start(schedule, model)
+        tree = _tie_states(em, experiment, shape)
+        experiment.train(em, tree, (schedule, shape))
+        return experiment.write(em, tree)
 
 
 def train_lda_mllt(
@@ -231,20 +231,20 @@ def train_lda_mllt(
         gaussians, num_iters, max_iter_inc, realign_iters, mllt_iters, beam, boost_silence, power
     )
     pipeline = Pipeline.of(mfcc_config_of(Path(ali)), cmvn_opts=cmvn_opts, splice_opts=splice_opts)
-    stage, model = _stage(
+    experiment, model = _open(
         Features(data, pipeline), lang, ali, exp, Resources(max_skipped, nj, cmd, executor)
     )
-    with stage.opened():
-        em = stage.start(schedule, model)
-        full = estimate_lda(em.run_pass(LdaPass).sums, stage.name)
+    with experiment.opened():
+        em = experiment.start(schedule, model)
+        full = estimate_lda(em.run_pass(LdaPass).sums, experiment.name)
         if dim > len(full):
             log.warning(
                 "Spliced frames have %d dimensions, so --dim is that, not %d", len(full), dim
             )
         em.pipeline = em.pipeline.projected(full[:dim])
-        tree = _tie_states(em, stage, shape)
-        stage.train(em, tree, (schedule, shape, dim), em.update_mllt)
-        return stage.write(em, tree, full)
+        tree = _tie_states(em, experiment, shape)
+        experiment.train(em, tree, (schedule, shape, dim), em.update_mllt)
+        return experiment.write(em, tree, full)
 
 
 def train_sat(
@@ -322,22 +322,22 @@ def train_sat(
         silence_weight,
     )
     features = Features(data, Pipeline.read(ali, own_transforms(ali)))
-    stage, model = _stage(features, lang, ali, exp, Resources(max_skipped, nj, cmd, executor))
+    experiment, model = _open(features, lang, ali, exp, Resources(max_skipped, nj, cmd, executor))
     features.dim = model.gmms.dim
-    with stage.opened():
-        em = stage.start(schedule, model)
+    with experiment.opened():
+        em = experiment.start(schedule, model)
         if em.pipeline.transforms is None:
             em.update_fmllr()
-        tree = _tie_states(em, stage, shape)
-        stage.train(em, tree, (schedule, shape), em.update_fmllr)
-        final = stage.write(em, tree)
-        mirror(ali, stage.exp, ["full.mat"])
+        tree = _tie_states(em, experiment, shape)
+        experiment.train(em, tree, (schedule, shape), em.update_fmllr)
+        final = experiment.write(em, tree)
+        mirror(ali, experiment.exp, ["full.mat"])
         return final
 
 
-def _stage(
+def _open(
     features: Features, lang: PathLike, ali: PathLike, exp: PathLike, resources: Resources
-) -> tuple[Stage, AcousticModel]:
+) -> tuple[MlExperiment, GmmHmm]:
     """And the model that made the alignments."""
     language, model = Lang(lang), read_model(Path(ali) / "final.mdl")
     language.check_phones(Path(ali))
@@ -351,16 +351,16 @@ def _stage(
         topology.entry_of
     ):
         raise InputError(f"{language.path / 'phones/roots.int'} must have each phone of topo once")
-    return Stage(features, language, Path(ali), Path(exp), resources), model
+    return MlExperiment(features, language, Path(ali), Path(exp), resources), model
 
 
 def _moves(topology: Topology) -> dict[int, list[list[int]]]:
     return {p: [[to for to, _ in s.transitions] for s in topology[p]] for p in topology.entry_of}
 
 
-def _tie_states(em: ViterbiEm, stage: Stage, shape: _Shape) -> Tree:
+def _tie_states(em: ViterbiEm, experiment: MlExperiment, shape: _Shape) -> Tree:
     """Build a tree, and give the loop its first model and the alignments in its terms."""
-    lang, old = stage.lang, em.model.transitions
+    lang, old = experiment.lang, em.model.transitions
     context = Context(shape.width, shape.centre, lang.context_independent, old)
     codes = context.all_codes(em.alignments.values())
     events, sums = context.events(codes), em.run_pass(TreePass, context=context, codes=codes).sums
@@ -372,10 +372,10 @@ def _tie_states(em: ViterbiEm, stage: Stage, shape: _Shape) -> Tree:
     tree, by_pdf = builder.build(lang.roots, topology, shape.leaves, shape.cluster_thresh)
     if len(by_pdf) < shape.leaves / 2:
         log.warning(
-            "%s has data for only %d of the %d leaves", stage.name, len(by_pdf), shape.leaves
+            "%s has data for only %d of the %d leaves", experiment.name, len(by_pdf), shape.leaves
         )
     new, flat = tree.transition_model(topology), FlatTree.of(tree, topology)
-    em.model = AcousticModel(new, _single_gaussians(by_pdf))
+    em.model = GmmHmm(new, _single_gaussians(by_pdf))
     em.alignments = {i: convert_alignment(a, context, flat, new) for i, a in em.alignments.items()}
     return tree
 

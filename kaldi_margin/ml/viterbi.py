@@ -18,13 +18,13 @@ from kaldi_margin.base.progress import progress
 from kaldi_margin.base.types import Array
 from kaldi_margin.data.pipeline import Pipeline
 from kaldi_margin.graphs.transcripts import TranscriptCompiler
-from kaldi_margin.jobs.passes import Tally
+from kaldi_margin.jobs.passes import PassResult
 from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.ml.aligner import Aligner
 from kaldi_margin.ml.estimation import estimate_gmms, estimate_transitions, split_gmms
 from kaldi_margin.ml.passes import AlignedPass, FmllrPass, GmmPass, MlltPass, UnadaptedPass
-from kaldi_margin.models.gmm import AcousticModel, Gmms, unpack_moments
+from kaldi_margin.models.gmm import GmmHmm, Gmms, unpack_moments
 from kaldi_margin.models.transitions import TransitionModel
 from kaldi_margin.plugin.options import Options, option
 from kaldi_margin.training.checkpoints import Checkpoint, Checkpoints, model_arrays
@@ -64,7 +64,7 @@ class ViterbiEm:
         speakers: Sequence[str],
         lang: Lang,
         schedule: Schedule,
-        model: AcousticModel,
+        model: GmmHmm,
         pipeline: Pipeline,
     ) -> None:
         self._runner, self._speakers, self._lang, self._schedule = runner, speakers, lang, schedule
@@ -73,7 +73,7 @@ class ViterbiEm:
         self.unaligned: dict[str, str] = {}
         self._iteration, self._random = 0, np.random.default_rng(0)
 
-    def run_pass(self, kind: type[AlignedPass], **fields: Any) -> Tally:
+    def run_pass(self, kind: type[AlignedPass], **fields: Any) -> PassResult:
         """On the utterances that are `given`; by default, the aligned. With none given, on all."""
         is_silence = np.isin(self.model.transitions.phone, self._lang.silence)
         work = kind(
@@ -117,15 +117,15 @@ class ViterbiEm:
     def _reestimate(self, compiler: TranscriptCompiler | None) -> None:
         (transitions, gmms), schedule = self.model, self._schedule
         if compiler is None:
-            tally = self.run_pass(GmmPass)
+            result = self.run_pass(GmmPass)
         else:
             silence = self._lang.optional_silence
             aligner = Aligner(compiler, self.model, silence, schedule.beam, schedule.boost_silence)
-            tally = self.run_pass(GmmPass, aligner=aligner, given={})
-            self.alignments, self.unaligned = tally.findings, tally.skipped
+            result = self.run_pass(GmmPass, aligner=aligner, given={})
+            self.alignments, self.unaligned = result.findings, result.skipped
         if self.alignments:
-            gmms = estimate_gmms(gmms, unpack_moments(tally.sums[0], gmms.dim))
-            self.model = AcousticModel(estimate_transitions(transitions, self._counts()), gmms)
+            gmms = estimate_gmms(gmms, unpack_moments(result.sums[0], gmms.dim))
+            self.model = GmmHmm(estimate_transitions(transitions, self._counts()), gmms)
 
     def _counts(self) -> Array:
         counts = np.zeros(self.model.transitions.num_tids + 1)
@@ -155,7 +155,7 @@ class ViterbiEm:
         }
         self.pipeline = self.pipeline.adapted(completed(transforms, self.model.gmms.dim))
 
-    def alignment_model(self) -> AcousticModel:
+    def alignment_model(self) -> GmmHmm:
         """The same Gaussians for features that have no transform yet."""
         gmms = self.model.gmms
         moments = unpack_moments(self.run_pass(UnadaptedPass).sums[0], gmms.dim)
@@ -186,7 +186,7 @@ class ViterbiEm:
         if checkpoint:
             state, old = checkpoint.optimizer_state, self.model.transitions
             transitions = TransitionModel(old.topology, old.states, state["log_probs"])
-            self.model = AcousticModel(transitions, Gmms(**checkpoint.model))
+            self.model = GmmHmm(transitions, Gmms(**checkpoint.model))
             transforms = state["transforms"] and dict(zip(*state["transforms"], strict=True))
             self.pipeline = dataclasses.replace(
                 self.pipeline, matrix=state["matrix"], transforms=transforms

@@ -139,7 +139,7 @@ def find_defect(gmms: Gmms) -> str | None:
     return None
 
 
-class AcousticModel(NamedTuple):
+class GmmHmm(NamedTuple):
     """What a Kaldi `.mdl` file holds."""
 
     transitions: TransitionModel

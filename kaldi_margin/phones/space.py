@@ -31,7 +31,7 @@ _NUDGE = 1e-4
 _FLOORS = {np.dtype(np.float32): 1e-3, np.dtype(np.float64): 1e-9}
 
 
-class Rules(NamedTuple):
+class PhoneSpaceConfig(NamedTuple):
     acwt: float  # scales the whole score, transitions and durations too
     duration_step: int = 1
     convex: PhoneModel | None = None  # the model that fixes the reference's Gaussians
@@ -54,19 +54,19 @@ class PhoneSpace(HostSpace):
         features: Array,
         labelling: Segments,
         scorer: QuadraticScorer,
-        rules: Rules,
+        config: PhoneSpaceConfig,
         convex_scorer: QuadraticScorer | None,
     ) -> None:
-        self.key, self.num_frames, self.acwt, self.summary = key, len(features), rules.acwt, {}
-        self._model, self._rules, self._convex_scorer = scorer.model, rules, convex_scorer
+        self.key, self.num_frames, self.acwt, self.summary = key, len(features), config.acwt, {}
+        self._model, self._config, self._convex_scorer = scorer.model, config, convex_scorer
         self._expanded = scorer.expand(features)
         self._gaussians = scorer.gaussians(self._expanded)
         self._emissions = scorer.emissions(self._gaussians)
-        self._plain = make_trellis(self._model, self._emissions, rules.acwt, rules.duration_step)
+        self._plain = make_trellis(self._model, self._emissions, config.acwt, config.duration_step)
         self._labelling = labelling.limited(self._model.limits)
         # The trellis takes one step for each frame or, when classifying, for each segment.
         self._steps = np.ones(self.num_frames, np.int32)
-        if rules.classify:
+        if config.classify:
             self._steps, edges = labelling.lengths, np.append(0, labelling.ends)
             self._labelling = Segments.tiling(np.ones_like(labelling.labels), labelling.labels)
             self._plain = self._plain._replace(
@@ -83,12 +83,12 @@ class PhoneSpace(HostSpace):
         gains = scale * table[:, columns][rows]
         return (
             np.add.reduceat(gains, self._steps.cumsum() - self._steps)
-            if self._rules.classify
+            if self._config.classify
             else gains
         )
 
     def _score(self, found: Found) -> Score:
-        transitions = found.transitions * (not self._rules.classify)
+        transitions = found.transitions * (not self._config.classify)
         return Score(found.value, ((1.0, _Counts(found.segments, found.weights, transitions)),))
 
     def _path(self, trellis: Trellis, segments: Segments) -> Path:
@@ -197,7 +197,7 @@ class PhoneSpace(HostSpace):
     def _posterior(self, segments: Segments, weights: Array) -> Posterior:
         """Over frames and Gaussians."""
         frames, states, weights = self._plain.posterior(segments, weights)
-        if self._rules.classify:  # A step's weight holds for each of its frames.
+        if self._config.classify:  # A step's weight holds for each of its frames.
             counts, ends = self._steps[frames], self._steps.cumsum()[frames]
             frames = (ends - counts.cumsum()).repeat(counts) + np.arange(counts.sum())
             states, weights = states.repeat(counts), weights.repeat(counts)
@@ -223,14 +223,14 @@ class PhoneCorpus(SpaceCorpus):
         self,
         features: Mapping[str, Array],
         labellings: Mapping[str, Segments],
-        rules: Rules,
+        config: PhoneSpaceConfig,
         dtype: DTypeLike = np.float32,
     ) -> None:
         self.keys = list(labellings)
         self.lengths = np.array([segments.ends[-1] for segments in labellings.values()])
-        self._features, self._labellings, self._rules = features, labellings, rules
+        self._features, self._labellings, self._config = features, labellings, config
         self._scorer = functools.lru_cache(maxsize=1)(lambda model: QuadraticScorer(model, dtype))
-        self._convex_scorer = QuadraticScorer(rules.convex, dtype) if rules.convex else None
+        self._convex_scorer = QuadraticScorer(config.convex, dtype) if config.convex else None
         self._lock = threading.Lock()
 
     def open(
@@ -244,7 +244,7 @@ class PhoneCorpus(SpaceCorpus):
         with self._lock:
             scorer, key = self._scorer(model), self.keys[index]
         utterance = key, self._features[key], self._labellings[key]
-        return PhoneSpace(*utterance, scorer, self._rules, self._convex_scorer)
+        return PhoneSpace(*utterance, scorer, self._config, self._convex_scorer)
 
     def zero_sums(self, model: PhoneModel) -> Array:
         return np.zeros((2, num_weights(model)))

@@ -33,13 +33,13 @@ from kaldi_margin.phones.labels import (
 )
 from kaldi_margin.phones.model import AS_IT_IS, POOLINGS, PhoneModel, Segments, Weights
 from kaldi_margin.phones.parameters import PhoneParametrization
-from kaldi_margin.phones.space import PhoneCorpus, Rules
+from kaldi_margin.phones.space import PhoneCorpus, PhoneSpaceConfig
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.method import DEFAULT_OPTIMIZER, Method, choose_method
 from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.plugin.options import Facts, Option, flag
 from kaldi_margin.training.checkpoints import Checkpoints
-from kaldi_margin.training.corpus import System
+from kaldi_margin.training.corpus import TrainingSetup
 from kaldi_margin.training.loop import Loop, Training
 from kaldi_margin.training.selection import array_digest
 
@@ -218,7 +218,7 @@ def train_phones(
                 judge = dev_set or PhoneDevSet(spool, labels, scoring, tune, duration_step, exp, nj)
                 weights = judge.tune_fully(seed, "dev" if dev_set else "the training data")
                 seed = seed.reweighted(*weights)
-        rules = Rules(settings.acwt, duration_step, seed if convex else None)
+        config = PhoneSpaceConfig(settings.acwt, duration_step, seed if convex else None)
         record = shape._asdict() | {"convex": convex, "init": init, "pull_to": pull_to}
         record |= {"duration_step": duration_step, "tune": tune}
         record |= {f"seed_{name}": value for name, value in weights._asdict().items()}
@@ -228,14 +228,18 @@ def train_phones(
         )
 
         def run(
-            seed: PhoneModel, method: Method, rules: Rules, dev: PhoneDevSet | None, exp: Path
+            seed: PhoneModel,
+            method: Method,
+            config: PhoneSpaceConfig,
+            dev: PhoneDevSet | None,
+            exp: Path,
         ) -> Training:
             update, unnormalized = method.settings.update, method.settings.unnormalized
 
             def write(path: Path, model: PhoneModel) -> None:
                 write_phone_model(path, model.reweighted(*dev.weights_for(model)) if dev else model)
 
-            system = System(
+            setup = TrainingSetup(
                 parametrization=PhoneParametrization(seed, update, unnormalized, pull_to, weights),
                 inputs={"training data": digest},
                 num_skipped=len(frames.data.speakers) - len(labels),
@@ -244,9 +248,9 @@ def train_phones(
                 begin=lambda exp: source.describe_in(exp, frames),
                 spell=lambda words: [phones[word - 1] for word in words],
             )
-            runner = LocalRunner(PhoneCorpus(spool, labellings, rules), nj)
-            return Loop(system, method, runner, dev, exp).run(
-                first if rules.classify else stage, record
+            runner = LocalRunner(PhoneCorpus(spool, labellings, config), nj)
+            return Loop(setup, method, runner, dev, exp).run(
+                first if config.classify else stage, record
             )
 
         first = 0 if stage == 0 else None
@@ -255,9 +259,9 @@ def train_phones(
             brief = _choose(
                 None, None, {"num_iters": _SEGMENT_ITERATIONS, "seed": settings.seed}, shape
             )
-            classifying = rules._replace(acwt=brief.settings.acwt, classify=True)
+            classifying = config._replace(acwt=brief.settings.acwt, classify=True)
             seed = read_phone_model(run(seed, brief, classifying, None, exp / "segments").model)
-        return run(seed, method, rules, dev_set, exp)
+        return run(seed, method, config, dev_set, exp)
 
 
 def _stored_seed(exp: Path, stage: int | None) -> tuple[PhoneModel, Weights] | None:

@@ -18,10 +18,10 @@ from kaldi_margin.plugin.method import Method
 from kaldi_margin.search.beam import Beams, search
 from kaldi_margin.search.graph import Graph, make_graph
 from kaldi_margin.search.strings import determinize
-from kaldi_margin.training.cache import Utterance
+from kaldi_margin.training.cache import Example
 from kaldi_margin.training.problem import HostProblem
 from kaldi_margin.words.corpus import GmmCorpus
-from kaldi_margin.words.spaces import Rules
+from kaldi_margin.words.spaces import WordSpaceConfig
 
 ACWT = 0.3
 SILENCE = 1
@@ -71,7 +71,7 @@ class Toy:
         assert paths is not None
         return paths.spans.join(paths.best_arcs(ACWT))
 
-    def _utterance(self, number: int) -> Utterance:
+    def _utterance(self, number: int) -> Example:
         random, model, pdf_of = self._random, self.model, self.transitions.pdf
         words = np.array([(1,), (2,), (3,), (1, 2), (2, 3), (2, 2)][number % 6], np.int32)
         spoken = self._best_alignment(words, known(random.normal(0, 3, (_FRAMES, model.num_pdfs))))
@@ -82,7 +82,7 @@ class Toy:
         paths = search(self.graph, loglikes, pdf_of, ACWT, Beams())
         assert paths is not None
         cost, lattice = self.graph.path_cost(alignment, words), determinize(paths, ACWT, math.inf)
-        return Utterance(f"toy-{number}", features, words, alignment, cost, lattice)
+        return Example(f"toy-{number}", features, words, alignment, cost, lattice)
 
     def corpus(self, method: Method) -> GmmCorpus:
         utterances, graph = self.utterances, None
@@ -90,7 +90,7 @@ class Toy:
             utterances, graph = [u._replace(lattice=None) for u in utterances], self.graph
         settings = dataclasses.replace(method.settings, acwt=ACWT)
         return GmmCorpus(
-            Rules(self.transitions, [SILENCE], graph, settings),
+            WordSpaceConfig(self.transitions, [SILENCE], graph, settings),
             [utterance.key for utterance in utterances],
             np.full(len(utterances), _FRAMES),
             utterances.__getitem__,

@@ -39,7 +39,7 @@ _COLUMNS = 9  # shard, offset, checksum, frames, dim, words, nodes, arcs, transi
 Entry = tuple[str, float, list[int]]  # key, graph cost, columns
 
 
-class Utterance(NamedTuple):
+class Example(NamedTuple):
     key: str
     features: Array  # [frames, dim], after the whole pipeline
     words: Array  # [words] int32
@@ -72,7 +72,7 @@ def _shard_file(directory: Path, shard: int) -> Path:
     return directory / f"shard-{shard}.bin"
 
 
-def write_shard(directory: Path, shard: int, utterances: Iterable[Utterance]) -> list[Entry]:
+def write_shard(directory: Path, shard: int, utterances: Iterable[Example]) -> list[Entry]:
     entries = []
     with replacing(_shard_file(directory, shard)) as file:
         for key, features, words, alignment, graph_cost, lattice in utterances:
@@ -167,7 +167,7 @@ class Cache(Corpus):
         directory: Path,
         fingerprint: str,
         data: DataSet,
-        prepare: Callable[[str, Lattice | None], Utterance],
+        prepare: Callable[[str, Lattice | None], Example],
         nj: int | None,
         lattices: Sequence[Iterable[tuple[str, Lattice]]] | None = None,
     ) -> "Cache":
@@ -177,7 +177,7 @@ class Cache(Corpus):
         keys, size = list(data.speakers), _SHARD_UTTERANCES
         bare = [[(key, None) for key in keys[at : at + size]] for at in range(0, len(keys), size)]
 
-        def usable(shard: int, skipped: dict[str, str]) -> Iterator[Utterance]:
+        def usable(shard: int, skipped: dict[str, str]) -> Iterator[Example]:
             for key, lattice in interruptible(lattices[shard] if lattices else bare[shard]):
                 try:
                     yield prepare(key, lattice)
@@ -219,7 +219,7 @@ class Cache(Corpus):
         content = (self.keys, self._table[:, 2:].tobytes(), self._graph_costs.tobytes())
         return hashlib.sha256(repr(content).encode()).hexdigest()
 
-    def load(self, index: int) -> Utterance:
+    def load(self, index: int) -> Example:
         row = self._table[index].tolist()
         shard, offset, expected, frames, dim, words, nodes, arcs, tids = row
         sizes = _sizes(frames, dim, words, arcs, tids)
@@ -237,4 +237,4 @@ class Cache(Corpus):
             lattice = Lattice(Dag(parts[3], parts[4], nodes), parts[5], *costs, Spans(*parts[8:]))
         features = parts[0].view(np.float32).reshape(frames, dim)
         cost = float(self._graph_costs[index])
-        return Utterance(self.keys[index], features, parts[1], parts[2], cost, lattice)
+        return Example(self.keys[index], features, parts[1], parts[2], cost, lattice)

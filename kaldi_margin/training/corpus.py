@@ -72,7 +72,7 @@ class SpaceCorpus(Corpus, ABC):
 
 
 @dataclass(frozen=True, kw_only=True)
-class System:
+class TrainingSetup:
     """What surrounds the model that is being trained."""
 
     parametrization: Parametrization

@@ -10,7 +10,7 @@ import numpy as np
 
 from kaldi_margin.base.errors import PluginError
 from kaldi_margin.base.types import Array
-from kaldi_margin.jobs.passes import Advance, Pass, Tally
+from kaldi_margin.jobs.passes import Advance, Pass, PassResult
 from kaldi_margin.models.sparse import SparseSums
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.registry import blaming
@@ -63,7 +63,7 @@ class ReferencePass(SpacePass):
         space.accumulate(space.reference_sum(), sums)
 
 
-class Share(NamedTuple):
+class Contribution(NamedTuple):
     """An utterance's part in the objective."""
 
     objective: float
@@ -76,7 +76,7 @@ class ObjectivePass(ReferencePass):
     ml_weight: float
     summary: Mapping[str, float] = field(default_factory=dict)
 
-    def ask(self, space: HostSpace, sums: Array) -> Share:
+    def ask(self, space: HostSpace, sums: Array) -> Contribution:
         space.summary = self.summary
         score = self.criterion.objective(space)
         _check_score(score, self.criterion, space.key)
@@ -84,14 +84,14 @@ class ObjectivePass(ReferencePass):
         if self.ml_weight:
             score += self.ml_weight * space.reference_sum()
         space.accumulate(score, sums)
-        return Share(score.value, margin, is_active)
+        return Contribution(score.value, margin, is_active)
 
 
 class SparseObjectivePass(ObjectivePass):
-    def run(self, corpus: Any, indices: list[int], advance: Advance = lambda _: None) -> Tally:
+    def run(self, corpus: Any, indices: list[int], advance: Advance = lambda _: None) -> PassResult:
         with corpus.spare_sums(self.model) as sums:
             found = self.visit_all(corpus, indices, sums, advance)
-            return Tally(SparseSums.drained(sums), *found)
+            return PassResult(SparseSums.drained(sums), *found)
 
 
 def _check_score(score: object, criterion: Criterion, key: str) -> None:

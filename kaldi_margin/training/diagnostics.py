@@ -11,7 +11,7 @@ from kaldi_margin.evaluation.report import DIAGNOSTICS_VERSION
 from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.training.checkpoints import Checkpoint
-from kaldi_margin.training.corpus import System
+from kaldi_margin.training.corpus import TrainingSetup
 from kaldi_margin.training.criterion_passes import MarginPass
 
 _LISTED = 20
@@ -33,14 +33,14 @@ def margin_summary(margins: Array) -> dict[str, Any]:
 
 
 def diagnose(
-    system: System,
+    setup: TrainingSetup,
     runner: Runner,
     criterion: Criterion,
     before: list[float] | None,
     chosen: Checkpoint,
     dev_references: Transcripts | None,
 ) -> dict[str, Any]:
-    model = chosen.restore(system.parametrization.seed)
+    model = chosen.restore(setup.parametrization.seed)
 
     def measure(model: Any) -> dict[int, Any]:
         work = MarginPass(criterion=criterion, model=model, initial_model=model)
@@ -49,11 +49,11 @@ def diagnose(
 
     after = measure(model)
     if before is None:
-        findings = measure(system.parametrization.seed) if chosen.iteration else after
+        findings = measure(setup.parametrization.seed) if chosen.iteration else after
         before = [margin for margin, _, _ in findings.values()]
     ranked = sorted((m, runner.corpus.keys[index], words) for index, (m, *words) in after.items())
     rivalled = [
-        (margin, key, system.spell(right), system.spell(rival))
+        (margin, key, setup.spell(right), setup.spell(rival))
         for margin, key, (right, rival) in ranked
         if margin < np.inf
     ]
@@ -72,6 +72,6 @@ def diagnose(
         "confusions": [[*pair, count] for pair, count in pairs.most_common(_LISTED)],
         "movement": {
             kind: [_finite(q) for q in np.quantile(distances, _QUANTILES)]
-            for kind, distances in system.parametrization.movement(model).items()
+            for kind, distances in setup.parametrization.movement(model).items()
         },
     }

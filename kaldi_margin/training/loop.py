@@ -23,7 +23,7 @@ from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.plugin.method import Method
 from kaldi_margin.plugin.registry import blaming, registry
 from kaldi_margin.training.checkpoints import Checkpoint, Checkpoints, model_arrays
-from kaldi_margin.training.corpus import System
+from kaldi_margin.training.corpus import TrainingSetup
 from kaldi_margin.training.diagnostics import diagnose, margin_summary
 from kaldi_margin.training.problem import HostProblem
 from kaldi_margin.training.selection import DevSet, best_iteration, iterations_without_gain
@@ -109,12 +109,12 @@ def discard_iterations(exp: Path, suffix: str, first: int) -> None:
 
 class Loop:
     def __init__(
-        self, system: System, method: Method, runner: Runner, dev: DevSet | None, exp: Path
+        self, setup: TrainingSetup, method: Method, runner: Runner, dev: DevSet | None, exp: Path
     ) -> None:
-        self._system, self._method, self._runner, self._dev = system, method, runner, dev
+        self._setup, self._method, self._runner, self._dev = setup, method, runner, dev
         self._exp, self._checkpoints = exp, Checkpoints(exp)
-        self._inputs = {**system.inputs, **({"dev set or its graph": dev.digest} if dev else {})}
-        self._seed = system.parametrization.seed
+        self._inputs = {**setup.inputs, **({"dev set or its graph": dev.digest} if dev else {})}
+        self._seed = setup.parametrization.seed
         self._seed_margins: list[float] | None = None
         # The iteration whose model searched last, that model, and whether the corpus has its finds.
         self._searched, self._searcher, self._is_found = 0, self._seed, False
@@ -148,18 +148,18 @@ class Loop:
             return self._finish(checkpoint, start)
 
     def _model_file(self, name: object) -> Path:
-        return self._exp / f"{name}{self._system.suffix}"
+        return self._exp / f"{name}{self._setup.suffix}"
 
     def _begin(self, options: Mapping[str, Any], first: int) -> None:
-        discard_iterations(self._exp, self._system.suffix, first)
-        self._system.begin(self._exp)
+        discard_iterations(self._exp, self._setup.suffix, first)
+        self._setup.begin(self._exp)
         record = {"version": RECORD_VERSION, "options": options, "inputs": self._inputs}
         write_text(self._exp / "run.json", json.dumps(record, indent=2) + "\n")
         log.info("Training with %s and %s", options["criterion"], options["optimizer"])
 
     def _find_competitors(self) -> None:
         if not self._is_found:
-            margins, self._is_found = self._system.search(self._searcher), True
+            margins, self._is_found = self._setup.search(self._searcher), True
             self._seed_margins = self._seed_margins if self._searched else margins
             self._has_competitors = True
 
@@ -168,7 +168,7 @@ class Loop:
         self._find_competitors()
         model, optimizer = previous.restore(self._seed), self._method.optimizer
         with progress(f"Iteration {number}", len(self._runner.corpus.keys)) as advance:
-            parametrization, state = self._system.parametrization, previous.optimizer_state
+            parametrization, state = self._setup.parametrization, previous.optimizer_state
             problem = HostProblem(
                 self._runner, self._method, parametrization, number, model, state, advance
             )
@@ -189,7 +189,7 @@ class Loop:
         metrics = {
             "objective": problem.objective_per_frame,
             "utterances": len(margins),
-            "skipped": self._system.num_skipped + len(problem.skipped),
+            "skipped": self._setup.num_skipped + len(problem.skipped),
             "support_tokens": problem.num_active,
             "margins": margin_summary(np.array(margins)),
         }
@@ -202,7 +202,7 @@ class Loop:
         """Finish an iteration. It counts as complete once its checkpoint exists."""
         number, hypotheses = previous.iteration + 1, None
         metrics = {"version": RECORD_VERSION, "iteration": number, **metrics}
-        drift = self._system.drift(self._searcher, model)
+        drift = self._setup.drift(self._searcher, model)
         if number and drift > self._method.settings.max_drift:
             self._searched, self._searcher, self._is_found = number, model, False
         if drift < math.inf:
@@ -216,7 +216,7 @@ class Loop:
             history=[*previous.history, metrics],
             dev_hypotheses=hypotheses,
         )
-        self._system.write(self._model_file(number), model)
+        self._setup.write(self._model_file(number), model)
         with blaming(f"storing the state of optimizer {self._method.optimizer.name}"):
             self._checkpoints.write(checkpoint)
         self._write_metrics(checkpoint)
@@ -243,12 +243,12 @@ class Loop:
                     chosen, hypotheses = seed, seed.dev_hypotheses
             chosen = dataclasses.replace(chosen, dev_hypotheses=hypotheses)
             rates = [*score(self._dev.references, seed.dev_hypotheses or {}, hypotheses or {})]
-        self._system.write(self._model_file("final"), chosen.restore(self._seed))
+        self._setup.write(self._model_file("final"), chosen.restore(self._seed))
         if not self._has_competitors:  # The report can do with stale ones.
             self._find_competitors()
         criterion, references = self._method.criterion, self._dev.references if self._dev else None
         found = diagnose(
-            self._system, self._runner, criterion, self._seed_margins, chosen, references
+            self._setup, self._runner, criterion, self._seed_margins, chosen, references
         )
         write_text(self._exp / "diagnostics.json", json.dumps(found))
         report(*([start.model.parent] if start else []), self._exp, out=self._exp / "report.html")

@@ -8,7 +8,7 @@ import numpy as np
 from kaldi_margin.base.errors import PluginError
 from kaldi_margin.base.skips import check_skips
 from kaldi_margin.base.types import Array
-from kaldi_margin.jobs.passes import Advance, Tally
+from kaldi_margin.jobs.passes import Advance, PassResult
 from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.models.gmm import Gmms, Moments, Statistics, unpack_moments
 from kaldi_margin.models.parameters import Parametrization, Part
@@ -71,7 +71,7 @@ class HostProblem(Problem):
             self._initial = self._run(SurveyPass, model, self._indices).findings
         self.num_utterances = len(self._indices)
 
-    def _run(self, kind: type[SpacePass], model: Any, indices: Array, **more: Any) -> Tally:
+    def _run(self, kind: type[SpacePass], model: Any, indices: Array, **more: Any) -> PassResult:
         fields: dict[str, Any] = {"given": self.fixed, "draw": self.iteration} | more
         work = kind(
             criterion=self._criterion, model=model, initial_model=self._initial_model, **fields
@@ -98,39 +98,39 @@ class HostProblem(Problem):
 
     def _evaluate(
         self, kind: type[ObjectivePass], model: Any, batch: Array | None
-    ) -> tuple[Tally, float, float]:
+    ) -> tuple[PassResult, float, float]:
         """With the frames that a batch of this size stands for, and its share of the pull."""
         batch = self._indices if batch is None else np.asarray(batch)
         summary, ml_weight = self._summary(model, batch), self._settings.ml_weight
-        tally = self._run(kind, model, batch, summary=summary, ml_weight=ml_weight)
+        result = self._run(kind, model, batch, summary=summary, ml_weight=ml_weight)
         share = len(batch) / max(self.num_utterances, 1)
         frames = max(share * float(self._lengths[self._indices].sum()), 1.0)
-        return tally, frames, share * self._settings.pull
+        return result, frames, share * self._settings.pull
 
     def _dense(self, model: Any, batch: Array | None) -> tuple[float, Array, float]:
         """The objective, its statistics, and its frames."""
-        tally, frames, pull = self._evaluate(ObjectivePass, model, batch)
-        prior = self._parametrization.pull(model, pull, tally.sums) if pull else 0.0
-        return self._conclude(tally, prior, tally.sums, frames, model), tally.sums, frames
+        result, frames, pull = self._evaluate(ObjectivePass, model, batch)
+        prior = self._parametrization.pull(model, pull, result.sums) if pull else 0.0
+        return self._conclude(result, prior, result.sums, frames, model), result.sums, frames
 
     def _conclude(
-        self, tally: Tally, prior: float, sums: Array, frames: float, model: Any
+        self, result: PassResult, prior: float, sums: Array, frames: float, model: Any
     ) -> float:
         if not np.isfinite(sums.sum()):
             raise PluginError(f"criterion {self._criterion.name} gave statistics with NaN")
-        objective = sum(share.objective for share in tally.findings.values())
+        objective = sum(share.objective for share in result.findings.values())
         objective += self._settings.acwt * prior
-        if not self._visited[batch := list(tally.findings)].any():
+        if not self._visited[batch := list(result.findings)].any():
             self._visited[batch] = True
-            self._note(tally, objective, frames, model)
+            self._note(result, objective, frames, model)
         return objective
 
-    def _note(self, tally: Tally, objective: float, frames: float, model: Any) -> None:
+    def _note(self, result: PassResult, objective: float, frames: float, model: Any) -> None:
         if not self.has_fixed_paths:
-            self.margins |= {index: share.margin for index, share in tally.findings.items()}
+            self.margins |= {index: share.margin for index, share in result.findings.items()}
             self.margins_are_initial &= model is self._initial_model
-        self.num_active += sum(share.is_active for share in tally.findings.values())
-        self.skipped |= tally.skipped
+        self.num_active += sum(share.is_active for share in result.findings.values())
+        self.skipped |= result.skipped
         self._objective += objective
         self._frames_seen += frames
         check_skips(self.skipped, len(self._lengths), "training", self._settings.max_skipped)
@@ -144,8 +144,8 @@ class HostProblem(Problem):
         return Statistics(objective, round(frames), *(unpack_moments(s, model.dim) for s in sums))
 
     def ml_statistics(self, model: Gmms) -> Moments:
-        tally = self._run(ReferencePass, model, np.arange(len(self._lengths)), given={}, draw=0)
-        return unpack_moments(tally.sums[0], model.dim)
+        result = self._run(ReferencePass, model, np.arange(len(self._lengths)), given={}, draw=0)
+        return unpack_moments(result.sums[0], model.dim)
 
     def gradient(self, point: Array, batch: Array | None = None) -> tuple[float, Array]:
         if not np.isfinite(point).all():
@@ -159,8 +159,8 @@ class HostProblem(Problem):
         if self._steps is None:
             return super().partial_gradient(point, batch)
         model = self._steps.model_at(point)
-        tally, frames, pull = self._evaluate(SparseObjectivePass, model, batch)
-        prior, gradient, part = self._steps.gradient(tally.sums, pull)
-        objective = self._conclude(tally, prior, gradient, frames, model)
+        result, frames, pull = self._evaluate(SparseObjectivePass, model, batch)
+        prior, gradient, part = self._steps.gradient(result.sums, pull)
+        objective = self._conclude(result, prior, gradient, frames, model)
         gradient *= self._settings.acwt / frames
         return objective / frames, gradient, part

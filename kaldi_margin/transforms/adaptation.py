@@ -14,7 +14,7 @@ from kaldi_margin.base.threads import thread_map
 from kaldi_margin.base.types import Array
 from kaldi_margin.data.features import Features
 from kaldi_margin.kaldi.model import read_model
-from kaldi_margin.models.gmm import AcousticModel
+from kaldi_margin.models.gmm import GmmHmm
 from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.transforms.fmllr import completed, estimate_fmllr, note_unadapted
@@ -32,8 +32,8 @@ def is_speaker_adapted(directory: Path) -> bool:
 
 def adapt(
     features: Features,
-    model: AcousticModel,
-    recognizer: Callable[[AcousticModel], Recognizer],
+    model: GmmHmm,
+    recognizer: Callable[[GmmHmm], Recognizer],
     *,
     silence: Sequence[int],
     silence_weight: float,
@@ -65,7 +65,7 @@ def adapt(
 
 def _estimate(
     features: Features,
-    model: AcousticModel,
+    model: GmmHmm,
     recognize: Recognizer,
     sharer: Scorer,
     weights: Array,

@@ -17,7 +17,7 @@ from kaldi_margin.base.files import replacing
 from kaldi_margin.base.progress import progress
 from kaldi_margin.base.records import read_record, write_record
 from kaldi_margin.jobs.corpus import Corpus
-from kaldi_margin.jobs.passes import Advance, Pass, Tally
+from kaldi_margin.jobs.passes import Advance, Pass, PassResult
 from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.plugin.criterion import Criterion, overrides
 from kaldi_margin.plugin.registry import blaming
@@ -37,10 +37,12 @@ class _SearchPass(Pass):
     model: Any
     directory: Path
 
-    def run(self, corpus: Corpus, indices: list[int], advance: Advance = lambda _: None) -> Tally:
+    def run(
+        self, corpus: Corpus, indices: list[int], advance: Advance = lambda _: None
+    ) -> PassResult:
         with replacing(self.directory / f"{indices[0]}.bin") as file:
             findings, skipped = self.visit_all(corpus, indices, (indices[0], file), advance)
-        return Tally(None, findings, skipped)
+        return PassResult(None, findings, skipped)
 
     def visit(self, corpus: Any, index: int, sums: Any) -> tuple[list[int], float]:
         (number, file), space = sums, corpus.searched(index, self.model)
@@ -84,12 +86,12 @@ class Competitors:
         shutil.rmtree(directory, ignore_errors=True)
         work = _SearchPass(criterion=criterion, model=model, directory=directory.absolute())
         with progress("Searching", len(runner.corpus.keys)) as advance:
-            tally = runner.run(work, None, advance)
+            result = runner.run(work, None, advance)
         table = np.zeros((len(runner.corpus.keys), _COLUMNS), np.int64)
-        for index, (row, _) in tally.findings.items():
+        for index, (row, _) in result.findings.items():
             table[index] = row
-        margins = np.array([margin for _, margin in tally.findings.values()])
-        content = {"fingerprint": fingerprint, "table": table, "skipped": tally.skipped}
+        margins = np.array([margin for _, margin in result.findings.values()])
+        content = {"fingerprint": fingerprint, "table": table, "skipped": result.skipped}
         write_record(directory / "index.npz", _KIND, _VERSION, content | {"margins": margins})
         log.info("Searched the graph, and kept %.1f MB of competitors", table[:, 2].sum() / 1e6)
         return cls(directory)

@@ -18,28 +18,34 @@ from kaldi_margin.models.parameters import Part
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.models.sparse import SparseSums
 from kaldi_margin.plugin.settings import Settings
-from kaldi_margin.training.cache import CacheAddress, Utterance
+from kaldi_margin.training.cache import CacheAddress, Example
 from kaldi_margin.training.corpus import FixedPaths, HostSpace, SpaceCorpus
 from kaldi_margin.words.competitors import Competitors
-from kaldi_margin.words.spaces import GraphSpace, KeptSpace, LatticeSpace, Rules, with_fixed_paths
+from kaldi_margin.words.spaces import (
+    GraphSpace,
+    KeptSpace,
+    LatticeSpace,
+    WordSpaceConfig,
+    with_fixed_paths,
+)
 
 
 class GmmCorpus(SpaceCorpus):
     def __init__(
         self,
-        rules: Rules,
+        config: WordSpaceConfig,
         keys: Sequence[str],
         lengths: Array,
-        load: Callable[[int], Utterance],
+        load: Callable[[int], Example],
         make_scorer: Callable[[Gmms], Scorer] = Scorer,
     ) -> None:
         self.keys, self.lengths, self.load = keys, lengths, load
-        self._rules = rules
+        self._config = config
         self._make_scorer, self._scorers = make_scorer, dict[Gmms, Scorer]()
         self._spare_sums: list[Array] = []
         self._lock = threading.Lock()
         self.competitors: Competitors | None = None
-        self.is_searched = rules.settings.competitors == "graph"
+        self.is_searched = config.settings.competitors == "graph"
 
     def _scorer(self, model: Gmms) -> Scorer:
         with self._lock:
@@ -63,7 +69,7 @@ class GmmCorpus(SpaceCorpus):
         fixed: FixedPaths | None = None,
         draw: int = 0,
     ) -> HostSpace:
-        utterance, settings = self.load(index), self._rules.settings
+        utterance, settings = self.load(index), self._config.settings
         scorer, initial_scorer = self._scorer(model), self._scorer(initial_model)
         if draw and (settings.jitter or settings.dropout):
             random = np.random.default_rng([settings.seed, draw, index])
@@ -73,7 +79,7 @@ class GmmCorpus(SpaceCorpus):
             scorer = scorer.thinned(random, settings.dropout)
         if fixed is not None:
             utterance = with_fixed_paths(utterance, fixed)
-        parts = self._rules, utterance, scorer, initial_scorer
+        parts = self._config, utterance, scorer, initial_scorer
         if utterance.lattice is not None:
             return LatticeSpace(*parts)
         if self.competitors is None:
@@ -81,7 +87,7 @@ class GmmCorpus(SpaceCorpus):
         return KeptSpace(*parts, self.competitors.load(index, utterance.key))
 
     def searched(self, index: int, model: Gmms) -> GraphSpace:
-        space = GraphSpace(self._rules, self.load(index), self._scorer(model), self._scorer(model))
+        space = GraphSpace(self._config, self.load(index), self._scorer(model), self._scorer(model))
         # What is kept must hold the paths that win with the bonus, and the near misses without it.
         space.bonus_share = 0.5
         return space
@@ -155,9 +161,9 @@ class GmmAddress:
     def __call__(self) -> GmmCorpus:
         cache, graph = self.cache(), self.graph
         transitions = read_model(self.model).transitions
-        rules = Rules(
+        config = WordSpaceConfig(
             transitions, self.silence, read_graph(graph) if graph else None, self.settings
         )
-        corpus = GmmCorpus(rules, cache.keys, cache.lengths, cache.load)
+        corpus = GmmCorpus(config, cache.keys, cache.lengths, cache.load)
         corpus.competitors = Competitors(self.competitors[0]) if self.competitors else None
         return corpus

@@ -23,7 +23,7 @@ from kaldi_margin.evaluation.edits import edit_distance
 from kaldi_margin.evaluation.errors import Transcripts
 from kaldi_margin.kaldi.graph import graph_file, read_graph
 from kaldi_margin.kaldi.lang import Symbols, check_same_symbols, check_vocabulary, composed
-from kaldi_margin.models.gmm import AcousticModel, Gmms
+from kaldi_margin.models.gmm import GmmHmm, Gmms
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.search.beam import Beams
@@ -65,7 +65,7 @@ class WordDevSet:
         graph: PathLike,
         transform_dir: PathLike | None,
         ali: Path,
-        seed: AcousticModel,
+        seed: GmmHmm,
         max_skipped: float,
         nj: int | None,
     ) -> None:

@@ -24,7 +24,7 @@ from kaldi_margin.plugin.options import Facts
 from kaldi_margin.search.dag import best_path, select_by_words
 from kaldi_margin.search.graph import Graph
 from kaldi_margin.search.lattice import Lattice, find_misfit
-from kaldi_margin.training.cache import Cache, Utterance
+from kaldi_margin.training.cache import Cache, Example
 
 log = logging.getLogger(__name__)
 
@@ -98,7 +98,7 @@ class WordExperiment(Experiment):
 
     def utterance(
         self, key: str, alignments: Alignments, lattice: Lattice | None, needs_graph_score: bool
-    ) -> Utterance:
+    ) -> Example:
         """Raises Skip if the utterance cannot be used."""
         strings, reasons = self.transcripts.strings, self.transcripts.skipped
         # Kaldi's criteria never look at the words, and an alignment of silence is a fine one.
@@ -121,7 +121,7 @@ class WordExperiment(Experiment):
                 cost = _cost_in_lattice(lattice, words)
             if math.isinf(cost) and needs_graph_score:
                 raise Skip(f"a reference that is neither in its lattice nor in {self.graph_file}")
-        return Utterance(key, features, words, alignment, 0 if math.isinf(cost) else cost, lattice)
+        return Example(key, features, words, alignment, 0 if math.isinf(cost) else cost, lattice)
 
     def prepare(
         self,
@@ -136,7 +136,7 @@ class WordExperiment(Experiment):
         alignments = Alignments(self.path, self.model.transitions, directory)
         _ = self.transcripts, self.graph  # Read here, not by each worker.
 
-        def make(key: str, lattice: Lattice | None) -> Utterance:
+        def make(key: str, lattice: Lattice | None) -> Example:
             return self.utterance(key, alignments, lattice, needs_graph_score)
 
         shares = [*map(self.lattices, self.lattice_files())] if use_lattices else None

@@ -36,7 +36,7 @@ from kaldi_margin.search.dag import (
 from kaldi_margin.search.graph import Graph
 from kaldi_margin.search.lattice import Lattice, Spans, make_lattice
 from kaldi_margin.search.strings import best_strings
-from kaldi_margin.training.cache import Utterance
+from kaldi_margin.training.cache import Example
 from kaldi_margin.training.corpus import FixedPaths, HostSpace
 
 EXACT_GRAPH_ARCS = 200
@@ -48,7 +48,7 @@ _KEPT_FLOOR = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Rules:
+class WordSpaceConfig:
     """All that stays the same while the Gaussians are trained."""
 
     transitions: TransitionModel
@@ -102,16 +102,16 @@ class _Scored(NamedTuple):
 
 class _GmmSpace(HostSpace):
     def __init__(
-        self, rules: Rules, utterance: Utterance, scorer: Scorer, initial_scorer: Scorer
+        self, config: WordSpaceConfig, utterance: Example, scorer: Scorer, initial_scorer: Scorer
     ) -> None:
         self.key, self.num_frames = utterance.key, len(utterance.features)
-        self.acwt, self.summary = rules.settings.acwt, {}
-        self._rules, self._utterance, self._pdf_of = rules, utterance, rules.transitions.pdf
+        self.acwt, self.summary = config.settings.acwt, {}
+        self._config, self._utterance, self._pdf_of = config, utterance, config.transitions.pdf
         self._scorer, self._initial_scorer = scorer, initial_scorer
         self._loglikes = scorer.loglikes(utterance.features)
         self._frames = np.arange(self.num_frames, dtype=np.int32)
         # Dropping frames hinges on whether a posterior is zero in single precision.
-        self._floor = 1e-45 if rules.settings.drop_frames else 1e-9
+        self._floor = 1e-45 if config.settings.drop_frames else 1e-9
         self._negligible = NEGLIGIBLE
         self._wrong: dict[Lattice, tuple[Dag, Array | slice]] = {}
 
@@ -185,10 +185,10 @@ class _GmmSpace(HostSpace):
         return self._spread(value, lattice, slopes)
 
     def frame_errors(self, unit: Unit = "phone", *, silence: bool = True) -> FrameGain:
-        return self._rules.comparison(self.reference().alignment, unit, False, silence)
+        return self._config.comparison(self.reference().alignment, unit, False, silence)
 
     def frame_matches(self, unit: Unit = "phone", *, silence: bool = True) -> FrameGain:
-        return self._rules.comparison(self.reference().alignment, unit, True, silence)
+        return self._config.comparison(self.reference().alignment, unit, True, silence)
 
     def pdf_gain(self, gains: Array) -> FrameGain:
         if gains.shape != (self.num_frames, self.model.num_pdfs):
@@ -196,9 +196,9 @@ class _GmmSpace(HostSpace):
         return FrameGain(np.array(gains, np.float64, order="C"), self._frames, self._pdf_of)
 
     def phones(self, path: Path) -> tuple[int, ...]:
-        transitions = self._rules.transitions
+        transitions = self._config.transitions
         tids = path.alignment[transitions.phone_starts(path.alignment)]
-        return tuple(transitions.phone[tids[~self._rules.is_silence[tids]]].tolist())
+        return tuple(transitions.phone[tids[~self._config.is_silence[tids]]].tolist())
 
     @property
     def model(self) -> Gmms:
@@ -224,7 +224,7 @@ class _GmmSpace(HostSpace):
         return Score(self.acwt * loglikes.sum(), ((1.0, posterior),))
 
     def accumulate(self, score: Score, sums: Array) -> None:
-        settings = self._rules.settings
+        settings = self._config.settings
         # A term that occurs many times, as the reference does, is visited once.
         merged: dict[tuple[int, bool], tuple[float, Posterior]] = {}
         keep_signs = settings.drop_frames or not settings.cancel
@@ -275,7 +275,7 @@ class LatticeSpace(_GmmSpace):
         return self.reference().value - self._best_wrong_arcs(self._paths(None))[0]
 
 
-def with_fixed_paths(utterance: Utterance, fixed: FixedPaths) -> Utterance:
+def with_fixed_paths(utterance: Example, fixed: FixedPaths) -> Example:
     """The utterance with a lattice of just these paths, the first of which is the reference."""
     alignments, costs = fixed["alignments"], fixed["graph_costs"]
     arcs, num_nodes = [], 2  # source, target, word, cost, frames
@@ -309,26 +309,26 @@ class GraphSpace(_GmmSpace):
 
     def _paths(self, bonus: FrameGain | None) -> _Scored:
         name: object = None
-        if bonus is not None and self._rules.beams.beam < math.inf:
+        if bonus is not None and self._config.beams.beam < math.inf:
             *arrays, scale = gain_arrays(bonus)
             name = (*map(id, arrays), scale)
         if name not in self._searches:  # The bonus is kept, so that its ids stay its own.
             scored = self._search(
-                self._rules.graph, self._rules.beams, bonus and self.bonus_share * bonus
+                self._config.graph, self._config.beams, bonus and self.bonus_share * bonus
             )
             self._searches[name] = (bonus, scored)
         return self._searches[name][1]
 
     @lazy
     def _alignments(self) -> _Scored:
-        assert self._rules.graph is not None
-        beams = self._rules.beams
+        assert self._config.graph is not None
+        beams = self._config.beams
         # This graph is small, and losing the transcript's best path would be costly.
         wide = Beams(4 * beams.beam, beams.lattice_beam)
         if beams is _KEPT_BEAMS:
             wide = _KEPT_REFERENCE_BEAMS
         return self._search(
-            self._rules.graph.restrict(self._utterance.words, self._rules.next_words), wide, None
+            self._config.graph.restrict(self._utterance.words, self._config.next_words), wide, None
         )
 
     @lazy
@@ -363,15 +363,15 @@ class KeptSpace(GraphSpace):
 
     def __init__(
         self,
-        rules: Rules,
-        utterance: Utterance,
+        config: WordSpaceConfig,
+        utterance: Example,
         scorer: Scorer,
         initial_scorer: Scorer,
         kept: tuple[Lattice, Lattice],
     ) -> None:
-        super().__init__(rules, utterance, scorer, initial_scorer)
+        super().__init__(config, utterance, scorer, initial_scorer)
         self._kept = kept
-        if rules.beams.beam < math.inf and not rules.settings.beam:  # Pruning is left to us.
+        if config.beams.beam < math.inf and not config.settings.beam:  # Pruning is left to us.
             self._floor, self._negligible = _KEPT_FLOOR, 10 * _KEPT_FLOOR
 
     def _rescore(self, lattice: Lattice) -> _Scored:

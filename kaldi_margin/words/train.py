@@ -17,7 +17,7 @@ from kaldi_margin.jobs.corpus import Corpus
 from kaldi_margin.jobs.runners import Runner, choose_runner
 from kaldi_margin.kaldi.model import read_model, write_model
 from kaldi_margin.keywords import TrainOptions
-from kaldi_margin.models.gmm import AcousticModel, Gmms, divergence
+from kaldi_margin.models.gmm import GmmHmm, Gmms, divergence
 from kaldi_margin.models.gmm_parameters import GmmParametrization
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.method import Method, choose_method, start_options
@@ -26,14 +26,14 @@ from kaldi_margin.plugin.registry import blaming, registry
 from kaldi_margin.plugin.settings import NO_START, Settings
 from kaldi_margin.training.cache import Cache, cache_directory
 from kaldi_margin.training.checkpoints import FREE_TO_CHANGE, Checkpoints, model_arrays
-from kaldi_margin.training.corpus import System
+from kaldi_margin.training.corpus import TrainingSetup
 from kaldi_margin.training.loop import Loop, Training, discard_iterations
 from kaldi_margin.training.selection import array_digest
 from kaldi_margin.words.competitors import Competitors
 from kaldi_margin.words.corpus import GmmAddress, GmmCorpus
 from kaldi_margin.words.dev import WordDevSet
 from kaldi_margin.words.experiment import WordExperiment
-from kaldi_margin.words.spaces import Rules
+from kaldi_margin.words.spaces import WordSpaceConfig
 
 log = logging.getLogger(__name__)
 
@@ -172,9 +172,9 @@ def train(
 
     with exclusive(exp), cache_directory(exp, cache_dir) as directory:
 
-        def loop(method: Method, seed: AcousticModel, place: Path) -> Loop:
-            system, runner = _prepare(experiment, method, seed, directory, make_runners[place], nj)
-            return Loop(system, method, runner, dev_set, place)
+        def loop(method: Method, seed: GmmHmm, place: Path) -> Loop:
+            setup, runner = _prepare(experiment, method, seed, directory, make_runners[place], nj)
+            return Loop(setup, method, runner, dev_set, place)
 
         start = None
         if (name := method.settings.start_from) != NO_START:
@@ -200,7 +200,7 @@ def _method(
     with blaming(f"criterion {method.criterion.name}"):
         margin = float(method.criterion.widest_margin())
     wish = f"Criterion {method.criterion.name} counts competitors up to {margin:g} behind"
-    beam = Rules(experiment.model.transitions, (), experiment.graph, settings).beams.beam
+    beam = WordSpaceConfig(experiment.model.transitions, (), experiment.graph, settings).beams.beam
     needed = margin + max(margin, _LEAST_SLACK) if margin else 0.0
     if margin and competitors == "lattice":
         log.warning("%s, but those that the lattices lack are missing", wish)
@@ -222,29 +222,29 @@ def _clear_for_start(exp: Path, method: Method, stage: int | None) -> None:
 def _prepare(
     experiment: WordExperiment,
     method: Method,
-    seed: AcousticModel,
+    seed: GmmHmm,
     directory: Path,
     make_runner: Callable[[Corpus], Runner],
     nj: int | None,
-) -> tuple[System, Runner]:
+) -> tuple[TrainingSetup, Runner]:
     """The utterances and their competitors are kept in `directory`."""
     settings, source = method.settings, experiment.features.data
     competitors = settings.competitors
     search_graph = experiment.graph if competitors != "lattice" else None
-    rules = Rules(seed.transitions, experiment.lang.silence, search_graph, settings)
+    config = WordSpaceConfig(seed.transitions, experiment.lang.silence, search_graph, settings)
     if search_graph:
-        log.info("The graph is searched with a beam of %g", rules.beams.beam)
+        log.info("The graph is searched with a beam of %g", config.beams.beam)
     needs_graph_score = method.criterion.needs_graph_score
     cache = experiment.prepare(directory, competitors == "lattice", needs_graph_score, nj)
     report_skips(cache.skipped, len(source.speakers), source.name, settings.max_skipped)
-    corpus = GmmCorpus(rules, cache.keys, cache.lengths, cache.load)
-    model_file, silence = experiment.model_file.absolute(), tuple(rules.silence)
+    corpus = GmmCorpus(config, cache.keys, cache.lengths, cache.load)
+    model_file, silence = experiment.model_file.absolute(), tuple(config.silence)
     graph_file = experiment.graph_file.absolute() if search_graph else None
     corpus.address = address = GmmAddress(cache.address, model_file, graph_file, silence, settings)
-    runner, system = make_runner(corpus), _system(experiment, seed, cache, settings)
+    runner, setup = make_runner(corpus), _setup(experiment, seed, cache, settings)
 
     def search(model: Gmms) -> list[float]:
-        inputs = system.inputs, method.criterion, settings.acwt, rules.beams
+        inputs = setup.inputs, method.criterion, settings.acwt, config.beams
         fingerprint, place = (
             array_digest(inputs, *model_arrays(model).values()),
             directory / "competitors",
@@ -255,20 +255,20 @@ def _prepare(
         return corpus.competitors.margins
 
     if competitors == "kept":
-        system = dataclasses.replace(system, search=search)
-    return system, runner
+        setup = dataclasses.replace(setup, search=search)
+    return setup, runner
 
 
-def _system(
-    experiment: WordExperiment, seed: AcousticModel, cache: Cache, settings: Settings
-) -> System:
+def _setup(
+    experiment: WordExperiment, seed: GmmHmm, cache: Cache, settings: Settings
+) -> TrainingSetup:
     def begin(exp: Path) -> None:
         experiment.features.describe_in(exp)
         mirror(experiment.path, exp, ["tree", "final.alimdl", "final.occs", "full.mat"])
         mirror(experiment.lang.path, exp, ["phones.txt"])
 
     silence = experiment.lang.silence
-    return System(
+    return TrainingSetup(
         parametrization=GmmParametrization(seed.gmms, settings.update, settings.unnormalized),
         inputs={
             "training data": cache.digest(),
@@ -295,7 +295,7 @@ def _options_of_first_release(exp: Path, method: Method, stage: int | None) -> d
     }
 
 
-def _seed(experiment: WordExperiment, init: PathLike | None) -> AcousticModel:
+def _seed(experiment: WordExperiment, init: PathLike | None) -> GmmHmm:
     if init is None:
         return experiment.model
     seed, aligner, name = read_model(init), experiment.model, experiment.model_file

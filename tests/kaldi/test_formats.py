@@ -30,7 +30,7 @@ from kaldi_margin.kaldi.tables import (
     write_archive,
 )
 from kaldi_margin.kaldi.tree import read_tree, write_tree
-from kaldi_margin.models.gmm import AcousticModel, Gmms
+from kaldi_margin.models.gmm import GmmHmm, Gmms
 from kaldi_margin.models.transitions import NO_PDF, HmmState, Topology, TransitionModel
 from kaldi_margin.search.dag import Dag
 from kaldi_margin.search.lattice import make_lattice
@@ -59,7 +59,7 @@ def random_model(random, two_classes):
     gmms = Gmms(
         offsets, random.random(shape[0]), random.normal(0, 9, shape), random.lognormal(0, 3, shape)
     )
-    return AcousticModel(TransitionModel(topology, np.array(states, np.int32)), gmms)
+    return GmmHmm(TransitionModel(topology, np.array(states, np.int32)), gmms)
 
 
 @given(seeds, st.booleans(), st.booleans())

@@ -17,7 +17,7 @@ from kaldi_margin.phones.estimation import Shape, estimate_phone_model, fit_mixt
 from kaldi_margin.phones.model import QuadraticScorer, Segments, Weights, bin_layout
 from kaldi_margin.phones.parameters import PhoneParametrization, num_weights, split_weights
 from kaldi_margin.phones.segmental import make_trellis
-from kaldi_margin.phones.space import PhoneCorpus, Rules
+from kaldi_margin.phones.space import PhoneCorpus, PhoneSpaceConfig
 from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.training.problem import HostProblem
 
@@ -49,9 +49,9 @@ class Case:
             shape, PHONES, ["sil"], list(self.labellings.values()), self.features.values(), 1
         )
 
-    def corpus(self, **rules):
+    def corpus(self, **config):
         short = dict(itertools.islice(self.labellings.items(), 3))
-        return PhoneCorpus(self.features, short, Rules(ACWT, **rules), np.float64)
+        return PhoneCorpus(self.features, short, PhoneSpaceConfig(ACWT, **config), np.float64)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -130,7 +130,9 @@ def test_a_model_with_more_labels_than_a_vector_holds():
     shape = Shape("smm", 1, 2, 2, "sum", "tdc", 2)
     model = estimate_phone_model(shape, names, names[:1], [path], [features], 1)
     right, few = Segments.tiling([2, 1], [16, 9]), features[:3]
-    space = PhoneCorpus({"u": few}, {"u": right}, Rules(1.0), np.float64).open(0, model, model)
+    space = PhoneCorpus({"u": few}, {"u": right}, PhoneSpaceConfig(1.0), np.float64).open(
+        0, model, model
+    )
     paths = [p for p in twins.labellings(model, 3) if p != ((2, 1), (16, 9))]
     scores = np.array([twins.labelling_score(model, few, *p) for p in paths])
     assert space.best_wrong().value == pytest.approx(scores.max())
@@ -172,13 +174,13 @@ GRADIENTS = [(shape, *pair, True, {}) for shape in SHAPES for pair in CRITERIA] 
 ]
 
 
-@pytest.mark.parametrize(("shape", "criterion", "options", "unnormalized", "rules"), GRADIENTS)
-def test_gradient(shape, criterion, options, unnormalized, rules):
+@pytest.mark.parametrize(("shape", "criterion", "options", "unnormalized", "config"), GRADIENTS)
+def test_gradient(shape, criterion, options, unnormalized, config):
     case = Case(SHAPES[shape])
     method = choose_method(
         criterion, "adam", {"acwt": ACWT, "ml_weight": 0, "pull": 0.01, **options}
     )
-    corpus = case.corpus(**({"convex": case.model} if "convex" in rules else rules))
+    corpus = case.corpus(**({"convex": case.model} if "convex" in config else config))
     seed = case.model.reweighted(*(weights := Weights(1.5, 0.5)))
     coordinates = PhoneParametrization(seed, "mvw", unnormalized, "ml", weights)
     assert_allclose(coordinates.decode(0 * coordinates._free).transitions, seed.transitions)

@@ -16,7 +16,7 @@ from kaldi_margin.plugin.method import Method
 from kaldi_margin.plugin.registry import registry
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.training.checkpoints import Checkpoints
-from kaldi_margin.training.corpus import System
+from kaldi_margin.training.corpus import TrainingSetup
 from kaldi_margin.training.loop import Loop
 from kaldi_margin.training.selection import array_digest, iterations_without_gain
 
@@ -71,7 +71,7 @@ def train(dev=None, stage=None, searches=None, offsets=OFFSETS, inputs=None, **o
         return [offset + searches[-1] - 0.25 for offset in offsets]
 
     kept = {"search": search, "drift": lambda old, new: (new.place - old.place).item()}
-    system = System(
+    setup = TrainingSetup(
         parametrization=Line(),
         inputs=inputs or {"data": "1"},
         num_skipped=10,
@@ -82,7 +82,7 @@ def train(dev=None, stage=None, searches=None, offsets=OFFSETS, inputs=None, **o
         **({} if searches is None else kept),
     )
     runner = LocalRunner(Utterances(offsets, settings), 1)
-    return Loop(system, Method(criterion, optimizer, settings), runner, dev, Path("exp")).run(stage)
+    return Loop(setup, Method(criterion, optimizer, settings), runner, dev, Path("exp")).run(stage)
 
 
 def models():

@@ -26,9 +26,9 @@ from kaldi_margin.data.sources import open_data
 from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.kaldi.model import read_model
 from kaldi_margin.kaldi.tree import read_tree
+from kaldi_margin.ml.experiment import MlExperiment, Resources
 from kaldi_margin.ml.passes import LdaPass, TreePass
 from kaldi_margin.ml.questions import cluster_phones
-from kaldi_margin.ml.stage import Resources, Stage
 from kaldi_margin.ml.tree_building import TreeBuilder
 from kaldi_margin.ml.tree_statistics import UNKNOWN, Context, log_likelihood
 from kaldi_margin.ml.viterbi import Schedule
@@ -41,9 +41,11 @@ KALDI, ALI = EXPECTED / "stages", Path("exp/tri3_ali")
 @pytest.fixture
 def em(tiny):
     features = Features("data/train", Pipeline.read(ALI))
-    stage = Stage(features, Lang("data/lang"), ALI, Path("out"), Resources(0, 2, None, None))
-    with stage.opened():
-        yield stage.start(Schedule(), read_model(ALI / "final.mdl"))
+    experiment = MlExperiment(
+        features, Lang("data/lang"), ALI, Path("out"), Resources(0, 2, None, None)
+    )
+    with experiment.opened():
+        yield experiment.start(Schedule(), read_model(ALI / "final.mdl"))
 
 
 def tree_statistics(em):

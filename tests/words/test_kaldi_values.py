@@ -21,7 +21,7 @@ from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.search.strings import best_strings
 from kaldi_margin.words.experiment import WordExperiment
-from kaldi_margin.words.spaces import LatticeSpace, Rules
+from kaldi_margin.words.spaces import LatticeSpace, WordSpaceConfig
 
 KEYS = ["f1-0", "f1-1", "f1-2"]
 
@@ -38,7 +38,7 @@ class Reference:
         }
 
     def space(self, key):
-        system = Rules(
+        system = WordSpaceConfig(
             self.experiment.model.transitions, self.experiment.lang.silence, None, Settings()
         )
         utterance = self.experiment.utterance(key, self.alignments, self.lattices[key], True)

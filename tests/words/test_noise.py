@@ -14,7 +14,7 @@ from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.testing.toy import ACWT, Toy
 from kaldi_margin.words.corpus import GmmCorpus
-from kaldi_margin.words.spaces import Rules
+from kaldi_margin.words.spaces import WordSpaceConfig
 
 TOY = Toy()
 # The variances' geometric means are 1, 4 and 100.
@@ -37,8 +37,8 @@ def scored(frames, index=0, draw=1, model=MODEL, **settings):
             return super().loglikes(features)
 
     utterance = TOY.utterances[0]._replace(features=np.full((frames, 3), FEATURE))
-    rules = Rules(TOY.transitions, [], None, Settings(**settings))
-    corpus = GmmCorpus(rules, [], None, lambda _: utterance, lambda gmms: Spy(gmms, np.float64))
+    config = WordSpaceConfig(TOY.transitions, [], None, Settings(**settings))
+    corpus = GmmCorpus(config, [], None, lambda _: utterance, lambda gmms: Spy(gmms, np.float64))
     corpus.open(index, model, MODEL, draw=draw)
     assert (utterance.features == FEATURE).all()
     return seen[0]

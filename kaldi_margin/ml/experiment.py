@@ -23,9 +23,9 @@ from kaldi_margin.kaldi.model import read_model, write_model
 from kaldi_margin.kaldi.tables import job_files, matrix_bytes
 from kaldi_margin.kaldi.tree import write_tree
 from kaldi_margin.ml.viterbi import Schedule, ViterbiEm
-from kaldi_margin.models.gmm import AcousticModel
+from kaldi_margin.models.gmm import GmmHmm
 from kaldi_margin.models.tree import Tree
-from kaldi_margin.training.cache import Cache, Utterance, cache_directory
+from kaldi_margin.training.cache import Cache, Example, cache_directory
 from kaldi_margin.training.checkpoints import Checkpoints
 from kaldi_margin.training.selection import array_digest
 from kaldi_margin.transforms.fmllr import note_unadapted
@@ -40,7 +40,7 @@ class Resources(NamedTuple):
     executor: Executor | None
 
 
-class Stage:
+class MlExperiment:
     """Use it within `opened`. `ali` has the alignments to start from, if there are any."""
 
     def __init__(
@@ -81,16 +81,16 @@ class Stage:
         transitions = self._ali and read_model(self._ali / "final.mdl").transitions
         alignments = self._ali and transitions and Alignments(self._ali, transitions, directory)
 
-        def prepare(key: str, _: object) -> Utterance:
+        def prepare(key: str, _: object) -> Example:
             words, normalized = self._strings[key], self.features.normalized(key)
             self.features.finish(key, normalized)  # It checks that the pipeline fits.
             size = len(normalized)
             alignment = alignments.get(key, size) if alignments else np.zeros(size, np.int32)
-            return Utterance(key, normalized, words, alignment, 0.0, None)
+            return Example(key, normalized, words, alignment, 0.0, None)
 
         return Cache.make(directory, fingerprint, self.features.data, prepare, self._resources.nj)
 
-    def start(self, schedule: Schedule, model: AcousticModel) -> ViterbiEm:
+    def start(self, schedule: Schedule, model: GmmHmm) -> ViterbiEm:
         cache, speakers = self._cache, self.features.data.speakers
         runner, by_index = self._make_runner(cache), [speakers[key] for key in cache.keys]
         em = ViterbiEm(runner, by_index, self.lang, schedule, model, self.features.pipeline)
