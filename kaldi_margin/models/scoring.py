@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 from kaldi_margin.base.jit import vector_kernel
 from kaldi_margin.base.types import LANES, Array
 from kaldi_margin.models.gmm import Gmms, expanded_width, unpack_moments
-from kaldi_margin.models.loglikes import Loglikes
+from kaldi_margin.models.gmm_loglikes import Loglikes
 from kaldi_margin.models.posterior import Posterior
 
 _LEAST_SHARE = 1e-6

@@ -13,7 +13,7 @@ import numpy as np
 
 from kaldi_margin.base.jit import kernel
 from kaldi_margin.base.types import LANES, Array
-from kaldi_margin.models.loglikes import Loglikes, fill
+from kaldi_margin.models.gmm_loglikes import Loglikes, fill
 from kaldi_margin.plugin.space import FrameGain, gain_arrays
 from kaldi_margin.search.dag import END, START, Dag
 from kaldi_margin.search.graph import Graph

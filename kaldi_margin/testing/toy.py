@@ -10,8 +10,8 @@ import numpy as np
 from kaldi_margin.base.types import Array
 from kaldi_margin.jobs.runners import LocalRunner
 from kaldi_margin.models.gmm import Gmms
+from kaldi_margin.models.gmm_loglikes import Loglikes
 from kaldi_margin.models.gmm_parameters import GmmParametrization
-from kaldi_margin.models.loglikes import Loglikes
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.models.transitions import NO_PDF, HmmState, Topology, TransitionModel
 from kaldi_margin.plugin.method import Method
