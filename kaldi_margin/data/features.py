@@ -20,15 +20,13 @@ from kaldi_margin.data.mfcc import (
 )
 from kaldi_margin.data.pipeline import Pipeline
 from kaldi_margin.data.sources import open_data
-from kaldi_margin.models.gmm import Gmms
+from kaldi_margin.models.acoustic import AcousticModel
 from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.plugin.options import flag, spell_apart
 
 log = logging.getLogger(__name__)
 
-_SAMPLE_UTTERANCES, _SAMPLE_FRAMES = 8, 200
-# A model's own data lies at a mean squared distance of about 1 from the nearest Gaussian.
-_MAX_DISTANCE, _MAX_SPREAD = 2.0, 4.0
+_SAMPLE_UTTERANCES = 8
 
 
 def raw_features(data: DataSet, key: str) -> Array:
@@ -70,7 +68,7 @@ class Features:
                 "%s: the features are not the model's, %s %s: %s", name, whose, config, text
             )
 
-    def check_fit(self, gmms: Gmms) -> None:
+    def check_fit(self, model: AcousticModel) -> None:
         """Say what is assumed about the features, and warn if they are unlikely under the model."""
         name, config = self.data.name, self.pipeline.mfcc_config
         if self.data.mfcc_options is not None and (config is None or is_guess(config)):
@@ -80,7 +78,7 @@ class Features:
         for key in keys[:: max(len(keys) // _SAMPLE_UTTERANCES, 1)]:
             with contextlib.suppress(Skip):
                 parts.append(self(key))
-        if parts and (cause := _why_unlikely(np.concatenate(parts), gmms)):
+        if parts and (cause := model.find_misfit(np.concatenate(parts))):
             log.warning(
                 "%s: the features do not fit the model: %s. Were they made with other options, or "
                 "are they of another kind?",
@@ -148,19 +146,3 @@ class Features:
             f"{self.data.name}: the features of {key} have dimension {raw.shape[1]}, which does "
             f"not fit: {cause}"
         )
-
-
-def _why_unlikely(frames: Array, gmms: Gmms) -> str | None:
-    weights = gmms.weights / gmms.weights.sum()
-    spread = weights @ (gmms.variances + (gmms.means - weights @ gmms.means) ** 2)
-    ratio = np.exp(np.abs(np.log(frames.var(axis=0) / spread + 1e-10)).mean())
-    sample, nearest = frames[:: max(len(frames) // _SAMPLE_FRAMES, 1)], np.inf
-    for at in range(0, len(weights), 4096):
-        means, precisions = gmms.means[at : at + 4096], 1 / gmms.variances[at : at + 4096]
-        squares = sample**2 @ precisions.T - 2 * sample @ (means * precisions).T
-        nearest = np.minimum(nearest, (squares + (means**2 * precisions).sum(axis=1)).min(axis=1))
-    if (distance := np.median(nearest) / gmms.dim) > _MAX_DISTANCE:
-        return f"they are far less likely than its own, {distance:.1f} variances from any Gaussian"
-    if ratio > _MAX_SPREAD and len(frames) > _SAMPLE_FRAMES:
-        return f"their variances differ from its own by a factor of {ratio:.1f}"
-    return None

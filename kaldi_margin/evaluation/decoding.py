@@ -26,6 +26,7 @@ from kaldi_margin.kaldi.lang import Symbols, check_same_symbols
 from kaldi_margin.kaldi.lattice import lattice_bytes
 from kaldi_margin.kaldi.model import read_model
 from kaldi_margin.kaldi.tables import job_archives, job_files, remove_jobs
+from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.options import Option
 from kaldi_margin.search.beam import Beams
 from kaldi_margin.transforms.adaptation import is_speaker_adapted
@@ -189,7 +190,7 @@ def decode(
     decoder = Decoder(hclg, acoustic_model, acwt, Beams(beam, lattice_beam, max_active))
     words = Symbols(graph.parent / "words.txt")
     features = Features(data, Pipeline.read(model.parent, transform_dir), acoustic_model.gmms.dim)
-    features.check_fit(acoustic_model.gmms)
+    features.check_fit(Scorer(acoustic_model.gmms))
     lm_weight = Option("lm_weights", float, low=1e-6)
     grid = [(lm_weight.parse(w), float(p)) for w in lm_weights for p in insertion_penalties]
 

@@ -19,6 +19,7 @@ from kaldi_margin.kaldi.tables import alignment_bytes, job_archives, remove_jobs
 from kaldi_margin.ml.aligner import Aligner
 from kaldi_margin.models.gmm import GmmHmm
 from kaldi_margin.models.posterior import Posterior
+from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.transforms.adaptation import Recognizer, adapt, is_speaker_adapted
 
 log = logging.getLogger(__name__)
@@ -143,7 +144,7 @@ def align(
     aligner = Aligner(
         compiler, experiment.model, experiment.lang.optional_silence, beam, boost_silence
     )
-    features.check_fit(experiment.model.gmms)
+    features.check_fit(Scorer(experiment.model.gmms))
     _ = experiment.lang.pronunciations  # Read here, not by each thread.
     if not transform_dir and is_speaker_adapted(experiment.path):
         adapt_by_aligning(experiment, beam, boost_silence, nj)

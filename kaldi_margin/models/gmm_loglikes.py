@@ -1,4 +1,4 @@
-"""One utterance's log-likelihoods, each computed when it is first needed.
+"""One utterance's log-likelihoods under a GMM, each computed when it is first needed.
 
 Most pdfs are never needed at most frames, and one that is needed tends to stay so for a while. So
 a pdf is scored on a block of LANES frames at once, a frame in each lane of a vector.
@@ -24,7 +24,7 @@ from kaldi_margin.base.simd import (
 from kaldi_margin.base.types import LANES, Array
 
 
-class Loglikes(NamedTuple):
+class GmmLoglikes(NamedTuple):
     """Pdf p at frame t is values[slots[t // LANES, p], t % LANES]. Slot 0 means not yet known."""
 
     num_frames: int
@@ -41,7 +41,7 @@ class Loglikes(NamedTuple):
     @staticmethod
     def unknown(
         features: Array, rows: Array, biases: Array, mixtures: Array, largest: int
-    ) -> "Loglikes":
+    ) -> "GmmLoglikes":
         blocks = _transposed(features, rows)
         slots = np.zeros((len(blocks), len(mixtures) - 1), np.uint32)
         # Memory that is never touched costs nothing.
@@ -49,13 +49,25 @@ class Loglikes(NamedTuple):
             np.empty((slots.size + 2, LANES), rows.dtype),
             np.empty((slots.size + 2, 2), np.uint32),
         )
+        values[0] = -np.inf
         used, scratch = np.ones(1, np.int64), np.empty((largest + 3, LANES), rows.dtype)
-        return Loglikes(
+        return GmmLoglikes(
             len(features), slots, values, cells, used, blocks, rows, biases, mixtures, scratch
         )
 
+    def prepare(self, frame: int, pdfs: Array) -> None:
+        slots, cells, block, end = self.slots, self.cells, np.uint32(frame // LANES), self.used[0]
+        for pdf in pdfs:
+            if slots[block, pdf] == 0:
+                slots[block, pdf], cells[end, 0], cells[end, 1] = end, block, pdf
+                end += 1
+        fill(self, end)
+
+    def at(self, frame: int, pdf: int) -> float:
+        block, lane = np.uint32(frame) // np.uint32(LANES), np.uint32(frame) % np.uint32(LANES)
+        return self.values[self.slots[block, np.uint32(pdf)], lane]
+
     def spans(self, starts: Array, offsets: Array, tids: Array, pdf_of: Array) -> Array:
-        """The log-likelihood of each run of transition-ids."""
         return _sum_spans(self, starts, offsets, tids, pdf_of)
 
 
@@ -76,7 +88,7 @@ def _transposed(features: Array, rows: Array) -> Array:
 
 
 @kernel
-def fill(loglikes: Loglikes, end: int) -> None:
+def fill(loglikes: GmmLoglikes, end: int) -> None:
     """Compute the slots that have been given out since the last call, up to `end`."""
     _, _, values, cells, used, blocks, rows, biases, mixtures, scratch = loglikes
     dim, width = blocks.shape[1] // 2, rows.shape[1]
@@ -121,7 +133,7 @@ def fill(loglikes: Loglikes, end: int) -> None:
 
 @kernel
 def _sum_spans(
-    loglikes: Loglikes, starts: Array, offsets: Array, tids: Array, pdf_of: Array
+    loglikes: GmmLoglikes, starts: Array, offsets: Array, tids: Array, pdf_of: Array
 ) -> Array:
     # starts [runs]; offsets [runs + 1] into tids; pdf_of [transition-ids + 1]
     slots, cells, end = loglikes.slots, loglikes.cells, loglikes.used[0]

@@ -6,14 +6,16 @@ The innermost loops have unsigned indices, which numba need not check for wrappi
 """
 
 import copy
+from dataclasses import InitVar, dataclass
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from kaldi_margin.base.jit import vector_kernel
 from kaldi_margin.base.types import LANES, Array
+from kaldi_margin.models.acoustic import find_spread_misfit
 from kaldi_margin.models.gmm import Gmms, expanded_width, unpack_moments
-from kaldi_margin.models.gmm_loglikes import Loglikes
+from kaldi_margin.models.gmm_loglikes import GmmLoglikes
 from kaldi_margin.models.posterior import Posterior
 
 _LEAST_SHARE = 1e-6
@@ -21,8 +23,20 @@ _DROPPED = -1e4
 _NEGLIGIBLE = -30.0  # A Gaussian this far below the best of its mixture adds nothing.
 
 
+_SAMPLE_FRAMES = 200  # that are compared with every Gaussian
+# A model's own data lies at a mean squared distance of about 1 from the nearest Gaussian.
+_MAX_DISTANCE = 2.0
+
+
+@dataclass(eq=False)
 class Scorer:
-    def __init__(self, gmms: Gmms, dtype: DTypeLike = np.float32) -> None:
+    """Mixtures as an acoustic model."""
+
+    gmms: Gmms
+    dtype: InitVar[DTypeLike] = np.float32
+
+    def __post_init__(self, dtype: DTypeLike) -> None:
+        gmms = self.gmms
         rows = np.zeros((len(gmms.weights), expanded_width(gmms.dim)), dtype)
         # A tuple's length is part of its type, so kernels are compiled for this very width.
         self._lanes = (0,) * (rows.shape[1] // LANES)
@@ -30,6 +44,30 @@ class Scorer:
         self._largest = int(np.diff(gmms.offsets).max())
         self._biases = np.zeros(len(rows), dtype)  # added to each Gaussian's score
         self.revise(gmms, np.arange(len(rows)))
+
+    @property
+    def num_pdfs(self) -> int:
+        return self.gmms.num_pdfs
+
+    @property
+    def dim(self) -> int:
+        return self.gmms.dim
+
+    def find_misfit(self, features: Array) -> str | None:
+        gmms = self.gmms
+        sample, nearest = features[:: max(len(features) // _SAMPLE_FRAMES, 1)], np.inf
+        for at in range(0, len(gmms.weights), 4096):
+            means, precisions = gmms.means[at : at + 4096], 1 / gmms.variances[at : at + 4096]
+            squares = sample**2 @ precisions.T - 2 * sample @ (means * precisions).T
+            squares += (means**2 * precisions).sum(axis=1)
+            nearest = np.minimum(nearest, squares.min(axis=1))
+        if (distance := np.median(nearest) / gmms.dim) > _MAX_DISTANCE:
+            return (
+                f"they are far less likely than its own, {distance:.1f} variances from any Gaussian"
+            )
+        weights = gmms.weights / gmms.weights.sum()
+        spread = weights @ (gmms.variances + (gmms.means - weights @ gmms.means) ** 2)
+        return find_spread_misfit(features, spread)
 
     def revise(self, gmms: Gmms, gaussians: Array) -> None:
         """Become the scorer of a model that differs only in these Gaussians."""
@@ -44,8 +82,8 @@ class Scorer:
         thinned._biases = _drop(draws, self._offsets, dropout).astype(self._rows.dtype, copy=False)
         return thinned
 
-    def loglikes(self, features: Array) -> Loglikes:
-        return Loglikes.unknown(features, self._rows, self._biases, self._offsets, self._largest)
+    def loglikes(self, features: Array) -> GmmLoglikes:
+        return GmmLoglikes.unknown(features, self._rows, self._biases, self._offsets, self._largest)
 
     def expand(self, features: Array) -> Array:
         """[frames, dim] to [frames, width]."""

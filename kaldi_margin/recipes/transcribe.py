@@ -27,6 +27,7 @@ from kaldi_margin.evaluation.decoder import Decoder, adapt_by_decoding
 from kaldi_margin.kaldi.graph import read_graph
 from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.kaldi.model import read_model
+from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.search.beam import Beams
 from kaldi_margin.transforms.adaptation import is_speaker_adapted
@@ -167,7 +168,7 @@ def transcribe(
         mfcc_options=mfcc.options,
     )
     features = Features(data, Pipeline.read(final), model.gmms.dim)
-    features.check_fit(model.gmms)
+    features.check_fit(Scorer(model.gmms))
     if is_speaker_adapted(final):
         adapt_by_decoding(features, model, graph, graph_dir, nj)
     acwt, shift = 1 / _read_lm_weight(exp), features.frame_shift

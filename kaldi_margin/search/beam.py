@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_margin.base.jit import kernel
-from kaldi_margin.base.types import LANES, Array
-from kaldi_margin.models.gmm_loglikes import Loglikes, fill
+from kaldi_margin.base.types import Array
+from kaldi_margin.models.acoustic import Loglikes
 from kaldi_margin.plugin.space import FrameGain, gain_arrays
 from kaldi_margin.search.dag import END, START, Dag
 from kaldi_margin.search.graph import Graph
@@ -59,7 +59,7 @@ class _Workspace(NamedTuple):
     newest: Array  # [levels]; with `older`, it lists tokens by the level of their state
     older: Array  # [a frame's tokens]
     beta: Array  # like node_of
-    steps: Array  # [graph arcs, 2] uint32: the arcs that a frame's tokens may take, and their slots
+    steps: Array  # [2, graph arcs] uint32: the arcs that a frame's tokens may take, and their pdfs
     scores: Array  # [graph arcs], by step
 
     @staticmethod
@@ -73,7 +73,7 @@ class _Workspace(NamedTuple):
             newest=np.full(states, -1, np.int32),
             older=np.empty(states, np.int32),
             beta=np.empty((2, states)),
-            steps=np.empty((arcs, 2), np.uint32),
+            steps=np.empty((2, arcs), np.uint32),
             scores=np.empty(arcs),
         )
 
@@ -205,7 +205,7 @@ def _forward(
     start, final_costs, first, first_epsilon, _, targets, tids, _, costs = graph
     states, alpha, _, token_of, _, _, _, _, steps, scores = work
     (table, rows, columns, scale), (usual_beam, min_active, max_active) = bonus, pruning
-    num_frames, slots, cells, values = loglikes[0], loglikes.slots, loglikes.cells, loglikes.values
+    num_frames, arcs, pdfs = loglikes.num_frames, steps[0], steps[1]
     bounds, gains = np.full(num_frames + 2, -1), np.zeros((num_frames + 1, 2))
     states[0], alpha[0], token_of[start], bounds[0] = start, 0, 0, 0
     size, best, beam = 1, 0.0, np.inf if min_active else usual_beam
@@ -230,8 +230,7 @@ def _forward(
             break
 
         # List the steps, and score their pdfs together.
-        block, lane, count, used = np.uint32(t // LANES), np.uint32(t % LANES), 0, loglikes.used[0]
-        hopeless = -np.inf
+        count, hopeless = 0, -np.inf
         if end > begin:
             leader = begin + alpha[begin:end].argmax()
             for arc in range(first[states[leader]], first_epsilon[states[leader]]):
@@ -241,18 +240,14 @@ def _forward(
             for arc in range(np.uint32(first[state]), np.uint32(first_epsilon[state])):
                 if before - costs[arc] < hopeless:
                     continue
-                pdf = np.uint32(pdf_of[np.uint32(tids[arc])])
-                if slots[block, pdf] == 0:
-                    slots[block, pdf], cells[used, 0], cells[used, 1] = used, block, pdf
-                    used += 1
                 step = np.uint32(count)
-                steps[step, 0], steps[step, 1], scores[step] = arc, slots[block, pdf], before
+                arcs[step], pdfs[step], scores[step] = arc, pdf_of[np.uint32(tids[arc])], before
                 count += 1
-        fill(loglikes, used)
+        loglikes.prepare(t, pdfs[:count])
         best = gain = -np.inf
         for at in range(np.uint32(count)):
-            arc = steps[at, 0]
-            score = acwt * values[steps[at, 1], lane] - costs[arc]
+            arc = arcs[at]
+            score = acwt * loglikes.at(t, pdfs[at]) - costs[arc]
             if scale != 0:
                 score += scale * table[np.uint32(rows[t]), np.uint32(columns[np.uint32(tids[arc])])]
             gain = score if score > gain else gain
@@ -260,10 +255,10 @@ def _forward(
             best = score if score > best else best
         gains[t, 1], kept = gain, 0
         for at in range(np.uint32(count)):  # This loop has no branch to mispredict.
-            steps[np.uint32(kept), 0], scores[np.uint32(kept)] = steps[at, 0], scores[at]
+            arcs[np.uint32(kept)], scores[np.uint32(kept)] = arcs[at], scores[at]
             kept += scores[at] > best - beam
         for at in range(np.uint32(kept)):
-            target = np.uint32(targets[steps[at, 0]])
+            target = np.uint32(targets[arcs[at]])
             is_new = token_of[target] < 0
             alpha[np.uint32(size)] = -np.inf
             token = np.uint32(size if is_new else token_of[target])
@@ -292,8 +287,7 @@ def _backward(
     _, final_costs, first, first_epsilon, levels, targets, tids, _, costs = graph
     states, alpha, links, _, node_of, newest, older, beta, _, _ = work
     (table, rows, columns, scale), (bounds, gains), (end_anywhere, beam) = bonus, forward, ending
-    num_frames, slots, values = loglikes.num_frames, loglikes.slots, loglikes.values
-    threshold = -np.inf
+    num_frames, threshold = loglikes.num_frames, -np.inf
     for i in range(bounds[num_frames], bounds[num_frames + 1]):
         threshold = max(threshold, alpha[i] - (0 if end_anywhere else final_costs[states[i]]))
     threshold -= beam + 1e-6
@@ -333,7 +327,7 @@ def _backward(
                         continue
                     score, tid = beta[side, targets[arc]] - costs[arc], tids[arc]
                     if tid != 0:
-                        score += acwt * values[slots[t // LANES, pdf_of[tid]], t % LANES]
+                        score += acwt * loglikes.at(t, pdf_of[tid])
                         score += scale * table[rows[t], columns[tid]] if scale != 0 else 0.0
                 if not alpha[token] + score > threshold:
                     continue
@@ -364,11 +358,11 @@ def _unpack(
 ) -> tuple[Array, Array, Array, Array, Array, Array, Array, Array]:
     # links [links, 4] from _backward
     _, final_costs, _, _, _, _, tids, words, costs = graph
-    size, slots, values = len(links), loglikes.slots, loglikes.values
+    size = len(links)
     sources, targets = np.empty(size, np.int32), np.empty(size, np.int32)
     starts, labels = np.empty(size, np.int32), np.empty(size, np.int32)
     outputs, offsets = np.zeros(size, np.int32), np.zeros(size + 1, np.int32)
-    graph_costs, acoustic_costs = np.zeros(size, np.float32), np.zeros(size, values.dtype)
+    graph_costs, acoustic_costs = np.zeros(size, np.float32), np.zeros(size, loglikes.values.dtype)
     emitted = 0
     for i in range(size):
         link = size - 1 - i
@@ -382,7 +376,7 @@ def _unpack(
             outputs[i], graph_costs[i] = words[arc], costs[arc]
             if tids[arc] != 0:
                 labels[emitted] = tids[arc]
-                acoustic_costs[i] = -values[slots[t // LANES, pdf_of[tids[arc]]], t % LANES]
+                acoustic_costs[i] = -loglikes.at(t, pdf_of[tids[arc]])
                 emitted += 1
         elif final_costs[-1 - arc] < np.inf:
             graph_costs[i] = final_costs[-1 - arc]

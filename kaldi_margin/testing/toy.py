@@ -9,9 +9,10 @@ import numpy as np
 
 from kaldi_margin.base.types import Array
 from kaldi_margin.jobs.runners import LocalRunner
+from kaldi_margin.models.acoustic import Loglikes
 from kaldi_margin.models.gmm import Gmms
-from kaldi_margin.models.gmm_loglikes import Loglikes
 from kaldi_margin.models.gmm_parameters import GmmParametrization
+from kaldi_margin.models.matrix_loglikes import MatrixLoglikes
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.models.transitions import NO_PDF, HmmState, Topology, TransitionModel
 from kaldi_margin.plugin.method import Method
@@ -74,7 +75,8 @@ class Toy:
     def _utterance(self, number: int) -> Example:
         random, model, pdf_of = self._random, self.model, self.transitions.pdf
         words = np.array([(1,), (2,), (3,), (1, 2), (2, 3), (2, 2)][number % 6], np.int32)
-        spoken = self._best_alignment(words, known(random.normal(0, 3, (_FRAMES, model.num_pdfs))))
+        scores = MatrixLoglikes.of(random.normal(0, 3, (_FRAMES, model.num_pdfs)))
+        spoken = self._best_alignment(words, scores)
         features = model.means[model.offsets[pdf_of[spoken]]]
         features = features + random.normal(0, 0.4 + number / _UTTERANCES, features.shape)
         loglikes = Scorer(model, np.float64).loglikes(features)
@@ -126,10 +128,3 @@ def _transitions() -> TransitionModel:
     ]
     states = [(phone, state, pdf, pdf) for pdf, (phone, state) in enumerate(places)]
     return TransitionModel(topology, np.array(states, np.int32))
-
-
-def known(matrix: Array) -> Loglikes:
-    """Log-likelihoods that are given as [frames, pdfs]. Pdf p just copies dimension p."""
-    size = matrix.shape[1]
-    rows, mixtures = np.eye(size, 2 * size + 1, 1), np.arange(size + 1, dtype=np.int32)
-    return Loglikes.unknown(matrix, rows, np.zeros(size), mixtures, 1)

@@ -18,6 +18,7 @@ from kaldi_margin.graphs.grammar import unigram
 from kaldi_margin.kaldi.lattice import lattice_bytes
 from kaldi_margin.kaldi.tables import job_archives, remove_jobs
 from kaldi_margin.ml.alignment import adapt_by_aligning
+from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.options import Option
 from kaldi_margin.search.beam import Beams
 from kaldi_margin.transforms.adaptation import is_speaker_adapted
@@ -109,7 +110,7 @@ def make_denlats(
 
     with exclusive(denlats):
         if lattices:
-            experiment.features.check_fit(experiment.model.gmms)
+            experiment.features.check_fit(Scorer(experiment.model.gmms))
             if not transform_dir and is_speaker_adapted(experiment.path):
                 _adapt(experiment, nj)
                 features = experiment.features

@@ -76,7 +76,7 @@ class WordDevSet:
         data = open_data(source, mfcc_config_of(ali))
         transform_dir = transform_dir or find_transforms(data, ali, graph, "--dev-transform-dir")
         features = Features(data, Pipeline.read(ali, transform_dir), seed.gmms.dim)
-        features.check_fit(seed.gmms)
+        features.check_fit(Scorer(seed.gmms))
         references = data.references
         if not any(references.values()):
             raise InputError(f"{data.name}: a dev set needs transcripts")

@@ -19,6 +19,7 @@ from kaldi_margin.kaldi.model import read_model, write_model
 from kaldi_margin.keywords import TrainOptions
 from kaldi_margin.models.gmm import GmmHmm, Gmms, divergence
 from kaldi_margin.models.gmm_parameters import GmmParametrization
+from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.method import Method, choose_method, start_options
 from kaldi_margin.plugin.optimizer import Optimizer
@@ -168,7 +169,7 @@ def train(
     if graph is not None:
         limit = method.settings.max_skipped
         dev_set = WordDevSet(dev, graph, dev_transform_dir, experiment.path, seed, limit, nj)
-    experiment.features.check_fit(seed.gmms)
+    experiment.features.check_fit(Scorer(seed.gmms))
 
     with exclusive(exp), cache_directory(exp, cache_dir) as directory:
 

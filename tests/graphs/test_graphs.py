@@ -14,9 +14,9 @@ from kaldi_margin.kaldi.graph import read_graph
 from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.kaldi.lattice import read_lattice
 from kaldi_margin.kaldi.tables import read_table
+from kaldi_margin.models.matrix_loglikes import MatrixLoglikes
 from kaldi_margin.search.beam import Beams, search
 from kaldi_margin.search.dag import posteriors
-from kaldi_margin.testing.toy import known
 
 
 def test_lexicon_transducer_spells_each_pronunciation_with_optional_silence(tmp_path):
@@ -57,7 +57,10 @@ def test_a_transcript_graph_has_the_paths_of_kaldis_decoding_graph(system, tiny)
     ours = experiment.transcript_compiler(words, experiment.model.transitions.costs(0.1))
     theirs = read_graph(f"exp/{system}/graph/HCLG.fst").restrict(words)
     transitions, gmms = experiment.model
-    loglikes, found = known(np.random.default_rng(0).normal(size=(25, gmms.num_pdfs))), []
+    loglikes, found = (
+        MatrixLoglikes.of(np.random.default_rng(0).normal(size=(25, gmms.num_pdfs))),
+        [],
+    )
     for graph in (ours, theirs):
         lattice = search(graph, loglikes, transitions.pdf, 1.0, Beams())
         frames, tids, weights = lattice.spans.posterior(

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 import twins
 from helpers import all_pdfs
 from kaldi_margin.models.gmm import Gmms, unpack_moments
+from kaldi_margin.models.matrix_loglikes import MatrixLoglikes
 from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.space import FrameGain
@@ -21,7 +22,6 @@ from kaldi_margin.search.dag import Dag, best_path, expectation, posteriors, sel
 from kaldi_margin.search.graph import make_graph
 from kaldi_margin.search.packing import pack, unpack
 from kaldi_margin.search.strings import best_strings, determinize
-from kaldi_margin.testing.toy import known
 
 ACWT, FRAMES = 0.5, 4
 PDF_OF = np.array([0, 0, 1, 2, 1], np.int32)
@@ -57,7 +57,7 @@ class Case:
         )
 
     def search(self, beams, bonus=None):
-        return search(self.graph, known(self.loglikes), PDF_OF, ACWT, beams, bonus)
+        return search(self.graph, MatrixLoglikes.of(self.loglikes), PDF_OF, ACWT, beams, bonus)
 
     def assert_posterior(self, arc_weights, walk_weights):
         difference = Counter()
@@ -151,10 +151,10 @@ def test_a_wider_beam_is_tried_when_no_final_state_is_reached():
     graph = make_graph(0, np.array([np.inf, np.inf, 0]), sources, targets, tids, words, np.zeros(4))
     loglikes = np.tile([0.0, -2.0, 0.0], (5, 1))
     for scale in (1, 100):
-        lattice = search(graph, known(scale * loglikes), PDF_OF, 1.0, Beams(1.0, 1.0))
+        lattice = search(graph, MatrixLoglikes.of(scale * loglikes), PDF_OF, 1.0, Beams(1.0, 1.0))
         assert lattice.best_words([(1.0, 0.0)]) == [(2,)]
     dead_end = graph._replace(final_costs=np.full(3, np.inf, np.float32))
-    assert search(dead_end, known(loglikes), PDF_OF, 1.0, Beams(1.0, 1.0)) is None
+    assert search(dead_end, MatrixLoglikes.of(loglikes), PDF_OF, 1.0, Beams(1.0, 1.0)) is None
 
 
 def parallel_words(tids, costs):
@@ -169,13 +169,17 @@ def parallel_words(tids, costs):
 def test_the_beam_widens_to_keep_enough_tokens(min_active, word):
     graph = parallel_words([1, 2, 1], [0, 0, 50])
     loglikes = np.array([[0.0, -5, 0], [0, 0, 0], [0, 0, 0], [-9, 0, 0]])
-    lattice = search(graph, known(loglikes), PDF_OF, 1.0, Beams(1.0, 1.0, min_active=min_active))
+    lattice = search(
+        graph, MatrixLoglikes.of(loglikes), PDF_OF, 1.0, Beams(1.0, 1.0, min_active=min_active)
+    )
     assert lattice.best_words([(1.0, 0.0)]) == [(word,)]
 
 
 def test_the_beam_narrows_to_keep_few_tokens():
     graph = parallel_words([1] * 50, np.arange(50) / 10)
-    lattice = search(graph, known(np.zeros((3, 3))), PDF_OF, 1.0, Beams(20.0, 20.0, max_active=10))
+    lattice = search(
+        graph, MatrixLoglikes.of(np.zeros((3, 3))), PDF_OF, 1.0, Beams(20.0, 20.0, max_active=10)
+    )
     assert set(range(1, 10)) <= set(lattice.words.tolist()) <= set(range(13))
 
 
@@ -219,3 +223,15 @@ def test_packing_keeps_all_but_the_acoustic_costs(seed, gap):
     for ours, theirs in zip((*copy.dag, *copy.spans), (*lattice.dag, *lattice.spans), strict=True):
         assert np.array_equal(ours, theirs)
     assert twins.lattice_walks(copy) == twins.lattice_walks(lattice)
+
+
+@given(seeds)
+def test_a_row_of_scores_may_serve_several_frames(seed):
+    case = Case(seed)
+    rows = np.sort(case.random.integers(2, size=FRAMES))
+    shared, repeated = MatrixLoglikes.of(case.loglikes, rows), case.loglikes[rows]
+    lattice = search(case.graph, shared, PDF_OF, ACWT, Beams())
+    scores = [twins.walk_score(walk, repeated, PDF_OF, ACWT) for walk in case.walks]
+    total = posteriors(lattice.dag, lattice.scores(ACWT))[0]
+    assert_allclose(total, np.logaddexp.reduce(scores), atol=1e-5)
+    assert_allclose(shared.spans(*lattice.spans, PDF_OF), -lattice.acoustic_costs)
