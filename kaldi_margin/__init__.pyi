@@ -1,3 +1,5 @@
+from .alignment.forced import Alignment as Alignment
+from .alignment.forced import align as align
 from .base.errors import Error as Error
 from .base.errors import InputError as InputError
 from .base.errors import PluginError as PluginError
@@ -12,8 +14,6 @@ from .evaluation.errors import score as score
 from .evaluation.report import report as report
 from .graphs.compiler import mkgraph as mkgraph
 from .graphs.lang import prepare_lang as prepare_lang
-from .ml.alignment import Alignment as Alignment
-from .ml.alignment import align as align
 from .ml.monophones import train_ml as train_ml
 from .ml.triphones import train_deltas as train_deltas
 from .ml.triphones import train_lda_mllt as train_lda_mllt

@@ -1,1 +1,1 @@
-"""Maximum-likelihood training, and forced alignment."""
+"""Maximum-likelihood training of GMM-HMMs, and the building of their decision trees."""

@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
+from kaldi_margin.alignment.aligner import Aligner
 from kaldi_margin.base.types import Array
 from kaldi_margin.data.pipeline import Pipeline
 from kaldi_margin.jobs.passes import Pass
-from kaldi_margin.ml.aligner import Aligner
 from kaldi_margin.ml.tree_statistics import Context
 from kaldi_margin.models.gmm import GmmHmm
 from kaldi_margin.models.posterior import Posterior

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from kaldi_margin.alignment.aligner import Aligner
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.progress import progress
 from kaldi_margin.base.types import Array
@@ -21,7 +22,6 @@ from kaldi_margin.graphs.transcripts import TranscriptCompiler
 from kaldi_margin.jobs.passes import PassResult
 from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.kaldi.lang import Lang
-from kaldi_margin.ml.aligner import Aligner
 from kaldi_margin.ml.estimation import estimate_gmms, estimate_transitions, split_gmms
 from kaldi_margin.ml.passes import AlignedPass, FmllrPass, GmmPass, MlltPass, UnadaptedPass
 from kaldi_margin.models.gmm import GmmHmm, Gmms, unpack_moments

@@ -1,1 +1,1 @@
-"""Transition models, decision trees, Gaussian mixtures and the phone models."""
+"""Acoustic models and their parts: transitions, trees, mixtures, scores and posteriors."""

@@ -9,9 +9,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from kaldi_margin.alignment.forced import align
 from kaldi_margin.base.text import read_keyed
 from kaldi_margin.data.sources import open_data
-from kaldi_margin.ml.alignment import align
 from kaldi_margin.ml.monophones import train_ml
 from kaldi_margin.ml.triphones import train_deltas, train_lda_mllt, train_sat
 from kaldi_margin.recipes.stages import Stages, files_in

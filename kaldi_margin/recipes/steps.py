@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from kaldi_margin.alignment.forced import align
 from kaldi_margin.base.files import mirror
 from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.base.types import PathLike
@@ -20,7 +21,6 @@ from kaldi_margin.graphs.dictionary import read_dictionary
 from kaldi_margin.graphs.lang import prepare_lang
 from kaldi_margin.graphs.pronunciations import reestimate_lexicon
 from kaldi_margin.kaldi.lang import composed
-from kaldi_margin.ml.alignment import align
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.method import Method
 from kaldi_margin.plugin.optimizer import Optimizer

@@ -1,1 +1,1 @@
-"""Hypothesis spaces, statistics, the training loop, checkpoints and executors."""
+"""The training loop with its checkpoints and selection on dev, for any kind of model."""

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from kaldi_margin.alignment.forced import adapt_by_aligning
 from kaldi_margin.base.files import exclusive, mirror
 from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.types import PathLike
@@ -17,7 +18,6 @@ from kaldi_margin.graphs.fst import read_fst
 from kaldi_margin.graphs.grammar import unigram
 from kaldi_margin.kaldi.lattice import lattice_bytes
 from kaldi_margin.kaldi.tables import job_archives, remove_jobs
-from kaldi_margin.ml.alignment import adapt_by_aligning
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.options import Option
 from kaldi_margin.search.beam import Beams

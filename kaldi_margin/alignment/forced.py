@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from kaldi_margin.alignment.aligner import Aligner
 from kaldi_margin.base.files import exclusive, mirror
 from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.types import Array, PathLike
@@ -16,7 +17,6 @@ from kaldi_margin.data.times import timed_labels
 from kaldi_margin.data.utterances import map_utterances, split_by_speaker
 from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.kaldi.tables import alignment_bytes, job_archives, remove_jobs
-from kaldi_margin.ml.aligner import Aligner
 from kaldi_margin.models.gmm import GmmHmm
 from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.models.scoring import Scorer

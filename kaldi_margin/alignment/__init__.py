@@ -1,0 +1,1 @@
+"""Forced alignment, with any acoustic model."""
