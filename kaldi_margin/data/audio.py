@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.files import open_input
+from kaldi_margin.base.pipes import check_pipes_allowed
 from kaldi_margin.base.text import Line, read_keyed
 from kaldi_margin.base.types import Array, PathLike
-from kaldi_margin.kaldi.stream import MAX_OBJECT_BYTES, check_pipes_allowed, open_stream
+from kaldi_margin.kaldi.stream import MAX_OBJECT_BYTES, open_stream
 from kaldi_margin.kaldi.tables import Location, Script
 
 log = logging.getLogger(__name__)

@@ -9,6 +9,5 @@ class Corpus:
     """Utterances that are ready for passes."""
 
     keys: Sequence[str]
-    lengths: Array  # [utterances] frames
+    lengths: Array  # [utterances] frames; a corpus that is only streamed need not know them
     address: Callable[[], "Corpus"] | None = None  # a frozen dataclass that opens it elsewhere
-    is_searched = True  # If not, a minibatch is too little work to send to another machine.

@@ -1,27 +1,70 @@
 """One share of a pass in another process: `python -m kaldi_margin.jobs.job DIRECTORY N`.
 
-A pass and its result travel as records. They may hold plain values, arrays, installed criteria,
-and this package's dataclasses and named tuples. Nothing is unpickled.
+The directory holds `pass.npz`, which all jobs read, and `share.N.npz`. The job adds `result.N.npz`.
 """
 
-import dataclasses
+import contextlib
 import functools
-import importlib
+import os
 import sys
-from collections.abc import Callable, Mapping
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-from kaldi_margin.base.errors import Error, InputError
-from kaldi_margin.base.records import read_record, write_record
+from kaldi_margin.base.errors import Error, InputError, PluginError
+from kaldi_margin.base.pipes import refusing_pipes
 from kaldi_margin.base.threads import single_threaded_blas
+from kaldi_margin.jobs import wire
 from kaldi_margin.jobs.corpus import Corpus
 from kaldi_margin.jobs.passes import Pass, PassResult
 from kaldi_margin.plugin.criterion import Criterion
-from kaldi_margin.plugin.registry import registry
 
-_KIND, _VERSION = "kaldi-margin job", 2  # Its files last for one pass.
-_BUILTIN: dict[str, Callable[..., Any]] = {"dict": dict, "tuple": tuple, "path": Path}
+_ERRORS = {kind.__name__: kind for kind in (InputError, PluginError)}
+
+
+class Assignment(NamedTuple):
+    """What all jobs of a pass are told."""
+
+    work: Pass
+    address: Callable[[], Corpus]
+    working_directory: str  # Relative paths and the commands in .scp files depend on it.
+    refuses_pipes: bool
+
+
+def read_result(path: Path) -> PassResult:
+    """A job's result. If the job ended in an error, that is raised."""
+    result = wire.read(path)
+    if not isinstance(result, PassResult):
+        kind, message = result
+        raise _ERRORS.get(kind, Error)(message)
+    return result
+
+
+class _WorkingDirectory:
+    """A process has only one, so a worker's threads wait if they serve runs from different ones."""
+
+    def __init__(self) -> None:
+        self._changed, self._path, self._users = threading.Condition(), "", 0
+
+    @contextlib.contextmanager
+    def set_to(self, path: str) -> Iterator[None]:
+        with self._changed:
+            self._changed.wait_for(lambda: not self._users or self._path == path)
+            try:
+                os.chdir(path)
+            except OSError as error:
+                raise Error(f"a job cannot enter {path}: {error.strerror}") from error
+            self._path, self._users = path, self._users + 1
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._users -= 1
+                self._changed.notify_all()
+
+
+_working_directory = _WorkingDirectory()
 
 
 @functools.lru_cache(maxsize=1)
@@ -29,61 +72,21 @@ def _open(address: Callable[[], Corpus]) -> Corpus:
     return address()
 
 
-def run_share(address: Callable[[], Corpus], work: Pass, indices: list[int]) -> PassResult:
-    with single_threaded_blas():
-        return work.run(_open(address), indices)
-
-
-def write(path: Path, value: object) -> None:
-    write_record(path, _KIND, _VERSION, _pack(value))
-
-
-def read(path: Path) -> Any:
-    return _unpack(read_record(path, _KIND, _VERSION))
-
-
-def _field_names(kind: type) -> list[str]:
-    if dataclasses.is_dataclass(kind):
-        return [field.name for field in dataclasses.fields(kind)]
-    return list(getattr(kind, "_fields", ()))
-
-
-def _pack(value: Any) -> Any:
-    kind = type(value)
-    if isinstance(value, Criterion):
-        return {"criterion": [value.name, dataclasses.asdict(value)]}
-    if names := _field_names(kind):
-        return {f"{kind.__module__}:{kind.__name__}": {n: _pack(getattr(value, n)) for n in names}}
-    if isinstance(value, Mapping):
-        return {"dict": [[_pack(key), _pack(item)] for key, item in value.items()]}
-    if isinstance(value, list | tuple):
-        return [*map(_pack, value)] if kind is list else {"tuple": [*map(_pack, value)]}
-    return {"path": str(value)} if isinstance(value, Path) else value
-
-
-def _unpack(value: Any) -> Any:
-    if not isinstance(value, dict):
-        return [*map(_unpack, value)] if isinstance(value, list) else value
-    ((tag, content),) = value.items()
-    if tag in _BUILTIN:
-        return _BUILTIN[tag](_unpack(content))
-    if tag == "criterion":
-        return registry().criterion(content[0])(**content[1])
-    module, _, name = tag.partition(":")
-    kind: Any = module.startswith("kaldi_margin.") and vars(importlib.import_module(module))[name]
-    if not _field_names(kind):
-        raise InputError(f"a job's file asks for {tag}, which is no record of ours")
-    return kind(**{field: _unpack(item) for field, item in content.items()})
-
-
-def main(directory: Path, number: str) -> None:
-    result: PassResult | str
+def run_job(directory: Path, number: int, carried: Sequence[Criterion] = ()) -> None:
+    """Do share `number`. `carried` has the criteria that an executor brought along."""
+    result: object
     try:
-        result = run_share(*read(directory / f"share.{number}.npz"))
+        work, address, place, refuses_pipes = wire.read(directory / "pass.npz", carried)
+        share = wire.read(directory / f"share.{number}.npz")
+        with _working_directory.set_to(place), refusing_pipes(refuses_pipes):
+            corpus = _open(address)
+            with single_threaded_blas():
+                result = share.run(work, corpus)
     except Error as error:  # Trying again would not help, so hand the message back.
-        result = str(error)
-    write(directory / f"result.{number}.npz", result)
+        result = [type(error).__name__, str(error)]
+    if directory.exists():  # If not, the pass has been given up.
+        wire.write(directory / f"result.{number}.npz", result)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2])
+    run_job(Path(sys.argv[1]), int(sys.argv[2]))

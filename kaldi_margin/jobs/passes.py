@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 from kaldi_margin.base.errors import Skip
 from kaldi_margin.base.threads import interruptible
@@ -31,7 +31,7 @@ class PassResult:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Pass(ABC):
-    """What to do with each utterance. Its fields travel to other processes: see `job`."""
+    """What to do with each utterance. Its fields travel to other processes: see `wire`."""
 
     given: Mapping[int, Any] = field(default_factory=dict)  # by utterance; a job gets only its own
 
@@ -59,3 +59,13 @@ class Pass(ABC):
                 skipped[corpus.keys[index]] = str(skip)
             advance(1)
         return findings, skipped
+
+
+class Share(NamedTuple):
+    """The utterances that one thread or job visits, and what the pass is given for them."""
+
+    indices: list[int]
+    given: Mapping[int, Any]
+
+    def run(self, work: Pass, corpus: Corpus, advance: Advance = lambda _: None) -> PassResult:
+        return replace(work, given=self.given).run(corpus, self.indices, advance)

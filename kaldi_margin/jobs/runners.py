@@ -1,38 +1,39 @@
-"""Where a pass runs: on this machine, on an executor, or through Kaldi's `run.pl` and its kin.
+"""Where a pass runs: on this machine, or as jobs on a cluster.
 
-Each splits the utterances into the same shares and adds the results in the same order. A share
-that is lost is tried again or fails the pass; it is never left out.
+Both split the utterances into the same shares and add the results in the same order. A job that is
+lost is tried again or fails the pass; it is never left out.
 """
 
 import dataclasses
+import itertools
 import logging
+import math
 import os
-import re
-import shlex
 import shutil
-import subprocess
-import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from kaldi_margin.base.errors import Error, InputError
 from kaldi_margin.base.forks import fork_map
+from kaldi_margin.base.pipes import pipes_are_refused
 from kaldi_margin.base.threads import num_threads, thread_map
 from kaldi_margin.base.types import Array
-from kaldi_margin.jobs import job
+from kaldi_margin.jobs import job, wire
 from kaldi_margin.jobs.corpus import Corpus
-from kaldi_margin.jobs.passes import Advance, Pass, PassResult
+from kaldi_margin.jobs.launchers import CommandLauncher, ExecutorLauncher, Launcher, parse_command
+from kaldi_margin.jobs.passes import Advance, Pass, PassResult, Share
 
 log = logging.getLogger(__name__)
 
 ATTEMPTS = 3
-_ROUNDS = 3  # Passes that would be more to an epoch stay on this machine, if they search nothing.
 _WORTH_A_FORK = 100  # utterances
-Share = tuple[Pass, list[int]]
+# The most utterances, and bytes given with them, in a share of a stream.
+_THREAD_SHARE, _JOB_SHARE = (8, 1 << 22), (1000, 1 << 28)
 
 
 class Runner(ABC):
@@ -42,148 +43,161 @@ class Runner(ABC):
     def run(
         self, work: Pass, indices: Array | None = None, advance: Advance = lambda steps: None
     ) -> PassResult:
+        """The sum of the results of these utterances, or of all."""
         indices = np.arange(len(self.corpus.keys)) if indices is None else indices
-        is_minibatch = len(indices) < len(self.corpus.keys) / _ROUNDS
-        if is_minibatch and not (self.corpus.is_searched or isinstance(self, LocalRunner)):
-            return LocalRunner(self.corpus, min(self.nj, num_threads(None))).run(
-                work, indices, advance
-            )
         # Dealing out by length evens the work.
         ordered = indices[np.argsort(self.corpus.lengths[indices], kind="stable")]
         shares = []
         for first in range(max(min(self.nj, len(indices)), 1)):
-            share = sorted(ordered[first :: self.nj].tolist())
-            given = {index: work.given[index] for index in share if index in work.given}
-            shares.append((dataclasses.replace(work, given=given), share))
+            own = sorted(ordered[first :: self.nj].tolist())
+            shares.append(Share(own, {i: work.given[i] for i in own if i in work.given}))
         total = PassResult()
-        for result in self._map(shares, advance):
+        for result in self._map(dataclasses.replace(work, given={}), shares, advance):
             total.add(result)
         return total
 
     @abstractmethod
-    def _map(self, shares: list[Share], advance: Advance) -> Iterator[PassResult]: ...
+    def stream(self, work: Pass, given: Iterable[tuple[int, Any]]) -> Iterator[PassResult]:
+        """The results of consecutive utterances, in order, with only a few in memory at once.
+
+        `given` yields the index of each utterance to visit, and what the pass is given for it.
+        """
+
+    def for_minibatches(self, are_heavy: bool) -> "Runner":
+        """The runner for many small passes. Only heavy ones are worth sending away."""
+        return self
+
+    @abstractmethod
+    def _map(self, work: Pass, shares: list[Share], advance: Advance) -> Iterator[PassResult]: ...
+
+
+def _consecutive_shares(
+    given: Iterable[tuple[int, Any]], most_utterances: int, most_bytes: int
+) -> Iterator[Share]:
+    own, size = {}, 0
+    for index, inputs in given:
+        own[index] = inputs
+        size += getattr(inputs, "nbytes", 0)
+        if len(own) >= most_utterances or size >= most_bytes:
+            yield Share(list(own), own)
+            own, size = {}, 0
+    if own:
+        yield Share(list(own), own)
 
 
 class LocalRunner(Runner):
-    def _map(self, shares: list[Share], advance: Advance) -> Iterator[PassResult]:
-        def work(share: Share) -> PassResult:
-            return share[0].run(self.corpus, share[1], advance)
+    def stream(self, work: Pass, given: Iterable[tuple[int, Any]]) -> Iterator[PassResult]:
+        utterances = min(_THREAD_SHARE[0], math.ceil(len(self.corpus.keys) / (4 * self.nj)))
+        shares = _consecutive_shares(given, utterances, _THREAD_SHARE[1])
+        return thread_map(lambda share: share.run(work, self.corpus), shares, self.nj)
+
+    def _map(self, work: Pass, shares: list[Share], advance: Advance) -> Iterator[PassResult]:
+        def run(share: Share) -> PassResult:
+            return share.run(work, self.corpus, advance)
 
         if len(shares) == 1:
-            return map(work, shares)
-        if len(shares[0][1]) < _WORTH_A_FORK:
-            return thread_map(work, shares, self.nj)
-        return fork_map(work, shares, self.nj)
+            return map(run, shares)
+        if len(shares[0].indices) < _WORTH_A_FORK:
+            return thread_map(run, shares, self.nj)
+        return fork_map(run, shares, self.nj)
 
 
-class ExecutorRunner(Runner):
-    def __init__(self, corpus: Corpus, nj: int | None, executor: Executor) -> None:
+class ClusterRunner(Runner):
+    """Each share is a job, which reads its work from `directory` and leaves its result there."""
+
+    def __init__(
+        self, corpus: Corpus, nj: int | None, launch: Callable[[Path], Launcher], directory: Path
+    ) -> None:
         super().__init__(corpus, nj)
-        self._executor = executor
+        self._launch, self._directory, self._has_warned = launch, directory, False
 
-    def _submit(self, share: Share) -> Future[PassResult]:
-        assert self.corpus.address is not None
-        try:
-            return self._executor.submit(job.run_share, self.corpus.address, *share)
-        except (BrokenExecutor, RuntimeError) as error:
-            raise Error(f"the executor takes no more work: {error}") from error
+    def stream(self, work: Pass, given: Iterable[tuple[int, Any]]) -> Iterator[PassResult]:
+        utterances = min(_JOB_SHARE[0], math.ceil(len(self.corpus.keys) / self.nj))
+        shares = _consecutive_shares(given, utterances, _JOB_SHARE[1])
+        for first in shares:
+            some = itertools.chain([first], itertools.islice(shares, self.nj - 1))
+            yield from self._map(work, some, lambda steps: None)
 
-    def _map(self, shares: list[Share], advance: Advance) -> Iterator[PassResult]:
-        futures = [*map(self._submit, shares)]
-        try:
-            for at, share in enumerate(shares):
-                for attempt in range(1, ATTEMPTS + 1):
-                    try:
-                        result = futures[at].result()
-                        break
-                    except Error:
-                        raise
-                    except (Exception, CancelledError) as error:
-                        lost = f"job {at + 1} was lost ({type(error).__name__}: {error})"
-                        if attempt == ATTEMPTS:
-                            raise Error(f"{lost}, {ATTEMPTS} times") from error
-                        log.warning("%s; trying it again", lost)
-                        futures[at] = self._submit(share)
-                advance(len(share[1]))
-                yield result
-        finally:
-            for future in futures:
-                future.cancel()
-
-
-class CommandRunner(Runner):
-    def __init__(self, corpus: Corpus, nj: int | None, command: list[str], exp: Path) -> None:
-        super().__init__(corpus, nj)
-        self._command, self._exp = command, exp.absolute()
-        self._warned = False
-        shutil.rmtree(exp / "jobs", ignore_errors=True)
-
-    def _map(self, shares: list[Share], advance: Advance) -> Iterator[PassResult]:
-        size = sum(len(indices) for _, indices in shares)
-        if size < len(self.corpus.keys) / _ROUNDS and not self._warned:
-            self._warned = True
+    def for_minibatches(self, are_heavy: bool) -> Runner:
+        if not are_heavy:
+            return LocalRunner(self.corpus, min(self.nj, num_threads(None)))
+        if not self._has_warned:
+            self._has_warned = True
             log.warning(
-                "With --cmd, each minibatch (%d utterances) is a round of jobs. Leave out "
-                "--competitors graph or --cmd, or raise --batch-size",
-                size,
+                "On a cluster, each minibatch is a round of jobs. If that is slow, leave out "
+                "--competitors graph, or raise --batch-size"
             )
-        # A new name for each pass keeps out the late results of a run that was killed.
-        directory = self._exp / "jobs" / os.urandom(6).hex()
-        numbers = range(1, len(shares) + 1)
+        return self
+
+    def _map(self, work: Pass, shares: Iterable[Share], advance: Advance) -> Iterator[PassResult]:
+        assert self.corpus.address is not None
+        # A new name for each round keeps out the late results of a run that was killed.
+        directory = self._directory / os.urandom(6).hex()
+        launcher, sizes = self._launch(directory), []
         try:
-            for number, share in zip(numbers, shares, strict=True):
-                job.write(directory / f"share.{number}.npz", (self.corpus.address, *share))
-            self._submit(directory, 1, len(shares))
-            for number, share in zip(numbers, shares, strict=True):
-                file = directory / f"result.{number}.npz"
-                for _ in range(ATTEMPTS - 1):
-                    if file.exists():
-                        break
-                    log.warning("Job %d was lost; trying it again", number)
-                    self._submit(directory, number, number)
-                if not file.exists():
-                    log_file = self._exp / "log" / f"job.{number}.log"
-                    raise Error(f"job {number} failed {ATTEMPTS} times; see {log_file}")
-                advance(len(share[1]))
-                if isinstance(result := job.read(file), str):
-                    raise Error(result)
-                yield result
+            assignment = job.Assignment(work, self.corpus.address, os.getcwd(), pipes_are_refused())
+            wire.write(directory / "pass.npz", assignment, launcher.carried)
+            for number, share in enumerate(shares, 1):
+                wire.write(directory / f"share.{number}.npz", share)
+                sizes.append(len(share.indices))
+            launcher.start(range(1, len(sizes) + 1))
+            for number, size in enumerate(sizes, 1):
+                yield _collect(launcher, number, directory / f"result.{number}.npz")
+                advance(size)
         finally:
-            shutil.rmtree(self._exp / "jobs", ignore_errors=True)
-
-    def _submit(self, directory: Path, first: int, last: int) -> None:
-        command = [*self._command, f"JOB={first}:{last}", str(self._exp / "log" / "job.JOB.log")]
-        command += [sys.executable, "-m", job.__name__, str(directory), "JOB"]
-        # The results tell whether a job worked; the exit status of a queue may not.
-        subprocess.run(command, stdin=subprocess.DEVNULL, stdout=2, check=False)
+            launcher.cancel()
+            shutil.rmtree(self._directory, ignore_errors=True)
 
 
-def choose_runner(
-    nj: int | None, cmd: str | None, executor: Executor | None, exp: Path
-) -> Callable[[Corpus], Runner]:
-    """Checks the options at once, before any time is spent on a corpus."""
-    if cmd and executor:
-        raise InputError("give either --cmd or a Dask scheduler or executor, not both")
-    if cmd:
-        command = _split_cmd(cmd, exp)
-        return lambda corpus: CommandRunner(corpus, nj, command, exp)
-    if executor:
-        return lambda corpus: ExecutorRunner(corpus, nj, executor)
-    return lambda corpus: LocalRunner(corpus, nj)
+def _collect(launcher: Launcher, number: int, result: Path) -> PassResult:
+    """Wait for a job's result, and start the job again if it ends without one."""
+    for attempt in range(1, ATTEMPTS + 1):
+        hint = launcher.wait(number)
+        # Listing the directory refreshes what a network file system remembers of it.
+        if result.name in os.listdir(result.parent):
+            return job.read_result(result)
+        if attempt < ATTEMPTS:
+            log.warning("Job %d was lost (%s); trying it again", number, hint)
+            launcher.start(range(number, number + 1))
+    raise Error(f"job {number} failed {ATTEMPTS} times; {hint}")
 
 
-def _split_cmd(cmd: str, exp: Path) -> list[str]:
-    """The words of --cmd, if it can be run on this EXP."""
-    try:
-        words = shlex.split(cmd)
-    except ValueError as error:
-        raise InputError(f"--cmd {cmd!r}: {error}") from None
-    if not words or not shutil.which(words[0]):
-        raise InputError(f"--cmd {cmd!r}: no such program; is Kaldi's utils/ on the PATH?")
-    for path in (str(exp.absolute()), sys.executable):
-        if "JOB" in path or not re.fullmatch(r"[\w@%+=:,./-]+", path):
-            raise InputError(
-                f"--cmd cannot be used with the path {path!r}: Kaldi's launchers paste it into a "
-                "shell command, so it must be free of spaces, shell characters and the word JOB"
-            )
-    return words
+@dataclasses.dataclass(frozen=True)
+class Workers:
+    """Who does a command's work. A cluster's jobs keep their files and logs in `directory`.
+
+    Making one checks the options, so that a slip shows before any time is spent.
+    """
+
+    nj: int | None = None
+    cmd: str | None = None
+    executor: Executor | None = None
+    directory: Path = Path()
+
+    def __post_init__(self) -> None:
+        num_threads(self.nj)
+        if self.cmd and self.executor:
+            raise InputError("give either --cmd or a Dask scheduler or executor, not both")
+        if self.cmd:
+            parse_command(self.cmd, self.directory)
+
+    @property
+    def are_remote(self) -> bool:
+        return bool(self.cmd or self.executor)
+
+    @property
+    def threads(self) -> int:
+        """For the work that stays on this machine. A cluster's `nj` may be far above its cores."""
+        wanted = num_threads(self.nj)
+        return min(wanted, num_threads(None)) if self.are_remote else wanted
+
+    def runner(self, corpus: Corpus) -> Runner:
+        if not self.are_remote:
+            return LocalRunner(corpus, self.nj)
+        return ClusterRunner(corpus, self.nj, self._launcher, self.directory.absolute() / ".jobs")
+
+    def _launcher(self, files: Path) -> Launcher:
+        if self.executor:
+            return ExecutorLauncher(files, self.executor)
+        command = parse_command(self.cmd or "", self.directory)
+        return CommandLauncher(files, command, self.directory.absolute() / "log")

@@ -16,11 +16,11 @@ import numpy as np
 
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import open_input
+from kaldi_margin.base.pipes import check_pipes_allowed
 from kaldi_margin.base.types import Array, PathLike
 
 MAX_OBJECT_BYTES = 1 << 33
 MAX_TEXT_BYTES = 1 << 28  # in one line or one bracketed matrix
-NO_PIPES = "KALDI_MARGIN_NO_PIPES"
 BINARY_MARK = b"\0B"
 _MAX_TOKEN = 4096
 _TOKEN = re.compile(rb"\S*")
@@ -219,11 +219,6 @@ _LAYOUTS = {
     b"CM2": ("<8xii", 2, 0),
     b"CM3": ("<8xii", 1, 0),
 }
-
-
-def check_pipes_allowed(command: str) -> None:
-    if os.environ.get(NO_PIPES, "0") not in ("", "0"):
-        raise InputError(f"{command!r} is a command, and pipes are refused (--no-pipes)")
 
 
 @contextlib.contextmanager

@@ -1,11 +1,9 @@
-"""What every stage of ML training does around its loop: reading, and writing a Kaldi directory."""
+"""What ML training does around its loop: reading the data, and writing a Kaldi directory."""
 
 import contextlib
 import logging
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import Executor
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +15,7 @@ from kaldi_margin.data.alignments import Alignments, write_alignments
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.sources import data_digest
 from kaldi_margin.graphs.transcripts import TranscriptCompiler
-from kaldi_margin.jobs.runners import choose_runner
+from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.kaldi.model import read_model, write_model
 from kaldi_margin.kaldi.tables import job_files, matrix_bytes
@@ -33,29 +31,19 @@ from kaldi_margin.transforms.fmllr import note_unadapted
 log = logging.getLogger(__name__)
 
 
-class Resources(NamedTuple):
-    max_skipped: float
-    nj: int | None
-    cmd: str | None
-    executor: Executor | None
-
-
 class MlExperiment:
-    """Use it within `opened`. `ali` has the alignments to start from, if there are any."""
+    """One ML system's inputs and its directory, `workers.directory`. Use it within `opened`.
+
+    `ali` has the alignments to start from, if there are any.
+    """
 
     def __init__(
-        self, features: Features, lang: Lang, ali: Path | None, exp: Path, resources: Resources
+        self, features: Features, lang: Lang, ali: Path | None, workers: Workers, max_skipped: float
     ) -> None:
-        self.features, self.lang, self.exp, self._ali, self._resources = (
-            features,
-            lang,
-            exp,
-            ali,
-            resources,
-        )
-        if ali is not None and ali.resolve() == exp.resolve():
-            raise InputError(f"{exp} holds the inputs, which training would overwrite")
-        self._make_runner = choose_runner(resources.nj, resources.cmd, resources.executor, exp)
+        self.features, self.lang, self.exp = features, lang, workers.directory
+        self._ali, self._workers, self._max_skipped = ali, workers, max_skipped
+        if ali is not None and ali.resolve() == self.exp.resolve():
+            raise InputError(f"{self.exp} holds the inputs, which training would overwrite")
         self._strings, self.name = lang.encode(features.data), features.data.name
 
     @contextlib.contextmanager
@@ -72,9 +60,7 @@ class MlExperiment:
             self._cache = Cache.reuse(directory, fingerprint) or self._prepare(
                 directory, fingerprint
             )
-            report_skips(
-                self._cache.skipped, len(data.speakers), self.name, self._resources.max_skipped
-            )
+            report_skips(self._cache.skipped, len(data.speakers), self.name, self._max_skipped)
             yield self._cache
 
     def _prepare(self, directory: Path, fingerprint: str) -> Cache:
@@ -88,11 +74,13 @@ class MlExperiment:
             alignment = alignments.get(key, size) if alignments else np.zeros(size, np.int32)
             return Example(key, normalized, words, alignment, 0.0, None)
 
-        return Cache.make(directory, fingerprint, self.features.data, prepare, self._resources.nj)
+        return Cache.make(
+            directory, fingerprint, self.features.data, prepare, self._workers.threads
+        )
 
     def start(self, schedule: Schedule, model: GmmHmm) -> ViterbiEm:
         cache, speakers = self._cache, self.features.data.speakers
-        runner, by_index = self._make_runner(cache), [speakers[key] for key in cache.keys]
+        runner, by_index = self._workers.runner(cache), [speakers[key] for key in cache.keys]
         em = ViterbiEm(runner, by_index, self.lang, schedule, model, self.features.pipeline)
         if self._ali:
             em.alignments = {i: cache.load(i).alignment.copy() for i in range(len(cache))}
@@ -110,7 +98,7 @@ class MlExperiment:
         compiler = TranscriptCompiler.of(self.lang, tree, transitions, self._strings.vocabulary)
         run = array_digest(cache.fingerprint, options)
         em.train(compiler, Checkpoints(cache.directory), run, transform)
-        report_skips(em.unaligned, len(cache), self.name, self._resources.max_skipped)
+        report_skips(em.unaligned, len(cache), self.name, self._max_skipped)
         if unseen := self.lang.unseen_phones(transitions, em.occupancies()):
             log.warning("%s: %s", self.name, unseen)
 
@@ -125,7 +113,7 @@ class MlExperiment:
         write_tree(exp / "tree", tree)
         write_bytes(exp / "final.occs", matrix_bytes(em.occupancies()))
         alignments: Mapping[str, Array] = {self._cache.keys[i]: a for i, a in em.alignments.items()}
-        write_alignments(exp, data.speakers, alignments, transforms, self._resources.nj)
+        write_alignments(exp, data.speakers, alignments, transforms, self._workers.nj)
         if full_matrix is not None:
             write_bytes(exp / "full.mat", matrix_bytes(full_matrix))
         if transforms and alignment_model:

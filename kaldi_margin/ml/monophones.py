@@ -11,10 +11,11 @@ from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.pipeline import Pipeline
+from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.kaldi.topology import read_topology
 from kaldi_margin.ml.estimation import estimate_gmms
-from kaldi_margin.ml.experiment import MlExperiment, Resources
+from kaldi_margin.ml.experiment import MlExperiment
 from kaldi_margin.ml.viterbi import Schedule
 from kaldi_margin.models.gmm import GmmHmm, Gmms, unpack_moments
 from kaldi_margin.models.posterior import Posterior
@@ -96,7 +97,7 @@ def train_ml(
     tree, transitions = _monophones(read_topology(language.path / "topo"), language)
     features = Features(data, Pipeline.of(None, cmvn_opts=cmvn_opts, delta_opts=delta_opts))
     experiment = MlExperiment(
-        features, language, None, Path(exp), Resources(max_skipped, nj, cmd, executor)
+        features, language, None, Workers(nj, cmd, executor, Path(exp)), max_skipped
     )
     with experiment.opened() as cache:
         gmms = _flat_start(cache, features, language, tree, transitions)

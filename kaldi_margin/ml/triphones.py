@@ -15,11 +15,12 @@ from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.data.pipeline import Pipeline, own_transforms
+from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.kaldi.model import read_model
 from kaldi_margin.kaldi.options import parse_known_options
 from kaldi_margin.kaldi.topology import read_topology
-from kaldi_margin.ml.experiment import MlExperiment, Resources
+from kaldi_margin.ml.experiment import MlExperiment
 from kaldi_margin.ml.passes import LdaPass, TreePass
 from kaldi_margin.ml.questions import cluster_phones
 from kaldi_margin.ml.tree_building import TreeBuilder
@@ -148,7 +149,7 @@ def train_deltas(
     )
     pipeline = Pipeline.of(mfcc_config_of(Path(ali)), cmvn_opts=cmvn_opts, delta_opts=delta_opts)
     experiment, model = _open(
-        Features(data, pipeline), lang, ali, exp, Resources(max_skipped, nj, cmd, executor)
+        Features(data, pipeline), lang, ali, Workers(nj, cmd, executor, Path(exp)), max_skipped
     )
     with experiment.opened():
         em = experiment.start(schedule, model)
@@ -232,7 +233,7 @@ def train_lda_mllt(
     )
     pipeline = Pipeline.of(mfcc_config_of(Path(ali)), cmvn_opts=cmvn_opts, splice_opts=splice_opts)
     experiment, model = _open(
-        Features(data, pipeline), lang, ali, exp, Resources(max_skipped, nj, cmd, executor)
+        Features(data, pipeline), lang, ali, Workers(nj, cmd, executor, Path(exp)), max_skipped
     )
     with experiment.opened():
         em = experiment.start(schedule, model)
@@ -322,7 +323,9 @@ def train_sat(
         silence_weight,
     )
     features = Features(data, Pipeline.read(ali, own_transforms(ali)))
-    experiment, model = _open(features, lang, ali, exp, Resources(max_skipped, nj, cmd, executor))
+    experiment, model = _open(
+        features, lang, ali, Workers(nj, cmd, executor, Path(exp)), max_skipped
+    )
     features.dim = model.gmms.dim
     with experiment.opened():
         em = experiment.start(schedule, model)
@@ -336,9 +339,9 @@ def train_sat(
 
 
 def _open(
-    features: Features, lang: PathLike, ali: PathLike, exp: PathLike, resources: Resources
+    features: Features, lang: PathLike, ali: PathLike, workers: Workers, max_skipped: float
 ) -> tuple[MlExperiment, GmmHmm]:
-    """And the model that made the alignments."""
+    """The experiment, and the model that made its alignments, once they are seen to fit."""
     language, model = Lang(lang), read_model(Path(ali) / "final.mdl")
     language.check_phones(Path(ali))
     topology = read_topology(language.path / "topo")
@@ -351,7 +354,7 @@ def _open(
         topology.entry_of
     ):
         raise InputError(f"{language.path / 'phones/roots.int'} must have each phone of topo once")
-    return MlExperiment(features, language, Path(ali), Path(exp), resources), model
+    return MlExperiment(features, language, Path(ali), workers, max_skipped), model
 
 
 def _moves(topology: Topology) -> dict[int, list[list[int]]]:

@@ -45,6 +45,8 @@ class SparseSteps(Protocol):
 
 
 class SpaceCorpus(Corpus, ABC):
+    is_searched = True  # If not, a minibatch is too little work to send to another machine.
+
     @abstractmethod
     def open(
         self,

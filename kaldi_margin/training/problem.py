@@ -1,7 +1,7 @@
 """The host's side of the optimizer's contract."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from kaldi_margin.plugin.criterion import overrides
 from kaldi_margin.plugin.method import Method
 from kaldi_margin.plugin.optimizer import Problem
 from kaldi_margin.plugin.registry import blaming
-from kaldi_margin.training.corpus import SparseSteps
+from kaldi_margin.training.corpus import SpaceCorpus, SparseSteps
 from kaldi_margin.training.criterion_passes import (
     ObjectivePass,
     ReferencePass,
@@ -25,6 +25,8 @@ from kaldi_margin.training.criterion_passes import (
     SupportPass,
     SurveyPass,
 )
+
+_MINIBATCH = 1 / 3  # A pass over a smaller share of the utterances counts as one.
 
 
 class HostProblem(Problem):
@@ -43,9 +45,9 @@ class HostProblem(Problem):
         self._runner, self._advance = runner, advance
         self._criterion, _, self._settings = method
         self._initial_model, self.fixed = model, dict[int, Any]()
-        corpus: Any = runner.corpus
+        self._corpus = cast(SpaceCorpus, runner.corpus)
         self._steps: SparseSteps | None = (
-            corpus.sparse_steps(parametrization) if self._settings.sparse_steps else None
+            self._corpus.sparse_steps(parametrization) if self._settings.sparse_steps else None
         )
         self._random = np.random.default_rng([self._settings.seed, iteration])
         self._lengths = runner.corpus.lengths
@@ -76,7 +78,10 @@ class HostProblem(Problem):
         work = kind(
             criterion=self._criterion, model=model, initial_model=self._initial_model, **fields
         )
-        return self._runner.run(work, indices, self._advance)
+        runner = self._runner
+        if len(indices) < _MINIBATCH * len(self._lengths):
+            runner = runner.for_minibatches(are_heavy=self._corpus.is_searched)
+        return runner.run(work, indices, self._advance)
 
     def minibatches(self, size: int) -> list[Array]:
         if size <= 0 or size >= self.num_utterances:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any, Unpack
@@ -13,8 +13,7 @@ from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import exclusive, mirror
 from kaldi_margin.base.skips import report_skips
 from kaldi_margin.base.types import PathLike
-from kaldi_margin.jobs.corpus import Corpus
-from kaldi_margin.jobs.runners import Runner, choose_runner
+from kaldi_margin.jobs.runners import Runner, Workers
 from kaldi_margin.kaldi.model import read_model, write_model
 from kaldi_margin.keywords import TrainOptions
 from kaldi_margin.models.gmm import GmmHmm, Gmms, divergence
@@ -152,7 +151,7 @@ def train(
     if (dev is None) != (graph is None):
         raise InputError("--dev and --graph go together: dev is decoded with that graph")
     places = [exp] if method.settings.start_from == NO_START else [exp, exp / "start"]
-    make_runners = {place: choose_runner(nj, cmd, executor, place) for place in places}
+    workers = Workers(nj, cmd, executor, exp)
     if cmd and registry().criteria.get(method.criterion.name) is not type(method.criterion):
         raise InputError(f"--cmd needs criterion {method.criterion.name} to be an installed plugin")
     experiment = WordExperiment(data, lang, ali, denlats)
@@ -174,7 +173,7 @@ def train(
     with exclusive(exp), cache_directory(exp, cache_dir) as directory:
 
         def loop(method: Method, seed: GmmHmm, place: Path) -> Loop:
-            setup, runner = _prepare(experiment, method, seed, directory, make_runners[place], nj)
+            setup, runner = _prepare(experiment, method, seed, directory, workers)
             return Loop(setup, method, runner, dev_set, place)
 
         start = None
@@ -225,8 +224,7 @@ def _prepare(
     method: Method,
     seed: GmmHmm,
     directory: Path,
-    make_runner: Callable[[Corpus], Runner],
-    nj: int | None,
+    workers: Workers,
 ) -> tuple[TrainingSetup, Runner]:
     """The utterances and their competitors are kept in `directory`."""
     settings, source = method.settings, experiment.features.data
@@ -236,13 +234,15 @@ def _prepare(
     if search_graph:
         log.info("The graph is searched with a beam of %g", config.beams.beam)
     needs_graph_score = method.criterion.needs_graph_score
-    cache = experiment.prepare(directory, competitors == "lattice", needs_graph_score, nj)
+    cache = experiment.prepare(
+        directory, competitors == "lattice", needs_graph_score, workers.threads
+    )
     report_skips(cache.skipped, len(source.speakers), source.name, settings.max_skipped)
     corpus = GmmCorpus(config, cache.keys, cache.lengths, cache.load)
     model_file, silence = experiment.model_file.absolute(), tuple(config.silence)
     graph_file = experiment.graph_file.absolute() if search_graph else None
     corpus.address = address = GmmAddress(cache.address, model_file, graph_file, silence, settings)
-    runner, setup = make_runner(corpus), _setup(experiment, seed, cache, settings)
+    runner, setup = workers.runner(corpus), _setup(experiment, seed, cache, settings)
 
     def search(model: Gmms) -> list[float]:
         inputs = setup.inputs, method.criterion, settings.acwt, config.beams

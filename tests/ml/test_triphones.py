@@ -16,7 +16,6 @@ from kaldi_margin.data.alignments import Alignments
 from kaldi_margin.data.pipeline import read_transforms
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.graphs.experiment import Experiment
-from kaldi_margin.jobs import job
 from kaldi_margin.kaldi.model import read_model
 
 INPUTS = ["data/train", "data/lang", "exp/mono_ali"]
@@ -66,7 +65,7 @@ def test_sat_goes_on_after_a_kill_and_runs_on_an_executor(tiny, cli):
     command = [sys.executable, "-c", SUICIDE, *train, "cut", "9", "checkpoints/4.npz"]
     assert subprocess.run(command, capture_output=True).returncode == -9
     assert "Going on from iteration 3" in cli(*train, "cut").err
-    with JobFiles(tiny) as executor:
+    with ThreadPoolExecutor(1) as executor:
         km.train_sat(
             80, 120, *INPUTS, "jobs", num_iters=5, realign_iters="3", nj=2, executor=executor
         )
@@ -74,25 +73,10 @@ def test_sat_goes_on_after_a_kill_and_runs_on_an_executor(tiny, cli):
         assert len({Path(exp, name).read_bytes() for exp in ("whole", "cut", "jobs")}) == 1
 
 
-class JobFiles(ThreadPoolExecutor):
-    """Sends everything through the files that --cmd uses."""
-
-    def __init__(self, home):
-        super().__init__(1)
-        self._file = home / "job.npz"
-
-    def _copy(self, value):
-        job.write(self._file, value)
-        return job.read(self._file)
-
-    def submit(self, function, *arguments):
-        return super().submit(lambda: self._copy(function(*self._copy(arguments))))
-
-
 def test_lda_and_mllt_run_through_job_files(tiny):
     options = {"num_iters": 2, "dim": 10, "nj": 2}
     km.train_lda_mllt(80, 80, *INPUTS, "here", **options)
-    with JobFiles(tiny) as executor:
+    with ThreadPoolExecutor(1) as executor:
         km.train_lda_mllt(80, 80, *INPUTS, "jobs", executor=executor, **options)
     assert Path("here/final.mat").read_bytes() == Path("jobs/final.mat").read_bytes()
 

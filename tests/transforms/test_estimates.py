@@ -23,10 +23,11 @@ from helpers import EXPECTED
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.pipeline import Pipeline, read_transforms
 from kaldi_margin.data.sources import open_data
+from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.kaldi.model import read_model
 from kaldi_margin.kaldi.tree import read_tree
-from kaldi_margin.ml.experiment import MlExperiment, Resources
+from kaldi_margin.ml.experiment import MlExperiment
 from kaldi_margin.ml.passes import LdaPass, TreePass
 from kaldi_margin.ml.questions import cluster_phones
 from kaldi_margin.ml.tree_building import TreeBuilder
@@ -42,7 +43,7 @@ KALDI, ALI = EXPECTED / "stages", Path("exp/tri3_ali")
 def em(tiny):
     features = Features("data/train", Pipeline.read(ALI))
     experiment = MlExperiment(
-        features, Lang("data/lang"), ALI, Path("out"), Resources(0, 2, None, None)
+        features, Lang("data/lang"), ALI, Workers(2, directory=Path("out")), 0
     )
     with experiment.opened():
         yield experiment.start(Schedule(), read_model(ALI / "final.mdl"))

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping
 
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import stamp
+from kaldi_margin.base.pipes import check_pipes_allowed
 from kaldi_margin.data.manifests.loading import Entry
 from kaldi_margin.data.manifests.signals import kaldi_archive
 from kaldi_margin.data.manifests.utterances import Span
-from kaldi_margin.kaldi.stream import check_pipes_allowed
 
 # These do not bear on the features, and lhotse draws the ids of many cuts at random.
 _IGNORED = ("id", "custom")

@@ -101,7 +101,7 @@ class Fatal(Mmi):
 
 def test_dask_with_a_worker_killed(tiny, cli, monkeypatch):
     distributed = pytest.importorskip("distributed")
-    for folder in ("tests", "tests/training"):
+    for folder in ("tests", "tests/jobs"):
         monkeypatch.setenv("PYTHONPATH", str(ROOT / folder), prepend=os.pathsep)
     cli(*MMI, "threads")
     with distributed.LocalCluster(
