@@ -1,7 +1,7 @@
 """The feature pipeline: what a model's directory says must be done to features."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -25,6 +25,7 @@ from kaldi_margin.kaldi.tables import (
     read_table,
     remove_jobs,
 )
+from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.plugin.options import Option
 
 log = logging.getLogger(__name__)
@@ -49,6 +50,11 @@ def own_transforms(directory: Path) -> Path | None:
 def warn_of_missing_transforms(directory: Path, transform_dir: PathLike | None) -> None:
     if not transform_dir and (directory / "final.alimdl").exists():
         log.warning("%s was trained on fMLLR features, but there is no --transform-dir", directory)
+
+
+def covers(transforms: Collection[str], data: DataSet) -> bool:
+    """Whether each utterance has a transform, its speaker's or its own."""
+    return all(s in transforms or key in transforms for key, s in data.speakers.items())
 
 
 def read_transforms(directory: Path) -> dict[str, Array]:
@@ -160,15 +166,16 @@ class Pipeline:
             options = knf.DeltaOptions(*self._values["delta_opts"].values())
             features = knf.compute_deltas(options, normalized)
         else:
-            features = _transformed(self.spliced(normalized), self.matrix, "final.mat")
+            features = transformed(self.spliced(normalized), self.matrix, "final.mat")
         if self.transforms is None:
             return features
         if (matrix := self.transforms.get(speaker, self.transforms.get(key))) is None:
             raise Skip(f"no transform for its speaker in {self.transform_dir}")
-        return _transformed(features, matrix, f"the transform of {speaker}")
+        return transformed(features, matrix, f"the transform of {speaker}")
 
 
-def _transformed(features: Array, matrix: Array, name: str) -> Array:
+def transformed(features: Array, matrix: Array, name: str) -> Array:
+    """Features [frames, dim] under a linear or affine matrix, [outputs, dim or dim + 1]."""
     dim = features.shape[1]
     if matrix.shape[1] not in (dim, dim + 1):
         raise ValueError(f"{name} has {matrix.shape[1]} columns for {dim} inputs")

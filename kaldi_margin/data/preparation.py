@@ -2,6 +2,7 @@
 
 import logging
 import os
+from concurrent.futures import Executor
 from pathlib import Path
 
 import kaldi_native_fbank as knf
@@ -12,10 +13,10 @@ from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.text import read_keyed
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.audio import Audio
-from kaldi_margin.data.features import raw_features
+from kaldi_margin.data.matrices import Matrices, ReadPass
 from kaldi_margin.data.mfcc import mfcc_option, write_mfcc_options
 from kaldi_margin.data.sources import open_data
-from kaldi_margin.data.utterances import map_utterances
+from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.tables import archive_writer, matrix_bytes, write_archive
 from kaldi_margin.plugin.dataset import DataSet
 
@@ -33,6 +34,8 @@ def prepare_data(
     mfcc_config: PathLike | None = None,
     max_skipped: float = MAX_SKIPPED,
     nj: int | None = None,
+    cmd: str | None = None,
+    executor: Executor | None = None,
 ) -> Path:
     """Make a Kaldi data directory with features and CMVN statistics.
 
@@ -50,8 +53,8 @@ def prepare_data(
         A file of options for Kaldi's `compute-mfcc-feats`. None is Kaldi's defaults without energy
         or dither, at the first recording's sample rate. A directory that this function has made
         keeps the options that it records.
-    max_skipped, nj
-        The share of utterances that may be unusable, and the threads. See `kaldi_margin`.
+    max_skipped, nj, cmd, executor
+        The share of utterances that may be unusable, and where the work runs. See `kaldi_margin`.
 
     Returns
     -------
@@ -80,16 +83,13 @@ def prepare_data(
     archive, cmvn_archive = (data.absolute() / name for name in ("feats.ark", "cmvn.ark"))
     keys, speakers = sorted(dataset.speakers), dataset.speakers
     places, lengths, statistics = {}, {}, dict[str, Array]()
+    matrices, workers = Matrices.raw(dataset, keys), Workers(nj, cmd, executor, data)
+    if workers.are_remote and not matrices.jobs_can_load:
+        log.warning("Jobs cannot open %s by a path, so its features are made here", dataset.name)
+        workers = Workers(workers.threads)
     with exclusive(data):
         with archive_writer(archive) as add:
-            for key, features in map_utterances(
-                "Features",
-                lambda key: raw_features(dataset, key),
-                keys,
-                dataset.name,
-                max_skipped,
-                nj,
-            ):
+            for key, features in matrices.findings("Features", ReadPass(), workers, max_skipped):
                 sums = knf.compute_cmvn_stats(features)
                 if statistics and sums.shape != next(iter(statistics.values())).shape:
                     raise InputError(f"{dataset.name}: the features of {key} differ in dimension")

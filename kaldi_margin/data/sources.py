@@ -1,6 +1,8 @@
 """Opening whatever was given as DATA."""
 
 import hashlib
+import weakref
+from dataclasses import dataclass
 from pathlib import Path
 
 from kaldi_margin.base.errors import InputError, PluginError, Skip
@@ -9,6 +11,27 @@ from kaldi_margin.data.directory import is_data_directory, open_directory
 from kaldi_margin.data.manifests import is_manifest, open_manifests
 from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.plugin.registry import registry
+
+
+@dataclass(frozen=True)
+class DataAddress:
+    """The arguments with which another process opens the same data."""
+
+    source: str | Path
+    mfcc_config: Path | None
+    prefer_audio: bool
+
+    def open(self) -> DataSet:
+        return open_data(self.source, self.mfcc_config, prefer_audio=self.prefer_audio)
+
+
+# Not a field of DataSet: a copy with other features must not inherit the address.
+_addresses = weakref.WeakKeyDictionary[DataSet, DataAddress]()
+
+
+def address_of(data: DataSet) -> DataAddress | None:
+    """None for data that exists only in this process."""
+    return _addresses.get(data)
 
 
 def open_data(
@@ -21,6 +44,9 @@ def open_data(
     data = source if isinstance(source, DataSet) else _open(source, mfcc_config, prefer_audio)
     if not data.speakers:
         raise InputError(f"{data.name}: there are no utterances")
+    if isinstance(source, str | Path):
+        config = Path(mfcc_config) if mfcc_config else None
+        _addresses[data] = DataAddress(source, config, prefer_audio)
     return data
 
 

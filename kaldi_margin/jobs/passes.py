@@ -35,6 +35,8 @@ class Pass(ABC):
 
     given: Mapping[int, Any] = field(default_factory=dict)  # by utterance; a job gets only its own
 
+    has_large_findings = False  # If it has, a stream keeps few of them waiting.
+
     def zero_sums(self, corpus: Any) -> Any:
         return None
 

@@ -88,6 +88,7 @@ def _consecutive_shares(
 class LocalRunner(Runner):
     def stream(self, work: Pass, given: Iterable[tuple[int, Any]]) -> Iterator[PassResult]:
         utterances = min(_THREAD_SHARE[0], math.ceil(len(self.corpus.keys) / (4 * self.nj)))
+        utterances = 1 if work.has_large_findings else utterances
         shares = _consecutive_shares(given, utterances, _THREAD_SHARE[1])
         return thread_map(lambda share: share.run(work, self.corpus), shares, self.nj)
 
