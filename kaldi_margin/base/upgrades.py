@@ -1,0 +1,73 @@
+"""Bringing the records that earlier releases stored up to today's versions.
+
+Every reader passes its record through `upgraded`, so no other code knows of an old format.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+RUN = "kaldi-margin run"
+CHECKPOINT = "kaldi-margin checkpoint"
+ML_CHECKPOINT = "kaldi-margin ML checkpoint"
+
+Record = tuple[str, int, Any]  # its format's name, its version, and its content
+
+_RELEASE = "0.1.0"  # Both releases that wrote version 1 had this number.
+# The first of them lacked these options. The values say what it did.
+_GMM_OPTIONS = {
+    "max_drift": 0.0,
+    "jitter_frames": 1,
+    "dropout": 0.0,
+    "sparse_steps": False,
+    "start_from": "none",
+}
+_PHONE_OPTIONS = {"tune": False, "seed_lm_weight": 1.0, "seed_penalty": 0.0}
+
+
+def upgraded(kind: str, version: int, content: Any) -> Record:
+    """The record in the newest version that this release knows a way to."""
+    while (kind, version) in _STEPS:
+        kind, version, content = _STEPS[kind, version](content)
+    return kind, version, content
+
+
+def _run_1(old: dict[str, Any]) -> Record:
+    """Version 2 names the kind of model and each option's source, and has only flags as options."""
+    options, derived = dict(old["options"]), {}
+    is_phone_model = "pooling" in options  # No plugin could take that name.
+    sources = dict.fromkeys(options, f"release {_RELEASE}")
+    if is_phone_model:
+        # The user's own choice if it was recorded, and otherwise one that the run must keep.
+        sources["tune"] = "given" if "tune" in options else f"release {_RELEASE}"
+        options = _PHONE_OPTIONS | options | {"model": options["kind"]}
+        derived = {name: options.pop(name) for name in ("seed_lm_weight", "seed_penalty")}
+        del options["kind"]
+    else:
+        options = _GMM_OPTIONS | options
+    new = {
+        "kind": "phone model" if is_phone_model else "gmm-hmm",
+        "options": options,
+        "sources": {name: sources.get(name, f"release {_RELEASE}") for name in options},
+        "inputs": old.get("inputs", {}),
+        "derived": derived,
+        "adaptation_model": None if is_phone_model else "0.mdl",
+        "release": _RELEASE,
+    }
+    return RUN, 2, new
+
+
+def _checkpoint_1(old: dict[str, Any]) -> Record:
+    """Version 2 holds the run's whole record. ML training has a format of its own."""
+    history = old["history"]
+    if list(old["options"]) == ["run"]:
+        own = {"run": old["options"]["run"], "iteration": len(history) - 1, "gmms": old["model"]}
+        return ML_CHECKPOINT, 1, own | old["optimizer_state"]
+    new = {name: old[name] for name in ("model", "optimizer_state", "history", "dev_hypotheses")}
+    new["searched"] = history[-1].get("searched", len(history) - 1)
+    return CHECKPOINT, 2, new | {"run": _run_1(old)[2]}
+
+
+_STEPS: dict[tuple[str, int], Callable[[Any], Record]] = {
+    (RUN, 1): _run_1,
+    (CHECKPOINT, 1): _checkpoint_1,
+}
