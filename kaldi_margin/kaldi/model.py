@@ -19,6 +19,14 @@ def read_model(source: PathLike) -> GmmHmm:
         return parse_model(stream)
 
 
+def read_transitions(source: PathLike) -> TransitionModel:
+    """The transition model that a `.mdl` file begins with, whatever follows it."""
+    with open_stream(source) as stream:
+        stream.begin_object()
+        _expect_gmm(stream, "<TransitionModel>")
+        return _parse_transitions(stream)
+
+
 def parse_model(stream: Stream) -> GmmHmm:
     stream.begin_object()
     _expect_gmm(stream, "<TransitionModel>")

@@ -43,6 +43,9 @@ class Loglikes(Protocol):
         gives the pdf of each transition-id.
         """
 
+    def matrix(self) -> Array:
+        """Every score, [frames, pdfs]."""
+
 
 class AcousticModel(Protocol):
     """What scores frames. It is a dataclass, so that it can travel to the jobs of a pass."""

@@ -70,6 +70,14 @@ class GmmLoglikes(NamedTuple):
     def spans(self, starts: Array, offsets: Array, tids: Array, pdf_of: Array) -> Array:
         return _sum_spans(self, starts, offsets, tids, pdf_of)
 
+    def matrix(self) -> Array:
+        unknown, first = self.slots == 0, self.used[0]
+        end = first + unknown.sum()
+        self.slots[unknown], self.cells[first:end] = np.arange(first, end), np.argwhere(unknown)
+        fill(self, end)
+        by_block = self.values[self.slots].transpose(0, 2, 1)  # [blocks, LANES, pdfs]
+        return by_block.reshape(-1, self.slots.shape[1])[: self.num_frames]
+
 
 @kernel
 def _transposed(features: Array, rows: Array) -> Array:

@@ -33,6 +33,9 @@ class MatrixLoglikes(NamedTuple):
     def spans(self, starts: Array, offsets: Array, tids: Array, pdf_of: Array) -> Array:
         return _sum_spans(self.values, self.rows, starts, offsets, tids, pdf_of)
 
+    def matrix(self) -> Array:
+        return self.values[self.rows]
+
 
 @dataclass(frozen=True)
 class IdentityModel:

@@ -77,6 +77,10 @@ class TransitionModel:
     def num_tids(self) -> int:
         return len(self.pdf) - 1
 
+    @property
+    def num_pdfs(self) -> int:
+        return int(self.pdf.max()) + 1
+
     @cached_property
     def first_tid(self) -> Array:
         """By transition state."""
