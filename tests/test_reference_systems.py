@@ -49,7 +49,7 @@ def test_a_kept_reference_survives_falling_far_behind(shared, tmp_path):
     """This utterance's best alignment is at one point more than 25 behind another."""
     home = shared / "kaldi-reference/libri"
     experiment = WordExperiment(*(home / directory for directory in directories("tri3")))
-    cache, model = experiment.prepare(tmp_path, False, True, None), experiment.model
+    cache, model = experiment.prepare(tmp_path, False, True, None), experiment.directory.gmm_hmm
 
     def reference(**settings):
         config = WordSpaceConfig(model.transitions, (), experiment.graph, Settings(**settings))

@@ -1,8 +1,11 @@
 """Forced alignment."""
 
 import logging
+import math
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,17 +13,21 @@ from kaldi_margin.alignment.aligner import Aligner
 from kaldi_margin.base.files import exclusive, mirror
 from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin.data.alignments import check_length
 from kaldi_margin.data.ctm import TimedLabels, write_ctm
 from kaldi_margin.data.manifests import make_supervisions
-from kaldi_margin.data.pipeline import write_transforms
+from kaldi_margin.data.matrices import Matrices, MatrixPass
+from kaldi_margin.data.pipeline import warn_of_missing_transforms, write_transforms
 from kaldi_margin.data.times import timed_labels
-from kaldi_margin.data.utterances import map_utterances, split_by_speaker
+from kaldi_margin.data.utterances import split_by_speaker
 from kaldi_margin.graphs.experiment import Experiment
+from kaldi_margin.jobs.runners import Workers
+from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.kaldi.tables import alignment_bytes, job_archives, remove_jobs
-from kaldi_margin.models.gmm import GmmHmm
-from kaldi_margin.models.posterior import Posterior
-from kaldi_margin.models.scoring import Scorer
-from kaldi_margin.transforms.adaptation import Recognizer, adapt, is_speaker_adapted
+from kaldi_margin.models.acoustic import AcousticModel
+from kaldi_margin.models.transitions import TransitionModel
+from kaldi_margin.plugin.dataset import DataSet
+from kaldi_margin.transforms.adaptation import adapt
 
 log = logging.getLogger(__name__)
 
@@ -86,8 +93,11 @@ def align(
     beam: float = 40.0,
     boost_silence: float = 1.0,
     transform_dir: PathLike | None = None,
+    loglikes: PathLike | None = None,
     max_skipped: float = MAX_SKIPPED,
     nj: int | None = None,
+    cmd: str | None = None,
+    executor: Executor | None = None,
 ) -> Alignment:
     """Find when each word and phone of the transcripts is said.
 
@@ -111,8 +121,10 @@ def align(
     transform_dir : path or None, default=None
         The directory with the speakers' fMLLR transforms, `trans.N`. With None, a speaker-adapted
         model estimates them. Either way they are written to `ali`.
-    max_skipped, nj
-        The share of utterances that may be unusable, and the threads. See `kaldi_margin`.
+    loglikes : path or None, default=None
+        Scores to use in place of the model's, as for `decode`. They must span the frames of `data`.
+    max_skipped, nj, cmd, executor
+        The share of utterances that may be unusable, and where the work runs. See `kaldi_margin`.
 
     Returns
     -------
@@ -135,40 +147,37 @@ def align(
     THREE 0.33 0.22
     ZERO 0.55 0.48
     """
-    ali, experiment = Path(ali), Experiment(data, lang, exp, transform_dir)
-    features, transitions, compiler = (
-        experiment.features,
-        experiment.model.transitions,
-        experiment.transcript_compiler,
+    ali, experiment = Path(ali), Experiment(data, lang, exp, transform_dir, loglikes)
+    workers, directory = Workers(nj, cmd, executor, ali), experiment.directory
+    inputs, features = experiment.inputs, experiment.features
+    work = _AlignPass(
+        aligner=_aligner(experiment, directory.transitions, inputs.model, beam, boost_silence),
+        lang=experiment.lang,
+        frame_shift=features.frame_shift * directory.frame_subsampling,
+        lengths=_count_frames(inputs.data, directory.frame_subsampling, workers)
+        if loglikes
+        else {},
     )
-    aligner = Aligner(
-        compiler, experiment.model, experiment.lang.optional_silence, beam, boost_silence
-    )
-    features.check_fit(Scorer(experiment.model.gmms))
+    inputs.check_fit()
+    if loglikes:  # Training on these alignments would need the transforms.
+        warn_of_missing_transforms(directory.path, transform_dir)
     _ = experiment.lang.pronunciations  # Read here, not by each thread.
-    if not transform_dir and is_speaker_adapted(experiment.path):
-        adapt_by_aligning(experiment, beam, boost_silence, nj)
-
-    def work(key: str) -> tuple[Array, TimedLabels, TimedLabels]:
-        string = experiment.transcripts[key]
-        tids = aligner(features(key), string)
-        return tids, *timed_labels(
-            tids, string.tolist(), transitions, experiment.lang, features.frame_shift
-        )
-
-    jobs, words, phones = split_by_speaker(features.data.speakers, nj), {}, {}
-    name, keys = features.data.name, [key for job in jobs for key in job]
+    jobs, words, phones = split_by_speaker(inputs.data.speakers, nj), {}, {}
+    keys = [key for job in jobs for key in job]
     with exclusive(ali):
+        if inputs.lacks_transforms:
+            adapt_by_aligning(experiment, workers, beam, boost_silence)
+        matrices, transcripts = inputs.matrices(keys), experiment.transcripts
         with job_archives(ali, "ali.{}.gz", jobs) as add:
-            for key, found in map_utterances("Aligning", work, keys, name, max_skipped, nj):
+            for key, found in matrices.findings(
+                "Aligning", work, workers, max_skipped, transcripts
+            ):
                 tids, words[key], phones[key] = found
                 add(key, alignment_bytes(tids))
-        write_transforms(ali, features.data.speakers, features.pipeline.transforms, jobs)
+        write_transforms(ali, inputs.data.speakers, features.pipeline.transforms, jobs)
         remove_jobs(ali, "fsts.{}.gz", first=1)
         features.describe_in(ali)
-        mirror(
-            experiment.path, ali, ["tree", "final.mdl", "final.alimdl", "final.occs", "full.mat"]
-        )
+        directory.copy_to(ali)
         mirror(experiment.lang.path, ali, ["phones.txt"])
         write_ctm(ali / "words.ctm", words)
         write_ctm(ali / "phones.ctm", phones)
@@ -176,19 +185,53 @@ def align(
     return Alignment(words=words, phones=phones, _source=data)
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _AlignPass(MatrixPass):
+    """A finding is the transition-ids, the timed words and the timed phones."""
+
+    aligner: Aligner
+    lang: Lang
+    frame_shift: float  # seconds
+    lengths: Mapping[str, int]  # the rows that each utterance's matrix must have, where known
+
+    def process(
+        self, key: str, matrix: Array, words: Array | None, sums: None
+    ) -> tuple[Array, TimedLabels, TimedLabels]:
+        assert words is not None
+        check_length("scores", len(matrix), self.lengths.get(key, len(matrix)))
+        tids, transitions = self.aligner(matrix, words), self.aligner.transitions
+        return tids, *timed_labels(tids, words.tolist(), transitions, self.lang, self.frame_shift)
+
+
+def _count_frames(data: DataSet, subsampling: int, workers: Workers) -> dict[str, int]:
+    """The rows of scores that each utterance should have. With others, its times would be wrong."""
+    matrices = Matrices.raw(data, list(data.speakers))
+    lengths = matrices.map("Reading", lambda _, features: len(features), workers.threads, 1.0)
+    return {key: math.ceil(length / subsampling) for key, length in lengths}
+
+
+def _aligner(
+    experiment: Experiment,
+    transitions: TransitionModel,
+    model: AcousticModel,
+    beam: float,
+    boost_silence: float,
+) -> Aligner:
+    compiler, silence = experiment.transcript_compiler, experiment.lang.optional_silence
+    return Aligner(compiler, transitions, model, silence, beam, boost_silence)
+
+
 def adapt_by_aligning(
-    experiment: Experiment, beam: float, boost_silence: float, nj: int | None
+    experiment: Experiment, workers: Workers, beam: float = 40.0, boost_silence: float = 1.0
 ) -> None:
     """Give the experiment's features their speakers' transforms, from the transcripts."""
-    compiler, lang, strings = (
-        experiment.transcript_compiler,
-        experiment.lang,
-        experiment.transcripts,
+    adapt(
+        experiment.features,
+        experiment.directory.adaptation_models,
+        partial(_aligner, experiment, beam=beam, boost_silence=boost_silence),
+        workers,
+        transcripts=experiment.transcripts,
+        silence=experiment.lang.silence,
+        silence_weight=0.0,
+        rounds=1,
     )
-
-    def recognizer(model: GmmHmm) -> Recognizer:
-        aligner = Aligner(compiler, model, lang.optional_silence, beam, boost_silence)
-        return lambda key, features: Posterior.of_alignment(aligner(features, strings[key]))
-
-    features, model = experiment.features, experiment.model
-    adapt(features, model, recognizer, silence=lang.silence, silence_weight=0.0, rounds=1, nj=nj)

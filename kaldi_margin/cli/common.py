@@ -8,13 +8,14 @@ import os
 import textwrap
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 
 from kaldi_margin.base.errors import Error, InputError
 from kaldi_margin.base.skips import MAX_SKIPPED
 
+Result = TypeVar("Result")
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
@@ -100,6 +101,9 @@ max_skipped = click.option(
     "--max-skipped", default=MAX_SKIPPED, help="Stop if a larger share of utterances is unusable."
 )
 transform_dir = path_option("--transform-dir", "DIR", "Has the speakers' fMLLR transforms.")
+loglikes = path_option(
+    "--loglikes", "RSPECIFIER", "Take the scores from this archive or pipe, not from the model."
+)
 general = stack(config, no_pipes, quiet)
 method = stack(
     click.option("--criterion", metavar="NAME", help="See `plugins`.  [default: large-margin]"),
@@ -115,8 +119,14 @@ cluster = stack(
 )
 
 
+def call_on_cluster(function: Callable[..., Result], options: dict[str, Any]) -> Result:
+    """Call with the options that were given, and with an executor for any --scheduler."""
+    with _dask_executor(options.pop("scheduler")) as executor:
+        return function(executor=executor, **given(options))
+
+
 @contextlib.contextmanager
-def dask_executor(address: str | None) -> Iterator[Any]:
+def _dask_executor(address: str | None) -> Iterator[Any]:
     if address is None:
         yield None
         return

@@ -20,13 +20,24 @@ from kaldi_margin.cli.common import Numbers, arguments, given, path_option, show
 @click.option("--lm-weights", type=Numbers(), default="12,10,14,8,17,6,20,4,25", help="To sweep.")
 @click.option("--insertion-penalties", type=Numbers(), default="0", help="To sweep.")
 @common.boolean("--lattices", True, "Write OUT/lat.1.gz.")
-@common.stack(common.max_skipped, common.nj, common.general, common.as_json)
+@common.stack(common.loglikes, common.max_skipped, common.cluster, common.general, common.as_json)
 def decode(json: bool, **options: Any) -> None:
     """Decode with an HCLG graph, as steps/decode.sh does.
 
     Writes OUT/hyp.txt, lattices, and in OUT/scoring the result at each point of the sweep.
     """
-    show(km.decode(**given(options)), json)
+    show(common.call_on_cluster(km.decode, options), json)
+
+
+@click.command("compute-loglikes")
+@arguments("data", "exp", "wspecifier")
+@common.stack(common.transform_dir, common.max_skipped, common.nj, common.general)
+def compute_loglikes(**options: Any) -> None:
+    """Write a model's score for each frame and pdf, for Kaldi's latgen-faster-mapped.
+
+    WSPECIFIER is ark:FILE, ark:- for standard output, or 'ark:| COMMAND'.
+    """
+    km.compute_loglikes(**given(options))
 
 
 @click.command("decode-phones")
@@ -94,4 +105,4 @@ def report(exps: tuple[str, ...], out: str) -> None:
     click.echo(km.report(*exps, out=out))
 
 
-COMMANDS = (decode, decode_phones, score, info, plugins, report)
+COMMANDS = (decode, compute_loglikes, decode_phones, score, info, plugins, report)

@@ -6,7 +6,7 @@ import click
 
 import kaldi_margin as km
 from kaldi_margin.cli import common
-from kaldi_margin.cli.common import Decorator, arguments, given
+from kaldi_margin.cli.common import Decorator, arguments
 
 totgauss = click.option("--totgauss", default=1000, help="Gaussians to aim for.")
 _cmvn = click.option("--cmvn-opts", default="", help="Options of apply-cmvn.")
@@ -37,11 +37,6 @@ def _triphones(power: float) -> Decorator:
     )
 
 
-def _call(function: str, options: dict[str, Any]) -> None:
-    with common.dask_executor(options.pop("scheduler")) as executor:
-        getattr(km, function)(executor=executor, **given(options))
-
-
 @click.command("train-ml")
 @arguments("data", "lang", "exp")
 @totgauss
@@ -49,14 +44,14 @@ def _call(function: str, options: dict[str, Any]) -> None:
 @common.stack(_boost, _cmvn, _deltas, _running)
 def train_ml(**options: Any) -> None:
     """Train monophones or whole words from a flat start, by maximum likelihood."""
-    _call("train_ml", options)
+    common.call_on_cluster(km.train_ml, options)
 
 
 @click.command("train-deltas")
 @common.stack(_triphones(0.25), _cmvn, _deltas, _running)
 def train_deltas(**options: Any) -> None:
     """Train triphones on delta features, as steps/train_deltas.sh does."""
-    _call("train_deltas", options)
+    common.call_on_cluster(km.train_deltas, options)
 
 
 @click.command("train-lda-mllt")
@@ -67,7 +62,7 @@ def train_deltas(**options: Any) -> None:
 @_running
 def train_lda_mllt(**options: Any) -> None:
     """Train triphones on LDA and MLLT features, as steps/train_lda_mllt.sh does."""
-    _call("train_lda_mllt", options)
+    common.call_on_cluster(km.train_lda_mllt, options)
 
 
 @click.command("train-sat")
@@ -77,7 +72,7 @@ def train_lda_mllt(**options: Any) -> None:
 @_running
 def train_sat(**options: Any) -> None:
     """Train speaker-adapted triphones, as steps/train_sat.sh does."""
-    _call("train_sat", options)
+    common.call_on_cluster(km.train_sat, options)
 
 
 COMMANDS = (train_ml, train_deltas, train_lda_mllt, train_sat)

@@ -18,7 +18,7 @@ grammar = click.option(
 states = click.option(
     "--states", type=int, metavar="N", help="HMM states.  [default: 3 a phone, or 8 a whole word]"
 )
-_per_utterance = common.stack(common.max_skipped, common.nj, common.general)
+_per_utterance = common.stack(common.max_skipped, common.cluster, common.general)
 
 
 @click.command("prepare-data")
@@ -29,7 +29,7 @@ def prepare_data(**options: Any) -> None:
 
     SOURCE is a data directory with wav.scp, or lhotse manifests.
     """
-    km.prepare_data(**given(options))
+    common.call_on_cluster(km.prepare_data, options)
 
 
 @click.command("prepare-lang")
@@ -67,10 +67,10 @@ def mkgraph(**options: Any) -> None:
 @arguments("data", "lang", "exp", "ali")
 @click.option("--beam", default=40.0, help="Search beam.")
 @click.option("--boost-silence", default=1.0, help="Factor on silence likelihoods.")
-@common.stack(common.transform_dir, _per_utterance)
+@common.stack(common.transform_dir, common.loglikes, _per_utterance)
 def align(**options: Any) -> None:
     """Align transcripts. Also writes ALI/words.ctm and ALI/phones.ctm."""
-    km.align(**given(options))
+    common.call_on_cluster(km.align, options)
 
 
 @click.command("make-denlats")
@@ -89,7 +89,7 @@ def align(**options: Any) -> None:
 @common.stack(common.transform_dir, _per_utterance)
 def make_denlats(**options: Any) -> None:
     """Make the competitors for training: a graph, and lattices from it."""
-    km.make_denlats(**given(options))
+    common.call_on_cluster(km.make_denlats, options)
 
 
 COMMANDS = (prepare_data, prepare_lang, mkgraph, align, make_denlats)

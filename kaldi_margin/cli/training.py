@@ -24,14 +24,13 @@ _cache_dir = path_option("--cache-dir", "DIR", "Keep prepared utterances here.  
 @common.stack(
     common.method, _dev, common.stage, common.cluster, _cache_dir, common.general, common.as_json
 )
-def train(json: bool, scheduler: str | None, **options: Any) -> None:
+def train(json: bool, **options: Any) -> None:
     """Train a model discriminatively, as steps/train_mmi.sh does.
 
     Writes EXP/final.mdl with all that decoding needs, metrics.jsonl and report.html. The same
     command goes on with a run that was cut short.
     """
-    with common.dask_executor(scheduler) as executor:
-        show(km.train(executor=executor, **given(options)), json)
+    show(common.call_on_cluster(km.train, options), json)
 
 
 @click.command(cls=MethodCommand)

@@ -1,44 +1,8 @@
-"""Doing something for every utterance of a data set."""
+"""Dividing a data set's utterances as Kaldi's scripts do."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TypeVar
+from collections.abc import Mapping
 
-from kaldi_margin.base.errors import Skip
-from kaldi_margin.base.progress import progress
-from kaldi_margin.base.skips import report_skips
-from kaldi_margin.base.threads import num_threads, thread_map
-
-Result = TypeVar("Result")
-_CHUNK = 8  # utterances handed to a thread at once
-
-
-def map_utterances(
-    label: str,
-    work: Callable[[str], Result],
-    keys: Sequence[str],
-    source: object,
-    max_skipped: float,
-    nj: int | None,
-) -> Iterator[tuple[str, Result]]:
-    """The results in order. Utterances whose work raises Skip are reported at the end."""
-
-    def attempt(key: str) -> Result | Skip:
-        try:
-            return work(key)
-        except Skip as skip:
-            return skip
-
-    chunks = [keys[at : at + _CHUNK] for at in range(0, len(keys), _CHUNK)]
-    done = thread_map(lambda chunk: [(key, attempt(key)) for key in chunk], chunks, nj)
-    skipped = {}
-    with progress(label, len(keys)) as advance:
-        for key, result in (pair for chunk in done for pair in chunk):
-            advance(1)
-            if isinstance(result, Skip):
-                skipped[key] = str(result)
-            else:
-                yield key, result
-    report_skips(skipped, len(keys), source, max_skipped)
+from kaldi_margin.base.threads import num_threads
 
 
 def split_by_speaker(speakers: Mapping[str, str], nj: int | None) -> list[list[str]]:

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,25 +12,21 @@ from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import exclusive, write_lines, write_text
 from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.types import PathLike
-from kaldi_margin.data.features import Features
 from kaldi_margin.data.manifests import make_supervisions
 from kaldi_margin.data.pipeline import (
-    Pipeline,
     own_transforms,
     write_transforms,
 )
-from kaldi_margin.data.utterances import map_utterances, split_by_speaker
-from kaldi_margin.evaluation.decoder import Decoder, adapt_by_decoding
+from kaldi_margin.data.utterances import split_by_speaker
+from kaldi_margin.evaluation.decoder import DecodePass, Decoder, adapt_by_decoding
 from kaldi_margin.evaluation.errors import ErrorRate, Transcripts, brief, count_errors
+from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.graph import graph_file, read_graph
 from kaldi_margin.kaldi.lang import Symbols, check_same_symbols
-from kaldi_margin.kaldi.lattice import lattice_bytes
-from kaldi_margin.kaldi.model import read_model
 from kaldi_margin.kaldi.tables import job_archives, job_files, remove_jobs
-from kaldi_margin.models.scoring import Scorer
+from kaldi_margin.model_directory import ModelDirectory, ModelInputs
 from kaldi_margin.plugin.options import Option
 from kaldi_margin.search.beam import Beams
-from kaldi_margin.transforms.adaptation import is_speaker_adapted
 
 log = logging.getLogger(__name__)
 
@@ -121,8 +118,11 @@ def decode(
     lm_weights: Sequence[float] = LM_WEIGHTS,
     insertion_penalties: Sequence[float] = (0.0,),
     lattices: bool = True,
+    loglikes: PathLike | None = None,
     max_skipped: float = MAX_SKIPPED,
     nj: int | None = None,
+    cmd: str | None = None,
+    executor: Executor | None = None,
 ) -> Decoding:
     """Recognize the words of each utterance, and score them if there are transcripts.
 
@@ -157,8 +157,12 @@ def decode(
         The costs of a word to try with each weight. They are added after the scaling.
     lattices : bool, default=True
         Whether to write the lattices. If not, any old ones are removed.
-    max_skipped, nj
-        The share of utterances that may be unusable, and the threads. See `kaldi_margin`.
+    loglikes : path or None, default=None
+        Scores to use in place of the model's: a Kaldi rspecifier such as "ark:COMMAND |", or an
+        archive. Each utterance has a row for each frame and a column for each pdf. Of the model,
+        only the transitions are then read, so it may be one of Kaldi's nnet3.
+    max_skipped, nj, cmd, executor
+        The share of utterances that may be unusable, and where the work runs. See `kaldi_margin`.
 
     Returns
     -------
@@ -183,49 +187,44 @@ def decode(
     Scored 12 sentences, 0 not present in hyp.
     """
     graph, out = graph_file(graph), Path(out)
-    model = Path(model) if model else _nearby_model(out, graph.parent)
-    acoustic_model = read_model(model)
-    check_same_symbols(graph.parent / "phones.txt", model.parent / "phones.txt")
-    hclg = read_graph(graph, acoustic_model.transitions)
-    decoder = Decoder(hclg, acoustic_model, acwt, Beams(beam, lattice_beam, max_active))
-    words = Symbols(graph.parent / "words.txt")
-    features = Features(data, Pipeline.read(model.parent, transform_dir), acoustic_model.gmms.dim)
-    features.check_fit(Scorer(acoustic_model.gmms))
+    directory = ModelDirectory.named(model or _nearby_model(out, graph.parent))
+    workers, transitions = Workers(nj, cmd, executor, out), directory.transitions
+    check_same_symbols(graph.parent / "phones.txt", directory.path / "phones.txt")
+    hclg, words = read_graph(graph, transitions), Symbols(graph.parent / "words.txt")
+    inputs = ModelInputs(directory, data, transform_dir, loglikes)
+    inputs.check_fit()
     lm_weight = Option("lm_weights", float, low=1e-6)
     grid = [(lm_weight.parse(w), float(p)) for w in lm_weights for p in insertion_penalties]
-
-    # As in Kaldi's scoring, the penalty is added after the acoustics are scaled.
-    scales = [(1 / weight, penalty) for weight, penalty in grid]
+    beams = Beams(beam, lattice_beam, max_active)
+    work = DecodePass(
+        decoder=Decoder(hclg, transitions.pdf, inputs.model, acwt, beams),
+        # As in Kaldi's scoring, the penalty is added after the acoustics are scaled.
+        scales=[(1 / weight, penalty) for weight, penalty in grid],
+        keeps_lattices=lattices,
+    )
     found: list[dict[str, list[str]]] = [{} for _ in range(1 + len(grid))]
-    keys, name = list(features.data.speakers), features.data.name
-
-    def work(key: str) -> tuple[bytes, list[tuple[int, ...]]]:
-        paths = decoder.paths(features(key))
-        lattice = decoder.word_lattice(paths)
-        # Homophones tie. Kaldi's decoder takes the graph's later arc and its scoring the lower
-        # word id, and asking each of the two lattices gives the same choices.
-        strings = paths.best_words([(acwt, 0.0)]) + lattice.best_words(scales)
-        return lattice_bytes(lattice) if lattices else b"", strings
+    speakers = inputs.data.speakers
 
     with exclusive(out):
-        if not transform_dir and is_speaker_adapted(model.parent):
-            adapt_by_decoding(features, acoustic_model, hclg, graph.parent, nj)
-            write_transforms(out, features.data.speakers, features.pipeline.transforms, [keys])
+        if inputs.lacks_transforms:
+            adapt_by_decoding(inputs.features, directory, hclg, graph.parent, workers)
+            write_transforms(out, speakers, inputs.features.pipeline.transforms, [list(speakers)])
         # Lattices and transforms share `num_jobs`, and any that are there must stay usable.
         num_jobs = len(job_files(out, "trans.{}")) if own_transforms(out) else 1
-        jobs = split_by_speaker(features.data.speakers, num_jobs)
+        jobs = split_by_speaker(speakers, num_jobs)
         jobs += [[]] * (num_jobs - len(jobs))
         with job_archives(out, "lat.{}.gz", jobs) if lattices else contextlib.nullcontext() as add:
-            for key, (lattice, strings) in map_utterances(
-                "Decoding", work, keys, name, max_skipped, nj
-            ):
+            decoded = inputs.matrices(list(speakers)).findings(
+                "Decoding", work, workers, max_skipped
+            )
+            for key, (lattice, strings) in decoded:
                 if add:
                     add(key, lattice)
                 for hypotheses, string in zip(found, strings, strict=True):
                     hypotheses[key] = words.spell(string)
         if not lattices:
             remove_jobs(out, "lat.{}.gz", first=1)
-        references, sweep = features.data.references, {}
+        references, sweep = inputs.data.references, {}
         for stale in (out / "scoring").glob("[hw][ye][pr]_*"):
             stale.unlink()
         for point, hypotheses in zip(grid, found[1:], strict=True):
@@ -239,6 +238,7 @@ def decode(
 
 
 def _nearby_model(out: Path, graph: Path) -> Path:
+    """The `final.mdl` above the output directory or, failing that, above the graph's."""
     for place in (out, graph):
         if (model := place.resolve().parent / "final.mdl").exists():
             log.info("Decoding with %s", model)

@@ -14,8 +14,7 @@ from kaldi_margin.base.types import PathLike
 from kaldi_margin.graphs.fst import Arc, Fst, compose, from_arrays, make_fst, read_fst, to_arrays
 from kaldi_margin.kaldi.graph import FstArrays, write_graph
 from kaldi_margin.kaldi.lang import Lang, read_integers
-from kaldi_margin.kaldi.model import read_model
-from kaldi_margin.kaldi.tree import read_tree
+from kaldi_margin.model_directory import ModelDirectory
 from kaldi_margin.models.transitions import NO_PDF, TransitionModel
 from kaldi_margin.models.tree import Tree
 from kaldi_margin.plugin.options import Option
@@ -69,11 +68,9 @@ def mkgraph(
     ['ONE', 'FOUR', 'SIX', 'ONE']
     """
     Option("self_loop_scale", float, low=0, high=100).parse(self_loop_scale)
-    language, exp = Lang(lang), Path(exp)
-    language.check_phones(exp)
-    compiler = Compiler(
-        language, read_tree(exp / "tree"), read_model(exp / "final.mdl").transitions
-    )
+    language, directory = Lang(Path(lang)), ModelDirectory(exp)
+    language.check_phones(directory.path)
+    compiler = Compiler(language, directory.tree, directory.transitions)
     grammar = read_fst(language.path / "G.fst")
     compiler.write(Path(graph), compiler.decoding_graph(grammar, self_loop_scale))
     return Path(graph)

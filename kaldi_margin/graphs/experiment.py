@@ -5,43 +5,45 @@ from pathlib import Path
 
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.features import Features
-from kaldi_margin.data.pipeline import Pipeline
 from kaldi_margin.graphs.compiler import Compiler
 from kaldi_margin.graphs.transcripts import TranscriptCompiler
 from kaldi_margin.kaldi.lang import Lang, Strings
-from kaldi_margin.kaldi.model import read_model
-from kaldi_margin.kaldi.tree import read_tree
-from kaldi_margin.models.gmm import GmmHmm
+from kaldi_margin.model_directory import ModelDirectory, ModelInputs
 
 
 class Experiment:
     """Each part is read and checked when it is first asked for."""
 
     def __init__(
-        self, data: object, lang: PathLike, path: PathLike, transform_dir: PathLike | None
+        self,
+        data: object,
+        lang: PathLike,
+        path: PathLike,
+        transform_dir: PathLike | None,
+        loglikes: PathLike | None = None,
     ) -> None:
-        self.source, self.lang, self.path = data, Lang(lang), Path(path)
-        self.model_file, self._transform_dir = self.path / "final.mdl", transform_dir
-
-    @cached_property
-    def model(self) -> GmmHmm:
-        return read_model(self.model_file)
+        self.source, self.lang, self.path = data, Lang(Path(lang)), Path(path)
+        self.directory, self._transform_dir = ModelDirectory(path), transform_dir
+        self._loglikes = loglikes
 
     @cached_property
     def compiler(self) -> Compiler:
         self.lang.check_phones(self.path)
-        return Compiler(self.lang, read_tree(self.path / "tree"), self.model.transitions)
+        return Compiler(self.lang, self.directory.tree, self.directory.transitions)
 
     @cached_property
     def transcript_compiler(self) -> TranscriptCompiler:
         self.lang.check_phones(self.path)
-        tree, vocabulary = read_tree(self.path / "tree"), self.transcripts.vocabulary
-        return TranscriptCompiler.of(self.lang, tree, self.model.transitions, vocabulary)
+        tree, vocabulary = self.directory.tree, self.transcripts.vocabulary
+        return TranscriptCompiler.of(self.lang, tree, self.directory.transitions, vocabulary)
+
+    @cached_property
+    def inputs(self) -> ModelInputs:
+        return ModelInputs(self.directory, self.source, self._transform_dir, self._loglikes)
 
     @cached_property
     def features(self) -> Features:
-        pipeline = Pipeline.read(self.path, self._transform_dir)
-        return Features(self.source, pipeline, self.model.gmms.dim)
+        return self.inputs.features
 
     @cached_property
     def transcripts(self) -> Strings:

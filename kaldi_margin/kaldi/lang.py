@@ -111,9 +111,9 @@ class Root(NamedTuple):
     split: bool
 
 
+@dataclass(eq=False)
 class Lang:
-    def __init__(self, path: PathLike) -> None:
-        self.path = Path(path)
+    path: Path
 
     @cached_property
     def words(self) -> Symbols:

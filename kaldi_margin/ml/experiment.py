@@ -17,10 +17,11 @@ from kaldi_margin.data.sources import data_digest
 from kaldi_margin.graphs.transcripts import TranscriptCompiler
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.lang import Lang
-from kaldi_margin.kaldi.model import read_model, write_model
+from kaldi_margin.kaldi.model import write_model
 from kaldi_margin.kaldi.tables import job_files, matrix_bytes
 from kaldi_margin.kaldi.tree import write_tree
 from kaldi_margin.ml.viterbi import Schedule, ViterbiEm
+from kaldi_margin.model_directory import ADAPTATION_MODEL, ALIGNMENT_MODEL, ModelDirectory
 from kaldi_margin.models.gmm import GmmHmm
 from kaldi_margin.models.tree import Tree
 from kaldi_margin.training.cache import Cache, Example, cache_directory
@@ -64,7 +65,7 @@ class MlExperiment:
             yield self._cache
 
     def _prepare(self, directory: Path, fingerprint: str) -> Cache:
-        transitions = self._ali and read_model(self._ali / "final.mdl").transitions
+        transitions = self._ali and ModelDirectory(self._ali).transitions
         alignments = self._ali and transitions and Alignments(self._ali, transitions, directory)
 
         def prepare(key: str, _: object) -> Example:
@@ -106,7 +107,7 @@ class MlExperiment:
         exp, data, transforms = self.exp, self.features.data, em.pipeline.transforms
         alignment_model = em.alignment_model() if transforms else None
         # Without final.mdl, nothing can take a directory that is half old and half new for whole.
-        for name in ("final.mdl", "final.alimdl", "full.mat"):
+        for name in ("final.mdl", ALIGNMENT_MODEL, ADAPTATION_MODEL, "full.mat", "run.json"):
             (exp / name).unlink(missing_ok=True)
         self.features.describe_in(exp, em.pipeline)
         mirror(self.lang.path, exp, ["phones.txt"])
@@ -118,7 +119,7 @@ class MlExperiment:
             write_bytes(exp / "full.mat", matrix_bytes(full_matrix))
         if transforms and alignment_model:
             note_unadapted(transforms, self.name)
-            write_model(exp / "final.alimdl", alignment_model)
+            write_model(exp / ALIGNMENT_MODEL, alignment_model)
         write_model(exp / "final.mdl", em.model)
         log.info(
             "%s: %d pdfs, %d Gaussians", exp, em.model.gmms.num_pdfs, len(em.model.gmms.weights)

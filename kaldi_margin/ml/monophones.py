@@ -93,7 +93,7 @@ def train_ml(
     schedule = Schedule(
         totgauss, num_iters, max(3 * num_iters // 4, 1), realign, boost_silence=boost_silence
     )
-    language = Lang(lang)
+    language = Lang(Path(lang))
     tree, transitions = _monophones(read_topology(language.path / "topo"), language)
     features = Features(data, Pipeline.of(None, cmvn_opts=cmvn_opts, delta_opts=delta_opts))
     experiment = MlExperiment(

@@ -17,7 +17,6 @@ from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.data.pipeline import Pipeline, own_transforms
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.lang import Lang
-from kaldi_margin.kaldi.model import read_model
 from kaldi_margin.kaldi.options import parse_known_options
 from kaldi_margin.kaldi.topology import read_topology
 from kaldi_margin.ml.experiment import MlExperiment
@@ -26,6 +25,7 @@ from kaldi_margin.ml.questions import cluster_phones
 from kaldi_margin.ml.tree_building import TreeBuilder
 from kaldi_margin.ml.tree_statistics import VARIANCE_FLOOR, Context
 from kaldi_margin.ml.viterbi import Schedule, ViterbiEm
+from kaldi_margin.model_directory import ModelDirectory
 from kaldi_margin.models.gmm import GmmHmm, Gmms
 from kaldi_margin.models.transitions import Topology, TransitionModel
 from kaldi_margin.models.tree import FlatTree, Tree
@@ -342,7 +342,7 @@ def _open(
     features: Features, lang: PathLike, ali: PathLike, workers: Workers, max_skipped: float
 ) -> tuple[MlExperiment, GmmHmm]:
     """The experiment, and the model that made its alignments, once they are seen to fit."""
-    language, model = Lang(lang), read_model(Path(ali) / "final.mdl")
+    language, model = Lang(Path(lang)), ModelDirectory(ali).gmm_hmm
     language.check_phones(Path(ali))
     topology = read_topology(language.path / "topo")
     if _moves(topology) != _moves(model.transitions.topology):

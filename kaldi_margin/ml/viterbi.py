@@ -25,6 +25,7 @@ from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.ml.estimation import estimate_gmms, estimate_transitions, split_gmms
 from kaldi_margin.ml.passes import AlignedPass, FmllrPass, GmmPass, MlltPass, UnadaptedPass
 from kaldi_margin.models.gmm import GmmHmm, Gmms, unpack_moments
+from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.models.transitions import TransitionModel
 from kaldi_margin.plugin.options import Options, option
 from kaldi_margin.training.checkpoints import Checkpoint, Checkpoints, model_arrays
@@ -120,7 +121,9 @@ class ViterbiEm:
             result = self.run_pass(GmmPass)
         else:
             silence = self._lang.optional_silence
-            aligner = Aligner(compiler, self.model, silence, schedule.beam, schedule.boost_silence)
+            aligner = Aligner(
+                compiler, transitions, Scorer(gmms), silence, schedule.beam, schedule.boost_silence
+            )
             result = self.run_pass(GmmPass, aligner=aligner, given={})
             self.alignments, self.unaligned = result.findings, result.skipped
         if self.alignments:

@@ -11,11 +11,11 @@ from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.files import exclusive
 from kaldi_margin.base.skips import MAX_SKIPPED, report_skips
 from kaldi_margin.base.spool import Spool
-from kaldi_margin.base.types import PathLike
+from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.ctm import TimedLabels, write_ctm
 from kaldi_margin.data.features import Features
+from kaldi_margin.data.matrices import Matrices
 from kaldi_margin.data.pipeline import Pipeline, warn_of_missing_transforms
-from kaldi_margin.data.utterances import map_utterances
 from kaldi_margin.evaluation.decoding import write_transcripts
 from kaldi_margin.evaluation.errors import ErrorRate, count_errors
 from kaldi_margin.kaldi.tables import archive_writer, matrix_bytes
@@ -133,7 +133,7 @@ def decode_phones(
         raise InputError(f"--write-scores: {exp} holds an SMM, which scores segments, not frames")
     warn_of_missing_transforms(exp, transform_dir)
     features = Features(data, Pipeline.read(exp, transform_dir), model.dim)
-    dataset, shift = features.data, features.frame_shift
+    shift = features.frame_shift
     scoring = PhoneScoring(read_phone_map(scoring_map or exp / SCORING_MAP_FILE), model.silence)
 
     def labels_of(source: PathLike, data: Features) -> Labels:
@@ -153,8 +153,8 @@ def decode_phones(
         model = model.reweighted(*dev_set.tune_fully(model, "dev"))
     decoder = PhoneDecoder(model, duration_step)
 
-    def work(key: str) -> tuple[list[Phone], list[Phone] | None, bytes]:
-        emissions = decoder.emissions(features(key))
+    def work(key: str, matrix: Array) -> tuple[list[Phone], list[Phone] | None, bytes]:
+        emissions = decoder.emissions(matrix)
         scores = matrix_bytes(emissions[:, 0, 0]) if write_scores else b""
         try:
             return decoder(emissions), labels(key, len(emissions)) if labels else None, scores
@@ -165,14 +165,11 @@ def decode_phones(
     unlabelled: dict[str, str] = {}
     timed: dict[str, TimedLabels] = {}
     hypotheses, references, classes, frames = {}, {}, {}, np.zeros(2, np.int64)
-    keys = list(dataset.speakers)
     with exclusive(out):
         with (
             archive_writer(out / "scores.ark") if write_scores else contextlib.nullcontext() as add
         ):
-            for key, result in map_utterances(
-                "Decoding", work, keys, dataset.name, max_skipped, nj
-            ):
+            for key, result in Matrices.of(features).map("Decoding", work, nj, max_skipped):
                 phones, reference, scores = result
                 hypotheses[key] = [
                     phone.name for phone in phones if phone.name not in model.silence

@@ -14,10 +14,10 @@ from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.alignments import Alignments
 from kaldi_margin.data.ctm import TimedLabels, read_ctm
 from kaldi_margin.data.features import Features
+from kaldi_margin.data.matrices import Matrices
 from kaldi_margin.data.mfcc import mfcc_option
-from kaldi_margin.data.utterances import map_utterances
 from kaldi_margin.kaldi.lang import Symbols
-from kaldi_margin.kaldi.model import read_model
+from kaldi_margin.kaldi.model import read_transitions
 
 _SLACK = 5  # frames by which labels may overshoot the features
 
@@ -79,7 +79,7 @@ class Labels:
                     (source / "phones.txt", phones_file),
                 )
             )
-            self._transitions = read_model(model_file).transitions
+            self._transitions = read_transitions(model_file)
             self._names = plain_phone_names(Symbols(phones_file))
             if not self._names.keys() >= self._transitions.topology.entry_of.keys():
                 raise InputError(f"{phones_file} lacks some of the phones of {model_file}")
@@ -138,14 +138,11 @@ def spool_labelled(
 ) -> dict[str, list[Phone]]:
     """Each usable utterance's phones. Its features go to the spool."""
 
-    def work(key: str) -> tuple[Array, list[Phone]]:
-        matrix = features(key)
+    def work(key: str, matrix: Array) -> tuple[Array, list[Phone]]:
         return matrix, labels(key, len(matrix))
 
-    data, phones = features.data, {}
-    for key, found in map_utterances(
-        "Reading", work, list(data.speakers), data.name, max_skipped, nj
-    ):
+    phones = {}
+    for key, found in Matrices.of(features).map("Reading", work, nj, max_skipped):
         spool.add(key, found[0])
         phones[key] = found[1]
     return phones

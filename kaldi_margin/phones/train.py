@@ -176,7 +176,7 @@ def train_phones(
     >>> print(training.model, training.iteration)
     work/hmm/final.npz 1
     """
-    exp, ali, language = Path(exp), Path(ali), Lang(lang)
+    exp, ali, language = Path(exp), Path(ali), Lang(Path(lang))
     shape = _check_shape(Shape(model, states, gaussians, bins, pooling, features, max_duration))
     method = _choose(criterion, optimizer, options, shape)
     if earlier := _options_of_first_release(exp, method, stage):

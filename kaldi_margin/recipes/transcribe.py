@@ -18,19 +18,16 @@ from kaldi_margin.base.text import read_text
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.audio import read_audio, resample
 from kaldi_margin.data.ctm import TimedLabels
-from kaldi_margin.data.features import Features
+from kaldi_margin.data.matrices import Matrices, ReadPass
 from kaldi_margin.data.mfcc import Mfcc, mfcc_config_of, mfcc_option
-from kaldi_margin.data.pipeline import Pipeline
 from kaldi_margin.data.times import timed_labels
-from kaldi_margin.data.utterances import map_utterances
 from kaldi_margin.evaluation.decoder import Decoder, adapt_by_decoding
+from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.graph import read_graph
 from kaldi_margin.kaldi.lang import Lang
-from kaldi_margin.kaldi.model import read_model
-from kaldi_margin.models.scoring import Scorer
+from kaldi_margin.model_directory import ModelDirectory, ModelInputs
 from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.search.beam import Beams
-from kaldi_margin.transforms.adaptation import is_speaker_adapted
 
 log = logging.getLogger(__name__)
 
@@ -148,14 +145,13 @@ def transcribe(
         )
     if not files:
         raise InputError("name at least one audio file")
-    model, lang = read_model(final / "final.mdl"), Lang(graph_dir)
-    mfcc = Mfcc(mfcc_config_of(final), 16000)
-    graph = read_graph(graph_dir / "HCLG.fst", model.transitions)
+    directory, lang, workers = ModelDirectory(final), Lang(graph_dir), Workers(nj)
+    mfcc, transitions = Mfcc(mfcc_config_of(final), 16000), directory.transitions
+    graph = read_graph(graph_dir / "HCLG.fst", transitions)
+    recordings = Matrices("audio", files, lambda file: _mfccs(file, mfcc))
     pieces = {
         f"{file} at frame {start}": (file, start, frames[start:end])
-        for file, frames in map_utterances(
-            "Reading", lambda file: _mfccs(file, mfcc), files, "audio", 0, nj
-        )
+        for file, frames in recordings.findings("Reading", ReadPass(), workers, 0)
         for start, end in pairwise(_cuts(frames))
     }
     words: dict[str, list[tuple[str, float, float]]] = {file: [] for file in files}
@@ -167,24 +163,23 @@ def transcribe(
         features=lambda key: pieces[key][2],
         mfcc_options=mfcc.options,
     )
-    features = Features(data, Pipeline.read(final), model.gmms.dim)
-    features.check_fit(Scorer(model.gmms))
-    if is_speaker_adapted(final):
-        adapt_by_decoding(features, model, graph, graph_dir, nj)
-    acwt, shift = 1 / _read_lm_weight(exp), features.frame_shift
-    decoder = Decoder(graph, model, acwt, Beams(160 * acwt, 0.0, 7000))
+    inputs = ModelInputs(directory, data, None)
+    inputs.check_fit()
+    if inputs.lacks_transforms:
+        adapt_by_decoding(inputs.features, directory, graph, graph_dir, workers)
+    acwt, shift = 1 / _read_lm_weight(exp), inputs.features.frame_shift
+    decoder = Decoder(graph, transitions.pdf, inputs.model, acwt, Beams(160 * acwt, 0.0, 7000))
 
-    def recognize(key: str) -> TimedLabels:
-        paths = decoder.paths(features(key))
+    def recognize(key: str, features: Array) -> TimedLabels:
+        paths = decoder.paths(features)
         arcs = paths.best_arcs(acwt)
         with contextlib.suppress(Skip):  # A piece too short for any word ends within one.
-            return timed_labels(
-                paths.spans.join(arcs), paths.words_on(arcs), model.transitions, lang, shift
-            )[0]
+            tids = paths.spans.join(arcs)
+            return timed_labels(tids, paths.words_on(arcs), transitions, lang, shift)[0]
         log.warning("%s: no whole word fits", key)
         return []
 
-    for key, found in map_utterances("Decoding", recognize, list(pieces), data.name, 1.0, nj):
+    for key, found in inputs.matrices(list(pieces)).map("Decoding", recognize, nj, 1.0):
         file, start, _ = pieces[key]
         words[file] += [(word, round(start * shift + at, 6), span) for word, at, span in found]
     return Transcription(words=words)

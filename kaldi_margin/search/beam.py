@@ -37,6 +37,10 @@ class Beams:
     max_active: int = 2**31 - 1
     min_active: int = 0  # The beam widens to keep this many tokens.
 
+    def describe(self) -> dict[str, float | None]:
+        """For a run's record. JSON has no infinity, so None stands for no limit."""
+        return {name: None if value >= 2**31 - 1 else value for name, value in vars(self).items()}
+
     def attempts(self) -> Iterator["Beams"]:
         """These beams, wider ones, and last of all none but the limit on tokens."""
         yield self

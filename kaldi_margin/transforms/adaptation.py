@@ -1,96 +1,125 @@
 """Finding the fMLLR transforms of new speakers, for a speaker-adapted model."""
 
-import contextlib
 import logging
-from collections.abc import Callable, Sequence
-from itertools import groupby
-from pathlib import Path
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.progress import progress
-from kaldi_margin.base.threads import thread_map
 from kaldi_margin.base.types import Array
 from kaldi_margin.data.features import Features
-from kaldi_margin.kaldi.model import read_model
-from kaldi_margin.models.gmm import GmmHmm
+from kaldi_margin.data.matrices import Matrices, MatrixPass
+from kaldi_margin.data.pipeline import transformed
+from kaldi_margin.jobs.runners import Workers
+from kaldi_margin.kaldi.lang import Strings
+from kaldi_margin.models.acoustic import AcousticModel
+from kaldi_margin.models.gmm import GmmHmm, Gmms
 from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.models.scoring import Scorer
+from kaldi_margin.models.transitions import TransitionModel
 from kaldi_margin.transforms.fmllr import completed, estimate_fmllr, note_unadapted
 from kaldi_margin.transforms.rows import RowStatistics
 
 log = logging.getLogger(__name__)
 
-# From an utterance and its features, a posterior over transition-ids: what was said, and when.
-Recognizer = Callable[[str, Array], Posterior]
+
+class AdaptationModels(NamedTuple):
+    unadapted: GmmHmm  # for a first look at features that have no transform yet
+    adapted: GmmHmm  # the density under which a transform makes the features most likely
 
 
-def is_speaker_adapted(directory: Path) -> bool:
-    return (directory / "final.alimdl").exists()
+class Recognizer(Protocol):
+    """An aligner or a decoder."""
+
+    def posterior(self, features: Array, words: Array | None) -> Posterior:
+        """What was said and when, as weights on transition-ids. `words` is any transcript."""
 
 
 def adapt(
     features: Features,
-    model: GmmHmm,
-    recognizer: Callable[[GmmHmm], Recognizer],
+    models: AdaptationModels,
+    recognizer: Callable[[TransitionModel, AcousticModel], Recognizer],
+    workers: Workers,
     *,
+    transcripts: Strings | None = None,
     silence: Sequence[int],
     silence_weight: float,
     rounds: int,
-    nj: int | None,
 ) -> None:
     """Give `features` a transform for each speaker.
 
-    The first round recognizes with the directory's `final.alimdl`, and any later one with the
-    model itself, on the transforms so far.
+    The first round recognizes with the unadapted model, and any later one with the adapted model,
+    on the transforms so far.
     """
-    directory, name = features.pipeline.directory, features.data.name
-    # fMLLR assumes a density, so after discriminative training it fits the seed.
-    if (directory / "run.json").exists() and (directory / "0.mdl").exists():
-        model = read_model(directory / "0.mdl")
-    first = read_model(directory / "final.alimdl") if is_speaker_adapted(directory) else model
-    if first.gmms.dim != model.gmms.dim or first.transitions.num_tids != model.transitions.num_tids:
-        raise InputError(f"{directory / 'final.alimdl'} does not belong to the model beside it")
-    log.info("Estimating fMLLR transforms for the speakers of %s", name)
-    weights = np.where(np.isin(model.transitions.phone, silence), silence_weight, 1.0)
-    for current in [first, *[model] * (rounds - 1)]:
+    log.info("Estimating fMLLR transforms for the speakers of %s", features.data.name)
+    (transitions, gmms), speakers = models.adapted, features.data.speakers
+    weights = np.where(np.isin(transitions.phone, silence), silence_weight, 1.0)
+    features.pipeline, transforms = features.pipeline.adapted(None), dict[str, Array]()
+    matrices = Matrices.of(features, sorted(speakers, key=speakers.__getitem__))
+    for current in [models.unadapted, *[models.adapted] * (rounds - 1)]:
         # Kaldi's alignment model has the same Gaussians, so its shares of a frame carry over.
-        is_twin = np.array_equal(current.gmms.offsets, model.gmms.offsets)
-        sharer = Scorer((current if is_twin else model).gmms)
-        transforms = _estimate(features, model, recognizer(current), sharer, weights, nj)
-        features.pipeline = features.pipeline.adapted(transforms)
-    note_unadapted(transforms, name)
-
-
-def _estimate(
-    features: Features,
-    model: GmmHmm,
-    recognize: Recognizer,
-    sharer: Scorer,
-    weights: Array,
-    nj: int | None,
-) -> dict[str, Array]:
-    speakers, dim, plain = features.data.speakers, model.gmms.dim, features.pipeline.adapted(None)
-
-    def accumulate(key: str) -> tuple[str, RowStatistics]:
-        statistics = RowStatistics.zero(dim)
+        is_twin = np.array_equal(current.gmms.offsets, gmms.offsets)
+        scorer = Scorer(current.gmms)
+        work = _FmllrStatisticsPass(
+            recognizer=recognizer(current.transitions, scorer),
+            sharer=scorer if is_twin else Scorer(gmms),
+            gmms=gmms,
+            pdf_of=transitions.pdf,
+            weights=weights,
+            speakers=dict(speakers),
+            transforms=transforms,
+        )
+        found: dict[str, Array | None] = dict.fromkeys(sorted(set(speakers.values())))
+        pending = _BySpeaker({})
         # Whatever comes next meets the same utterances, and reports those that it skips.
-        with contextlib.suppress(Skip):
-            adapted = features.finish(key, normalized := features.normalized(key))
-            posterior = recognize(key, adapted).weighted(weights)
-            posterior = posterior.by_pdf(len(adapted), model.transitions.pdf, False, False)
-            shares = sharer.by_gaussian(adapted, posterior)
-            statistics.accumulate(plain(normalized, speakers[key], key), shares, model.gmms)
-        advance(1)
-        return speakers[key], statistics
+        for result in matrices.results("Adapting", work, workers, transcripts):
+            if result.sums:
+                pending += result.sums
+            # Speakers come in order, so all but the last are complete.
+            for speaker in list(pending.statistics)[:-1]:
+                found[speaker] = estimate_fmllr(pending.statistics.pop(speaker))
+        found |= {speaker: estimate_fmllr(sums) for speaker, sums in pending.statistics.items()}
+        transforms = completed(found, gmms.dim)
+    features.pipeline = features.pipeline.adapted(transforms)
+    note_unadapted(transforms, features.data.name)
 
-    transforms = {}
-    with progress("Adapting", len(speakers)) as advance:
-        parts = thread_map(accumulate, sorted(speakers, key=speakers.__getitem__), nj)
-        for speaker, group in groupby(parts, key=lambda part: part[0]):
-            total = RowStatistics.zero(dim)
-            for _, statistics in group:
-                total += statistics
-            transforms[speaker] = estimate_fmllr(total)
-    return completed(transforms, dim)
+
+@dataclass
+class _BySpeaker:
+    statistics: dict[str, RowStatistics]
+
+    def __iadd__(self, other: Self) -> Self:
+        for speaker, sums in other.statistics.items():
+            if speaker in self.statistics:
+                self.statistics[speaker] += sums
+            else:
+                self.statistics[speaker] = sums
+        return self
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _FmllrStatisticsPass(MatrixPass):
+    """Its matrices are the features without any transform."""
+
+    recognizer: Recognizer
+    sharer: Scorer  # divides a pdf's weight among its Gaussians
+    gmms: Gmms
+    pdf_of: Array  # [transition-ids + 1]
+    weights: Array  # [transition-ids + 1]: silence counts for less
+    speakers: Mapping[str, str]
+    transforms: Mapping[str, Array]  # from the round before; empty in the first
+
+    def zero_sums(self, corpus: Matrices) -> _BySpeaker:
+        return _BySpeaker({})
+
+    def process(self, key: str, matrix: Array, words: Array | None, sums: _BySpeaker) -> None:
+        speaker, adapted = self.speakers[key], matrix
+        if self.transforms:
+            adapted = transformed(matrix, self.transforms[speaker], "a transform")
+        posterior = self.recognizer.posterior(adapted, words).weighted(self.weights)
+        posterior = posterior.by_pdf(len(matrix), self.pdf_of, False, False)
+        if speaker not in sums.statistics:
+            sums.statistics[speaker] = RowStatistics.zero(self.gmms.dim)
+        shares = self.sharer.by_gaussian(adapted, posterior)
+        sums.statistics[speaker].accumulate(matrix, shares, self.gmms)

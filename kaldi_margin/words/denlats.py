@@ -1,5 +1,6 @@
 """Making the competitors for discriminative training."""
 
+from concurrent.futures import Executor
 from pathlib import Path
 
 from kaldi_margin.alignment.forced import adapt_by_aligning
@@ -7,21 +8,20 @@ from kaldi_margin.base.files import exclusive, mirror
 from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.pipeline import (
+    covers,
     own_transforms,
     read_transforms,
     write_transforms,
 )
-from kaldi_margin.data.utterances import map_utterances, split_by_speaker
-from kaldi_margin.evaluation.decoder import Decoder
+from kaldi_margin.data.utterances import split_by_speaker
+from kaldi_margin.evaluation.decoder import DecodePass, Decoder
 from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.graphs.fst import read_fst
 from kaldi_margin.graphs.grammar import unigram
-from kaldi_margin.kaldi.lattice import lattice_bytes
+from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.tables import job_archives, remove_jobs
-from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.options import Option
 from kaldi_margin.search.beam import Beams
-from kaldi_margin.transforms.adaptation import is_speaker_adapted
 
 
 def make_denlats(
@@ -39,6 +39,8 @@ def make_denlats(
     transform_dir: PathLike | None = None,
     max_skipped: float = MAX_SKIPPED,
     nj: int | None = None,
+    cmd: str | None = None,
+    executor: Executor | None = None,
 ) -> Path:
     """Make the competitors for `train`: a graph, and each utterance's lattice in it.
 
@@ -71,8 +73,8 @@ def make_denlats(
         The directory with the speakers' fMLLR transforms, `trans.N`. With None, a speaker-adapted
         model uses those in `exp` if they cover every speaker, and otherwise estimates them. They
         are then written beside the lattices.
-    max_skipped, nj
-        The share of utterances that may be unusable, and the threads. See `kaldi_margin`.
+    max_skipped, nj, cmd, executor
+        The share of utterances that may be unusable, and where the work runs. See `kaldi_margin`.
 
     Returns
     -------
@@ -94,33 +96,30 @@ def make_denlats(
     ('lattices', 48)
     """
     denlats, experiment = Path(denlats), Experiment(data, lang, exp, transform_dir)
+    workers = Workers(nj, cmd, executor, denlats)
     if Option("grammar", str, choices=("unigram", "lang")).parse(grammar) == "lang":
         acceptor = read_fst(experiment.lang.path / "G.fst")
     else:
         acceptor = unigram(experiment.transcripts.strings.values())
     graph = experiment.compiler.decoding_graph(acceptor)
-    decoder = Decoder(graph, experiment.model, acwt, Beams(beam, lattice_beam, max_active))
-    name, jobs = (
-        experiment.features.data.name,
-        split_by_speaker(experiment.features.data.speakers, nj),
-    )
-
-    def work(key: str) -> bytes:
-        return lattice_bytes(decoder(experiment.features(key)))
+    inputs, pdf_of = experiment.inputs, experiment.directory.transitions.pdf
+    decoder = Decoder(graph, pdf_of, inputs.model, acwt, Beams(beam, lattice_beam, max_active))
+    speakers = inputs.data.speakers
+    jobs = split_by_speaker(speakers, nj)
 
     with exclusive(denlats):
         if lattices:
-            experiment.features.check_fit(Scorer(experiment.model.gmms))
-            if not transform_dir and is_speaker_adapted(experiment.path):
-                _adapt(experiment, nj)
-                features = experiment.features
-                write_transforms(
-                    denlats, features.data.speakers, features.pipeline.transforms, jobs
-                )
-            keys = [key for job in jobs for key in job]
+            inputs.check_fit()
+            if inputs.lacks_transforms:
+                _adapt(experiment, workers)
+                write_transforms(denlats, speakers, inputs.features.pipeline.transforms, jobs)
+            matrices = inputs.matrices([key for job in jobs for key in job])
+            decoded = matrices.findings(
+                "Decoding", DecodePass(decoder=decoder), workers, max_skipped
+            )
             with job_archives(denlats, "lat.{}.gz", jobs) as add:
-                for pair in map_utterances("Decoding", work, keys, name, max_skipped, nj):
-                    add(*pair)
+                for key, (lattice, _) in decoded:
+                    add(key, lattice)
         else:
             remove_jobs(denlats, "lat.{}.gz", first=1)
         experiment.compiler.write(denlats / "dengraph", graph)
@@ -129,11 +128,11 @@ def make_denlats(
     return denlats
 
 
-def _adapt(experiment: Experiment, nj: int | None) -> None:
+def _adapt(experiment: Experiment, workers: Workers) -> None:
     """Take EXP's own transforms if they cover the speakers, and else estimate them."""
     features = experiment.features
     own = read_transforms(experiment.path) if own_transforms(experiment.path) else {}
-    if all(speaker in own or key in own for key, speaker in features.data.speakers.items()):
+    if covers(own, features.data):
         features.pipeline = features.pipeline.adapted(own)
     else:
-        adapt_by_aligning(experiment, 40.0, 1.0, nj)
+        adapt_by_aligning(experiment, workers)

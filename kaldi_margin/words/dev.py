@@ -1,30 +1,31 @@
 """The dev set of a word recognizer."""
 
-import contextlib
 import dataclasses
 import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any, ClassVar
 
 import numpy as np
 
-from kaldi_margin.base.errors import InputError, Skip
+from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.forks import fork_map
-from kaldi_margin.base.progress import progress
-from kaldi_margin.base.threads import thread_map
 from kaldi_margin.base.types import Array, PathLike
-from kaldi_margin.data.features import Features
+from kaldi_margin.data.matrices import Matrices, MatrixPass, ReadPass
 from kaldi_margin.data.mfcc import mfcc_config_of
-from kaldi_margin.data.pipeline import Pipeline, own_transforms, read_transforms
+from kaldi_margin.data.pipeline import covers, own_transforms, read_transforms
 from kaldi_margin.data.sources import open_data
-from kaldi_margin.data.utterances import map_utterances
 from kaldi_margin.evaluation.decoder import Decoder, adapt_by_decoding
 from kaldi_margin.evaluation.decoding import LM_WEIGHTS
 from kaldi_margin.evaluation.edits import edit_distance
 from kaldi_margin.evaluation.errors import Transcripts
+from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.graph import graph_file, read_graph
 from kaldi_margin.kaldi.lang import Symbols, check_same_symbols, check_vocabulary, composed
-from kaldi_margin.models.gmm import GmmHmm, Gmms
-from kaldi_margin.models.scoring import Scorer
+from kaldi_margin.model_directory import ModelDirectory
+from kaldi_margin.models.acoustic import AcousticModel
 from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.search.beam import Beams
 from kaldi_margin.search.packing import pack, unpack
@@ -43,8 +44,7 @@ def find_transforms(data: DataSet, ali: Path, graph: Path, option: str) -> Path 
         return None
     found = []
     for first in sorted(graph.resolve().parent.parent.glob("decode*/trans.1")):
-        known = read_transforms(first.parent)
-        if all(speaker in known or key in known for key, speaker in data.speakers.items()):
+        if covers(read_transforms(first.parent), data):
             found.append(first.parent)
     # The same speakers may have been decoded under other conditions too.
     named = [place for place in found if place.name.endswith(f"_{Path(data.name).name}")]
@@ -56,48 +56,65 @@ def find_transforms(data: DataSet, ali: Path, graph: Path, option: str) -> Path 
     return found[0] if found else None
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _PathsPass(MatrixPass):
+    """A finding is every path within the lattice beam, packed."""
+
+    decoder: Decoder
+
+    def process(self, key: str, matrix: Array, words: Array | None, sums: None) -> bytes:
+        return pack(self.decoder.paths(matrix))
+
+
 class WordDevSet:
-    """Scores dev at every LM weight. Its features and lattices are kept in memory."""
+    """Scores dev at every LM weight. Its features and lattices are kept in memory.
+
+    The workers decode it. Rescoring their lattices is little work, and stays on this machine.
+    `seed` has the model that training starts from, and `ali` says how features are made.
+    `acoustic_model` turns a model as the optimizer has it into one that scores frames.
+    """
+
+    derived: ClassVar = {"dev_acwt": _ACWT, "dev_beams": _BEAMS.describe()}
 
     def __init__(
         self,
         source: object,
         graph: PathLike,
         transform_dir: PathLike | None,
-        ali: Path,
-        seed: GmmHmm,
+        ali: ModelDirectory,
+        seed: ModelDirectory,
+        acoustic_model: Callable[[Any], AcousticModel],
         max_skipped: float,
-        nj: int | None,
+        workers: Workers,
     ) -> None:
-        graph = graph_file(graph)
-        check_same_symbols(graph.parent / "phones.txt", ali / "phones.txt")
-        self._graph, self._seed, self._nj = read_graph(graph, seed.transitions), seed, nj
+        graph, self._workers, self._acoustic_model = graph_file(graph), workers, acoustic_model
+        check_same_symbols(graph.parent / "phones.txt", ali.path / "phones.txt")
+        self._graph, self._pdf_of = read_graph(graph, seed.transitions), seed.transitions.pdf
         self._words = Symbols(graph.parent / "words.txt")
-        data = open_data(source, mfcc_config_of(ali))
-        transform_dir = transform_dir or find_transforms(data, ali, graph, "--dev-transform-dir")
-        features = Features(data, Pipeline.read(ali, transform_dir), seed.gmms.dim)
-        features.check_fit(Scorer(seed.gmms))
+        data = open_data(source, mfcc_config_of(ali.path))
+        option = "--dev-transform-dir"
+        transform_dir = transform_dir or find_transforms(data, ali.path, graph, option)
+        features = ali.features(data, transform_dir)
+        features.check_fit(seed.acoustic_model)
         references = data.references
         if not any(references.values()):
             raise InputError(f"{data.name}: a dev set needs transcripts")
         check_vocabulary(data, self._words.ids, self._words.path)
-        if own_transforms(ali) and not transform_dir:
-            adapt_by_decoding(features, seed, self._graph, graph.parent, nj)
-        self._features = dict(
-            map_utterances("Reading", features, list(references), data.name, max_skipped, nj)
-        )
+        if own_transforms(ali.path) and not transform_dir:
+            adapt_by_decoding(features, ali, self._graph, graph.parent, workers)
+        matrices, here = Matrices.of(features, list(references)), Workers(workers.threads)
+        self._features = dict(matrices.findings("Reading", ReadPass(), here, max_skipped))
+        self._matrices = Matrices(data.name, list(self._features), self._features.__getitem__)
         self.references: Transcripts = {key: references[key] for key in self._features}
-        self._searcher: Gmms | None = None
-        self._lattices: dict[str, bytes | None] = {}
+        self._searcher: object = None
+        self._lattices: dict[str, bytes] = {}
         self.digest = array_digest(self.references, *self._features.values(), *self._graph)
 
-    def __call__(self, model: Gmms, searcher: Gmms) -> DevResult:
+    def __call__(self, model: Any, searcher: Any) -> DevResult:
         if searcher is not self._searcher:
             self._decode(searcher)
-        scorer = Scorer(model)
-        results = list(
-            fork_map(lambda key: self._rescore(scorer, key), [*self._features], self._nj)
-        )
+        rescore = partial(self._rescore, self._acoustic_model(model))
+        results = list(fork_map(rescore, list(self._features), self._workers.threads))
         errors, expected = np.sum([counts for counts, _ in results], axis=0)
         best = int(errors.argmin())
         metrics = {
@@ -109,26 +126,21 @@ class WordDevSet:
         hypotheses = (self._words.spell(strings[best]) for _, strings in results)
         return DevResult(metrics, dict(zip(self._features, hypotheses, strict=True)))
 
-    def _decode(self, model: Gmms) -> None:
-        decoder = Decoder(self._graph, self._seed._replace(gmms=model), _ACWT, _BEAMS)
+    def _decode(self, model: Any) -> None:
+        """Keep this model's lattices. An utterance that has none counts as deleted."""
+        decoder = Decoder(self._graph, self._pdf_of, self._acoustic_model(model), _ACWT, _BEAMS)
+        results = self._matrices.results("Decoding dev", _PathsPass(decoder=decoder), self._workers)
+        keys = self._matrices.keys
+        self._lattices = {keys[i]: paths for some in results for i, paths in some.findings.items()}
+        self._searcher = model
 
-        def decode(key: str) -> bytes | None:
-            advance(1)
-            with contextlib.suppress(Skip):
-                return pack(decoder.paths(self._features[key]))
-            return None
-
-        with progress("Decoding dev", len(self._features)) as advance:
-            lattices = thread_map(decode, self._features, self._nj)
-            self._lattices, self._searcher = dict(zip(self._features, lattices, strict=True)), model
-
-    def _rescore(self, scorer: Scorer, key: str) -> tuple[Array, list[tuple[int, ...]]]:
-        """For each LM weight: the errors, their expectation over an N-best list, the string."""
+    def _rescore(self, model: AcousticModel, key: str) -> tuple[Array, list[tuple[int, ...]]]:
+        """The errors and their mean over an N-best list, [2, LM weights], and the strings."""
         reference = [composed(word) for word in self.references[key]]
-        if (packed := self._lattices[key]) is None:
+        if key not in self._lattices:
             return np.full((2, len(LM_WEIGHTS)), len(reference)), [()] * len(LM_WEIGHTS)
-        lattice, pdf_of = unpack(packed), self._seed.transitions.pdf
-        loglikes = scorer.loglikes(self._features[key]).spans(*lattice.spans, pdf_of)
+        lattice = unpack(self._lattices[key])
+        loglikes = model.loglikes(self._features[key]).spans(*lattice.spans, self._pdf_of)
         lattice = dataclasses.replace(lattice, acoustic_costs=-loglikes)
         lattice = determinize(lattice, _ACWT, _BEAMS.lattice_beam)
         best = [lattice.best_arcs(1 / weight) for weight in LM_WEIGHTS]

@@ -52,11 +52,11 @@ class WordExperiment(Experiment):
     def graph(self) -> Graph | None:
         if not self.graph_file.exists():
             return None
-        return read_graph(self.graph_file, self.model.transitions)
+        return read_graph(self.graph_file, self.directory.transitions)
 
     @property
     def facts(self) -> Facts:
-        gmms = self.model.gmms
+        gmms = self.directory.gmm_hmm.gmms
         return Facts(
             single_gaussians=len(gmms.weights) == gmms.num_pdfs,
             isolated_words=all(len(s) == 1 for s in self.transcripts.strings.values()),
@@ -80,17 +80,17 @@ class WordExperiment(Experiment):
     def lattices(self, path: Path) -> Iterator[tuple[str, Lattice]]:
         """Those of the data's utterances. The others are checked, but passed over."""
         for key, lattice in read_table(path, read_lattice):
-            if misfit := find_misfit(lattice.spans, self.model.transitions):
+            if misfit := find_misfit(lattice.spans, self.directory.transitions):
                 raise InputError(
                     f"{path}: the lattice of {key} comes from another tree than "
-                    f"{self.model_file}: {misfit}"
+                    f"{self.directory.model_file}: {misfit}"
                 )
             if key in self.features.data.speakers:
                 yield key, lattice
 
     def fingerprint(self, use_lattices: bool, *choices: object) -> str:
         """Changes when anything does that the utterances are made from."""
-        files = [self.model_file, self.graph_file, *self.features.pipeline.files()]
+        files = [self.directory.model_file, self.graph_file, *self.features.pipeline.files()]
         files += [self.lang.path / "words.txt", self.lang.path / "oov.int"]
         files += job_files(self.path, "ali.{}.gz") + (self.lattice_files() if use_lattices else [])
         parts = (stamp(files), data_digest(self.features.data), use_lattices, choices)
@@ -133,7 +133,7 @@ class WordExperiment(Experiment):
         fingerprint = self.fingerprint(use_lattices, needs_graph_score)
         if cache := Cache.reuse(directory, fingerprint):
             return cache
-        alignments = Alignments(self.path, self.model.transitions, directory)
+        alignments = Alignments(self.path, self.directory.transitions, directory)
         _ = self.transcripts, self.graph  # Read here, not by each worker.
 
         def make(key: str, lattice: Lattice | None) -> Example:

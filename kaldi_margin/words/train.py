@@ -16,6 +16,7 @@ from kaldi_margin.base.types import PathLike
 from kaldi_margin.jobs.runners import Runner, Workers
 from kaldi_margin.kaldi.model import read_model, write_model
 from kaldi_margin.keywords import TrainOptions
+from kaldi_margin.model_directory import ModelDirectory
 from kaldi_margin.models.gmm import GmmHmm, Gmms, divergence
 from kaldi_margin.models.gmm_parameters import GmmParametrization
 from kaldi_margin.models.scoring import Scorer
@@ -167,7 +168,11 @@ def train(
     dev_set = None
     if graph is not None:
         limit = method.settings.max_skipped
-        dev_set = WordDevSet(dev, graph, dev_transform_dir, experiment.path, seed, limit, nj)
+        models = (
+            experiment.directory,
+            ModelDirectory.of_model(init or experiment.directory.model_file),
+        )
+        dev_set = WordDevSet(dev, graph, dev_transform_dir, *models, Scorer, limit, workers)
     experiment.features.check_fit(Scorer(seed.gmms))
 
     with exclusive(exp), cache_directory(exp, cache_dir) as directory:
@@ -200,7 +205,9 @@ def _method(
     with blaming(f"criterion {method.criterion.name}"):
         margin = float(method.criterion.widest_margin())
     wish = f"Criterion {method.criterion.name} counts competitors up to {margin:g} behind"
-    beam = WordSpaceConfig(experiment.model.transitions, (), experiment.graph, settings).beams.beam
+    beam = WordSpaceConfig(
+        experiment.directory.transitions, (), experiment.graph, settings
+    ).beams.beam
     needed = margin + max(margin, _LEAST_SLACK) if margin else 0.0
     if margin and competitors == "lattice":
         log.warning("%s, but those that the lattices lack are missing", wish)
@@ -239,7 +246,7 @@ def _prepare(
     )
     report_skips(cache.skipped, len(source.speakers), source.name, settings.max_skipped)
     corpus = GmmCorpus(config, cache.keys, cache.lengths, cache.load)
-    model_file, silence = experiment.model_file.absolute(), tuple(config.silence)
+    model_file, silence = experiment.directory.model_file.absolute(), tuple(config.silence)
     graph_file = experiment.graph_file.absolute() if search_graph else None
     corpus.address = address = GmmAddress(cache.address, model_file, graph_file, silence, settings)
     runner, setup = workers.runner(corpus), _setup(experiment, seed, cache, settings)
@@ -298,8 +305,12 @@ def _options_of_first_release(exp: Path, method: Method, stage: int | None) -> d
 
 def _seed(experiment: WordExperiment, init: PathLike | None) -> GmmHmm:
     if init is None:
-        return experiment.model
-    seed, aligner, name = read_model(init), experiment.model, experiment.model_file
+        return experiment.directory.gmm_hmm
+    seed, aligner, name = (
+        read_model(init),
+        experiment.directory.gmm_hmm,
+        experiment.directory.model_file,
+    )
     if not np.array_equal(seed.transitions.states, aligner.transitions.states):
         raise InputError(f"{init} comes from another tree than {name}")
     if seed.gmms.dim != aligner.gmms.dim:

@@ -125,9 +125,10 @@ class _Validator:
         attempt(lambda: experiment.lang.silence)
         if (experiment.path / "tree").exists():
             attempt(lambda: read_tree(experiment.path / "tree"))
-        model = attempt(lambda: experiment.model)
-        experiment.graph = model and attempt(lambda: experiment.graph)
-        dim = None if model is None else model.gmms.dim
+        directory = experiment.directory
+        model = attempt(lambda: directory.acoustic_model)
+        experiment.graph = attempt(lambda: experiment.graph) if model else None
+        dim = None if model is None else model.dim
         features = attempt(
             lambda: Features(
                 experiment.source,
@@ -138,7 +139,9 @@ class _Validator:
         if features:
             experiment.features = features
         transcripts = features and attempt(lambda: experiment.transcripts)
-        alignments = model and attempt(lambda: Alignments(experiment.path, model.transitions))
+        alignments = (
+            attempt(lambda: Alignments(directory.path, directory.transitions)) if model else None
+        )
         self._alignments = alignments if transcripts else None
 
         files: list[Path] = []
@@ -197,8 +200,8 @@ class _Validator:
             self._errors.append(str(error))
 
     def _find_unseen_states(self, alignments: Alignments) -> None:
-        transitions, gmms = self._experiment.model
-        frames = np.zeros(gmms.num_pdfs, np.int64)
+        transitions = self._experiment.directory.transitions
+        frames = np.zeros(transitions.num_pdfs, np.int64)
         for key in alignments.by_key.keys() - self._skipped.keys():
             frames += np.bincount(transitions.pdf[alignments.by_key[key]], minlength=len(frames))
         if unseen := self._experiment.lang.unseen_phones(transitions, frames):

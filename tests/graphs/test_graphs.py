@@ -54,9 +54,9 @@ def test_our_graph_gives_kaldis_strings_and_scores(system, tiny):
 def test_a_transcript_graph_has_the_paths_of_kaldis_decoding_graph(system, tiny):
     experiment = Experiment("data/train", "data/lang", f"exp/{system}", None)
     words = np.int32([experiment.lang.words.ids[word] for word in ("TWO", "EIGHT")])
-    ours = experiment.transcript_compiler(words, experiment.model.transitions.costs(0.1))
+    ours = experiment.transcript_compiler(words, experiment.directory.transitions.costs(0.1))
     theirs = read_graph(f"exp/{system}/graph/HCLG.fst").restrict(words)
-    transitions, gmms = experiment.model
+    transitions, gmms = experiment.directory.gmm_hmm
     loglikes, found = (
         MatrixLoglikes.of(np.random.default_rng(0).normal(size=(25, gmms.num_pdfs))),
         [],

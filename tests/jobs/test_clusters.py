@@ -1,16 +1,20 @@
 """Threads, --cmd and executors give one model, also when a job is lost."""
 
+import multiprocessing
 import os
+import shutil
 import signal
 import sys
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import pytest
 
 import kaldi_margin as km
-from helpers import ROOT, directories
+from helpers import ROOT, directories, edit_text
+from kaldi_margin.data.sources import open_data
 from kaldi_margin_plugins.criteria.mmi import Mmi
 
 # Behaves as run.pl does. A file named lose.N costs job N one attempt for each of its bytes.
@@ -125,3 +129,69 @@ def test_dask_with_a_worker_killed(tiny, cli, monkeypatch):
     assert not fuse.exists()
     assert same_model("threads", "dask")
     assert same_model("threads", "killed")
+
+
+def files(directory):
+    found = (path for path in Path(directory).rglob("*") if path.is_file())
+    return {
+        str(path.relative_to(directory)): path.read_bytes().replace(directory.encode(), b"")
+        for path in found
+        if path.name != ".lock"
+    }
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        ["prepare-data", "corpus/test"],
+        ["align", "data/train", "data/lang", "exp/tri3"],
+        ["make-denlats", "data/test", "data/lang", "exp/mono"],
+        ["decode", "exp/tri3/graph", "data/train"],
+    ],
+    ids=lambda command: command[0],
+)
+def test_each_step_writes_the_same_files_through_cmd(command, launcher, cli):
+    cli(*command, "--nj", 2, "by_threads")
+    Path("lose.2").write_text("x")
+    assert "Job 2 was lost" in cli(*command, "--nj", 2, *launcher, "by_jobs").err
+    assert files("by_jobs") == files("by_threads")
+
+
+def test_data_that_has_no_path_travels_with_the_jobs(tiny):
+    km.decode("exp/tri3/graph", "data/train", "by_threads", nj=2)
+    data = open_data("data/train")
+    stored = {key: data.features(key) for key in data.speakers}
+    statistics = {speaker: data.cmvn(speaker) for speaker in data.speakers.values()}
+    data = replace(data, features=stored.get, cmvn=statistics.get)
+    shutil.rmtree("mfcc")
+    with ThreadPoolExecutor(2) as executor:
+        km.decode("exp/tri3/graph", data, "by_jobs", nj=2, executor=executor)
+    assert files("by_jobs") == files("by_threads")
+
+
+def test_a_job_refuses_pipes_if_its_caller_does(tiny, monkeypatch):
+    edit_text("corpus/test/wav.scp", "audio/m3-4.flac", "touch ran |")
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
+        executor.submit(int).result()  # The worker starts with pipes allowed.
+        monkeypatch.setenv("KALDI_MARGIN_NO_PIPES", "1")
+        with pytest.raises(km.InputError, match="pipes are refused"):
+            km.prepare_data("corpus/test", "out", executor=executor)
+    assert not Path("ran").exists()
+
+
+def test_the_whole_recipe_on_an_executor_that_loses_jobs(tiny):
+    class Lossy(ThreadPoolExecutor):
+        submitted = 0
+
+        def submit(self, function, *arguments):
+            self.submitted += 1
+            return super().submit(int if self.submitted % 7 == 0 else partial(function, *arguments))
+
+    sets = {"train": "corpus/train", "dev": "corpus/test", "test": "corpus/test"}
+    options = sets | {"totgauss": 100, "num_iters": 1, "nj": 2}
+    km.run("here", **options)
+    with Lossy(2) as executor:
+        km.run("there", executor=executor, **options)
+    assert executor.submitted > 90
+    for name in ("ml/final.mdl", "final/final.mdl", "final/decode_test/hyp.txt", "RESULTS"):
+        assert Path("there", name).read_bytes() == Path("here", name).read_bytes()

@@ -43,14 +43,14 @@ KALDI, ALI = EXPECTED / "stages", Path("exp/tri3_ali")
 def em(tiny):
     features = Features("data/train", Pipeline.read(ALI))
     experiment = MlExperiment(
-        features, Lang("data/lang"), ALI, Workers(2, directory=Path("out")), 0
+        features, Lang(Path("data/lang")), ALI, Workers(2, directory=Path("out")), 0
     )
     with experiment.opened():
         yield experiment.start(Schedule(), read_model(ALI / "final.mdl"))
 
 
 def tree_statistics(em):
-    context = Context(3, 1, Lang("data/lang").context_independent, em.model.transitions)
+    context = Context(3, 1, Lang(Path("data/lang")).context_independent, em.model.transitions)
     codes = context.all_codes(em.alignments.values())
     return context.events(codes), em.run_pass(TreePass, context=context, codes=codes).sums
 
@@ -69,7 +69,7 @@ def test_tree_statistics(em):
 
 
 def test_our_tree_gains_as_much_likelihood_as_kaldis(em):
-    (events, sums), lang = tree_statistics(em), Lang("data/lang")
+    (events, sums), lang = tree_statistics(em), Lang(Path("data/lang"))
 
     def build(questions, leaves):
         builder = TreeBuilder(events, sums, 1, questions)

@@ -30,8 +30,8 @@ class Reference:
     def __init__(self, name):
         self.name, self.expected = name, EXPECTED / name
         self.experiment = WordExperiment(*(TINY / directory for directory in directories(name)))
-        self.scorer = Scorer(self.experiment.model.gmms)
-        self.alignments = Alignments(self.experiment.path, self.experiment.model.transitions)
+        self.scorer = Scorer(self.experiment.directory.gmm_hmm.gmms)
+        self.alignments = Alignments(self.experiment.path, self.experiment.directory.transitions)
         files = self.experiment.lattice_files()
         self.lattices = {
             key: value for file in files for key, value in self.experiment.lattices(file)
@@ -39,7 +39,7 @@ class Reference:
 
     def space(self, key):
         system = WordSpaceConfig(
-            self.experiment.model.transitions, self.experiment.lang.silence, None, Settings()
+            self.experiment.directory.transitions, self.experiment.lang.silence, None, Settings()
         )
         utterance = self.experiment.utterance(key, self.alignments, self.lattices[key], True)
         return LatticeSpace(system, utterance, self.scorer, self.scorer)
@@ -65,7 +65,10 @@ def test_features_and_log_likelihoods(reference):
 
 
 def test_text_model_is_the_binary_one(reference):
-    text, binary = read_model(reference.expected / "final.mdl.txt"), reference.experiment.model
+    text, binary = (
+        read_model(reference.expected / "final.mdl.txt"),
+        reference.experiment.directory.gmm_hmm,
+    )
     assert np.array_equal(text.transitions.states, binary.transitions.states)
     assert_allclose(text.transitions.log_probs, binary.transitions.log_probs, rtol=1e-5)
     for name in ("offsets", "weights", "means", "variances"):
@@ -73,11 +76,11 @@ def test_text_model_is_the_binary_one(reference):
 
 
 def test_binary_model_is_written_back_the_same_but_for_its_constants(reference, tmp_path):
-    write_model(tmp_path / "copy.mdl", reference.experiment.model)
+    write_model(tmp_path / "copy.mdl", reference.experiment.directory.gmm_hmm)
     constants = re.compile(rb"<GCONSTS> FV \x04....(.*?)<WEIGHTS>", re.DOTALL)
     ours, theirs = (
         (tmp_path / "copy.mdl").read_bytes(),
-        reference.experiment.model_file.read_bytes(),
+        reference.experiment.directory.model_file.read_bytes(),
     )
     assert constants.sub(b"", ours) == constants.sub(b"", theirs)
     values = (np.frombuffer(b"".join(constants.findall(data)), "<f4") for data in (ours, theirs))
@@ -85,7 +88,7 @@ def test_binary_model_is_written_back_the_same_but_for_its_constants(reference, 
 
 
 def test_text_model_is_written_with_kaldis_tokens(reference, tmp_path):
-    write_model(tmp_path / "copy.mdl", reference.experiment.model, binary=False)
+    write_model(tmp_path / "copy.mdl", reference.experiment.directory.gmm_hmm, binary=False)
     ours = (tmp_path / "copy.mdl").read_text().split()
     theirs = (reference.expected / "final.mdl.txt").read_text().split()
     for a, b in zip(ours, theirs, strict=True):
@@ -168,7 +171,7 @@ def test_mmi_statistics(reference):
         space = reference.space(key)
         space.accumulate(space.reference() - space.log_sum(), sums)
     for side, name in zip(sums, ("mmi.num.acc", "mmi.den.acc"), strict=True):
-        moments = unpack_moments(side, reference.experiment.model.gmms.dim)
+        moments = unpack_moments(side, reference.experiment.directory.gmm_hmm.gmms.dim)
         for ours, theirs in zip(moments, read_accumulators(reference.expected / name), strict=True):
             assert_allclose(ours, theirs, atol=2e-4 * np.abs(theirs).max())
 
@@ -185,7 +188,10 @@ def test_four_iterations_give_kaldis_model(reference, method, tiny, cli):
     options = [*METHODS[method], "--optimizer", "ebw", "--num-iters", 4]
     cli("train", *options, *directories(reference.name), "out")
     theirs = reference.expected / f"{method}.4.mdl.gz"
-    assert max(relative_distances("out/4.mdl", theirs, reference.experiment.model_file)) < 0.01
+    assert (
+        max(relative_distances("out/4.mdl", theirs, reference.experiment.directory.model_file))
+        < 0.01
+    )
     assert unzipped("out/final.mdl") == unzipped("out/4.mdl")
 
 

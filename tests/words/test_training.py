@@ -111,7 +111,7 @@ def test_dev_transforms_are_found_beside_the_graph(tiny, cli):
 
 def test_the_reference_has_its_graph_cost_even_if_the_lattice_lacks_it(tiny):
     experiment = WordExperiment(*directories())
-    alignments = Alignments(experiment.path, experiment.model.transitions)
+    alignments = Alignments(experiment.path, experiment.directory.transitions)
     lattice = dict(experiment.lattices(experiment.lattice_files()[0]))["f1-1"]
     whole = experiment.utterance("f1-1", alignments, lattice, True)
     own = next(w for w in twins.lattice_walks(lattice) if w.words == tuple(whole.words))

@@ -52,7 +52,7 @@ class Bench:
         nj: int | None,
     ) -> None:
         self._experiment, self._exp, self._init, self._nj = experiment, exp, init, nj
-        self._graph, self._seed = graph_file(graph), Path(init or experiment.model_file)
+        self._graph, self._seed = graph_file(graph), Path(init or experiment.directory.model_file)
         self._data, self._transforms, ali = {}, {}, experiment.path
         for part, (source, transforms) in sets.items():
             if source is not None:
