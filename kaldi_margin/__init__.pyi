@@ -11,6 +11,7 @@ from .evaluation.decoding import decode as decode
 from .evaluation.edits import edit_distance as edit_distance
 from .evaluation.errors import ErrorRate as ErrorRate
 from .evaluation.errors import score as score
+from .evaluation.loglikes import compute_loglikes as compute_loglikes
 from .evaluation.report import report as report
 from .graphs.compiler import mkgraph as mkgraph
 from .graphs.lang import prepare_lang as prepare_lang
