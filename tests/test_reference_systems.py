@@ -6,8 +6,8 @@ import kaldi_margin as km
 from helpers import directories, relative_distances
 from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.plugin.settings import Settings
-from kaldi_margin.words.corpus import GmmCorpus
 from kaldi_margin.words.experiment import WordExperiment
+from kaldi_margin.words.gmm_corpus import GmmCorpus
 from kaldi_margin.words.spaces import WordSpaceConfig
 
 SMALL = [(corpus, system) for corpus in ("an4", "commands") for system in ("mono1", "mono")]

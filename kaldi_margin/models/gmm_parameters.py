@@ -8,7 +8,7 @@ import numpy as np
 
 from kaldi_margin.base.jit import vector_kernel
 from kaldi_margin.base.types import Array
-from kaldi_margin.models.gmm import Gmms, find_defect
+from kaldi_margin.models.gmm import Gmms, Statistics, find_defect, unpack_moments
 from kaldi_margin.models.parameters import Parametrization
 
 _MAX_LOG_CHANGE = 8.0  # Keeps variances and weights far inside single precision.
@@ -105,6 +105,9 @@ class GmmParametrization(Parametrization):
         pair = (self.seed.means, self.seed.variances), (model.means, model.variances)
         divergences = _pull(gaussians, frames, frames * ratios, *pair, sums)
         return -float(frames @ (divergences + ratios - 1 - np.log(ratios)))
+
+    def statistics(self, objective: float, num_frames: int, sums: Array) -> Statistics:
+        return Statistics(objective, num_frames, *(unpack_moments(s, self.seed.dim) for s in sums))
 
     def find_defect(self, model: Gmms) -> str | None:
         fits = (model.num_pdfs, model.dim) == (self.seed.num_pdfs, self.seed.dim)

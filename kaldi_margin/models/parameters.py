@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
+from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.types import Array
 
 
@@ -167,3 +168,7 @@ class Parametrization(Coordinates):
     @abstractmethod
     def pull(self, model: Any, strength: float, sums: Array) -> float:
         """Add the statistics of a prior centred on the seed to `sums`, and return its value."""
+
+    def statistics(self, objective: float, num_frames: int, sums: Array) -> Any:
+        """`sums` as the public `Statistics`, which only GMMs have."""
+        raise InputError("this optimizer needs the statistics of a GMM-HMM")

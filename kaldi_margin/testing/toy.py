@@ -21,7 +21,7 @@ from kaldi_margin.search.graph import Graph, make_graph
 from kaldi_margin.search.strings import determinize
 from kaldi_margin.training.cache import Example
 from kaldi_margin.training.problem import HostProblem
-from kaldi_margin.words.corpus import GmmCorpus
+from kaldi_margin.words.gmm_corpus import GmmCorpus
 from kaldi_margin.words.spaces import WordSpaceConfig
 
 ACWT = 0.3

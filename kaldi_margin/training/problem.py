@@ -10,7 +10,6 @@ from kaldi_margin.base.skips import check_skips
 from kaldi_margin.base.types import Array
 from kaldi_margin.jobs.passes import Advance, PassResult
 from kaldi_margin.jobs.runners import Runner
-from kaldi_margin.models.gmm import Gmms, Moments, Statistics, unpack_moments
 from kaldi_margin.models.parameters import Parametrization, Part
 from kaldi_margin.plugin.criterion import overrides
 from kaldi_margin.plugin.method import Method
@@ -43,7 +42,7 @@ class HostProblem(Problem):
         self.iteration, self.state, self.update = iteration, state, method.settings.update
         self.coordinates = self._parametrization = parametrization
         self._runner, self._advance = runner, advance
-        self._criterion, _, self._settings = method
+        self._criterion, self._settings = method.criterion, method.settings
         self._initial_model, self.fixed = model, dict[int, Any]()
         self._corpus = cast(SpaceCorpus, runner.corpus)
         self._steps: SparseSteps | None = (
@@ -90,6 +89,7 @@ class HostProblem(Problem):
         return np.array_split(order, math.ceil(self.num_utterances / size))
 
     def _summary(self, model: Any, batch: Array) -> dict[str, float]:
+        """What the criterion makes of its survey of the batch, if it takes one."""
         if not overrides(self._criterion, "survey"):
             return {}
         initial = [value for i in batch.tolist() for value in self._initial.get(i, ())]
@@ -104,7 +104,7 @@ class HostProblem(Problem):
     def _evaluate(
         self, kind: type[ObjectivePass], model: Any, batch: Array | None
     ) -> tuple[PassResult, float, float]:
-        """With the frames that a batch of this size stands for, and its share of the pull."""
+        """The result on a batch, the frames that it stands for, and its share of the pull."""
         batch = self._indices if batch is None else np.asarray(batch)
         summary, ml_weight = self._summary(model, batch), self._settings.ml_weight
         result = self._run(kind, model, batch, summary=summary, ml_weight=ml_weight)
@@ -121,6 +121,7 @@ class HostProblem(Problem):
     def _conclude(
         self, result: PassResult, prior: float, sums: Array, frames: float, model: Any
     ) -> float:
+        """The batch's objective, with the pull's value `prior`. A first visit counts in the log."""
         if not np.isfinite(sums.sum()):
             raise PluginError(f"criterion {self._criterion.name} gave statistics with NaN")
         objective = sum(share.objective for share in result.findings.values())
@@ -144,13 +145,13 @@ class HostProblem(Problem):
     def objective_per_frame(self) -> float:
         return self._objective / max(self._frames_seen, 1.0)
 
-    def statistics(self, model: Gmms, batch: Array | None = None) -> Statistics:
+    def statistics(self, model: Any, batch: Array | None = None) -> Any:
         objective, sums, frames = self._dense(model, batch)
-        return Statistics(objective, round(frames), *(unpack_moments(s, model.dim) for s in sums))
+        return self._parametrization.statistics(objective, round(frames), sums)
 
-    def ml_statistics(self, model: Gmms) -> Moments:
+    def ml_statistics(self, model: Any) -> Any:
         result = self._run(ReferencePass, model, np.arange(len(self._lengths)), given={}, draw=0)
-        return unpack_moments(result.sums[0], model.dim)
+        return self._parametrization.statistics(0.0, 0, result.sums).numerator
 
     def gradient(self, point: Array, batch: Array | None = None) -> tuple[float, Array]:
         if not np.isfinite(point).all():

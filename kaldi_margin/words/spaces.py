@@ -1,5 +1,5 @@
-"""The hypothesis spaces of a GMM-HMM: Kaldi's lattice, a graph searched afresh, or what such a
-search kept.
+"""The hypothesis spaces of a word recognizer: Kaldi's lattice, a graph searched afresh, or what
+such a search kept.
 
 Searching a graph gives a lattice too, so every question is answered on a lattice.
 """
@@ -9,16 +9,14 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kaldi_margin.base.errors import Skip
 from kaldi_margin.base.threads import lazy
 from kaldi_margin.base.types import Array
-from kaldi_margin.models.gmm import Gmms
 from kaldi_margin.models.posterior import NEGLIGIBLE, Posterior
-from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.models.transitions import TransitionModel
 from kaldi_margin.plugin.score import MeanGradient, Path, Score, logsumexp
 from kaldi_margin.plugin.settings import Settings
@@ -38,18 +36,13 @@ from kaldi_margin.search.lattice import Lattice, Spans, make_lattice
 from kaldi_margin.search.strings import best_strings
 from kaldi_margin.training.cache import Example
 from kaldi_margin.training.corpus import FixedPaths, HostSpace
-
-EXACT_GRAPH_ARCS = 200
-DEFAULT_BEAM = 13.0
-_KEPT_BEAMS, _KEPT_REFERENCE_BEAMS = Beams(11.0, 9.0, 2000), Beams(44.0, 7.0)
-# So few paths compete in such a graph that distant ones are worth keeping.
-_NARROW_GRAPH_ARCS, _NARROW_GRAPH_BEAMS = 600, Beams(20.0, 20.0)
-_KEPT_FLOOR = 1e-4
+from kaldi_margin.words.acoustics import Acoustics
+from kaldi_margin.words.pruning import Pruning, choose_pruning
 
 
 @dataclass(frozen=True, eq=False)
 class WordSpaceConfig:
-    """All that stays the same while the Gaussians are trained."""
+    """All that stays the same while the model is trained."""
 
     transitions: TransitionModel
     silence: Sequence[int]
@@ -58,15 +51,8 @@ class WordSpaceConfig:
     _tables: dict[tuple[bool, bool], Array] = field(default_factory=dict)
 
     @lazy
-    def beams(self) -> Beams:
-        beam = self.settings.beam
-        if not beam:
-            small = self.graph is not None and self.graph.num_arcs <= EXACT_GRAPH_ARCS
-            beam = math.inf if small else DEFAULT_BEAM
-            if not small and self.settings.competitors == "kept":
-                is_narrow = self.graph is not None and self.graph.num_arcs <= _NARROW_GRAPH_ARCS
-                return _NARROW_GRAPH_BEAMS if is_narrow else _KEPT_BEAMS
-        return Beams(beam, 0.75 * beam, 2**31 - 1 if math.isinf(beam) else 7000)
+    def pruning(self) -> Pruning:
+        return choose_pruning(self.settings, self.graph)
 
     @cached_property
     def next_words(self) -> Array | None:
@@ -100,37 +86,29 @@ class _Scored(NamedTuple):
     scores: Array  # [arcs] F
 
 
-class _GmmSpace(HostSpace):
-    def __init__(
-        self, config: WordSpaceConfig, utterance: Example, scorer: Scorer, initial_scorer: Scorer
-    ) -> None:
-        self.key, self.num_frames = utterance.key, len(utterance.features)
+class WordSpace(HostSpace):
+    def __init__(self, config: WordSpaceConfig, example: Example, acoustics: Acoustics) -> None:
+        self._config, self._example, self._acoustics = config, example, acoustics
+        self._loglikes, self._pdf_of = acoustics.loglikes, config.transitions.pdf
+        self.key, self.num_frames = example.key, self._loglikes.num_frames
         self.acwt, self.summary = config.settings.acwt, {}
-        self._config, self._utterance, self._pdf_of = config, utterance, config.transitions.pdf
-        self._scorer, self._initial_scorer = scorer, initial_scorer
-        self._loglikes = scorer.loglikes(utterance.features)
         self._frames = np.arange(self.num_frames, dtype=np.int32)
-        # Dropping frames hinges on whether a posterior is zero in single precision.
-        self._floor = 1e-45 if config.settings.drop_frames else 1e-9
-        self._negligible = NEGLIGIBLE
+        self._floor, self._weight_floor = config.pruning.posterior_floor, NEGLIGIBLE
         self._wrong: dict[Lattice, tuple[Dag, Array | slice]] = {}
-
-    @lazy
-    def _expanded(self) -> Array:
-        return self._scorer.expand(self._utterance.features)
 
     @abstractmethod
     def _paths(self, bonus: FrameGain | None) -> _Scored:
         """A lattice that holds the paths which matter under this bonus."""
 
     def _boosted(self, bonus: FrameGain | None) -> _Scored:
+        """That lattice, with the bonus added to its scores."""
         lattice, scores = self._paths(bonus or None)
         return _Scored(lattice, scores + lattice.spans.gains(bonus) if bonus else scores)
 
     def _wrong_paths(self, lattice: Lattice) -> tuple[Dag, Array | slice]:
-        """And each of their arcs' place in the lattice."""
+        """The paths that do not spell the transcript, and their arcs' places in the lattice."""
         if lattice not in self._wrong:
-            question = lattice.dag, lattice.words, self._utterance.words
+            question = lattice.dag, lattice.words, self._example.words
             # A long transcript is seldom in its lattice, and finding that out is quick.
             right, _ = select_by_words(*question, equal=True)
             is_in = END in right.targets
@@ -140,6 +118,7 @@ class _GmmSpace(HostSpace):
         return self._wrong[lattice]
 
     def _single(self, value: float, words: tuple[int, ...], alignment: Array, cost: float) -> Path:
+        """The path with this score F, these transition-ids [frames] and this graph cost."""
         return Path(
             Score(value, ((1.0, Posterior.of_alignment(alignment)),)), words, alignment, cost
         )
@@ -152,9 +131,11 @@ class _GmmSpace(HostSpace):
 
     @staticmethod
     def _spread(value: float, lattice: Lattice, arc_weights: Array) -> Score:
+        """A score whose derivative by each arc's score is `arc_weights`, [arcs]."""
         return Score(value, ((1.0, lattice.spans.posterior(arc_weights)),))
 
     def _best_wrong_arcs(self, scored: _Scored) -> tuple[float, Array]:
+        """The best wrong path's score and arcs; minus infinity and none if there is none."""
         dag, origins = self._wrong_paths(scored.lattice)
         value, arcs = best_path(dag, scored.scores[origins])
         return value, arcs if isinstance(origins, slice) else origins[arcs]
@@ -165,7 +146,7 @@ class _GmmSpace(HostSpace):
         return None if value == -math.inf else self._path(scored, arcs)
 
     def competitors(self, count: int) -> list[Path]:
-        scored, right = self._paths(None), tuple(self._utterance.words.tolist())
+        scored, right = self._paths(None), tuple(self._example.words.tolist())
         strings = best_strings(scored.lattice.dag, scored.lattice.words, scored.scores, count + 1)
         paths = (self._path(scored, arcs) for arcs in strings)
         return [path for path in paths if path.words != right][:count]
@@ -191,7 +172,7 @@ class _GmmSpace(HostSpace):
         return self._config.comparison(self.reference().alignment, unit, True, silence)
 
     def pdf_gain(self, gains: Array) -> FrameGain:
-        if gains.shape != (self.num_frames, self.model.num_pdfs):
+        if gains.shape != (self.num_frames, self._acoustics.num_pdfs):
             raise ValueError(f"pdf_gain needs an array [frames, pdfs], not {gains.shape}")
         return FrameGain(np.array(gains, np.float64, order="C"), self._frames, self._pdf_of)
 
@@ -201,18 +182,18 @@ class _GmmSpace(HostSpace):
         return tuple(transitions.phone[tids[~self._config.is_silence[tids]]].tolist())
 
     @property
-    def model(self) -> Gmms:
-        return self._scorer.gmms
+    def model(self) -> Any:
+        return self._acoustics.gmms
 
     @property
-    def initial_model(self) -> Gmms:
-        return self._initial_scorer.gmms
+    def initial_model(self) -> Any:
+        return self._acoustics.initial_gmms
 
     def pdfs(self, path: Path) -> Array:
         return self._pdf_of[path.alignment]
 
     def gaussians(self, path: Path) -> Array:
-        return self._initial_scorer.dominant(self._expanded, self.pdfs(path))
+        return self._acoustics.dominant_gaussians(self.pdfs(path))
 
     def _score_spans(self, spans: Spans) -> Array:
         return self._loglikes.spans(*spans, self._pdf_of)
@@ -224,24 +205,33 @@ class _GmmSpace(HostSpace):
         return Score(self.acwt * loglikes.sum(), ((1.0, posterior),))
 
     def accumulate(self, score: Score, sums: Array) -> None:
+        for weight, term in score._terms:
+            if isinstance(term, MeanGradient):
+                gradient = weight / self.acwt * term.gradient
+                self._acoustics.add_mean_gradient(term.gaussians, gradient, sums)
+        if found := self._posterior(score):
+            self._acoustics.accumulate(*found, sums)
+
+    def _posterior(self, score: Score) -> tuple[Posterior, float] | None:
+        """A score's derivative by each scaled log-likelihood, as weights on pdfs, if it has one.
+
+        With it comes the weight below which one is negligible.
+        """
         settings = self._config.settings
         # A term that occurs many times, as the reference does, is visited once.
         merged: dict[tuple[int, bool], tuple[float, Posterior]] = {}
         keep_signs = settings.drop_frames or not settings.cancel
         for weight, term in score._terms:
-            if isinstance(term, MeanGradient):
-                gradient = weight / self.acwt * term.gradient
-                self._scorer.add_mean_gradient(term.gaussians, gradient, sums)
-            else:
+            if isinstance(term, Posterior):
                 slot = (id(term), keep_signs and weight > 0)
                 merged[slot] = (weight + merged.get(slot, (0.0,))[0], term)
-        if merged:
-            posterior = Posterior.sum(merged.values())
-            floor = self._negligible * np.abs(posterior.weights).max(initial=0)
-            # ML statistics have no denominator, which must not make every frame look disjoint.
-            drop_frames = settings.drop_frames and len(merged) > 1
-            net = posterior.by_pdf(self.num_frames, self._pdf_of, settings.cancel, drop_frames)
-            self._scorer.accumulate(self._expanded, net, sums, floor)
+        if not merged:
+            return None
+        posterior = Posterior.sum(merged.values())
+        floor = self._weight_floor * np.abs(posterior.weights).max(initial=0)
+        # ML statistics have no denominator, which must not make every frame look disjoint.
+        drop_frames = settings.drop_frames and len(merged) > 1
+        return posterior.by_pdf(self.num_frames, self._pdf_of, settings.cancel, drop_frames), floor
 
     def fix(self, competitors: Sequence[Path]) -> FixedPaths:
         paths = [self.reference(), *competitors]
@@ -252,12 +242,13 @@ class _GmmSpace(HostSpace):
         }
 
 
-class LatticeSpace(_GmmSpace):
+class LatticeSpace(WordSpace):
     """The reference is the given alignment, whether or not the lattice has it."""
 
     @lazy
     def _rescored(self) -> tuple[_Scored, Path]:
-        _, _, words, alignment, cost, lattice = self._utterance
+        """The lattice and the reference, under the model."""
+        _, _, words, alignment, cost, lattice = self._example
         assert lattice is not None
         # The stored acoustic costs are of no use: they are old, and pushed to other arcs.
         loglikes = self._score_spans(lattice.spans.extended(alignment))
@@ -275,8 +266,8 @@ class LatticeSpace(_GmmSpace):
         return self.reference().value - self._best_wrong_arcs(self._paths(None))[0]
 
 
-def with_fixed_paths(utterance: Example, fixed: FixedPaths) -> Example:
-    """The utterance with a lattice of just these paths, the first of which is the reference."""
+def _with_fixed_paths(example: Example, fixed: FixedPaths) -> Example:
+    """The example with a lattice of just these paths, the first of which is the reference."""
     alignments, costs = fixed["alignments"], fixed["graph_costs"]
     arcs, num_nodes = [], 2  # source, target, word, cost, frames
     for words, cost in zip(fixed["words"], costs, strict=True):
@@ -289,10 +280,10 @@ def with_fixed_paths(utterance: Example, fixed: FixedPaths) -> Example:
     sources, targets, labels, _, lengths = table.astype(np.int32, order="C")
     dag, offsets = Dag(sources, targets, num_nodes), np.append(0, lengths).cumsum(dtype=np.int32)
     lattice = make_lattice(dag, labels, table[3], np.zeros(len(arcs)), offsets, alignments.ravel())
-    return utterance._replace(alignment=alignments[0], graph_cost=costs[0], lattice=lattice)
+    return example._replace(alignment=alignments[0], graph_cost=costs[0], lattice=lattice)
 
 
-class GraphSpace(_GmmSpace):
+class GraphSpace(WordSpace):
     """The reference is every path of the graph that spells the transcript."""
 
     bonus_share = 1.0  # of a bonus, in guiding the search
@@ -309,27 +300,21 @@ class GraphSpace(_GmmSpace):
 
     def _paths(self, bonus: FrameGain | None) -> _Scored:
         name: object = None
-        if bonus is not None and self._config.beams.beam < math.inf:
+        graph, beams = self._config.graph, self._config.pruning.beams
+        if bonus is not None and beams.beam < math.inf:
             *arrays, scale = gain_arrays(bonus)
             name = (*map(id, arrays), scale)
         if name not in self._searches:  # The bonus is kept, so that its ids stay its own.
-            scored = self._search(
-                self._config.graph, self._config.beams, bonus and self.bonus_share * bonus
-            )
+            scored = self._search(graph, beams, bonus and self.bonus_share * bonus)
             self._searches[name] = (bonus, scored)
         return self._searches[name][1]
 
     @lazy
     def _alignments(self) -> _Scored:
+        """The paths that spell the transcript."""
         assert self._config.graph is not None
-        beams = self._config.beams
-        # This graph is small, and losing the transcript's best path would be costly.
-        wide = Beams(4 * beams.beam, beams.lattice_beam)
-        if beams is _KEPT_BEAMS:
-            wide = _KEPT_REFERENCE_BEAMS
-        return self._search(
-            self._config.graph.restrict(self._utterance.words, self._config.next_words), wide, None
-        )
+        graph = self._config.graph.restrict(self._example.words, self._config.next_words)
+        return self._search(graph, self._config.pruning.reference_beams, None)
 
     @lazy
     def _reference(self) -> Path:
@@ -364,15 +349,14 @@ class KeptSpace(GraphSpace):
     def __init__(
         self,
         config: WordSpaceConfig,
-        utterance: Example,
-        scorer: Scorer,
-        initial_scorer: Scorer,
+        example: Example,
+        acoustics: Acoustics,
         kept: tuple[Lattice, Lattice],
     ) -> None:
-        super().__init__(config, utterance, scorer, initial_scorer)
+        super().__init__(config, example, acoustics)
         self._kept = kept
-        if config.beams.beam < math.inf and not config.settings.beam:  # Pruning is left to us.
-            self._floor, self._negligible = _KEPT_FLOOR, 10 * _KEPT_FLOOR
+        if floor := config.pruning.kept_floor:
+            self._floor, self._weight_floor = floor, 10 * floor
 
     def _rescore(self, lattice: Lattice) -> _Scored:
         loglikes = self._score_spans(lattice.spans)
@@ -398,3 +382,20 @@ class KeptSpace(GraphSpace):
         scores = scores + lattice.spans.gains(bonus) if bonus else scores
         total, weights = posteriors(lattice.dag, scores, self._floor)
         return logsumexp([wrong, self._spread(total, lattice, weights)])
+
+
+def open_space(
+    config: WordSpaceConfig,
+    example: Example,
+    acoustics: Acoustics,
+    fixed: FixedPaths | None = None,
+    kept: tuple[Lattice, Lattice] | None = None,
+) -> WordSpace:
+    """The space of the fixed paths, the example's lattice, the kept paths, or else the graph."""
+    if fixed is not None:
+        example = _with_fixed_paths(example, fixed)
+    if example.lattice is not None:
+        return LatticeSpace(config, example, acoustics)
+    if kept is None:
+        return GraphSpace(config, example, acoustics)
+    return KeptSpace(config, example, acoustics, kept)

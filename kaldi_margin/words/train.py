@@ -31,9 +31,9 @@ from kaldi_margin.training.corpus import TrainingSetup
 from kaldi_margin.training.loop import Loop, Training, discard_iterations
 from kaldi_margin.training.selection import array_digest
 from kaldi_margin.words.competitors import Competitors
-from kaldi_margin.words.corpus import GmmAddress, GmmCorpus
 from kaldi_margin.words.dev import WordDevSet
 from kaldi_margin.words.experiment import WordExperiment
+from kaldi_margin.words.gmm_corpus import GmmCorpus, GmmCorpusAddress
 from kaldi_margin.words.spaces import WordSpaceConfig
 
 log = logging.getLogger(__name__)
@@ -207,7 +207,7 @@ def _method(
     wish = f"Criterion {method.criterion.name} counts competitors up to {margin:g} behind"
     beam = WordSpaceConfig(
         experiment.directory.transitions, (), experiment.graph, settings
-    ).beams.beam
+    ).pruning.beams.beam
     needed = margin + max(margin, _LEAST_SLACK) if margin else 0.0
     if margin and competitors == "lattice":
         log.warning("%s, but those that the lattices lack are missing", wish)
@@ -239,7 +239,7 @@ def _prepare(
     search_graph = experiment.graph if competitors != "lattice" else None
     config = WordSpaceConfig(seed.transitions, experiment.lang.silence, search_graph, settings)
     if search_graph:
-        log.info("The graph is searched with a beam of %g", config.beams.beam)
+        log.info("The graph is searched with a beam of %g", config.pruning.beams.beam)
     needs_graph_score = method.criterion.needs_graph_score
     cache = experiment.prepare(
         directory, competitors == "lattice", needs_graph_score, workers.threads
@@ -248,11 +248,13 @@ def _prepare(
     corpus = GmmCorpus(config, cache.keys, cache.lengths, cache.load)
     model_file, silence = experiment.directory.model_file.absolute(), tuple(config.silence)
     graph_file = experiment.graph_file.absolute() if search_graph else None
-    corpus.address = address = GmmAddress(cache.address, model_file, graph_file, silence, settings)
+    corpus.address = address = GmmCorpusAddress(
+        cache.address, model_file, graph_file, silence, settings
+    )
     runner, setup = workers.runner(corpus), _setup(experiment, seed, cache, settings)
 
     def search(model: Gmms) -> list[float]:
-        inputs = setup.inputs, method.criterion, settings.acwt, config.beams
+        inputs = setup.inputs, method.criterion, settings.acwt, config.pruning.beams
         fingerprint, place = (
             array_digest(inputs, *model_arrays(model).values()),
             directory / "competitors",

@@ -21,6 +21,7 @@ from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.search.strings import best_strings
 from kaldi_margin.words.experiment import WordExperiment
+from kaldi_margin.words.gmm_corpus import GmmAcoustics
 from kaldi_margin.words.spaces import LatticeSpace, WordSpaceConfig
 
 KEYS = ["f1-0", "f1-1", "f1-2"]
@@ -42,7 +43,8 @@ class Reference:
             self.experiment.directory.transitions, self.experiment.lang.silence, None, Settings()
         )
         utterance = self.experiment.utterance(key, self.alignments, self.lattices[key], True)
-        return LatticeSpace(system, utterance, self.scorer, self.scorer)
+        acoustics = GmmAcoustics(utterance.features, self.scorer, self.scorer)
+        return LatticeSpace(system, utterance, acoustics)
 
     def table(self, name):
         return read_transcripts(self.expected / name)

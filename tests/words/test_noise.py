@@ -13,7 +13,7 @@ from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.testing.toy import ACWT, Toy
-from kaldi_margin.words.corpus import GmmCorpus
+from kaldi_margin.words.gmm_corpus import GmmCorpus
 from kaldi_margin.words.spaces import WordSpaceConfig
 
 TOY = Toy()

@@ -95,7 +95,9 @@ def test_kept_paths_are_scored_by_the_model_of_the_moment(tmp_path):
 def test_the_beam_is_chosen_by_the_size_of_the_graph(competitors):
     def beam(arcs, **options):
         settings = Settings(competitors=competitors, **options)
-        return WordSpaceConfig(TOY.transitions, [], padded(TOY.graph, arcs), settings).beams.beam
+        return WordSpaceConfig(
+            TOY.transitions, [], padded(TOY.graph, arcs), settings
+        ).pruning.beams.beam
 
     assert beam(200) == math.inf > beam(201) == beam(600)
     assert (beam(600) > beam(601)) == (competitors == "kept")

@@ -1,0 +1,51 @@
+"""How the search for competitors is pruned."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from kaldi_margin.plugin.settings import Settings
+from kaldi_margin.search.beam import Beams
+from kaldi_margin.search.graph import Graph
+
+EXACT_GRAPH_ARCS = 200
+DEFAULT_BEAM = 13.0
+_KEPT_BEAMS, _KEPT_REFERENCE_BEAMS = Beams(11.0, 9.0, 2000), Beams(44.0, 7.0)
+# So few paths compete in such a graph that distant ones are worth keeping.
+_NARROW_GRAPH_ARCS, _NARROW_GRAPH_BEAMS = 600, Beams(20.0, 20.0)
+_KEPT_FLOOR = 1e-4
+
+
+@dataclass(frozen=True)
+class Pruning:
+    beams: Beams  # in the graph
+    reference_beams: Beams  # among the paths that spell the transcript
+    posterior_floor: float  # An arc with a lower posterior is left out.
+    kept_floor: float | None  # takes its place among kept competitors
+
+    def describe(self) -> dict[str, Any]:
+        """For a run's record."""
+        beams = {"beams": self.beams.describe(), "reference_beams": self.reference_beams.describe()}
+        return vars(self) | beams
+
+
+def choose_pruning(settings: Settings, graph: Graph | None) -> Pruning:
+    """What follows from the setting `beam` or, if that is 0, from the size of the graph."""
+    arcs = math.inf if graph is None else graph.num_arcs
+    beam = settings.beam or (math.inf if arcs <= EXACT_GRAPH_ARCS else DEFAULT_BEAM)
+    is_left_to_us = not settings.beam and beam < math.inf
+    beams = Beams(beam, 0.75 * beam, 2**31 - 1 if math.isinf(beam) else 7000)
+    if is_left_to_us and settings.competitors == "kept":
+        beams = _NARROW_GRAPH_BEAMS if arcs <= _NARROW_GRAPH_ARCS else _KEPT_BEAMS
+    return Pruning(
+        beams,
+        _KEPT_REFERENCE_BEAMS if beams is _KEPT_BEAMS else _for_reference(beams),
+        # Dropping frames hinges on whether a posterior is zero in single precision.
+        posterior_floor=1e-45 if settings.drop_frames else 1e-9,
+        kept_floor=_KEPT_FLOOR if is_left_to_us else None,
+    )
+
+
+def _for_reference(beams: Beams) -> Beams:
+    """That graph is small, and losing the transcript's best path would be costly."""
+    return Beams(4 * beams.beam, beams.lattice_beam)
