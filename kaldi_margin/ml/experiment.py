@@ -20,12 +20,12 @@ from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.kaldi.model import write_model
 from kaldi_margin.kaldi.tables import job_files, matrix_bytes
 from kaldi_margin.kaldi.tree import write_tree
+from kaldi_margin.ml.checkpoints import MlCheckpoints
 from kaldi_margin.ml.viterbi import Schedule, ViterbiEm
 from kaldi_margin.model_directory import ADAPTATION_MODEL, ALIGNMENT_MODEL, ModelDirectory
 from kaldi_margin.models.gmm import GmmHmm
 from kaldi_margin.models.tree import Tree
 from kaldi_margin.training.cache import Cache, Example, cache_directory
-from kaldi_margin.training.checkpoints import Checkpoints
 from kaldi_margin.training.selection import array_digest
 from kaldi_margin.transforms.fmllr import note_unadapted
 
@@ -98,7 +98,7 @@ class MlExperiment:
         transitions, cache = em.model.transitions, self._cache
         compiler = TranscriptCompiler.of(self.lang, tree, transitions, self._strings.vocabulary)
         run = array_digest(cache.fingerprint, options)
-        em.train(compiler, Checkpoints(cache.directory), run, transform)
+        em.train(compiler, MlCheckpoints(cache.directory / "checkpoints", run), transform)
         report_skips(em.unaligned, len(cache), self.name, self._max_skipped)
         if unseen := self.lang.unseen_phones(transitions, em.occupancies()):
             log.warning("%s: %s", self.name, unseen)

@@ -4,7 +4,6 @@ Every stage, from monophones to SAT, is this loop. They differ in their first mo
 transform that some iterations estimate.
 """
 
-import contextlib
 import dataclasses
 import logging
 from collections.abc import Callable, Collection, Sequence
@@ -22,13 +21,13 @@ from kaldi_margin.graphs.transcripts import TranscriptCompiler
 from kaldi_margin.jobs.passes import PassResult
 from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.kaldi.lang import Lang
+from kaldi_margin.ml.checkpoints import MlCheckpoint, MlCheckpoints
 from kaldi_margin.ml.estimation import estimate_gmms, estimate_transitions, split_gmms
 from kaldi_margin.ml.passes import AlignedPass, FmllrPass, GmmPass, MlltPass, UnadaptedPass
 from kaldi_margin.models.gmm import GmmHmm, Gmms, unpack_moments
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.models.transitions import TransitionModel
 from kaldi_margin.plugin.options import Options, option
-from kaldi_margin.training.checkpoints import Checkpoint, Checkpoints, model_arrays
 from kaldi_margin.transforms.fmllr import completed
 from kaldi_margin.transforms.mllt import estimate_mllt
 
@@ -89,13 +88,13 @@ class ViterbiEm:
     def train(
         self,
         compiler: TranscriptCompiler,
-        checkpoints: Checkpoints,
-        run: str,
+        checkpoints: MlCheckpoints,
         transform: Callable[[], None] | None = None,
     ) -> None:
-        """Do the schedule's iterations, or those that a checkpoint of the same `run` leaves."""
+        """Do the schedule's iterations, or those that a checkpoint leaves."""
         schedule, num_pdfs = self._schedule, self.model.gmms.num_pdfs
-        self._resume(checkpoints, run)
+        if checkpoint := checkpoints.resume():
+            self._restore(checkpoint)
         growing = min(schedule.max_iter_inc, schedule.num_iters - 1)
         with progress("Training", schedule.num_iters - self._iteration) as advance:
             for iteration in range(self._iteration + 1, schedule.num_iters + 1):
@@ -112,10 +111,11 @@ class ViterbiEm:
                     )
                     self.model = self.model._replace(gmms=gmms)
                 self._iteration = iteration
-                self._save(checkpoints, run)
+                checkpoints.write(self._checkpoint())
                 advance(1)
 
     def _reestimate(self, compiler: TranscriptCompiler | None) -> None:
+        """Estimate the model from the alignments. With a compiler, make those anew first."""
         (transitions, gmms), schedule = self.model, self._schedule
         if compiler is None:
             result = self.run_pass(GmmPass)
@@ -131,6 +131,7 @@ class ViterbiEm:
             self.model = GmmHmm(estimate_transitions(transitions, self._counts()), gmms)
 
     def _counts(self) -> Array:
+        """How often the alignments take each transition, [transition-ids + 1]."""
         counts = np.zeros(self.model.transitions.num_tids + 1)
         for alignment in self.alignments.values():
             np.add.at(counts, alignment, 1.0)
@@ -164,43 +165,35 @@ class ViterbiEm:
         moments = unpack_moments(self.run_pass(UnadaptedPass).sums[0], gmms.dim)
         return self.model._replace(gmms=estimate_gmms(gmms, moments, keep_all=True))
 
-    def _save(self, checkpoints: Checkpoints, run: str) -> None:
+    def _checkpoint(self) -> MlCheckpoint:
         transforms = self.pipeline.transforms
-        state = {
-            "log_probs": self.model.transitions.log_probs,
-            "random": self._random.bit_generator.state,
-            "aligned": list(self.alignments),
-            "alignments": np.concatenate(list(self.alignments.values())),
-            "unaligned": self.unaligned,
-            "matrix": self.pipeline.matrix,
-            "transforms": transforms and [list(transforms), np.array(list(transforms.values()))],
-        }
-        history: list[dict[str, Any]] = [{}] * (self._iteration + 1)
-        checkpoints.write(
-            Checkpoint({"run": run}, {}, model_arrays(self.model.gmms), state, history, None)
+        return MlCheckpoint(
+            iteration=self._iteration,
+            gmms=dataclasses.asdict(self.model.gmms),
+            log_probs=self.model.transitions.log_probs,
+            random=self._random.bit_generator.state,
+            aligned=list(self.alignments),
+            alignments=np.concatenate(list(self.alignments.values())),
+            unaligned=self.unaligned,
+            matrix=self.pipeline.matrix,
+            transforms=([*transforms], np.array([*transforms.values()])) if transforms else None,
         )
-        checkpoints.discard(range(self._iteration))
 
-    def _resume(self, checkpoints: Checkpoints, run: str) -> None:
-        """A checkpoint of another run, or a damaged one, is discarded."""
-        checkpoint = None
-        with contextlib.suppress(InputError):
-            checkpoint = checkpoints.resume({"run": run}, {}, None, self._schedule.num_iters)
-        if checkpoint:
-            state, old = checkpoint.optimizer_state, self.model.transitions
-            transitions = TransitionModel(old.topology, old.states, state["log_probs"])
-            self.model = GmmHmm(transitions, Gmms(**checkpoint.model))
-            transforms = state["transforms"] and dict(zip(*state["transforms"], strict=True))
-            self.pipeline = dataclasses.replace(
-                self.pipeline, matrix=state["matrix"], transforms=transforms
-            )
-            ends = self._runner.corpus.lengths[state["aligned"]].cumsum()
-            alignments = np.split(state["alignments"], ends[:-1])
-            self.alignments = dict(zip(state["aligned"], alignments, strict=True))
-            self._random.bit_generator.state, self.unaligned = state["random"], state["unaligned"]
-            self._iteration = checkpoint.iteration
-            log.info("Going on from iteration %d", self._iteration)
-        checkpoints.discard(range(self._iteration + 1, 2**31))
+    def _restore(self, saved: MlCheckpoint) -> None:
+        old = self.model.transitions
+        transitions = TransitionModel(old.topology, old.states, saved.log_probs)
+        self.model = GmmHmm(transitions, Gmms(**saved.gmms))
+        transforms = dict(zip(*saved.transforms, strict=True)) if saved.transforms else None
+        self.pipeline = dataclasses.replace(
+            self.pipeline, matrix=saved.matrix, transforms=transforms
+        )
+        ends = self._runner.corpus.lengths[saved.aligned].cumsum()
+        self.alignments = dict(
+            zip(saved.aligned, np.split(saved.alignments, ends[:-1]), strict=True)
+        )
+        self._random.bit_generator.state, self.unaligned = saved.random, saved.unaligned
+        self._iteration = saved.iteration
+        log.info("Going on from iteration %d", self._iteration)
 
 
 def _is_among(iteration: int, numbers: Collection[str]) -> bool:
