@@ -21,8 +21,9 @@ from markdown_text import page, table
 _INTRO = """Every command with its flags, then the [settings](#settings) of training and the flags
 of the built-in [criteria](#criteria) and [optimizers](#optimizers). Each command also takes
 `--help`. [Commands and Python API](reference.md) says what they write and have in common."""
-_SETTINGS = """A method may give these other defaults, which stand with it below. So may
-[`train-phones`](phones.md#options)."""
+_SETTINGS = """These are the settings' own defaults. A method may change them, as its section below
+shows, and so may [`train-phones`](phones.md#options). `--help` shows the values of the default
+method, and `--dry-run` those of any run."""
 
 
 def flags_page() -> str:
@@ -73,14 +74,19 @@ def _method(method: Any) -> Iterator[str]:
 
 def _by_facts(method: Any) -> dict[str, Mapping[str, object]]:
     """For each set of facts, what it adds to those of fewer facts."""
-    names = [field.name for field in dataclasses.fields(Facts)]
-    of_gmms = [name for name in names if name != "phone_model"]
+    of_gmms, optimizer = ["isolated_words", "single_gaussians"], DEFAULT_OPTIMIZER
     cases, known = {}, dict[str, object]()
     for true in ([], *([name] for name in of_gmms), of_gmms, ["phone_model"]):
-        values = method.defaults_for(Facts(**dict.fromkeys(true, True)))
+        facts = Facts(**dict.fromkeys(true, True), optimizer=optimizer)
+        values = method.defaults_for(facts)
         label = " and ".join(true).replace("_", " ").capitalize().replace("gauss", "Gauss")
         label = label or "On any task"
-        cases[label] = {} if true == of_gmms and values == known else values
+        if true != of_gmms or values != known:
+            always = method.defaults_for(dataclasses.replace(facts, optimizer=None))
+            cases[label] = always
+            cases[f"{label}, with `{optimizer}`"] = {
+                n: values[n] for n in values if n not in always
+            }
         known |= values
     return cases
 

@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Iterator, Mapping
 
 from built_in import built_in
-from kaldi_margin.phones.train import GMM_ONLY
+from kaldi_margin.plugin.model_kinds import PHONE_MODEL
 from kaldi_margin.plugin.options import Option, options_of
 from kaldi_margin.plugin.settings import Settings
 
@@ -24,7 +24,7 @@ def keyword_types() -> str:
             owners.setdefault(name, {})[getattr(method, "name", "")] = option
             if not getattr(method, "needs_gmms", False):
                 for_phones.add(name)
-    for_phones -= set(GMM_ONLY.split())
+    for_phones -= set(PHONE_MODEL.lacks)
     lines = [_HEAD, "class PhoneOptions(TypedDict, total=False):"]
     lines += (line for name in owners if name in for_phones for line in _key(name, owners[name]))
     lines += ["", "class TrainOptions(PhoneOptions, total=False):"]

@@ -1,15 +1,10 @@
 """Describing the installed plugins."""
 
 import inspect
-from collections.abc import Iterator
 from typing import Any
 
-from kaldi_margin.plugin.criterion import Criterion
-from kaldi_margin.plugin.options import Option, flag, options_of, spell
+from kaldi_margin.plugin.options import options_of
 from kaldi_margin.plugin.registry import registry
-from kaldi_margin.plugin.settings import Settings
-
-_METAVARS = {bool: "true|false", int: "N", float: "X", str: "TEXT"}
 
 
 def plugins() -> dict[str, Any]:
@@ -44,23 +39,3 @@ def plugins() -> dict[str, Any]:
         "optimizers": {name: describe(method) for name, method in installed.optimizers.items()},
         "problems": list(installed.problems),
     }
-
-
-def training_flags() -> Iterator[tuple[str, str, str, str]]:
-    """(section, flag, metavar, help) for each setting and each plugin's option."""
-    for name, option in options_of(Settings).items():
-        help = f"{option.help}  [default: {spell(option.default)}]"
-        section = "Settings, to which a method may give other defaults"
-        yield section, flag(name), _metavar(option), help
-    for name, owners in registry().options().items():
-        meanings: dict[str, list[str]] = {}
-        for method, option in owners.items():
-            meanings.setdefault(option.help, []).append(f"{method.name}: {spell(option.default)}")
-        help = " ".join(f"{text}  [{'; '.join(uses)}]" for text, uses in meanings.items())
-        method, option = next(iter(owners.items()))
-        section = f"Options of {'criteria' if issubclass(method, Criterion) else 'optimizers'}"
-        yield section, flag(name), _metavar(option), help
-
-
-def _metavar(option: Option) -> str:
-    return "|".join(option.choices) or _METAVARS[option.kind]

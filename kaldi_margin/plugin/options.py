@@ -11,11 +11,13 @@ from kaldi_margin.base.errors import InputError
 Value = TypeVar("Value", bool, int, float, str)
 _BOOLEANS = {"true": True, "t": True, "1": True, "false": False, "f": False, "0": False}
 _KIND_NAMES = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
-_PHONE_ENTRIES = {
-    "kind": "--model",
-    "lm_weight": "the seed's LM weight",
-    "penalty": "the seed's insertion penalty",
-}
+
+
+_OTHER_BOOST_SILENCE = (
+    ". In train and run, it says whether wrong silence frames count toward --boost. Kaldi's option "
+    "of that name is a factor on the likelihood of silence in aligning: give that to align, "
+    "train-ml, train-deltas, train-lda-mllt or train-sat"
+)
 
 
 def option(
@@ -90,12 +92,6 @@ def spell_flags(values: Mapping[str, object]) -> str:
     return " ".join(f"{flag(name)} {spell(value)}" for name, value in values.items())
 
 
-def recorded_name(name: str, record: Mapping[str, object]) -> str:
-    """What a user knows an entry of a run's record as: its flag, if it has one."""
-    is_phone_model = "pooling" in record  # No plugin may take that name.
-    return _PHONE_ENTRIES[name] if is_phone_model and name in _PHONE_ENTRIES else flag(name)
-
-
 class Option(NamedTuple):
     name: str
     kind: type
@@ -110,8 +106,10 @@ class Option(NamedTuple):
         try:
             parsed = self._convert(value)
         except (KeyError, ValueError):
-            expected = _KIND_NAMES[self.kind]
-            raise InputError(f"{flag(self.name)} must be {expected}, not {value!r}") from None
+            fault = f"{flag(self.name)} must be {_KIND_NAMES[self.kind]}, not {value!r}"
+            if (self.name, self.kind) == ("boost_silence", bool):
+                fault += _OTHER_BOOST_SILENCE
+            raise InputError(fault) from None
         if self.choices and parsed not in self.choices:
             expected = ", ".join(self.choices)
             raise InputError(f"{flag(self.name)} must be one of {expected}, not {value!r}")
@@ -168,18 +166,22 @@ class Facts:
     single_gaussians : bool, default=False
         No state of the GMM-HMM has a mixture.
     phone_model : bool, default=False
-        The model is one of `train_phones`, not a GMM-HMM. The other two are then false.
+        The model is one of `train_phones`, not a GMM-HMM. The first two are then false.
+    optimizer : str or None, default=None
+        The optimizer's name. It is None where `compare` wants the defaults for any optimizer.
 
     Examples
     --------
     >>> import kaldi_margin as km
-    >>> km.Facts(isolated_words=True)
-    Facts(isolated_words=True, single_gaussians=False, phone_model=False)
+    >>> facts = km.Facts(isolated_words=True)
+    >>> facts.isolated_words, facts.single_gaussians
+    (True, False)
     """
 
     isolated_words: bool = False
     single_gaussians: bool = False
     phone_model: bool = False
+    optimizer: str | None = None
 
 
 class Plugin(Options):

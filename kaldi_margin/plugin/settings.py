@@ -7,6 +7,7 @@ from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.plugin.options import Options, option
 
 NO_START = "none"
+FREE_TO_CHANGE = ("num_iters", "max_iters", "patience", "max_skipped")  # when a run goes on
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import pytest
 
 from helpers import directories
 from kaldi_margin.cli.main import program
-from kaldi_margin.plugin.options import recorded_name, spell, spell_apart
+from kaldi_margin.plugin.options import spell, spell_apart
 from kaldi_margin.recipes.comparing.contenders import Contender
 
 
@@ -35,10 +35,6 @@ def test_values_that_differ_never_look_the_same():
 def test_a_trial_is_named_by_its_exact_values():
     trial = Contender("mmi", "mmi", None, {}).changed({"boost_silence": False, "boost": 0.1234567})
     assert trial.name == "mmi,boost-silence=false,boost=0.1234567"
-
-
-def test_a_plugins_option_is_not_taken_for_an_entry_of_a_phone_model():
-    assert recorded_name("penalty", {"penalty": 1.0}) == "--penalty"
 
 
 @pytest.mark.parametrize("command", program.commands)

@@ -1,7 +1,6 @@
 """Training and decoding for a comparison. What is up to date is not done again."""
 
 import contextlib
-import json
 import logging
 import re
 import shutil
@@ -12,7 +11,8 @@ from typing import Any, NamedTuple
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import stamp
 from kaldi_margin.base.records import read_record, write_record
-from kaldi_margin.base.text import read_text, read_transcripts
+from kaldi_margin.base.run_record import RunRecord
+from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.data.pipeline import Pipeline, own_transforms
@@ -20,6 +20,7 @@ from kaldi_margin.data.sources import data_digest, open_data
 from kaldi_margin.evaluation.decoding import LM_WEIGHTS, decode, sweep_file
 from kaldi_margin.evaluation.errors import Transcripts
 from kaldi_margin.kaldi.graph import graph_file
+from kaldi_margin.model_directory import ModelDirectory
 from kaldi_margin.recipes.comparing.contenders import Contender
 from kaldi_margin.recipes.results import Result, evaluate
 from kaldi_margin.training.selection import array_digest
@@ -70,7 +71,7 @@ class Bench:
     def _decoding_inputs(self, part: str, model: Path) -> object:
         pipeline = Pipeline.read(model.parent, self._transforms[part])
         files = [model, self._graph, self._graph.with_name("words.txt"), *pipeline.files()]
-        return self._digests[part], stamp([*files, model.with_name("final.alimdl")])
+        return self._digests[part], stamp([*files, *ModelDirectory.of_model(model).files()[1:]])
 
     def train(self, contender: Contender) -> Outcome:
         experiment, place = self._experiment, self.place(contender.name)
@@ -138,7 +139,7 @@ class Bench:
 
     def inputs(self, name: str) -> Mapping[str, str]:
         """Digests of what a run was trained from."""
-        return json.loads(read_text(self.place(name) / "run.json"))["inputs"]
+        return RunRecord.read(self.place(name)).inputs
 
     def went_alike(self, *names: str) -> bool:
         """Whether these runs had the same model after every iteration."""

@@ -1,14 +1,18 @@
 """The methods of a comparison: what each is, what all share, and what each may tune."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from kaldi_margin.base.errors import InputError, PluginError
-from kaldi_margin.plugin.method import DEFAULT_CRITERION, DEFAULT_OPTIMIZER, Method, choose_method
+from kaldi_margin.plugin.method import (
+    DEFAULT_CRITERION,
+    DEFAULT_OPTIMIZER,
+    Method,
+    choose_method,
+    shared_options,
+)
 from kaldi_margin.plugin.options import Facts, flag, options_of, spell
 from kaldi_margin.plugin.registry import blaming, registry
-from kaldi_margin.plugin.settings import Settings
 
 PARTS = ("criterion", "optimizer")
 
@@ -86,16 +90,7 @@ def _held(
     if len(names) > 1:
         raise InputError(f"--vary {vary} needs one {part} for all, not {' and '.join(names)}")
     plugin = getattr(registry(), part)(names[0])
-    defaults = plugin.defaults if part == "optimizer" else plugin.defaults.get("*", {})
-    if "num_iters" in common:
-        common = {"max_iters": common["num_iters"], **common}
-    held = {part: names[0]}
-    with blaming(f"{part} {names[0]}"):
-        values = {**defaults, **plugin.defaults_for(facts), **common}
-        for owner in (plugin, Settings):
-            given = {name: values[name] for name in options_of(owner) if name in values}
-            held |= dataclasses.asdict(owner(**given))
-    return held
+    return {part: names[0]} | shared_options(plugin, common, facts)
 
 
 def candidates(contender: Contender, vary: str | None) -> list[tuple[str, Any]]:

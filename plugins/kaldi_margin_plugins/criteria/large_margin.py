@@ -32,14 +32,16 @@ class LargeMargin(Criterion):
 
     @classmethod
     def defaults_for(cls, facts: Facts) -> dict[str, object]:
+        is_adam = facts.optimizer == "adam"  # The other optimizers' steps have other scales.
         if facts.phone_model:
-            return {"boost": 1.0, "learning_rate": 0.06, "average": "iteration"}
+            steps = {"learning_rate": 0.06, "average": "iteration"}
+            return {"boost": 1.0, **(steps if is_adam else {})}
         defaults: dict[str, object] = {}
         if facts.isolated_words:
             # Silence in place of speech deletes no word; opposing it makes words absorb noise.
             defaults |= {"boost_silence": False}
-        if facts.single_gaussians:
-            # They cannot overfit, and they move so far that their competitors soon change.
+        if facts.single_gaussians and is_adam:
+            # They need less holding back, and they move so far that their competitors soon change.
             defaults |= {"boost": 0.25, "ml_weight": 0.05, "pull": 15.0, "max_drift": 0.5}
             defaults |= {"jitter": 0.25, "jitter_frames": 1, "learning_rate": 0.05, "patience": 4}
         return defaults
