@@ -14,7 +14,8 @@ from kaldi_margin.base.upgrades import RUN, upgraded
 from kaldi_margin.base.version import VERSION
 
 FORMAT_VERSION = 2
-GIVEN = "given"  # The source of an option that the user set.
+# How the source of an option begins if the user set it, or if it follows from the inputs.
+GIVEN, DERIVED = "given", "follows from"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,9 +30,12 @@ class RunRecord:
 
     @property
     def defaults(self) -> dict[str, Any]:
-        """The options that the user did not set."""
-        given = {name for name in self.options if self.sources.get(name, GIVEN).startswith(GIVEN)}
-        return {name: value for name, value in self.options.items() if name not in given}
+        """The options that had their default."""
+        return {
+            name: value
+            for name, value in self.options.items()
+            if not self.sources.get(name, GIVEN).startswith((GIVEN, DERIVED))
+        }
 
     def write(self, exp: Path) -> None:
         content = {"version": FORMAT_VERSION, **dataclasses.asdict(self)}

@@ -44,6 +44,8 @@ def _run_1(old: dict[str, Any]) -> Record:
         del options["kind"]
     else:
         options = _GMM_OPTIONS | options
+        if options.get("competitors") == "kept":
+            sources["competitors"] = "follows from there being a graph"
     new = {
         "kind": "phone model" if is_phone_model else "gmm-hmm",
         "options": options,

@@ -9,13 +9,19 @@ from typing import Any, NamedTuple
 
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import write_text
+from kaldi_margin.base.run_record import RunRecord
 from kaldi_margin.base.text import read_lines, read_text
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.evaluation.charts import Points, histogram, line_chart
-from kaldi_margin.plugin.options import recorded_name, spell
+from kaldi_margin.plugin.model_kinds import PHONE_MODEL
+from kaldi_margin.plugin.options import flag, spell
 
 DIAGNOSTICS_VERSION = 1
-_NEWEST_VERSION = 1  # of any file read here
+_NEWEST_VERSION = 1  # of that file, and of metrics.jsonl
+_DERIVED = {
+    "seed_lm_weight": "the seed's LM weight",
+    "seed_penalty": "the seed's insertion penalty",
+}
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1b1b1b; background: #fff;
@@ -43,7 +49,7 @@ dt { color: #555 } dd { margin: 0 } mark { background: #ffe3b3 }
 
 class _Experiment(NamedTuple):
     name: str
-    options: dict[str, Any]
+    run: RunRecord
     history: list[dict[str, Any]]
     diagnostics: dict[str, Any] | None  # None while training is unfinished
 
@@ -109,13 +115,11 @@ def _parse(text: str, origin: object) -> dict[str, Any]:
 
 
 def _load(exp: Path) -> _Experiment:
-    run, diagnostics = (
-        _parse(read_text(exp / name), exp / name) if required or (exp / name).exists() else None
-        for name, required in (("run.json", True), ("diagnostics.json", False))
-    )
+    run, path = RunRecord.read(exp), exp / "diagnostics.json"
+    diagnostics = _parse(read_text(path), path) if path.exists() else None
     lines = read_lines(exp / "metrics.jsonl")
     history = [_parse(line.text, f"{line.path}, line {line.number}") for line in lines]
-    return _Experiment(str(exp), (run or {}).get("options", {}), history, diagnostics)
+    return _Experiment(str(exp), run, history, diagnostics)
 
 
 def _table(caption: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -138,7 +142,7 @@ def _note(text: str) -> str:
 
 def _summary(experiments: Sequence[_Experiment]) -> str:
     rows, note = [], ""
-    for name, options, history, diagnostics in experiments:
+    for name, run, history, diagnostics in experiments:
         lines = {line["iteration"]: line for line in history if "dev" in line}
         chosen = diagnostics["iteration"] if diagnostics else "unfinished"
         errors = [_errors(lines[i]["dev"]) if i in lines else "not measured" for i in (0, chosen)]
@@ -146,7 +150,7 @@ def _summary(experiments: Sequence[_Experiment]) -> str:
             errors[1] += "*"
             note = _note("* By rescoring dev's lattices. A full decode may differ a little.")
         final = "0 (the seed)" if chosen == 0 else chosen
-        rows.append([name, options["criterion"], options["optimizer"], final, *errors])
+        rows.append([name, run.options["criterion"], run.options["optimizer"], final, *errors])
     header = ["Experiment", "Criterion", "Optimizer", "Final iteration"]
     table = _table("Summary", [*header, "Dev errors, seed", "Dev errors, final"], rows)
     return f'<div class="summary">{table}</div>{note}'
@@ -182,10 +186,11 @@ def _curves(experiments: Sequence[_Experiment]) -> str:
 
 
 def _details(experiment: _Experiment, folded: bool) -> str:
-    name, options, _, found = experiment
+    name, run, _, found = experiment
     # Not among the shared curves, since each criterion has a scale of its own.
     objective = line_chart("Objective per frame", "iteration", _series([experiment], "objective"))
-    settings = (html.escape(f"{recorded_name(n, options)} {spell(v)}") for n, v in options.items())
+    settings = [html.escape(f"{flag(n)} {spell(v)}") for n, v in run.options.items()]
+    settings += [f"{text} {run.derived[n]:g}" for n, text in _DERIVED.items() if n in run.derived]
     start, end = f"<h2>{html.escape(name)}</h2>", "<h3>Options</h3>" + _list("options", settings)
     if found is None:
         return f"{start}<p>Training has not finished.</p>{objective}{end}"
@@ -195,7 +200,7 @@ def _details(experiment: _Experiment, folded: bool) -> str:
         "A margin is the transcript's score less that of the best wrong string among the "
         "competitors. Below zero, the wrong string wins. Each end bin takes in all beyond it."
         + " A phone model's rival may differ only in its boundaries."
-        * ("pooling" in options)
+        * (run.kind == PHONE_MODEL.name)
     )
     confusions = (
         html.escape(f"{said or '(nothing)'} → {heard or '(nothing)'}: {count}")

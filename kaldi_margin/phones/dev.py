@@ -5,7 +5,8 @@ import logging
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -55,6 +56,8 @@ def open_dev(
 
 class PhoneDevSet:
     """Measures each model at its own best weights or, unless it `tunes`, as it is."""
+
+    derived: Mapping[str, Any] = MappingProxyType({})  # Its search is exact.
 
     def __init__(
         self,

@@ -1,12 +1,15 @@
 """Training a phone recognizer, with the criteria, optimizers and loop of `train`."""
 
+import dataclasses
+import inspect
 import logging
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Unpack
+from typing import Any, Unpack
 
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import copy_file, exclusive, mirror, write_lines
+from kaldi_margin.base.run_record import GIVEN, RunRecord
 from kaldi_margin.base.spool import Spool
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.features import Features
@@ -35,31 +38,17 @@ from kaldi_margin.phones.model import AS_IT_IS, POOLINGS, PhoneModel, Segments, 
 from kaldi_margin.phones.parameters import PhoneParametrization
 from kaldi_margin.phones.space import PhoneCorpus, PhoneSpaceConfig
 from kaldi_margin.plugin.criterion import Criterion
-from kaldi_margin.plugin.method import DEFAULT_OPTIMIZER, Method, choose_method
+from kaldi_margin.plugin.method import DEFAULT, Choice, Method, choose_method
+from kaldi_margin.plugin.model_kinds import PHONE_MODEL
 from kaldi_margin.plugin.optimizer import Optimizer
-from kaldi_margin.plugin.options import Facts, Option, flag
+from kaldi_margin.plugin.options import Option
 from kaldi_margin.training.checkpoints import Checkpoints
-from kaldi_margin.training.corpus import TrainingSetup
+from kaldi_margin.training.criterion_trainer import PluginTrainer, TrainingSetup
 from kaldi_margin.training.loop import Loop, Training
 from kaldi_margin.training.selection import array_digest
 
 log = logging.getLogger(__name__)
 
-_DEFAULTS = {
-    "unnormalized": True,
-    "ml_weight": 0.0,
-    "jitter": 0.0,
-    "jitter_frames": 1,
-    "dropout": 0.0,
-    "sparse_steps": False,
-    "pull": 1.0,
-    "acwt": 0.2,
-    "patience": 4,
-}
-GMM_ONLY = (
-    "competitors max_drift beam jitter jitter_frames dropout sparse_steps cancel drop_frames"
-    " start_from"
-)
 _SEGMENT_ITERATIONS = 2
 
 
@@ -178,10 +167,10 @@ def train_phones(
     """
     exp, ali, language = Path(exp), Path(ali), Lang(Path(lang))
     shape = _check_shape(Shape(model, states, gaussians, bins, pooling, features, max_duration))
-    method = _choose(criterion, optimizer, options, shape)
-    if earlier := _options_of_first_release(exp, method, stage):
-        method, tune = _choose(criterion, optimizer, earlier | options, shape), False
-    settings, is_ml = method.settings, criterion == "ml"
+    earlier = Checkpoints(exp).run_to_resume(stage)
+    method = _choose(criterion, optimizer, options, shape, earlier)
+    method.log_defaults()
+    settings, tune = method.settings, tune and (not earlier or earlier.defaults.get("tune", True))
     Option("init", str, choices=("ml", "segments")).parse(init)
     Option("pull_to", str, choices=("ml", "zero")).parse(pull_to)
     Option("duration_step", int, low=1).parse(duration_step)
@@ -219,10 +208,9 @@ def train_phones(
                 weights = judge.tune_fully(seed, "dev" if dev_set else "the training data")
                 seed = seed.reweighted(*weights)
         config = PhoneSpaceConfig(settings.acwt, duration_step, seed if convex else None)
-        record = shape._asdict() | {"convex": convex, "init": init, "pull_to": pull_to}
-        record |= {"duration_step": duration_step, "tune": tune}
-        record |= {f"seed_{name}": value for name, value in weights._asdict().items()}
-        record |= {"criterion": "ml"} if is_ml else {}
+        own = {"model": model, **shape._asdict(), "convex": convex, "init": init}
+        own |= {"pull_to": pull_to, "duration_step": duration_step, "tune": tune}
+        choices = _choices(own | ({"criterion": "ml"} if criterion == "ml" else {}), earlier)
         digest = array_digest(
             phones, *(a for key, s in labellings.items() for a in (spool[key], *s))
         )
@@ -240,7 +228,9 @@ def train_phones(
                 write_phone_model(path, model.reweighted(*dev.weights_for(model)) if dev else model)
 
             setup = TrainingSetup(
-                parametrization=PhoneParametrization(seed, update, unnormalized, pull_to, weights),
+                kind=PHONE_MODEL.name,
+                options=choices,
+                derived={f"seed_{name}": value for name, value in weights._asdict().items()},
                 inputs={"training data": digest},
                 num_skipped=len(frames.data.speakers) - len(labels),
                 suffix=".npz",
@@ -249,9 +239,9 @@ def train_phones(
                 spell=lambda words: [phones[word - 1] for word in words],
             )
             runner = LocalRunner(PhoneCorpus(spool, labellings, config), nj)
-            return Loop(setup, method, runner, dev, exp).run(
-                first if config.classify else stage, record
-            )
+            coordinates = PhoneParametrization(seed, update, unnormalized, pull_to, weights)
+            trainer = PluginTrainer(setup, method, runner, coordinates)
+            return Loop(trainer, dev, exp).run(first if config.classify else stage)
 
         first = 0 if stage == 0 else None
         if init == "segments":
@@ -271,20 +261,24 @@ def _stored_seed(exp: Path, stage: int | None) -> tuple[PhoneModel, Weights] | N
     if (stage is not None and stage <= 0) or not all(file.exists() for file in files):
         return None
     first = Checkpoints(exp).read(0)
-    weights = (
-        first.options.get(f"seed_{name}", plain) for name, plain in AS_IT_IS._asdict().items()
+    weights = Weights(*(first.run.derived[f"seed_{name}"] for name in Weights._fields))
+    arrays: dict[str, Any] = dict(first.model)
+    return dataclasses.replace(read_phone_model(files[0]), **arrays), weights
+
+
+def _choices(values: Mapping[str, object], earlier: RunRecord | None) -> dict[str, Choice]:
+    """The arguments of `train_phones` among these values, each with its source."""
+    parameters, kept = (
+        inspect.signature(train_phones).parameters,
+        earlier.defaults if earlier else {},
     )
-    return first.restore(read_phone_model(files[0])), Weights(*weights)
 
+    def source(name: str) -> str:
+        if earlier and name in kept and kept[name] == values[name]:
+            return earlier.sources[name]
+        return DEFAULT if values[name] == parameters[name].default else GIVEN
 
-def _options_of_first_release(exp: Path, method: Method, stage: int | None) -> dict[str, object]:
-    """A run that release 0.1 began goes on with the defaults that it had then."""
-    stored, now = Checkpoints(exp).options(), method.describe()
-    if (stage is not None and stage <= 0) or "tune" in stored:
-        return {}
-    return {
-        name: stored[name] for name in ("learning_rate", "acwt") if name in stored and name in now
-    }
+    return {name: Choice(v, source(name)) for name, v in values.items() if name in parameters}
 
 
 def _check_shape(shape: Shape) -> Shape:
@@ -309,22 +303,15 @@ def _choose(
     optimizer: str | Optimizer | None,
     options: Mapping[str, object],
     shape: Shape,
+    earlier: RunRecord | None = None,
 ) -> Method:
-    for name in options.keys() & GMM_ONLY.split():
-        raise InputError(f"{flag(name)} is not an option of a phone model")
+    """The method for a phone model of this shape. `earlier` is the record of a run that goes on."""
+    kind = PHONE_MODEL
+    if shape.kind == "smm" and shape.pooling != "sum":  # A bin's mean is a fraction of its sum.
+        kind = kind._replace(defaults={**kind.defaults, "acwt": 0.6})
     if criterion == "ml":
         criterion, options = None, {**options, "num_iters": 0, "max_iters": 0}
-    if optimizer is None and choose_method(criterion, None, {}).optimizer.needs_gmms:
-        optimizer = DEFAULT_OPTIMIZER
-    method = choose_method(criterion, optimizer, options, {"unnormalized": False})
-    if method.optimizer.needs_gmms:
-        raise InputError(
-            f"optimizer {method.optimizer.name} is refused for a phone model: its update is for "
-            "diagonal Gaussians; choose one that follows the gradient"
-        )
-    # A bin's mean is a fraction of its sum.
-    defaults = _DEFAULTS | ({"acwt": 0.6} if shape.kind == "smm" and shape.pooling != "sum" else {})
-    method = choose_method(criterion, optimizer, options, defaults, Facts(phone_model=True))
+    method = choose_method(criterion, optimizer, options, kind, earlier=earlier)
     if method.settings.unnormalized and method.settings.ml_weight:
         raise InputError("--ml-weight needs --unnormalized false: only then is there a likelihood")
     return method

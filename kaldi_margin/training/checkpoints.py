@@ -7,96 +7,105 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import remove_leftovers
 from kaldi_margin.base.records import read_record, write_record
+from kaldi_margin.base.run_record import RunRecord
 from kaldi_margin.base.types import Array
-from kaldi_margin.plugin.options import recorded_name, spell_apart
+from kaldi_margin.base.upgrades import CHECKPOINT
+from kaldi_margin.plugin.options import flag, spell_apart
+from kaldi_margin.plugin.settings import FREE_TO_CHANGE
 
-_KIND, _VERSION = "kaldi-margin checkpoint", 1
-FREE_TO_CHANGE = ("num_iters", "max_iters", "patience", "max_skipped")
+_VERSION = 2
 
 
-def model_arrays(model: Any) -> dict[str, Array]:
-    values = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
-    return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+class AnotherRun(InputError):
+    """The directory holds a run with other inputs or options."""
 
 
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
-    options: Mapping[str, Any]
-    inputs: Mapping[str, str]  # a digest of each
-    model: Mapping[str, Array]  # in double precision, unlike N.mdl
+    run: RunRecord
+    model: Mapping[str, Array]  # a GMM's in double precision, unlike N.mdl
     optimizer_state: dict[str, Any]
     history: list[dict[str, Any]]  # the lines of metrics.jsonl, from iteration 0
     dev_hypotheses: Mapping[str, list[str]] | None
+    searched: int  # the iteration whose model finds the competitors, and dev's lattices
 
     @property
     def iteration(self) -> int:
         return len(self.history) - 1
 
-    def restore(self, seed: Any) -> Any:
-        return dataclasses.replace(seed, **self.model)
+
+class NumberedFiles:
+    """A directory with a file for each iteration: 0.npz, 1.npz, and so on."""
+
+    suffix = ".npz"
+
+    def __init__(self, directory: Path) -> None:
+        self.directory = directory
+
+    def file(self, iteration: int) -> Path:
+        return self.directory / f"{iteration}{self.suffix}"
+
+    def iterations(self) -> list[int]:
+        stems = (path.stem for path in self.directory.glob(f"*{self.suffix}"))
+        return sorted(int(stem) for stem in stems if re.fullmatch("[0-9]+", stem))
+
+    def discard(self, iterations: range) -> list[int]:
+        """Remove these iterations' files, and return those that there were."""
+        remove_leftovers(self.directory)
+        stale = [stored for stored in self.iterations() if stored in iterations]
+        for stored in reversed(stale):
+            self.file(stored).unlink()
+        return stale
 
 
-class Checkpoints:
+class Checkpoints(NumberedFiles):
     def __init__(self, exp: Path) -> None:
-        self._exp, self._directory = exp, exp / "checkpoints"
-
-    def _iterations(self) -> list[int]:
-        names = (re.fullmatch(r"([0-9]+)\.npz", p.name) for p in self._directory.glob("*.npz"))
-        return sorted(int(name[1]) for name in names if name)
+        super().__init__(exp / "checkpoints")
+        self._exp = exp
 
     def write(self, checkpoint: Checkpoint) -> None:
-        path = self._directory / f"{checkpoint.iteration}.npz"
-        write_record(path, _KIND, _VERSION, vars(checkpoint))
+        content = vars(checkpoint) | {"run": dataclasses.asdict(checkpoint.run)}
+        write_record(self.file(checkpoint.iteration), CHECKPOINT, _VERSION, content)
 
     def read(self, iteration: int) -> Checkpoint:
-        return Checkpoint(**read_record(self._directory / f"{iteration}.npz", _KIND, _VERSION))
+        content = read_record(self.file(iteration), CHECKPOINT, _VERSION)
+        return Checkpoint(**content | {"run": RunRecord(**content["run"])})
 
-    def options(self) -> dict[str, Any]:
-        """Those that the stored run began with, if they can be read."""
+    def run_to_resume(self, stage: int | None) -> RunRecord | None:
+        """The record that the stored run began with, unless it is to be replaced or unreadable."""
         try:
-            return dict(self.read(0).options)
+            return None if stage is not None and stage <= 0 else self.read(0).run
         except InputError:
-            return {}
+            return None
 
-    def resume(
-        self, options: Mapping[str, Any], inputs: Mapping[str, str], stage: int | None, last: int
-    ) -> Checkpoint | None:
+    def resume(self, run: RunRecord, stage: int | None, last: int) -> Checkpoint | None:
         """The checkpoint to go on from, at most `last`. None means from the start."""
-        stored = self._iterations()
+        stored = self.iterations()
         if stage is not None and stage > 0 and stage not in stored:
-            raise InputError(f"--stage {stage}: {self._directory} has no such iteration")
+            raise InputError(f"--stage {stage}: {self.directory} has no such iteration")
         if not stored or (stage is not None and stage <= 0):
             return None
-        iteration = min(stage or stored[-1], last)
         try:
-            checkpoint = self.read(iteration)
+            checkpoint = self.read(min(stage or stored[-1], last))
         except InputError as error:
             raise InputError(f"{error}; go on from an earlier iteration with --stage") from error
-        changes = [
-            "{} was {} and is now {}".format(
-                recorded_name(name, options), *spell_apart(checkpoint.options[name], value)
-            )
-            for name, value in options.items()
-            if checkpoint.options.get(name, value) != value and name not in FREE_TO_CHANGE
-        ]
-        for name in sorted({*inputs, *checkpoint.inputs}):
-            if inputs.get(name) != checkpoint.inputs.get(name):
-                changes.append(f"the {name} changed")
-        if changes:
-            raise InputError(
+        if changes := _changes(checkpoint.run, run):
+            raise AnotherRun(
                 f"{self._exp} holds another run: {'; '.join(changes)}. Use a new directory, or "
                 "--stage 0 to replace that run"
             )
-        return checkpoint
+        return dataclasses.replace(checkpoint, run=run)
 
-    def discard(self, iterations: range) -> list[int]:
-        remove_leftovers(self._directory)
-        stale = [stored for stored in self._iterations() if stored in iterations]
-        for stored in reversed(stale):
-            (self._directory / f"{stored}.npz").unlink()
-        return stale
+
+def _changes(old: RunRecord, new: RunRecord) -> list[str]:
+    """What keeps a run from going on as another. An option that it did not know is no obstacle."""
+    changes = [
+        "{} was {} and is now {}".format(flag(name), *spell_apart(old.options[name], value))
+        for name, value in new.options.items()
+        if old.options.get(name, value) != value and name not in FREE_TO_CHANGE
+    ]
+    names = sorted({*old.inputs, *new.inputs})
+    return changes + [f"the {n} changed" for n in names if old.inputs.get(n) != new.inputs.get(n)]

@@ -1,17 +1,14 @@
-"""What the training loop needs of a kind of model and its data."""
+"""What training by a criterion needs of a kind of model and its data."""
 
 import contextlib
-import math
-import pathlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.types import Array
 from kaldi_margin.jobs.corpus import Corpus
-from kaldi_margin.models.parameters import Parametrization, Part
+from kaldi_margin.models.parameters import Part
 from kaldi_margin.models.sparse import SparseSums
 from kaldi_margin.plugin.score import Path, Score
 from kaldi_margin.plugin.space import Space
@@ -71,20 +68,3 @@ class SpaceCorpus(Corpus, ABC):
 
     def sparse_steps(self, parametrization: Any) -> SparseSteps | None:
         return None
-
-
-@dataclass(frozen=True, kw_only=True)
-class TrainingSetup:
-    """What surrounds the model that is being trained."""
-
-    parametrization: Parametrization
-    inputs: Mapping[str, str]  # a digest of each thing that the result depends on
-    num_skipped: int  # while the data was prepared
-    suffix: str  # of the model's files
-    write: Callable[[pathlib.Path, Any], None]
-    begin: Callable[[pathlib.Path], None]  # writes whatever a decoder needs beside the model
-    spell: Callable[[Sequence[int]], list[str]]
-    # How far a model is from the one that searched, if what a search finds is kept.
-    drift: Callable[[Any, Any], float] = lambda searched, model: math.inf
-    # Makes a model's competitors the corpus's, and gives that model's margins if it has them.
-    search: Callable[[Any], list[float] | None] = lambda model: None

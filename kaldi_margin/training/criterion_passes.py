@@ -47,12 +47,18 @@ class SupportPass(SpacePass):
         return space.observed_margin(), space.fix(paths) if paths else None
 
 
+class Rivalry(NamedTuple):
+    margin: float  # infinite if nothing competes
+    reference: tuple[int, ...]  # words
+    rival: tuple[int, ...]
+
+
 class MarginPass(SpacePass):
-    def ask(self, space: HostSpace, sums: Array) -> tuple[float, tuple[int, ...], tuple[int, ...]]:
+    def ask(self, space: HostSpace, sums: Array) -> Rivalry:
         rival, reference = space.best_wrong(), space.reference()
         if rival is None:
-            return math.inf, reference.words, ()
-        return reference.value - rival.value, reference.words, rival.words
+            return Rivalry(math.inf, reference.words, ())
+        return Rivalry(reference.value - rival.value, reference.words, rival.words)
 
 
 class ReferencePass(SpacePass):

@@ -1,5 +1,6 @@
 """What training did to the margins and the parameters: the material of the report."""
 
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,9 @@ import numpy as np
 from kaldi_margin.base.progress import progress
 from kaldi_margin.base.types import Array
 from kaldi_margin.evaluation.errors import Transcripts, confusions
-from kaldi_margin.evaluation.report import DIAGNOSTICS_VERSION
 from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.plugin.criterion import Criterion
-from kaldi_margin.training.checkpoints import Checkpoint
-from kaldi_margin.training.corpus import TrainingSetup
-from kaldi_margin.training.criterion_passes import MarginPass
+from kaldi_margin.training.criterion_passes import MarginPass, Rivalry
 
 _LISTED = 20
 _QUANTILES = (0.5, 0.9, 0.99, 1.0)
@@ -32,46 +30,41 @@ def margin_summary(margins: Array) -> dict[str, Any]:
     }
 
 
-def diagnose(
-    setup: TrainingSetup,
-    runner: Runner,
-    criterion: Criterion,
-    before: list[float] | None,
-    chosen: Checkpoint,
-    dev_references: Transcripts | None,
+def measure_margins(runner: Runner, criterion: Criterion, model: Any) -> dict[str, Rivalry]:
+    """By utterance, under a model with no noise."""
+    work, keys = (
+        MarginPass(criterion=criterion, model=model, initial_model=model),
+        runner.corpus.keys,
+    )
+    with progress("Margins", len(keys)) as advance:
+        return {keys[i]: found for i, found in runner.run(work, None, advance).findings.items()}
+
+
+def describe_margins(
+    before: Sequence[float],
+    after: Mapping[str, Rivalry],
+    spell: Callable[[Sequence[int]], list[str]],
 ) -> dict[str, Any]:
-    model = chosen.restore(setup.parametrization.seed)
-
-    def measure(model: Any) -> dict[int, Any]:
-        work = MarginPass(criterion=criterion, model=model, initial_model=model)
-        with progress("Margins", len(runner.corpus.keys)) as advance:
-            return runner.run(work, None, advance).findings
-
-    after = measure(model)
-    if before is None:
-        findings = measure(setup.parametrization.seed) if chosen.iteration else after
-        before = [margin for margin, _, _ in findings.values()]
-    ranked = sorted((m, runner.corpus.keys[index], words) for index, (m, *words) in after.items())
+    """All margins, the utterances with the worst, and the confusions of those that lose."""
+    ranked = sorted((margin, key, right, rival) for key, (margin, right, rival) in after.items())
     rivalled = [
-        (margin, key, setup.spell(right), setup.spell(rival))
-        for margin, key, (right, rival) in ranked
-        if margin < np.inf
+        (m, key, spell(right), spell(rival)) for m, key, right, rival in ranked if m < np.inf
     ]
-    if dev_references is not None:
-        pairs = confusions(dev_references, chosen.dev_hypotheses or {})
-    else:
-        wrong = [row for row in rivalled if row[0] < 0]
-        pairs = confusions({row[1]: row[2] for row in wrong}, {row[1]: row[3] for row in wrong})
-    return {
-        "version": DIAGNOSTICS_VERSION,
-        "iteration": chosen.iteration,
+    lost = [row for row in rivalled if row[0] < 0]
+    references, hypotheses = {row[1]: row[2] for row in lost}, {row[1]: row[3] for row in lost}
+    return describe_confusions("train", references, hypotheses) | {
         "margins_before": [_finite(margin) for margin in sorted(before)],
-        "margins_after": [_finite(margin) for margin, _, _ in ranked],
+        "margins_after": [_finite(row[0]) for row in ranked],
         "worst": [[key, _finite(m), right, rival] for m, key, right, rival in rivalled[:_LISTED]],
-        "confusions_on": "train" if dev_references is None else "dev",
-        "confusions": [[*pair, count] for pair, count in pairs.most_common(_LISTED)],
-        "movement": {
-            kind: [_finite(q) for q in np.quantile(distances, _QUANTILES)]
-            for kind, distances in setup.parametrization.movement(model).items()
-        },
     }
+
+
+def describe_confusions(
+    part: str, references: Transcripts, hypotheses: Transcripts
+) -> dict[str, Any]:
+    pairs = confusions(references, hypotheses).most_common(_LISTED)
+    return {"confusions_on": part, "confusions": [[*pair, count] for pair, count in pairs]}
+
+
+def describe_movement(distances: Mapping[str, Array]) -> dict[str, list[float | None]]:
+    return {kind: [*map(_finite, np.quantile(d, _QUANTILES))] for kind, d in distances.items()}

@@ -1,36 +1,30 @@
 """The training loop, for any kind of model."""
 
+import contextlib
 import dataclasses
 import json
 import logging
 import math
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from kaldi_margin.base.errors import PluginError
 from kaldi_margin.base.files import write_lines, write_text
-from kaldi_margin.base.progress import progress
-from kaldi_margin.base.skips import describe_skips
 from kaldi_margin.base.threads import single_threaded_blas
 from kaldi_margin.evaluation.errors import ErrorRate, brief, score
-from kaldi_margin.evaluation.report import report
-from kaldi_margin.jobs.runners import Runner
-from kaldi_margin.plugin.method import Method
+from kaldi_margin.evaluation.report import DIAGNOSTICS_VERSION, report
+from kaldi_margin.plugin.method import Choice, list_options
 from kaldi_margin.plugin.registry import blaming, registry
-from kaldi_margin.training.checkpoints import Checkpoint, Checkpoints, model_arrays
-from kaldi_margin.training.corpus import TrainingSetup
-from kaldi_margin.training.diagnostics import diagnose, margin_summary
-from kaldi_margin.training.problem import HostProblem
+from kaldi_margin.training.checkpoints import AnotherRun, Checkpoint, Checkpoints
+from kaldi_margin.training.diagnostics import describe_confusions
 from kaldi_margin.training.selection import DevSet, best_iteration, iterations_without_gain
+from kaldi_margin.training.trainer import Step, Trainer
 
 log = logging.getLogger(__name__)
 
-RECORD_VERSION = 1  # of run.json and of each line of metrics.jsonl
+_METRICS_VERSION = 1  # of each line of metrics.jsonl
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,6 +46,9 @@ class Training:
         without a dev set.
     start : Training or None
         The run of the setting `start_from`, if there was one. Its model is this run's seed.
+    options : mapping of str to (value, str)
+        Each option's value, and where that came from. After a dry run, there is no history and no
+        model yet, and printing the result lists these.
 
     Examples
     --------
@@ -71,6 +68,8 @@ class Training:
     seed_errors: ErrorRate | None
     final_errors: ErrorRate | None
     start: "Training | None" = None
+    options: Mapping[str, tuple[Any, str]] = field(default_factory=dict)
+    _is_dry_run: bool = False
 
     def __str__(self) -> str:
         if self.start is None:
@@ -81,6 +80,10 @@ class Training:
         )
 
     def _verdict(self) -> str:
+        if self._is_dry_run:
+            return (
+                f"{self.model} would be trained with these options:\n{list_options(self.options)}"
+            )
         if self.seed_errors is None or self.final_errors is None:
             return (
                 f"{self.model} is iteration {self.iteration}. Nothing was validated: it may be "
@@ -99,166 +102,149 @@ class Training:
         )
 
 
-def discard_iterations(exp: Path, suffix: str, first: int) -> None:
-    """Remove what a run wrote from iteration `first` on."""
-    if stale := Checkpoints(exp).discard(range(first, 2**31)):
+def dry_run(model: Path, options: Mapping[str, Choice], start: Training | None = None) -> Training:
+    """The result of a run that would make this model, but is not carried out."""
+    return Training(
+        model=model,
+        iteration=0,
+        history=[],
+        seed_errors=None,
+        final_errors=None,
+        start=start,
+        options=options,
+        _is_dry_run=True,
+    )
+
+
+def discard_iterations(exp: Path, checkpoints: Checkpoints, suffix: str, first: int) -> None:
+    """Remove what a run wrote from iteration `first` on. `suffix` is that of its models."""
+    if stale := checkpoints.discard(range(first, 2**31)):
         for name in ["final", *stale]:
             (exp / f"{name}{suffix}").unlink(missing_ok=True)
     (exp / "diagnostics.json").unlink(missing_ok=True)
 
 
 class Loop:
-    def __init__(
-        self, setup: TrainingSetup, method: Method, runner: Runner, dev: DevSet | None, exp: Path
-    ) -> None:
-        self._setup, self._method, self._runner, self._dev = setup, method, runner, dev
-        self._exp, self._checkpoints = exp, Checkpoints(exp)
-        self._inputs = {**setup.inputs, **({"dev set or its graph": dev.digest} if dev else {})}
-        self._seed = setup.parametrization.seed
-        self._seed_margins: list[float] | None = None
-        # The iteration whose model searched last, that model, and whether the corpus has its finds.
-        self._searched, self._searcher, self._is_found = 0, self._seed, False
-        self._has_competitors = False
+    """Checkpoints, restarts, selection on dev and the report, around a trainer's iterations."""
+
+    def __init__(self, trainer: Trainer, dev: DevSet | None, exp: Path) -> None:
+        self._trainer, self._dev, self._exp = trainer, dev, exp
+        self._checkpoints, self._record = trainer.checkpoints(exp), trainer.record
+        if dev:
+            inputs = {**self._record.inputs, "dev set or its graph": dev.digest}
+            derived = {**self._record.derived, **dev.derived}
+            self._record = dataclasses.replace(self._record, inputs=inputs, derived=derived)
+        self._searcher = trainer.seed  # the model that finds competitors, and dev's lattices
 
     def run(
-        self,
-        stage: int | None,
-        more_options: Mapping[str, Any] | None = None,
-        start: Training | None = None,
+        self, stage: int | None, start: Training | None = None, *, may_replace: bool = False
     ) -> Training:
-        settings = self._method.settings
-        last = settings.max_iters if self._dev else settings.num_iters
-        options = self._method.describe() | dict(more_options or {})
-        checkpoint = self._checkpoints.resume(options, self._inputs, stage, last)
-        self._begin(options, 0 if checkpoint is None else checkpoint.iteration + 1)
+        """Go on from `stage`. Another run in the directory is refused, unless `may_replace`."""
+        limits = self._trainer.limits
+        last = limits.with_dev if self._dev else limits.without_dev
+        checkpoint = None
+        with contextlib.suppress(*[AnotherRun] * may_replace):
+            checkpoint = self._checkpoints.resume(self._record, stage, last)
+        self._begin(0 if checkpoint is None else checkpoint.iteration + 1)
         with single_threaded_blas():
             if checkpoint is None:
-                blank = Checkpoint(options, self._inputs, {}, {}, [], None)
-                checkpoint = self._record(blank, self._seed, {}, time.monotonic())
+                blank = Checkpoint(self._record, {}, {}, [], None, 0)
+                checkpoint = self._conclude(blank, Step(self._searcher, {}, {}), time.monotonic())
             else:
                 log.info("Going on from iteration %d", checkpoint.iteration)
                 self._write_metrics(checkpoint)
-                self._searched = checkpoint.history[-1].get("searched", checkpoint.iteration)
-                self._searcher = self._checkpoints.read(self._searched).restore(self._seed)
+                self._searcher = self._model_of(self._checkpoints.read(checkpoint.searched))
             while checkpoint.iteration < last:
-                if self._dev and iterations_without_gain(checkpoint.history) >= settings.patience:
-                    log.info("Dev has not improved for %d iterations", settings.patience)
+                if self._dev and iterations_without_gain(checkpoint.history) >= limits.patience:
+                    log.info("Dev has not improved for %d iterations", limits.patience)
                     break
-                checkpoint = self._iterate(checkpoint)
+                started, model = time.monotonic(), self._trainer.restore(checkpoint.model)
+                number, state = checkpoint.iteration + 1, checkpoint.optimizer_state
+                step = self._trainer.iterate(number, model, state, self._searcher)
+                checkpoint = self._conclude(checkpoint, step, started)
             return self._finish(checkpoint, start)
 
+    def _model_of(self, checkpoint: Checkpoint) -> Any:
+        trainer = self._trainer
+        return trainer.restore(checkpoint.model) if checkpoint.iteration else trainer.seed
+
     def _model_file(self, name: object) -> Path:
-        return self._exp / f"{name}{self._setup.suffix}"
+        return self._exp / f"{name}{self._trainer.suffix}"
 
-    def _begin(self, options: Mapping[str, Any], first: int) -> None:
-        discard_iterations(self._exp, self._setup.suffix, first)
-        self._setup.begin(self._exp)
-        record = {"version": RECORD_VERSION, "options": options, "inputs": self._inputs}
-        write_text(self._exp / "run.json", json.dumps(record, indent=2) + "\n")
-        log.info("Training with %s and %s", options["criterion"], options["optimizer"])
+    def _begin(self, first: int) -> None:
+        discard_iterations(self._exp, self._checkpoints, self._trainer.suffix, first)
+        self._trainer.begin(self._exp)
+        self._record.write(self._exp)
 
-    def _find_competitors(self) -> None:
-        if not self._is_found:
-            margins, self._is_found = self._setup.search(self._searcher), True
-            self._seed_margins = self._seed_margins if self._searched else margins
-            self._has_competitors = True
-
-    def _iterate(self, previous: Checkpoint) -> Checkpoint:
-        started, number = time.monotonic(), previous.iteration + 1
-        self._find_competitors()
-        model, optimizer = previous.restore(self._seed), self._method.optimizer
-        with progress(f"Iteration {number}", len(self._runner.corpus.keys)) as advance:
-            parametrization, state = self._setup.parametrization, previous.optimizer_state
-            problem = HostProblem(
-                self._runner, self._method, parametrization, number, model, state, advance
-            )
-            with blaming(f"optimizer {optimizer.name}"):
-                if problem.num_utterances:
-                    model = optimizer.step(problem, model)
-        if not isinstance(model, type(parametrization.seed)):
-            kind = type(model).__name__
-            raise PluginError(f"optimizer {optimizer.name} returned a {kind}, not a model")
-        if defect := parametrization.find_defect(model):
-            raise PluginError(f"optimizer {optimizer.name} returned a model with {defect}")
-        margins = list(problem.margins.values())
-        is_fixed = self._method.settings.competitors == "lattice"
-        if number == 1 and is_fixed and problem.margins_are_initial:
-            self._seed_margins = margins
-        for line in describe_skips(problem.skipped):
-            log.warning("Iteration %d skipped %s", number, line)
-        metrics = {
-            "objective": problem.objective_per_frame,
-            "utterances": len(margins),
-            "skipped": self._setup.num_skipped + len(problem.skipped),
-            "support_tokens": problem.num_active,
-            "margins": margin_summary(np.array(margins)),
-        }
-        previous = dataclasses.replace(previous, optimizer_state=problem.state)
-        return self._record(previous, model, metrics, started)
-
-    def _record(
-        self, previous: Checkpoint, model: Any, metrics: dict[str, Any], started: float
-    ) -> Checkpoint:
-        """Finish an iteration. It counts as complete once its checkpoint exists."""
-        number, hypotheses = previous.iteration + 1, None
-        metrics = {"version": RECORD_VERSION, "iteration": number, **metrics}
-        drift = self._setup.drift(self._searcher, model)
-        if number and drift > self._method.settings.max_drift:
-            self._searched, self._searcher, self._is_found = number, model, False
+    def _conclude(self, previous: Checkpoint, step: Step, started: float) -> Checkpoint:
+        """Measure and store an iteration. It counts as complete once its checkpoint exists."""
+        number, searched, hypotheses = previous.iteration + 1, previous.searched, None
+        metrics = {"version": _METRICS_VERSION, "iteration": number, **step.metrics}
+        drift = self._trainer.drift(self._searcher, step.model)
+        if number and drift > self._trainer.limits.max_drift:
+            searched, self._searcher = number, step.model
         if drift < math.inf:
-            metrics |= {"drift": round(drift, 4), "searched": self._searched}
+            metrics |= {"drift": round(drift, 4), "searched": searched}
         if self._dev:
-            metrics["dev"], hypotheses = self._dev(model, self._searcher if number else model)
+            metrics["dev"], hypotheses = self._dev(step.model, self._searcher)
         metrics["seconds"] = round(time.monotonic() - started, 3)
-        checkpoint = dataclasses.replace(
-            previous,
-            model=model_arrays(model),
+        checkpoint = Checkpoint(
+            run=self._record,
+            model=self._trainer.arrays(step.model),
+            optimizer_state=step.optimizer_state,
             history=[*previous.history, metrics],
             dev_hypotheses=hypotheses,
+            searched=searched,
         )
-        self._setup.write(self._model_file(number), model)
-        with blaming(f"storing the state of optimizer {self._method.optimizer.name}"):
+        self._trainer.write(self._model_file(number), step.model)
+        with blaming(f"storing the state of optimizer {self._record.options['optimizer']}"):
             self._checkpoints.write(checkpoint)
         self._write_metrics(checkpoint)
         if number or self._dev:
             log.info("%s", _log_line(metrics))
-        registry().iteration_done(exp=self._exp, metrics=metrics, model=model)
+        registry().iteration_done(exp=self._exp, metrics=metrics, model=step.model)
         return checkpoint
 
+    def _lines(self, checkpoint: Checkpoint) -> list[dict[str, Any]]:
+        """Those of metrics.jsonl. Iteration 0 has one only if the seed was measured."""
+        return checkpoint.history[0 if "dev" in checkpoint.history[0] else 1 :]
+
     def _write_metrics(self, checkpoint: Checkpoint) -> None:
-        # Iteration 0 has a line only if there is something to say about the seed.
-        lines = checkpoint.history[0 if self._dev else 1 :]
-        write_lines(self._exp / "metrics.jsonl", map(json.dumps, lines))
+        write_lines(self._exp / "metrics.jsonl", map(json.dumps, self._lines(checkpoint)))
+
+    def _select(self, last: Checkpoint, dev: DevSet) -> Checkpoint:
+        """The iteration that is best on dev, with the hypotheses of its own decode."""
+        chosen = self._checkpoints.read(best_iteration(last.history))
+        if chosen.searched == chosen.iteration:
+            return chosen
+        log.info("Decoding dev with iteration %d, to confirm it", chosen.iteration)
+        model = self._model_of(chosen)
+        metrics, hypotheses = dev(model, model)
+        if metrics["errors"] >= last.history[0]["dev"]["errors"]:
+            return self._checkpoints.read(0)
+        return dataclasses.replace(chosen, dev_hypotheses=hypotheses)
 
     def _finish(self, last: Checkpoint, start: Training | None) -> Training:
-        chosen, rates = last, list[ErrorRate | None]([None, None])
+        chosen = self._select(last, self._dev) if self._dev else last
+        model, rates = self._model_of(chosen), list[ErrorRate | None]([None, None])
+        self._trainer.write(self._model_file("final"), model)
+        found = {"version": DIAGNOSTICS_VERSION, "iteration": chosen.iteration}
+        found |= self._trainer.diagnose(model, self._searcher)
         if self._dev:
-            chosen = self._checkpoints.read(best_iteration(last.history))
-            seed, hypotheses = self._checkpoints.read(0), chosen.dev_hypotheses
-            if chosen.history[-1].get("searched", chosen.iteration) != chosen.iteration:
-                log.info("Decoding dev with iteration %d, to confirm it", chosen.iteration)
-                model = chosen.restore(self._seed)
-                metrics, hypotheses = self._dev(model, model)
-                if metrics["errors"] >= seed.history[0]["dev"]["errors"]:
-                    chosen, hypotheses = seed, seed.dev_hypotheses
-            chosen = dataclasses.replace(chosen, dev_hypotheses=hypotheses)
-            rates = [*score(self._dev.references, seed.dev_hypotheses or {}, hypotheses or {})]
-        self._setup.write(self._model_file("final"), chosen.restore(self._seed))
-        if not self._has_competitors:  # The report can do with stale ones.
-            self._find_competitors()
-        criterion, references = self._method.criterion, self._dev.references if self._dev else None
-        found = diagnose(
-            self._setup, self._runner, criterion, self._seed_margins, chosen, references
-        )
+            references, hypotheses = self._dev.references, chosen.dev_hypotheses or {}
+            rates = [*score(references, self._checkpoints.read(0).dev_hypotheses or {}, hypotheses)]
+            found |= describe_confusions("dev", references, hypotheses)
         write_text(self._exp / "diagnostics.json", json.dumps(found))
         report(*([start.model.parent] if start else []), self._exp, out=self._exp / "report.html")
+        options, sources = self._record.options, self._record.sources
         return Training(
             model=self._model_file("final"),
             iteration=chosen.iteration,
-            history=last.history[0 if self._dev else 1 :],
+            history=self._lines(last),
             seed_errors=rates[0],
             final_errors=rates[1],
             start=start,
+            options={name: Choice(value, sources[name]) for name, value in options.items()},
         )
 
 

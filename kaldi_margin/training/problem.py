@@ -1,7 +1,7 @@
 """The host's side of the optimizer's contract."""
 
 import math
-from typing import Any, cast
+from typing import Any, Protocol, cast
 
 import numpy as np
 
@@ -28,6 +28,18 @@ from kaldi_margin.training.criterion_passes import (
 _MINIBATCH = 1 / 3  # A pass over a smaller share of the utterances counts as one.
 
 
+class Observations(Protocol):
+    """What the log shows of an iteration: each utterance as the optimizer first met it."""
+
+    margins: dict[int, float]
+    margins_are_initial: bool  # Whether all are the true margins of the iteration's first model.
+    skipped: dict[str, str]
+    num_active: int  # the utterances that gave the criterion a gradient
+
+    @property
+    def objective_per_frame(self) -> float: ...
+
+
 class HostProblem(Problem):
     def __init__(
         self,
@@ -52,13 +64,12 @@ class HostProblem(Problem):
         self._lengths = runner.corpus.lengths
         self._indices = np.arange(len(self._lengths))
 
-        # What the log shows: each utterance as the optimizer first met it.
+        # The observations.
         self.margins: dict[int, float] = {}
         self.skipped: dict[str, str] = {}
         self.num_active, self._objective = 0, 0.0
         self._visited = np.zeros(len(self._lengths), bool)
         self._frames_seen = 0.0
-        # Whether all are the true margins of the iteration's first model.
         self.margins_are_initial = not (self._settings.jitter or self._settings.dropout)
 
         self.has_fixed_paths = overrides(self._criterion, "support")

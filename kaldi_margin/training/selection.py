@@ -19,6 +19,7 @@ class DevResult(NamedTuple):
 class DevSet(Protocol):
     references: Transcripts
     digest: str
+    derived: Mapping[str, Any]  # its own beams and scales, for the run's record
 
     def __call__(self, model: Any, searcher: Any) -> DevResult:
         """The errors of `model`, perhaps only among the paths that `searcher` finds."""

@@ -2,12 +2,16 @@
 
 import json
 import re
+import shutil
+from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
 
 import kaldi_margin as km
+from helpers import ROOT, directories
 from kaldi_margin.evaluation.charts import histogram, line_chart
+from surface import surface
 
 SVG = "{http://www.w3.org/2000/svg}"
 
@@ -53,11 +57,18 @@ def test_each_option_is_an_item_as_it_would_be_typed(tmp_path):
         assert f"<li>{item}</li>" in text
 
 
-def test_a_phone_models_record_shows_no_flag_that_does_not_exist(tmp_path):
-    text = page(experiment(tmp_path / "a", kind="smm", pooling="sum", lm_weight=2.5, penalty=1.0))
-    assert "<li>--model smm</li>" in text
-    assert "LM weight 2.5</li>" in text
-    assert not re.search("--(kind|lm-weight|penalty)", text)
+@pytest.mark.parametrize("release", [None, "release-0.1", "release-0.1b"])
+def test_a_phone_models_report_shows_no_flag_that_does_not_exist(release, tiny):
+    if release:
+        shutil.copytree(ROOT / "tests/stored" / release / "phones", "out")
+        Path("out/metrics.jsonl").touch()
+    else:
+        km.train_phones(*directories()[:3], "out", criterion="ml", tune=False)
+    text = page(Path("out"))
+    assert "<li>--model hmm</li>" in text
+    assert re.search("<li>the seed's LM weight [0-9.]+</li>", text)
+    flags = {flag.rstrip("?") for flag in surface()["kaldi-margin train-phones"]}
+    assert set(re.findall("<li>(--[a-z-]+)", text)) <= flags
 
 
 def test_errors_that_were_found_by_rescoring_are_marked(tmp_path):

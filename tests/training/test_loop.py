@@ -16,7 +16,7 @@ from kaldi_margin.plugin.method import Method
 from kaldi_margin.plugin.registry import registry
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.training.checkpoints import Checkpoints
-from kaldi_margin.training.corpus import TrainingSetup
+from kaldi_margin.training.criterion_trainer import PluginTrainer, TrainingSetup
 from kaldi_margin.training.loop import Loop
 from kaldi_margin.training.selection import array_digest, iterations_without_gain
 
@@ -43,7 +43,7 @@ class Dev:
     def __init__(self, errors, stale=None, smoothed=None, digest="dev"):
         self.references, self.digest = {f"d{i}": ["yes"] for i in range(WORDS)}, digest
         self._errors, self._stale, self._smoothed = errors, stale or errors, smoothed
-        self.calls = []
+        self.calls, self.derived = [], {}
 
     def __call__(self, model, searcher):
         place, other = int(model.place.item()), int(searcher.place.item())
@@ -72,7 +72,7 @@ def train(dev=None, stage=None, searches=None, offsets=OFFSETS, inputs=None, **o
 
     kept = {"search": search, "drift": lambda old, new: (new.place - old.place).item()}
     setup = TrainingSetup(
-        parametrization=Line(),
+        kind="gmm-hmm",
         inputs=inputs or {"data": "1"},
         num_skipped=10,
         suffix=".txt",
@@ -82,7 +82,8 @@ def train(dev=None, stage=None, searches=None, offsets=OFFSETS, inputs=None, **o
         **({} if searches is None else kept),
     )
     runner = LocalRunner(Utterances(offsets, settings), 1)
-    return Loop(setup, Method(criterion, optimizer, settings), runner, dev, Path("exp")).run(stage)
+    trainer = PluginTrainer(setup, Method(criterion, optimizer, settings), runner, Line())
+    return Loop(trainer, dev, Path("exp")).run(stage)
 
 
 def models():
@@ -282,7 +283,7 @@ def test_stage_0_replaces_another_run_even_if_it_was_cut_short(stage):
     Path("exp/final.txt").unlink()
     train(stage=stage, num_iters=0, ml_weight=0.5)
     assert models() == {"0": 0, "final": 0}
-    assert Checkpoints(Path("exp")).options()["ml_weight"] == 0.5
+    assert Checkpoints(Path("exp")).read(0).run.options["ml_weight"] == 0.5
 
 
 def test_a_run_goes_on_with_an_option_that_it_did_not_know():
