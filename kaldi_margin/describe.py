@@ -68,16 +68,7 @@ def info(file: PathLike) -> dict[str, Any]:
 
 
 def _model(stream: Stream) -> dict[str, Any]:
-    transitions, gmms = parse_model(stream)
-    return {
-        "kind": "GMM model",
-        "phones": len(transitions.topology.entry_of),
-        "pdfs": gmms.num_pdfs,
-        "transition_ids": transitions.num_tids,
-        "transition_states": len(transitions.states),
-        "dimension": gmms.dim,
-        "gaussians": len(gmms.weights),
-    }
+    return parse_model(stream).describe()
 
 
 def _tree(stream: Stream) -> dict[str, Any]:

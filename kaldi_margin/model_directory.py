@@ -71,6 +71,10 @@ class ModelDirectory:
         return Scorer(self.gmm_hmm.gmms)
 
     @property
+    def has_single_gaussians(self) -> bool:
+        return self.gmm_hmm.has_single_gaussians
+
+    @property
     def frame_subsampling(self) -> int:
         """How many frames of features a transition takes: 1, but 3 in Kaldi's chain models."""
         if not (path := self.path / _SUBSAMPLING).exists():
@@ -121,17 +125,18 @@ class ModelDirectory:
         """The model's own files that decoding may read, whether or not they exist."""
         return [self.model_file, self.path / ALIGNMENT_MODEL, self.path / ADAPTATION_MODEL]
 
-    def copy_companions(self, target: Path) -> None:
-        """Give `target` what a model that is trained from this one needs beside it."""
+    def copy_companions(self, target: Path, adaptation_file: Path | None) -> None:
+        """Give `target` what a model of this tree and these features needs beside it."""
         mirror(self.path, target, _COMPANIONS)
+        if adaptation_file:
+            copy_file(adaptation_file, target / ADAPTATION_MODEL)
+        else:
+            (target / ADAPTATION_MODEL).unlink(missing_ok=True)
 
     def copy_to(self, target: Path) -> None:
         """Give `target` the model too, as an alignment directory has it."""
-        self.copy_companions(target)
-        if self.adaptation_file == self.model_file:
-            (target / ADAPTATION_MODEL).unlink(missing_ok=True)
-        else:
-            copy_file(self.adaptation_file, target / ADAPTATION_MODEL)
+        is_own = self.adaptation_file == self.model_file
+        self.copy_companions(target, None if is_own else self.adaptation_file)
         mirror(self.path, target, [_SUBSAMPLING, self.model_file.name])
 
 

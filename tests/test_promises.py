@@ -13,17 +13,23 @@ import pytest
 
 import kaldi_margin as km
 from helpers import ROOT, directories, relative_distances
+from kaldi_margin.base.text import read_transcripts
+from kaldi_margin.data.pipeline import read_transforms
+from kaldi_margin.kaldi.model import read_model
+from kaldi_margin.ml import experiment
 from kaldi_margin.phones import space
 from kaldi_margin.phones.file import read_phone_model
 from kaldi_margin.testing import check_criterion, check_optimizer
 from surface import surface
 
-RELEASE = ROOT / "tests/stored/release-0.1"
+# The first two releases both had the number 0.1.0.
+RELEASE, SECOND = (ROOT / "tests/stored" / name for name in ("release-0.1", "release-0.1b"))
 
 
-def test_every_name_argument_and_flag_of_the_release_is_still_there():
+@pytest.mark.parametrize("release", [RELEASE, SECOND], ids=lambda path: path.name)
+def test_every_name_argument_and_flag_of_a_release_is_still_there(release):
     now = surface()
-    for name, before in json.loads((RELEASE / "surface.json").read_text()).items():
+    for name, before in json.loads((release / "surface.json").read_text()).items():
         assert all(old in now[name] or f"{old}?" in now[name] for old in before), name
         assert all(new in before or new.endswith("?") for new in now[name]), name
 
@@ -86,3 +92,50 @@ def test_what_version_1_stored_still_opens(tiny, cli):
     for kind in ("hmm", "smm"):
         km.decode_phones(f"old/{kind}", "data/test", "decoded")
         assert Path("decoded/hyp.txt").read_text() == Path(f"old/{kind}/hyp.txt").read_text()
+
+
+@pytest.mark.parametrize("optimizer", ["adam", "sgd"])
+def test_a_run_of_the_second_release_goes_on_with_its_defaults_and_competitors(
+    optimizer, tiny, cli
+):
+    """On single Gaussians, that release gave adam's defaults to every optimizer."""
+    shutil.copytree(SECOND / optimizer, "out")
+    inputs = ["data/train", "data/lang", SECOND / "single_ali", "exp/mono_denlats"]
+    log = cli("train", "--optimizer", optimizer, "--num-iters", 2, *inputs, "out").err
+    assert "Going on from iteration 1" in log
+    assert ("defaults that it began with: --learning-rate 0.05" in log) == (optimizer == "sgd")
+    models = "out/final.mdl", SECOND / optimizer / "expected.mdl", inputs[2] / "final.mdl"
+    assert max(relative_distances(*models)) < 0.01
+
+
+def test_a_phone_run_of_the_second_release_goes_on_from_its_tuned_seed(tiny):
+    shutil.copytree(SECOND / "phones", "out")
+    km.train_phones(*directories("tri3")[:3], "out", num_iters=2)
+    ours, theirs, first = (
+        read_phone_model(f"out/{name}.npz").matrices for name in ("final", "expected", "1")
+    )
+    assert np.linalg.norm(ours - theirs) < 0.02 * np.linalg.norm(theirs - first)
+
+
+def test_ml_training_of_the_second_release_goes_on(tiny, cli, monkeypatch):
+    # A run's digest has its files' paths and dates, so the stored run was given this one.
+    monkeypatch.setattr(experiment, "array_digest", lambda *parts: "stored")
+    shutil.copytree(SECOND / "ml", "out")
+    log = cli("train-ml", "--totgauss", 70, "--num-iters", 4, *directories()[:2], "out").err
+    assert "Going on from iteration 2" in log
+    ours, theirs = (read_model(f"out/{name}.mdl").gmms for name in ("final", "expected"))
+    np.testing.assert_allclose(ours.means, theirs.means, atol=1e-2)
+
+
+def test_a_speaker_adapted_model_of_the_second_release_adapts_as_it_did(tiny, cli):
+    shutil.copytree("exp/tri3", "old", ignore=shutil.ignore_patterns("decode*"))
+    shutil.copy("old/final.mdl", "old/0.mdl")
+    shutil.copytree(SECOND / "sat", "old", dirs_exist_ok=True)
+    decode = "decode", "old/graph", "data/train", "old/decode"
+    assert "0.mdl" not in cli(*decode).err
+    theirs = read_transforms(Path("old/expected"))
+    for speaker, ours in read_transforms(Path("old/decode")).items():
+        np.testing.assert_allclose(ours, theirs[speaker], atol=1e-3)
+    assert read_transcripts("old/decode/hyp.txt") == read_transcripts("old/expected/hyp.txt")
+    Path("old/0.mdl").unlink()
+    assert "Warning: old/0.mdl is missing" in cli(*decode).err

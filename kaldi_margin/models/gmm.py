@@ -145,6 +145,15 @@ class GmmHmm(NamedTuple):
     transitions: TransitionModel
     gmms: Gmms
 
+    @property
+    def has_single_gaussians(self) -> bool:
+        return len(self.gmms.weights) == self.gmms.num_pdfs
+
+    def describe(self) -> dict[str, object]:
+        sizes = {"pdfs": self.gmms.num_pdfs, "dimension": self.gmms.dim}
+        facts = {"kind": "GMM model", **self.transitions.describe(), **sizes}
+        return facts | {"gaussians": len(self.gmms.weights)}
+
 
 class Moments(NamedTuple):
     """Weighted sums of 1, x and x squared over the frames x, for each Gaussian. A named tuple.

@@ -81,6 +81,14 @@ class TransitionModel:
     def num_pdfs(self) -> int:
         return int(self.pdf.max()) + 1
 
+    def describe(self) -> dict[str, int]:
+        return {
+            "phones": len(self.topology.entry_of),
+            "pdfs": self.num_pdfs,
+            "transition_ids": self.num_tids,
+            "transition_states": len(self.states),
+        }
+
     @cached_property
     def first_tid(self) -> Array:
         """By transition state."""

@@ -2,11 +2,11 @@
 
 import dataclasses
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -74,8 +74,6 @@ class WordDevSet:
     `acoustic_model` turns a model as the optimizer has it into one that scores frames.
     """
 
-    derived: ClassVar = {"dev_acwt": _ACWT, "dev_beams": _BEAMS.describe()}
-
     def __init__(
         self,
         source: object,
@@ -106,6 +104,7 @@ class WordDevSet:
         self._features = dict(matrices.findings("Reading", ReadPass(), here, max_skipped))
         self._matrices = Matrices(data.name, list(self._features), self._features.__getitem__)
         self.references: Transcripts = {key: references[key] for key in self._features}
+        self.derived: Mapping[str, Any] = {"dev_acwt": _ACWT, "dev_beams": _BEAMS.describe()}
         self._searcher: object = None
         self._lattices: dict[str, bytes] = {}
         self.digest = array_digest(self.references, *self._features.values(), *self._graph)

@@ -56,23 +56,10 @@ class WordExperiment(Experiment):
 
     @property
     def facts(self) -> Facts:
-        gmms = self.directory.gmm_hmm.gmms
         return Facts(
-            single_gaussians=len(gmms.weights) == gmms.num_pdfs,
+            single_gaussians=self.directory.has_single_gaussians,
             isolated_words=all(len(s) == 1 for s in self.transcripts.strings.values()),
         )
-
-    def choose_competitors(self, wanted: str) -> str:
-        if self.graph is None and wanted in ("graph", "kept"):
-            raise InputError(
-                f"{self.graph_file}: no such file, and --competitors {wanted} needs it"
-            )
-        if wanted != "auto":
-            return wanted
-        if self.graph is None:
-            log.warning("There is no %s, so competitors come from the lattices", self.graph_file)
-            return "lattice"
-        return "kept"
 
     def lattice_files(self) -> list[Path]:
         return job_files(self.denlats, "lat.{}.gz")

@@ -6,7 +6,6 @@ from typing import Any
 
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.search.beam import Beams
-from kaldi_margin.search.graph import Graph
 
 EXACT_GRAPH_ARCS = 200
 DEFAULT_BEAM = 13.0
@@ -29,9 +28,8 @@ class Pruning:
         return vars(self) | beams
 
 
-def choose_pruning(settings: Settings, graph: Graph | None) -> Pruning:
-    """What follows from the setting `beam` or, if that is 0, from the size of the graph."""
-    arcs = math.inf if graph is None else graph.num_arcs
+def choose_pruning(settings: Settings, arcs: float) -> Pruning:
+    """What follows from the setting `beam` or, if that is 0, from the arcs of the graph."""
     beam = settings.beam or (math.inf if arcs <= EXACT_GRAPH_ARCS else DEFAULT_BEAM)
     is_left_to_us = not settings.beam and beam < math.inf
     beams = Beams(beam, 0.75 * beam, 2**31 - 1 if math.isinf(beam) else 7000)

@@ -52,7 +52,7 @@ class WordSpaceConfig:
 
     @lazy
     def pruning(self) -> Pruning:
-        return choose_pruning(self.settings, self.graph)
+        return choose_pruning(self.settings, self.graph.num_arcs if self.graph else math.inf)
 
     @cached_property
     def next_words(self) -> Array | None:

@@ -1,55 +1,19 @@
 """Discriminative training of a Kaldi experiment."""
 
-import dataclasses
-import logging
-from collections.abc import Mapping
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import Any, Unpack
-
-import numpy as np
+from typing import Unpack
 
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import exclusive, mirror
-from kaldi_margin.base.skips import report_skips
 from kaldi_margin.base.types import PathLike
-from kaldi_margin.jobs.runners import Runner, Workers
-from kaldi_margin.kaldi.model import read_model, write_model
+from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.keywords import TrainOptions
-from kaldi_margin.model_directory import ModelDirectory
-from kaldi_margin.models.gmm import GmmHmm, Gmms, divergence
-from kaldi_margin.models.gmm_parameters import GmmParametrization
-from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.criterion import Criterion
-from kaldi_margin.plugin.method import Method, choose_method, start_options
 from kaldi_margin.plugin.optimizer import Optimizer
-from kaldi_margin.plugin.registry import blaming, registry
-from kaldi_margin.plugin.settings import NO_START, Settings
-from kaldi_margin.training.cache import Cache, cache_directory
-from kaldi_margin.training.checkpoints import FREE_TO_CHANGE, Checkpoints, model_arrays
-from kaldi_margin.training.corpus import TrainingSetup
-from kaldi_margin.training.loop import Loop, Training, discard_iterations
-from kaldi_margin.training.selection import array_digest
-from kaldi_margin.words.competitors import Competitors
-from kaldi_margin.words.dev import WordDevSet
+from kaldi_margin.training.loop import Training
 from kaldi_margin.words.experiment import WordExperiment
-from kaldi_margin.words.gmm_corpus import GmmCorpus, GmmCorpusAddress
-from kaldi_margin.words.spaces import WordSpaceConfig
-
-log = logging.getLogger(__name__)
-
-_SUFFIX = ".mdl"
-# A path that ends within a margin of the best may have been further behind on its way: by
-# as much again, or by this.
-_LEAST_SLACK = 12.0
-# What it did, in the words of later options.
-_FIRST_RELEASE = {
-    "max_drift": 0.0,
-    "jitter_frames": 1,
-    "dropout": 0.0,
-    "sparse_steps": False,
-    "start_from": NO_START,
-}
+from kaldi_margin.words.plan import Request, make_plan
+from kaldi_margin.words.training_run import Dev, TrainingRun
 
 
 def train(
@@ -70,6 +34,7 @@ def train(
     cmd: str | None = None,
     executor: Executor | None = None,
     cache_dir: PathLike | None = None,
+    dry_run: bool = False,
     **options: Unpack[TrainOptions],
 ) -> Training:
     """Train a GMM-HMM discriminatively, by default for a large margin.
@@ -115,6 +80,8 @@ def train(
     cache_dir : path or None, default=None
         A directory in which the prepared utterances stay, for other runs to use. With None they are
         in `exp/cache`, which is removed when the run ends well.
+    dry_run : bool, default=False
+        If true, only work out the options, which the result lists with their sources.
     **options
         Settings such as `num_iters`, and the criterion's and optimizer's options. See
         `kaldi_margin`.
@@ -146,175 +113,19 @@ def train(
     >>> second["objective"] > first["objective"]
     True
     """
-    if init is not None:
-        options.setdefault("start_from", NO_START)
-    exp, method = Path(exp), choose_method(criterion, optimizer, options)
     if (dev is None) != (graph is None):
         raise InputError("--dev and --graph go together: dev is decoded with that graph")
-    places = [exp] if method.settings.start_from == NO_START else [exp, exp / "start"]
-    workers = Workers(nj, cmd, executor, exp)
-    if cmd and registry().criteria.get(method.criterion.name) is not type(method.criterion):
-        raise InputError(f"--cmd needs criterion {method.criterion.name} to be an installed plugin")
-    experiment = WordExperiment(data, lang, ali, denlats)
+    experiment, workers = (
+        WordExperiment(data, lang, ali, denlats),
+        Workers(nj, cmd, executor, Path(exp)),
+    )
     experiment.check_directories()
-    inputs = (experiment.path, experiment.denlats, *([Path(init).parent] if init else []))
-    for place in places:
-        if place.resolve() in map(Path.resolve, inputs):
-            raise InputError(f"{place} holds the inputs, which training would overwrite")
     experiment.check_symbols()
-    seed = _seed(experiment, init)
-    given = _options_of_first_release(exp, method, stage) | options
-    method = _method(experiment, criterion, optimizer, given)
-    dev_set = None
-    if graph is not None:
-        limit = method.settings.max_skipped
-        models = (
-            experiment.directory,
-            ModelDirectory.of_model(init or experiment.directory.model_file),
-        )
-        dev_set = WordDevSet(dev, graph, dev_transform_dir, *models, Scorer, limit, workers)
-    experiment.features.check_fit(Scorer(seed.gmms))
-
-    with exclusive(exp), cache_directory(exp, cache_dir) as directory:
-
-        def loop(method: Method, seed: GmmHmm, place: Path) -> Loop:
-            setup, runner = _prepare(experiment, method, seed, directory, workers)
-            return Loop(setup, method, runner, dev_set, place)
-
-        start = None
-        if (name := method.settings.start_from) != NO_START:
-            _clear_for_start(exp, method, stage)
-            log.info("Criterion %s trains first, in %s", name, place := exp / "start")
-            first = _method(experiment, name, None, start_options(given))
-            with exclusive(place):
-                start = loop(first, seed, place).run(None if stage is None or stage > 0 else 0)
-            seed = read_model(start.model)
-            log.info("The seed of %s is %s", method.criterion.name, start.model)
-        return loop(method, seed, exp).run(stage, start=start)
-
-
-def _method(
-    experiment: WordExperiment,
-    criterion: str | Criterion | None,
-    optimizer: str | Optimizer | None,
-    options: Mapping[str, object],
-) -> Method:
-    method = choose_method(criterion, optimizer, options, facts=experiment.facts)
-    competitors = experiment.choose_competitors(method.settings.competitors)
-    settings = dataclasses.replace(method.settings, competitors=competitors)
-    with blaming(f"criterion {method.criterion.name}"):
-        margin = float(method.criterion.widest_margin())
-    wish = f"Criterion {method.criterion.name} counts competitors up to {margin:g} behind"
-    beam = WordSpaceConfig(
-        experiment.directory.transitions, (), experiment.graph, settings
-    ).pruning.beams.beam
-    needed = margin + max(margin, _LEAST_SLACK) if margin else 0.0
-    if margin and competitors == "lattice":
-        log.warning("%s, but those that the lattices lack are missing", wish)
-    elif beam < needed and settings.beam:
-        log.warning("%s, but --beam %g loses some; it needs %g", wish, beam, needed)
-    elif beam < needed:
-        settings = dataclasses.replace(settings, beam=needed)
-    return method._replace(settings=settings)
-
-
-def _clear_for_start(exp: Path, method: Method, stage: int | None) -> None:
-    """Before the first stage takes its time, refuse or remove another run that EXP holds."""
-    checkpoints = Checkpoints(exp)
-    inputs = checkpoints.read(0).inputs if checkpoints.options() else {}
-    if checkpoints.resume(method.describe(), inputs, stage, 0) is None:
-        discard_iterations(exp, _SUFFIX, 0)
-
-
-def _prepare(
-    experiment: WordExperiment,
-    method: Method,
-    seed: GmmHmm,
-    directory: Path,
-    workers: Workers,
-) -> tuple[TrainingSetup, Runner]:
-    """The utterances and their competitors are kept in `directory`."""
-    settings, source = method.settings, experiment.features.data
-    competitors = settings.competitors
-    search_graph = experiment.graph if competitors != "lattice" else None
-    config = WordSpaceConfig(seed.transitions, experiment.lang.silence, search_graph, settings)
-    if search_graph:
-        log.info("The graph is searched with a beam of %g", config.pruning.beams.beam)
-    needs_graph_score = method.criterion.needs_graph_score
-    cache = experiment.prepare(
-        directory, competitors == "lattice", needs_graph_score, workers.threads
+    request, going_on = Request(criterion, optimizer, options), stage is None or stage > 0
+    plan = make_plan(
+        request, experiment.facts, has_init=bool(init), going_on=Path(exp) if going_on else None
     )
-    report_skips(cache.skipped, len(source.speakers), source.name, settings.max_skipped)
-    corpus = GmmCorpus(config, cache.keys, cache.lengths, cache.load)
-    model_file, silence = experiment.directory.model_file.absolute(), tuple(config.silence)
-    graph_file = experiment.graph_file.absolute() if search_graph else None
-    corpus.address = address = GmmCorpusAddress(
-        cache.address, model_file, graph_file, silence, settings
-    )
-    runner, setup = workers.runner(corpus), _setup(experiment, seed, cache, settings)
-
-    def search(model: Gmms) -> list[float]:
-        inputs = setup.inputs, method.criterion, settings.acwt, config.pruning.beams
-        fingerprint, place = (
-            array_digest(inputs, *model_arrays(model).values()),
-            directory / "competitors",
-        )
-        corpus.competitors, corpus.address = None, address
-        corpus.competitors = Competitors.find(place, fingerprint, runner, method.criterion, model)
-        corpus.address = dataclasses.replace(address, competitors=(place.absolute(), fingerprint))
-        return corpus.competitors.margins
-
-    if competitors == "kept":
-        setup = dataclasses.replace(setup, search=search)
-    return setup, runner
-
-
-def _setup(
-    experiment: WordExperiment, seed: GmmHmm, cache: Cache, settings: Settings
-) -> TrainingSetup:
-    def begin(exp: Path) -> None:
-        experiment.features.describe_in(exp)
-        mirror(experiment.path, exp, ["tree", "final.alimdl", "final.occs", "full.mat"])
-        mirror(experiment.lang.path, exp, ["phones.txt"])
-
-    silence = experiment.lang.silence
-    return TrainingSetup(
-        parametrization=GmmParametrization(seed.gmms, settings.update, settings.unnormalized),
-        inputs={
-            "training data": cache.digest(),
-            "seed model": array_digest(*model_arrays(seed.gmms).values()),
-            "graph or silence phones": array_digest(silence, *(experiment.graph or ())),
-        },
-        num_skipped=len(cache.skipped),
-        suffix=_SUFFIX,
-        write=lambda path, gmms: write_model(path, seed._replace(gmms=gmms)),
-        begin=begin,
-        spell=experiment.lang.words.spell,
-        drift=divergence,
-    )
-
-
-def _options_of_first_release(exp: Path, method: Method, stage: int | None) -> dict[str, Any]:
-    """A run that release 0.1 began goes on with the defaults that it had then."""
-    stored, now = Checkpoints(exp).options(), method.describe()
-    is_same = all(stored.get(name) == now.pop(name) for name in ("criterion", "optimizer"))
-    if stage == 0 or not is_same or "max_drift" in stored:
-        return {}
-    return {
-        n: v for n, v in (_FIRST_RELEASE | stored).items() if n in now and n not in FREE_TO_CHANGE
-    }
-
-
-def _seed(experiment: WordExperiment, init: PathLike | None) -> GmmHmm:
-    if init is None:
-        return experiment.directory.gmm_hmm
-    seed, aligner, name = (
-        read_model(init),
-        experiment.directory.gmm_hmm,
-        experiment.directory.model_file,
-    )
-    if not np.array_equal(seed.transitions.states, aligner.transitions.states):
-        raise InputError(f"{init} comes from another tree than {name}")
-    if seed.gmms.dim != aligner.gmms.dim:
-        raise InputError(f"{init} has dimension {seed.gmms.dim}, but {name} has {aligner.gmms.dim}")
-    return seed
+    run = TrainingRun(experiment, plan, workers, init)
+    if dry_run:
+        return run.describe()
+    return run.carry_out(Dev(dev, graph, dev_transform_dir) if graph else None, stage, cache_dir)

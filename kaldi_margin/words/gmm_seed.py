@@ -1,0 +1,42 @@
+"""A GMM-HMM as the seed of `train`."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from kaldi_margin.base.types import Array
+from kaldi_margin.jobs.runners import Runner
+from kaldi_margin.kaldi.model import write_model
+from kaldi_margin.model_directory import ModelDirectory
+from kaldi_margin.models.gmm import GmmHmm, Gmms, divergence
+from kaldi_margin.models.gmm_parameters import GmmParametrization
+from kaldi_margin.models.scoring import Scorer
+from kaldi_margin.plugin.method import Method
+from kaldi_margin.plugin.model_kinds import GMM_HMM
+from kaldi_margin.training.criterion_trainer import PluginTrainer, TrainingSetup, model_arrays
+from kaldi_margin.words.gmm_corpus import GmmCorpusAddress
+from kaldi_margin.words.seed import Seed
+
+
+class GmmSeed(Seed):
+    kind, suffix, address_type = GMM_HMM, ".mdl", GmmCorpusAddress
+
+    def __init__(self, directory: ModelDirectory) -> None:
+        super().__init__(directory)
+        self.model = directory.gmm_hmm.gmms
+
+    def acoustic_model(self, model: Gmms) -> Scorer:
+        return Scorer(model)
+
+    def arrays(self, model: Gmms) -> Mapping[str, Array]:
+        return model_arrays(model)
+
+    def write(self, path: Path, model: Gmms) -> None:
+        write_model(path, GmmHmm(self.directory.transitions, model))
+
+    def drift(self, searcher: Gmms, model: Gmms) -> float:
+        return divergence(searcher, model)
+
+    def trainer(self, setup: TrainingSetup, method: Method, runner: Runner) -> PluginTrainer:
+        update, unnormalized = method.settings.update, method.settings.unnormalized
+        coordinates = GmmParametrization(self.model, update, unnormalized)
+        return PluginTrainer(setup, method, runner, coordinates)

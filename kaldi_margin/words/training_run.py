@@ -1,0 +1,201 @@
+"""Carrying out a plan of `train`: the dev set, any first stage, and the loop."""
+
+import contextlib
+import dataclasses
+import logging
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kaldi_margin.base.errors import InputError
+from kaldi_margin.base.files import exclusive, mirror
+from kaldi_margin.base.skips import report_skips
+from kaldi_margin.base.types import PathLike
+from kaldi_margin.jobs.runners import Runner, Workers
+from kaldi_margin.model_directory import ADAPTATION_MODEL, ModelDirectory
+from kaldi_margin.plugin.method import Method
+from kaldi_margin.plugin.registry import registry
+from kaldi_margin.training.cache import cache_directory
+from kaldi_margin.training.checkpoints import AnotherRun, Checkpoints
+from kaldi_margin.training.criterion_trainer import TrainingSetup
+from kaldi_margin.training.loop import Loop, Training, discard_iterations, dry_run
+from kaldi_margin.training.selection import array_digest
+from kaldi_margin.training.trainer import Trainer
+from kaldi_margin.words.competitors import Competitors
+from kaldi_margin.words.corpus import WordCorpus, WordCorpusAddress
+from kaldi_margin.words.dev import WordDevSet
+from kaldi_margin.words.experiment import WordExperiment
+from kaldi_margin.words.gmm_seed import GmmSeed
+from kaldi_margin.words.plan import START, Plan
+from kaldi_margin.words.seed import Seed
+from kaldi_margin.words.spaces import WordSpaceConfig
+
+log = logging.getLogger(__name__)
+
+
+class Dev(NamedTuple):
+    data: object
+    graph: PathLike
+    transform_dir: PathLike | None
+
+
+class TrainingRun:
+    """Making one checks that its parts fit. It writes in `workers.directory`."""
+
+    def __init__(
+        self, experiment: WordExperiment, plan: Plan, workers: Workers, init: PathLike | None = None
+    ) -> None:
+        self._experiment, self._workers, self._exp = experiment, workers, workers.directory
+        arcs = experiment.graph.num_arcs if experiment.graph else None
+        self.plan = plan.fitted_to(arcs, experiment.graph_file)
+        self._seed = GmmSeed(ModelDirectory.named(init) if init else experiment.directory)
+        criterion = plan.method.criterion
+        if workers.cmd and registry().criteria.get(criterion.name) is not type(criterion):
+            raise InputError(f"--cmd needs criterion {criterion.name} to be an installed plugin")
+        inputs = (experiment.path, experiment.denlats, self._seed.directory.path)
+        for place in [self._exp, self._exp / START] if plan.start else [self._exp]:
+            if place.resolve() in map(Path.resolve, inputs):
+                raise InputError(f"{place} holds the inputs, which training would overwrite")
+        if init:
+            self._check_init(self._seed.directory, experiment.directory)
+
+    @staticmethod
+    def _check_init(seed: ModelDirectory, ali: ModelDirectory) -> None:
+        init, name = seed.model_file, ali.model_file
+        if not np.array_equal(seed.transitions.states, ali.transitions.states):
+            raise InputError(f"{init} comes from another tree than {name}")
+        if (ours := seed.acoustic_model.dim) != (theirs := ali.acoustic_model.dim):
+            raise InputError(f"{init} has dimension {ours}, but {name} has {theirs}")
+
+    def describe(self) -> Training:
+        """The result of a dry run."""
+        (method, first), name = self.plan, f"final{self._seed.suffix}"
+        start = dry_run(self._exp / START / name, first.choices()) if first else None
+        return dry_run(self._exp / name, method.choices(), start)
+
+    def carry_out(
+        self,
+        dev: Dev | None,
+        stage: int | None = None,
+        cache_dir: PathLike | None = None,
+        *,
+        may_replace: bool = False,
+    ) -> Training:
+        """Train. Another run in the directory is refused, unless `may_replace`."""
+        (method, first), seed, exp, start = self.plan, self._seed, self._exp, None
+        method.log_defaults()
+        self._experiment.features.check_fit(seed.directory.acoustic_model)
+        with exclusive(exp):
+            dev_set = self._open_dev(dev) if dev else None
+            with cache_directory(exp, cache_dir) as cache:
+                if first:
+                    self._clear_for_start(stage, may_replace)
+                    log.info("Criterion %s trains first, in %s", first.criterion.name, exp / START)
+                    first.log_defaults()
+                    with exclusive(exp / START):
+                        loop = Loop(self._trainer(first, seed, cache), dev_set, exp / START)
+                        start = loop.run(
+                            None if stage is None or stage > 0 else 0, may_replace=may_replace
+                        )
+                    seed = GmmSeed(ModelDirectory.of_model(start.model))
+                    log.info("The seed of %s is %s", method.criterion.name, start.model)
+                loop = Loop(self._trainer(method, seed, cache), dev_set, exp)
+                return loop.run(stage, start, may_replace=may_replace)
+
+    def _open_dev(self, dev: Dev) -> WordDevSet:
+        ali, seed, limit = self._experiment.directory, self._seed, self.plan.method.settings
+        scoring = seed.directory, seed.acoustic_model
+        return WordDevSet(*dev, ali, *scoring, limit.max_skipped, self._workers)
+
+    def _clear_for_start(self, stage: int | None, may_replace: bool) -> None:
+        """Before the first stage takes its time, refuse or remove another run that EXP holds."""
+        checkpoints = Checkpoints(self._exp)
+        if stored := checkpoints.run_to_resume(None):
+            # Its inputs cannot be compared yet: the seed is the first stage's model.
+            wanted = dataclasses.replace(stored, options=self.plan.method.describe())
+            with contextlib.suppress(*[AnotherRun] * may_replace):
+                if checkpoints.resume(wanted, stage, 0):
+                    return
+        if not may_replace:  # If it may, the earlier model stays until its successor can begin.
+            discard_iterations(self._exp, checkpoints, self._seed.suffix, 0)
+
+    def _trainer(self, method: Method, seed: Seed, directory: Path) -> Trainer:
+        """Prepare the utterances. They and their competitors are kept in `directory`."""
+        experiment, settings = self._experiment, method.settings
+        data, silence = experiment.features.data, experiment.lang.silence
+        uses_lattices, needs_score = (
+            settings.competitors == "lattice",
+            method.criterion.needs_graph_score,
+        )
+        graph = None if uses_lattices else experiment.graph
+        config = WordSpaceConfig(seed.directory.transitions, silence, graph, settings)
+        if graph:
+            log.info("The graph is searched with a beam of %g", config.pruning.beams.beam)
+        cache = experiment.prepare(directory, uses_lattices, needs_score, self._workers.threads)
+        report_skips(cache.skipped, len(data.speakers), data.name, settings.max_skipped)
+        address = seed.address_type(
+            cache.address,
+            experiment.directory.model_file.absolute(),
+            experiment.graph_file.absolute() if graph else None,
+            tuple(silence),
+            settings,
+        )
+        corpus = address.make(config, cache.keys, cache.lengths, cache.load)
+        corpus.address, runner = address, self._workers.runner(corpus)
+        is_adapted = experiment.directory.is_speaker_adapted
+
+        def begin(exp: Path) -> None:
+            experiment.features.describe_in(exp)
+            adaptation_file = seed.directory.adaptation_file if is_adapted else None
+            experiment.directory.copy_companions(exp, adaptation_file)
+            mirror(experiment.lang.path, exp, ["phones.txt"])
+
+        inputs = {
+            "training data": cache.digest(),
+            "seed model": array_digest(*seed.arrays(seed.model).values()),
+            "graph or silence phones": array_digest(silence, *(experiment.graph or ())),
+        }
+        setup = TrainingSetup(
+            kind=seed.kind.name,
+            inputs=inputs,
+            derived=config.pruning.describe(),
+            adaptation_model=ADAPTATION_MODEL if is_adapted else None,
+            num_skipped=len(cache.skipped),
+            suffix=seed.suffix,
+            write=seed.write,
+            begin=begin,
+            spell=experiment.lang.words.spell,
+            drift=seed.drift,
+        )
+        if settings.competitors == "kept":
+            search = _Search(
+                corpus, address, runner, method, seed, inputs, directory / "competitors"
+            )
+            setup = dataclasses.replace(setup, search=search)
+        return seed.trainer(setup, method, runner)
+
+
+@dataclasses.dataclass
+class _Search:
+    """Makes a model's competitors those of the corpus, and returns that model's margins."""
+
+    corpus: WordCorpus
+    address: WordCorpusAddress  # without competitors
+    runner: Runner
+    method: Method
+    seed: Seed
+    inputs: dict[str, str]
+    place: Path
+
+    def __call__(self, model: Any) -> list[float]:
+        corpus, criterion = self.corpus, self.method.criterion
+        search = self.inputs, criterion, self.method.settings.acwt, corpus.config.pruning.beams
+        fingerprint = array_digest(search, *self.seed.arrays(model).values())
+        corpus.competitors, corpus.address = None, self.address
+        corpus.competitors = Competitors.find(
+            self.place, fingerprint, self.runner, criterion, model
+        )
+        kept = self.place.absolute(), fingerprint
+        corpus.address = dataclasses.replace(self.address, competitors=kept)
+        return corpus.competitors.margins
