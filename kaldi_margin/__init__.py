@@ -20,7 +20,8 @@ nj : int or None
     of cores that this process may use.
 cmd : str or None
     A Kaldi launcher with its options, such as "queue.pl --mem 4G". The passes over the data then
-    run as its jobs, and log to `exp/log`. The jobs must see the same files.
+    run as its jobs, and log to `log` in the directory that is written. The jobs must see the same
+    files.
 executor : concurrent.futures.Executor or None
     Runs those passes instead of `cmd`; Dask's `client.get_executor()` is one. Its workers must see
     the same files. With neither, all runs on this machine.

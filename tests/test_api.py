@@ -13,9 +13,9 @@ from kaldi_margin.cli.main import program
 from kaldi_margin.plugin import hooks
 from kaldi_margin.plugin.settings import RESERVED_NAMES
 
-COMMANDS = """align compare decode decode_phones demo info make_denlats mkgraph plugins prepare_data
-prepare_lang report run score train train_deltas train_lda_mllt train_ml train_phones
-train_sat transcribe validate"""
+COMMANDS = """align compare compute_loglikes decode decode_phones demo info make_denlats mkgraph
+plugins prepare_data prepare_lang report run score train train_deltas train_lda_mllt train_ml
+train_phones train_sat transcribe validate"""
 RESULTS = """Alignment Decoding ErrorRate PhoneDecoding Result Results Training Transcription
 Validation"""
 ERRORS = "Error InputError PluginError"
@@ -51,7 +51,7 @@ def test_flags_have_the_defaults_of_the_python_call(name, cli):
 
 @pytest.mark.parametrize("name", ["train", "compare", "train-phones", "run"])
 def test_no_plugin_can_take_an_argument_of_the_host_but_those_added_since_the_release(name):
-    added = {"system", "pair", "pairs", "seeds", "trials", "tune", "vary"}
+    added = {"system", "pair", "pairs", "seeds", "trials", "tune", "vary", "dry_run"}
     parameters = inspect.signature(getattr(km, name.replace("-", "_"))).parameters.keys()
     flags = {option.name for option in program.commands[name].params}
     assert (parameters | flags) - {"options"} <= RESERVED_NAMES | added

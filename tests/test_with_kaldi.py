@@ -72,6 +72,23 @@ def test_kaldi_decodes_with_our_models_and_graph_and_reads_our_lattices(kaldi):
         assert kaldi_decodes(kaldi, "ml/graph", exp) == ours == best_paths(kaldi, f"{exp}/ours")
 
 
+def test_scores_go_to_kaldis_decoder_and_come_from_its_model(kaldi):
+    plain = km.decode("ml/graph", "data/test", "plain").hypotheses
+    Path("mapped").mkdir()
+    decoder = (
+        "latgen-faster-mapped --acoustic-scale=0.1 --beam=16 final/final.mdl ml/graph/HCLG.fst"
+    )
+    km.compute_loglikes("data/test", "ml", f"ark:| {decoder} ark:- 'ark:|gzip > mapped/lat.1.gz'")
+    assert best_paths(kaldi, "mapped") == plain
+    cmvn = (
+        "apply-cmvn --utt2spk=ark:data/test/utt2spk scp:data/test/cmvn.scp scp:data/test/feats.scp"
+    )
+    likes = (
+        f"ark:{cmvn} ark:- | add-deltas ark:- ark:- | gmm-compute-likes ml/final.mdl ark:- ark:- |"
+    )
+    assert km.decode("ml/graph", "data/test", "given", loglikes=likes).hypotheses == plain
+
+
 def test_kaldi_makes_a_graph_from_our_lang_and_tree(kaldi):
     kaldi("utils/mkgraph.sh lang ml kaldi_graph")
     assert (

@@ -12,7 +12,10 @@ _INDEX = "api.md"
 # Each page's title, and the packages whose public names it has.
 _PAGES = {
     "api-training.md": ("Training and whole jobs", "recipes words phones training"),
-    "api-steps.md": ("Preparing, decoding and scoring", "data graphs ml evaluation describe"),
+    "api-steps.md": (
+        "Preparing, decoding and scoring",
+        "data graphs ml alignment evaluation describe",
+    ),
     "api-plugins.md": ("Writing plugins", "plugin models testing"),
     _INDEX: ("Errors", "base"),
 }

@@ -111,6 +111,9 @@ method = stack(
         "--optimizer", metavar="NAME", help="See `plugins`.  [default: the criterion's choice]"
     ),
 )
+dry_run = click.option(
+    "--dry-run", is_flag=True, help="Print each option as it would be used, with its source."
+)
 stage = click.option("--stage", type=int, metavar="N", help="Go on from iteration N; 0 is afresh.")
 cluster = stack(
     nj,
@@ -147,14 +150,17 @@ class MethodCommand(click.Command):
 
     @cached_property
     def _flags(self) -> dict[click.Option, str]:
-        from kaldi_margin.plugin.listing import training_flags
+        """Each with the title of its section in the help."""
+        from kaldi_margin.plugin.flags import training_flags
+        from kaldi_margin.plugin.model_kinds import GMM_HMM, PHONE_MODEL
 
         # A plugin's option may have the name of a setting, or of one of this command's own.
         flags, taken = {}, {name for parameter in self.params for name in parameter.opts}
-        for section, name, metavar, help in training_flags():
-            if name not in taken:
-                flags[click.Option([name], metavar=metavar, help=help)] = section
-                taken.add(name)
+        for flag in training_flags(PHONE_MODEL if self.name == "train-phones" else GMM_HMM):
+            if flag.name not in taken:
+                looks = {"metavar": flag.metavar, "help": flag.help, "hidden": flag.is_hidden}
+                flags[click.Option([flag.name], **looks)] = flag.section  # type: ignore[arg-type]
+                taken.add(flag.name)
         return flags
 
     def get_params(self, ctx: click.Context) -> list[click.Parameter]:
@@ -194,6 +200,8 @@ def _plain(value: Any) -> Any:
             "_".join(f"{part:g}" for part in key) if isinstance(key, tuple) else key: _plain(item)
             for key, item in value.items()
         }
+    if isinstance(value, tuple) and hasattr(value, "_asdict"):
+        return _plain(value._asdict())
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return os.fspath(value) if isinstance(value, os.PathLike) else value

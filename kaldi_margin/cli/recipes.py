@@ -28,13 +28,13 @@ from kaldi_margin.cli.common import MethodCommand, arguments, given, path_option
     help="The ML system to train by margin; auto is the best on dev.",
 )
 @common.stack(preparation.mfcc_config, preparation.states, ml.totgauss, common.method)
-@common.stack(common.nj, common.general, common.as_json)
+@common.stack(common.cluster, common.dry_run, common.general, common.as_json)
 def run(json: bool, **options: Any) -> None:
     """Go from audio to a margin-trained recognizer, and print its errors beside ML's.
 
     Stages that are up to date are skipped.
     """
-    show(km.run(**given(options)), json)
+    show(common.call_on_cluster(km.run, options), json)
 
 
 @click.command()

@@ -22,7 +22,14 @@ _cache_dir = path_option("--cache-dir", "DIR", "Keep prepared utterances here.  
 @click.command(cls=MethodCommand)
 @arguments("data", "lang", "ali", "denlats", "exp")
 @common.stack(
-    common.method, _dev, common.stage, common.cluster, _cache_dir, common.general, common.as_json
+    common.method,
+    _dev,
+    common.stage,
+    common.cluster,
+    _cache_dir,
+    common.dry_run,
+    common.general,
+    common.as_json,
 )
 def train(json: bool, **options: Any) -> None:
     """Train a model discriminatively, as steps/train_mmi.sh does.

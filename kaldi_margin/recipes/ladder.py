@@ -76,10 +76,13 @@ class Ladder:
         return self._exp / plan[errors.index(min(errors))]
 
     def _basis(self) -> list[Path]:
+        """The files that every ML system depends on."""
         return [*files_in(self._data), *(f for f in files_in(self._lang) if f.name != "G.fst")]
 
     def _monophones(self, is_last: bool) -> None:
-        def train(_: bool) -> None:
+        """Unless they are the last system, they serve only to align, and a subset will do."""
+
+        def train() -> None:
             data, keys, total = open_data(self._data), set(), 0
             # Short utterances align best from a flat start.
             for key in sorted(self._lengths, key=self._lengths.__getitem__):
@@ -101,7 +104,7 @@ class Ladder:
                 ali / "ali.1.gz",
                 inputs,
                 None,
-                lambda _: align(data, lang, previous, ali, **self._running),
+                lambda: align(data, lang, previous, ali, **self._running),
             )
         frames = min(self._frames, (self._frames * _USUAL_FRAMES) ** 0.5)
         frames *= 0.7 if system == "deltas" else 1  # It serves mostly to align.
@@ -115,7 +118,7 @@ class Ladder:
             "sat": train_sat,
         }
 
-        def train(_: bool) -> None:
+        def train() -> None:
             log.info("For %d frames: up to %d leaves and %d Gaussians", self._frames, *sizes)
             steps[system](*sizes, data, lang, ali, exp, **self._running)
 

@@ -1,13 +1,15 @@
 """Error rates of several models side by side, each at the LM weight that is best on dev."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from kaldi_margin.base.files import copy_file
 from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.evaluation.decoding import LM_WEIGHTS, sweep_file
 from kaldi_margin.evaluation.errors import ErrorRate, Transcripts, brief, count_errors, score
+from kaldi_margin.plugin.method import list_options
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +64,9 @@ class Results:
         What is printed below the table.
     stages : sequence of Result
         The ML systems that `run` chose among on dev. The table begins with them.
+    options : mapping of str to (value, str)
+        From a dry run of `run`, each option's value and where that came from. There are then no
+        rows, and printing the result lists these.
 
     Examples
     --------
@@ -75,8 +80,11 @@ class Results:
     rows: Sequence[Result]
     note: str = ""
     stages: Sequence[Result] = ()
+    options: Mapping[str, tuple[Any, str]] = field(default_factory=dict)
 
     def __str__(self) -> str:
+        if self.options:
+            return f"The run would have these options:\n{list_options(self.options)}"
         header = ["Model", "Dev errors [95%]", "Test errors [95%]", "P(better)", "LM weight"]
         table = [[*header, "Iteration", "Seconds"]]
         for row in (*self.stages, *self.rows):

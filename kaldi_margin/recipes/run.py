@@ -1,18 +1,23 @@
 """The whole job: from audio to a margin-trained recognizer and its error rate."""
 
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import Unpack
 
 from kaldi_margin.base.files import exclusive, write_text
 from kaldi_margin.base.types import PathLike
+from kaldi_margin.data.sources import open_data
+from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.keywords import TrainOptions
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.plugin.options import Option
+from kaldi_margin.recipes.dry_run import foresee_options
 from kaldi_margin.recipes.ladder import SYSTEMS, Ladder
 from kaldi_margin.recipes.results import Results
 from kaldi_margin.recipes.steps import Steps
+from kaldi_margin.words.plan import Request
 
 
 def run(
@@ -30,6 +35,9 @@ def run(
     criterion: str | Criterion | None = None,
     optimizer: str | Optimizer | None = None,
     nj: int | None = None,
+    cmd: str | None = None,
+    executor: Executor | None = None,
+    dry_run: bool = False,
     **options: Unpack[TrainOptions],
 ) -> Results:
     """Go from audio to a margin-trained recognizer, and score it.
@@ -65,8 +73,10 @@ def run(
         far as the data allows, and takes the best on dev, or without dev the last.
     criterion, optimizer
         The method of margin training, as for `train`.
-    nj : int or None, default=None
-        Threads or processes. None is all cores.
+    nj, cmd, executor
+        Where the work of every stage runs, and in how many parts. See `kaldi_margin`.
+    dry_run : bool, default=False
+        If true, only work out the options, which the result lists with their sources.
     **options
         Settings and plugins' options, for margin training. `max_skipped` applies to every stage.
         See `kaldi_margin`.
@@ -92,10 +102,19 @@ def run(
     >>> [(row.name, row.test.words) for row in results.rows]
     [('ml', 28), ('final', 28)]
     """
-    exp, method = Path(exp), choose_method(criterion, optimizer, options)
+    # The method is settled once there is an ML model, but a slip in it must show now.
+    exp, request = Path(exp), Request(criterion, optimizer, options)
+    max_skipped = choose_method(*request).settings.max_skipped
     Option("system", str, choices=("auto", *SYSTEMS)).parse(system)
+    workers = Workers(nj, cmd, executor, exp)
+    if dry_run:
+        own = {"lexicon": lexicon, "grammar": grammar, "mfcc_config": mfcc_config}
+        own_values = own | {"states": states, "totgauss": totgauss, "system": system}
+        data = open_data(train, mfcc_config, prefer_audio=True)
+        defaults = run.__kwdefaults__ or {}
+        return Results(rows=[], options=foresee_options(request, data, own_values, defaults))
     with exclusive(exp):
-        steps = Steps(exp, {"max_skipped": method.settings.max_skipped, "nj": nj})
+        steps = Steps(workers, max_skipped)
         steps.prepare_data({"train": train, "dev": dev, "test": test}, mfcc_config)
         texts, has_dev = steps.transcripts("train") or {}, bool(steps.transcripts("dev"))
         grammar = grammar or ("isolated" if all(len(w) <= 1 for w in texts.values()) else "loop")
@@ -112,7 +131,7 @@ def run(
                 steps.try_system(exp / name)
         steps.align(best)
         steps.adopt(best, steps.choose_lexicon(best) if chooses and has_contexts else steps.lang)
-        steps.discriminate(method, grammar == "isolated", criterion, optimizer, options)
+        steps.discriminate(request, grammar == "isolated")
         note = "" if dev is not None else "There is no dev set, so nothing was validated."
         results = Results(rows=steps.final_rows(), note=note, stages=steps.rows)
         write_text(exp / "RESULTS", f"{results}\n")

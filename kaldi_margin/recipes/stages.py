@@ -42,20 +42,19 @@ class Stages:
         output: Path,
         inputs: Sequence[Path],
         options: object,
-        action: Callable[[bool], object],
+        action: Callable[[], object],
     ) -> None:
-        """Make `output` if need be. `action` is told whether this is a restart."""
+        """Make `output` by `action`, unless it was made from these inputs and options."""
         name = str(output.parent.relative_to(self._exp))
         key = hashlib.sha256(repr((stamp(inputs), options)).encode()).hexdigest()
         if self._finished.get(name) == key and output.exists():
             log.info("%s is up to date", output.parent)
             return
         log.info("Making %s", output.parent)
-        is_restart = self._started.get(name) == key
         self._started[name] = key
         self._finished.pop(name, None)
         self._save()
-        action(is_restart)
+        action()
         self._finished[name] = key
         self._save()
 

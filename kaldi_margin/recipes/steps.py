@@ -2,7 +2,8 @@
 
 import logging
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,15 +21,15 @@ from kaldi_margin.graphs.compiler import mkgraph
 from kaldi_margin.graphs.dictionary import read_dictionary
 from kaldi_margin.graphs.lang import prepare_lang
 from kaldi_margin.graphs.pronunciations import reestimate_lexicon
+from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.lang import composed
-from kaldi_margin.plugin.criterion import Criterion
-from kaldi_margin.plugin.method import Method
-from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.recipes.results import Result, evaluate
 from kaldi_margin.recipes.stages import Stages, files_in
 from kaldi_margin.recipes.transcribe import write_lm_weight
 from kaldi_margin.words.denlats import make_denlats
-from kaldi_margin.words.train import train as train_margin
+from kaldi_margin.words.experiment import WordExperiment
+from kaldi_margin.words.plan import Request, make_plan
+from kaldi_margin.words.training_run import Dev, TrainingRun
 
 log = logging.getLogger(__name__)
 
@@ -39,8 +40,12 @@ _TRIAL_BEAM = 13.0  # Enough to rank systems, in half the time.
 class Steps:
     """Each makes a directory of EXP, unless it is up to date."""
 
-    def __init__(self, exp: Path, running: dict[str, Any]) -> None:
-        self._exp, self.running, self.stages = exp, running, Stages(exp)
+    def __init__(self, workers: Workers, max_skipped: float) -> None:
+        nj, cmd, executor, exp = workers.nj, workers.cmd, workers.executor, workers.directory
+        self._exp, self._workers, self.stages = exp, workers, Stages(exp)
+        # The arguments that every step over utterances takes.
+        self.running: dict[str, Any] = {"nj": nj, "cmd": cmd, "executor": executor}
+        self.running["max_skipped"] = max_skipped
         self.lang, self._ml, self._ali = exp / "lang", exp / "ml", exp / "ali"
         self.data: dict[str, Path] = {}
         self.rows: list[Result] = []
@@ -57,14 +62,9 @@ class Steps:
                 continue
             dataset, data = open_data(source, config, prefer_audio=True), self._exp / "data" / part
             make = partial(prepare_data, dataset, data, **self.running)
-            self._make(data / "feats.scp", [], data_digest(dataset), make)
+            self.stages.run(data / "feats.scp", [], data_digest(dataset), make)
             self.data[part], recorded = data, data / "conf" / "mfcc.conf"
             config = recorded if part == "train" and recorded.exists() else config
-
-    def _make(
-        self, output: Path, inputs: list[Path], options: object, make: Callable[[], object]
-    ) -> None:
-        self.stages.run(output, inputs, options, lambda _: make())
 
     def prepare_lang(
         self, lexicon: PathLike | None, grammar: PathLike, states: int | None, has_contexts: bool
@@ -85,11 +85,12 @@ class Steps:
             ):
                 options["oov_phone"] = _NOISE
         make = partial(prepare_lang, words, self.lang, **options)
-        self._make(self.lang / "G.fst", [*files_in(words), Path(grammar)], options, make)
+        self.stages.run(self.lang / "G.fst", [*files_in(words), Path(grammar)], options, make)
 
     def _graph(self, lang: Path, model: Path, graph: Path) -> Path:
+        """Make the graph of a lang directory and a model's directory, in the directory `graph`."""
         inputs = [*files_in(lang), model / "final.mdl", model / "tree"]
-        self._make(graph / "HCLG.fst", inputs, None, partial(mkgraph, lang, model, graph))
+        self.stages.run(graph / "HCLG.fst", inputs, None, partial(mkgraph, lang, model, graph))
         return graph
 
     def _decode(
@@ -106,7 +107,7 @@ class Steps:
         inputs = [model / "final.mdl", graph / "HCLG.fst", *files_in(self.data[part])]
         inputs += [transforms / "trans.1"] if transforms else []
         options |= {"model": model / "final.mdl", "transform_dir": transforms, **self.running}
-        self._make(
+        self.stages.run(
             out / "hyp.txt", inputs, None, partial(decode, graph, self.data[part], out, **options)
         )
 
@@ -136,13 +137,13 @@ class Steps:
             transform_dir=own_transforms(model),
             **self.running,
         )
-        self._make(self._ali / "ali.1.gz", inputs, None, make)
+        self.stages.run(self._ali / "ali.1.gz", inputs, None, make)
 
     def choose_lexicon(self, model: Path) -> Path:
         """The lang directory with probabilities from the alignments, if dev gains by them."""
         lang = self._exp / "lang_probabilities"
         make = partial(reestimate_lexicon, self.lang, self._ali, lang)
-        self._make(lang / "L.fst", [*files_in(self.lang), *files_in(self._ali)], None, make)
+        self.stages.run(lang / "L.fst", [*files_in(self.lang), *files_in(self._ali)], None, make)
         (before,) = (row.dev.errors for row in self.rows if row.name == model.name and row.dev)
         return lang if self.try_system(model, lang) < before else self.lang
 
@@ -155,49 +156,34 @@ class Steps:
             (model, self._ml, "final.mdl"),
             (graph, self._ml / "graph", "HCLG.fst"),
         ):
-            self._make(target / last, files_in(source), None, partial(_copy, source, target, last))
+            self.stages.run(
+                target / last, files_in(source), None, partial(_copy, source, target, last)
+            )
         for part in self.data.keys() - {"train"}:
             self._decode(self._ml / "graph", part, self._ml / f"decode_{part}", self._ml)
 
-    def discriminate(
-        self,
-        method: Method,
-        is_isolated: bool,
-        criterion: str | Criterion | None,
-        optimizer: str | Optimizer | None,
-        options: Mapping[str, Any],
-    ) -> None:
+    def discriminate(self, request: Request, is_isolated: bool) -> None:
+        """Make the competitors, train EXP/final, and decode with it."""
         data, dev, graph = self.data["train"], self.data.get("dev"), self._ml / "graph"
         denlats, final = self._exp / "denlats", self._exp / "final"
+        experiment = WordExperiment(data, self.lang, self._ali, denlats)
+        plan = make_plan(request, experiment.facts)
         kinds: dict[str, Any] = {
             "grammar": "lang" if is_isolated else "unigram",
-            "lattices": method.settings.competitors == "lattice",
+            "lattices": plan.needs_lattices,
         }
         inputs = [*files_in(data), *files_in(self.lang), *files_in(self._ali)]
         make = partial(make_denlats, data, self.lang, self._ali, denlats, **kinds, **self.running)
-        self._make(denlats / "phones.txt", inputs, kinds, make)
+        self.stages.run(denlats / "phones.txt", inputs, kinds, make)
 
-        def train(is_restart: bool) -> None:
-            training = train_margin(
-                data,
-                self.lang,
-                self._ali,
-                denlats,
-                final,
-                criterion=criterion,
-                optimizer=optimizer,
-                dev=dev,
-                graph=dev and graph,
-                dev_transform_dir=dev and own_transforms(self._ml / "decode_dev"),
-                stage=None if is_restart else 0,
-                nj=self.running["nj"],
-                **options,
-            )
-            log.info("%s", training)
+        def train() -> None:
+            run = TrainingRun(experiment, plan, replace(self._workers, directory=final))
+            dev_set = Dev(dev, graph, own_transforms(self._ml / "decode_dev")) if dev else None
+            log.info("%s", run.carry_out(dev_set, may_replace=True))
 
         inputs += [*files_in(denlats), denlats / "dengraph" / "HCLG.fst"]
         inputs += [*files_in(dev), graph / "HCLG.fst"] if dev else []
-        self.stages.run(final / "final.mdl", inputs, method.describe(), train)
+        self.stages.run(final / "final.mdl", inputs, [m.describe() for m in plan.methods], train)
         for part in list(self.data)[1:]:
             name = f"decode_{part}"
             self._decode(graph, part, final / name, final, self._ml / name)
