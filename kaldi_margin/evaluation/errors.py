@@ -4,6 +4,7 @@ import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import kaldialign
 import numpy as np
@@ -78,6 +79,11 @@ class ErrorRate:
             f"%SER {ser:.2f} [ {self.wrong_sentences} / {self.sentences} ]\n"
             f"Scored {self.sentences} sentences, {self.missing} not present in hyp."
         )
+
+
+class DevResult(NamedTuple):
+    metrics: dict[str, float]  # errors, smoothed_errors, words, and whatever else is known
+    hypotheses: dict[str, list[str]]
 
 
 def brief(rate: ErrorRate) -> str:

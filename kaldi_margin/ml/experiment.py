@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from kaldi_margin.base.digests import array_digest
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import exclusive, mirror, stamp, write_bytes
 from kaldi_margin.base.skips import report_skips
@@ -26,7 +27,6 @@ from kaldi_margin.model_directory import ADAPTATION_MODEL, ALIGNMENT_MODEL, Mode
 from kaldi_margin.models.gmm import GmmHmm
 from kaldi_margin.models.tree import Tree
 from kaldi_margin.training.cache import Cache, Example, cache_directory
-from kaldi_margin.training.selection import array_digest
 from kaldi_margin.transforms.fmllr import note_unadapted
 
 log = logging.getLogger(__name__)

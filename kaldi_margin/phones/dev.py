@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
+from kaldi_margin.base.digests import array_digest
 from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.spool import Spool
 from kaldi_margin.base.threads import thread_map
@@ -18,11 +19,10 @@ from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.pipeline import Pipeline, own_transforms, warn_of_missing_transforms
 from kaldi_margin.evaluation.edits import edit_distance
-from kaldi_margin.evaluation.errors import Transcripts, count_errors
+from kaldi_margin.evaluation.errors import DevResult, Transcripts, count_errors
 from kaldi_margin.phones.decoder import PhoneDecoder, PhoneScoring
 from kaldi_margin.phones.labels import Phone
 from kaldi_margin.phones.model import AS_IT_IS, PhoneModel, Weights
-from kaldi_margin.training.selection import DevResult, array_digest
 
 log = logging.getLogger(__name__)
 

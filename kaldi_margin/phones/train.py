@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Unpack
 
+from kaldi_margin.base.digests import array_digest
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import copy_file, exclusive, mirror, write_lines
 from kaldi_margin.base.run_record import GIVEN, RunRecord
@@ -45,7 +46,6 @@ from kaldi_margin.plugin.options import Option
 from kaldi_margin.training.checkpoints import Checkpoints
 from kaldi_margin.training.criterion_trainer import PluginTrainer, TrainingSetup
 from kaldi_margin.training.loop import Loop, Training
-from kaldi_margin.training.selection import array_digest
 
 log = logging.getLogger(__name__)
 

@@ -1,19 +1,11 @@
 """Measuring each iteration on dev, and choosing among them."""
 
-import hashlib
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
-import numpy as np
-
-from kaldi_margin.evaluation.errors import Transcripts
+from kaldi_margin.evaluation.errors import DevResult, Transcripts
 
 _WORTHWHILE = 0.004
-
-
-class DevResult(NamedTuple):
-    metrics: dict[str, float]  # errors, smoothed_errors, words, and whatever else is known
-    hypotheses: dict[str, list[str]]
 
 
 class DevSet(Protocol):
@@ -39,10 +31,3 @@ def iterations_without_gain(history: Sequence[Mapping[str, Any]]) -> int:
         if count < (1 - _WORTHWHILE) * counts[last]:
             last = iteration
     return len(history) - 1 - last
-
-
-def array_digest(*arrays: object) -> str:
-    digest = hashlib.sha256()
-    for array in arrays:
-        digest.update(array.tobytes() if isinstance(array, np.ndarray) else repr(array).encode())
-    return digest.hexdigest()

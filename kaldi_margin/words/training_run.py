@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kaldi_margin.base.digests import array_digest
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import exclusive, mirror
 from kaldi_margin.base.skips import report_skips
 from kaldi_margin.base.types import PathLike
+from kaldi_margin.evaluation.dev import WordDevSet
 from kaldi_margin.jobs.runners import Runner, Workers
 from kaldi_margin.model_directory import ADAPTATION_MODEL, ModelDirectory
 from kaldi_margin.plugin.method import Method
@@ -20,11 +22,9 @@ from kaldi_margin.training.cache import cache_directory
 from kaldi_margin.training.checkpoints import AnotherRun, Checkpoints
 from kaldi_margin.training.criterion_trainer import TrainingSetup
 from kaldi_margin.training.loop import Loop, Training, discard_iterations, dry_run
-from kaldi_margin.training.selection import array_digest
 from kaldi_margin.training.trainer import Trainer
 from kaldi_margin.words.competitors import Competitors
 from kaldi_margin.words.corpus import WordCorpus, WordCorpusAddress
-from kaldi_margin.words.dev import WordDevSet
 from kaldi_margin.words.experiment import WordExperiment
 from kaldi_margin.words.gmm_seed import GmmSeed
 from kaldi_margin.words.plan import START, Plan

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from kaldi_margin.base.digests import array_digest
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import stamp
 from kaldi_margin.base.records import read_record, write_record
@@ -18,13 +19,12 @@ from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.data.pipeline import Pipeline, own_transforms
 from kaldi_margin.data.sources import data_digest, open_data
 from kaldi_margin.evaluation.decoding import LM_WEIGHTS, decode, sweep_file
+from kaldi_margin.evaluation.dev import find_transforms
 from kaldi_margin.evaluation.errors import Transcripts
 from kaldi_margin.kaldi.graph import graph_file
 from kaldi_margin.model_directory import ModelDirectory
 from kaldi_margin.recipes.comparing.contenders import Contender
 from kaldi_margin.recipes.results import Result, evaluate
-from kaldi_margin.training.selection import array_digest
-from kaldi_margin.words.dev import find_transforms
 from kaldi_margin.words.experiment import WordExperiment
 from kaldi_margin.words.train import train
 

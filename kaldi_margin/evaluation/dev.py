@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from kaldi_margin.base.digests import array_digest
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.forks import fork_map
 from kaldi_margin.base.types import Array, PathLike
@@ -20,7 +21,7 @@ from kaldi_margin.data.sources import open_data
 from kaldi_margin.evaluation.decoder import Decoder, adapt_by_decoding
 from kaldi_margin.evaluation.decoding import LM_WEIGHTS
 from kaldi_margin.evaluation.edits import edit_distance
-from kaldi_margin.evaluation.errors import Transcripts
+from kaldi_margin.evaluation.errors import DevResult, Transcripts
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.graph import graph_file, read_graph
 from kaldi_margin.kaldi.lang import Symbols, check_same_symbols, check_vocabulary, composed
@@ -30,7 +31,6 @@ from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.search.beam import Beams
 from kaldi_margin.search.packing import pack, unpack
 from kaldi_margin.search.strings import best_strings, determinize
-from kaldi_margin.training.selection import DevResult, array_digest
 
 log = logging.getLogger(__name__)
 
