@@ -6,4 +6,4 @@ options are those of whichever plugins are installed.
 
 from typing import Any
 
-PhoneOptions = TrainOptions = Any
+NetworkOptions = PhoneOptions = TrainOptions = Any

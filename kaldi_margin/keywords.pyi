@@ -38,18 +38,6 @@ class PhoneOptions(TypedDict, total=False):
     eta: float
     """Sharpness of the soft maximum, per unit of F. For mce. Sharpness of the soft minimum, per
     unit of F. For slme."""
-    epsilon: float
-    """Support tokens have margins from 0 to this, in F. For lme."""
-    exponent: float
-    """Eta makes the widest margin's exponent minus this. For lme."""
-    tau1: float
-    """Weight of the penalty on slopes, R1. For lme."""
-    tau2: float
-    """Weight of the penalty on vertices, R2. For lme."""
-    radius: float
-    """How far vertices may move without penalty: G. For lme."""
-    tolerance: float
-    """Variances closer than this ratio count as equal. For lme."""
     zeta: float
     """Margins below this, in units of F, are small. For slme, memmi."""
     error_weight: float
@@ -68,7 +56,8 @@ class PhoneOptions(TypedDict, total=False):
     """Return the parameters' mean over the iteration, or over the run with later steps weighing
     more; or the last. For adam, gpd, sgd."""
     learning_rate: float
-    """Size of a step, in standard deviations. For adam, gpd, sgd, cg."""
+    """Size of a step, in standard deviations. For adam, gpd, sgd, cg. Size of a step, as a spectral
+    norm. For muon."""
     momentum: float
     """Decay of the mean gradient. For adam."""
     damping: float
@@ -82,7 +71,9 @@ class TrainOptions(PhoneOptions, total=False):
     """The graph, searched once and kept, or afresh for each step; or DENLATS's lattices. Auto is
     kept if there is a graph."""
     max_drift: float
-    """Search again, and decode dev again, once the Gaussians are this many nats away."""
+    """Search again, and decode dev again, once the model is this many nats away."""
+    max_disk: float
+    """Megabytes of kept competitors for an hour of speech; 0 is no limit."""
     beam: float
     """Beam in the graph; 0 chooses it by the graph's size."""
     jitter: float
@@ -97,6 +88,18 @@ class TrainOptions(PhoneOptions, total=False):
     """Cancel numerator against denominator on each frame."""
     drop_frames: bool
     """Ignore frames where those two do not overlap."""
+    epsilon: float
+    """Support tokens have margins from 0 to this, in F. For lme."""
+    exponent: float
+    """Eta makes the widest margin's exponent minus this. For lme."""
+    tau1: float
+    """Weight of the penalty on slopes, R1. For lme."""
+    tau2: float
+    """Weight of the penalty on vertices, R2. For lme."""
+    radius: float
+    """How far vertices may move without penalty: G. For lme."""
+    tolerance: float
+    """Variances closer than this ratio count as equal. For lme."""
     tau: float
     """Smoothing of the Gaussians, in frames. For ebw."""
     weight_tau: float
@@ -110,3 +113,35 @@ class TrainOptions(PhoneOptions, total=False):
     """The region's size: rho squared is this over the iteration. For cls."""
     half_count: float
     """A Gaussian with this many frames gets half the region; 0 is the paper. For cls."""
+    batch_seconds: float
+    """Seconds of speech in a minibatch. For muon."""
+    shards: int
+    """Parts of a minibatch, which processes share out. For muon."""
+    augment: float
+    """Strength of the augmentation; 0 is none. For muon."""
+
+class NetworkOptions(TypedDict, total=False):
+    num_epochs: int
+    """Passes over the data."""
+    learning_rate: float
+    """The largest step, as a spectral norm."""
+    weight_decay: float
+    """Shrinking of the matrices, per unit of step."""
+    batch_seconds: float
+    """Seconds of speech in a minibatch."""
+    shards: int
+    """Parts of a minibatch, which processes share out."""
+    augment: float
+    """Strength of the augmentation; 0 is none."""
+    seed: int
+    """Seed of the weights, the order and the augmentation."""
+    max_skipped: float
+    """Stop if a larger share of the utterances is unusable."""
+    width: int
+    """Units in a layer. For tdnn."""
+    layers: int
+    """Residual layers. For tdnn."""
+    subsampling: int
+    """Frames that a row of output serves. For tdnn."""
+    unit_noise: float
+    """In training, each unit is scaled by up to this, for an utterance. For tdnn."""

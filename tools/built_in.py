@@ -6,5 +6,5 @@ from kaldi_margin.plugin.registry import registry
 
 
 def built_in() -> list[Any]:
-    """The criteria, and then the optimizers."""
+    """The criteria, then the optimizers, then the architectures."""
     return [method for method, package in registry().providers.items() if package == "kaldi-margin"]

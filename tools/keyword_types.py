@@ -4,8 +4,11 @@ import textwrap
 from collections.abc import Iterator, Mapping
 
 from built_in import built_in
+from kaldi_margin import Architecture
 from kaldi_margin.plugin.model_kinds import PHONE_MODEL
+from kaldi_margin.plugin.muon import Muon
 from kaldi_margin.plugin.options import Option, options_of
+from kaldi_margin.plugin.schedule import Schedule
 from kaldi_margin.plugin.settings import Settings
 
 _HEAD = """\
@@ -19,10 +22,15 @@ Owners = Mapping[str, Option]
 def keyword_types() -> str:
     owners: dict[str, dict[str, Option]] = {}
     for_phones = set()
-    for method in (Settings, *built_in()):
+    architectures = [plugin for plugin in built_in() if issubclass(plugin, Architecture)]
+    for method in (
+        Settings,
+        *(plugin for plugin in built_in() if plugin not in architectures),
+        Muon,
+    ):
         for name, option in options_of(method).items():
             owners.setdefault(name, {})[getattr(method, "name", "")] = option
-            if not getattr(method, "needs_gmms", False):
+            if not getattr(method, "needs_gmms", False) and method is not Muon:
                 for_phones.add(name)
     for_phones -= set(PHONE_MODEL.lacks)
     lines = [_HEAD, "class PhoneOptions(TypedDict, total=False):"]
@@ -31,6 +39,10 @@ def keyword_types() -> str:
     lines += (
         line for name in owners if name not in for_phones for line in _key(name, owners[name])
     )
+    lines += ["", "class NetworkOptions(TypedDict, total=False):"]
+    for owner in (Schedule, *architectures):
+        for name, option in options_of(owner).items():
+            lines += _key(name, {getattr(owner, "name", ""): option})
     return "\n".join(lines) + "\n"
 
 

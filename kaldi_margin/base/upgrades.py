@@ -7,6 +7,8 @@ from collections.abc import Callable
 from typing import Any
 
 RUN = "kaldi-margin run"
+CACHE = "kaldi-margin cache"
+RECOGNIZER = "kaldi-margin recognizer"
 CHECKPOINT = "kaldi-margin checkpoint"
 ML_CHECKPOINT = "kaldi-margin ML checkpoint"
 
@@ -72,4 +74,6 @@ def _checkpoint_1(old: dict[str, Any]) -> Record:
 _STEPS: dict[tuple[str, int], Callable[[Any], Record]] = {
     (RUN, 1): _run_1,
     (CHECKPOINT, 1): _checkpoint_1,
+    (CACHE, 1): lambda old: (CACHE, 2, old | {"is_half": False}),
+    (RECOGNIZER, 1): lambda old: (RECOGNIZER, 2, old | {"model": "final"}),
 }

@@ -32,6 +32,9 @@ class Criterion(Plugin, ABC):
     needs_graph_score : bool
         True unless it is set. If false, a lattice is used even when the graph score of its
         reference is unknown.
+    needs_gmms : bool
+        Set it to true if the criterion reads Gaussians. It is then refused for other models before
+        any work is done, and not only when it first asks for one.
     worth_trying : mapping of str to sequence
         Values of its own options for `compare` to try on dev, the most promising first.
 
@@ -59,6 +62,7 @@ class Criterion(Plugin, ABC):
     defaults: ClassVar[Mapping[str, Mapping[str, object]]] = {}
     refuses: ClassVar[Mapping[str, str]] = {}
     needs_graph_score: ClassVar[bool] = True
+    needs_gmms: ClassVar[bool] = False
 
     @abstractmethod
     def objective(self, space: Space) -> Score:

@@ -33,6 +33,9 @@ class DataSet:
         as in `{"frame_shift": "10"}`.
     origins : mapping of str to str, optional
         For messages, the file and line of each utterance's transcript.
+    audio : callable or None, default=None
+        Given an utterance's key, it returns the samples, from -1 to 1, and their rate. Only a
+        network on a pretrained encoder needs it.
 
     Examples
     --------
@@ -59,6 +62,7 @@ class DataSet:
     fingerprint: Sequence[str] | None = None
     mfcc_options: Mapping[str, str] | None = None
     origins: Mapping[str, str] = field(default_factory=dict)
+    audio: Callable[[str], tuple[Array, int]] | None = None
 
     @property
     def references(self) -> dict[str, Sequence[str]]:

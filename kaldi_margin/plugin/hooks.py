@@ -6,6 +6,7 @@ from typing import Any
 
 import pluggy
 
+from kaldi_margin.plugin.architecture import Architecture
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.plugin.optimizer import Optimizer
@@ -24,6 +25,12 @@ def kaldi_margin_criteria() -> Iterable[type[Criterion]]:
 @hookspec
 def kaldi_margin_optimizers() -> Iterable[type[Optimizer]]:
     """Return the optimizers that this plugin adds."""
+    raise NotImplementedError
+
+
+@hookspec
+def kaldi_margin_architectures() -> Iterable[type[Architecture]]:
+    """Return the network architectures that this plugin adds."""
     raise NotImplementedError
 
 

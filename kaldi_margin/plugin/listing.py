@@ -8,15 +8,15 @@ from kaldi_margin.plugin.registry import registry
 
 
 def plugins() -> dict[str, Any]:
-    """List the installed criteria and optimizers.
+    """List the installed criteria, optimizers and network architectures.
 
     A plugin that is broken raises nothing. It is left out, and named among the problems.
 
     Returns
     -------
     dict
-        "criteria" and "optimizers" map each name to its "summary", the "package" that provides it,
-        and its "options" with their defaults. "problems" is a list of messages.
+        "criteria", "optimizers" and "architectures" map each name to its "summary", the "package"
+        that provides it, and its "options" with their defaults. "problems" is a list of messages.
 
     Examples
     --------
@@ -37,5 +37,6 @@ def plugins() -> dict[str, Any]:
     return {
         "criteria": {name: describe(method) for name, method in installed.criteria.items()},
         "optimizers": {name: describe(method) for name, method in installed.optimizers.items()},
+        "architectures": {name: describe(kind) for name, kind in installed.architectures.items()},
         "problems": list(installed.problems),
     }

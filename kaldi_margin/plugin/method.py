@@ -19,7 +19,8 @@ from typing import Any, NamedTuple
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.run_record import DERIVED, GIVEN, RunRecord
 from kaldi_margin.plugin.criterion import Criterion
-from kaldi_margin.plugin.model_kinds import GMM_HMM, ModelKind
+from kaldi_margin.plugin.model_kinds import GMM_HMM, ModelKind, kind_of
+from kaldi_margin.plugin.muon import Muon
 from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.plugin.options import Facts, flag, options_of, spell, spell_flags
 from kaldi_margin.plugin.registry import blaming, registry
@@ -30,7 +31,7 @@ log = logging.getLogger(__name__)
 DEFAULT_CRITERION = "large-margin"
 DEFAULT_OPTIMIZER = "adam"
 DEFAULT = "default"  # The source of a value that nothing has changed.
-_FOR_THE_TASK, _GOING_ON = ", for this task", "the run that goes on"
+FOR_THE_TASK, _GOING_ON = ", for this task", "the run that goes on"
 # Not the numbers of iterations: a run could not be extended if that changed its seed.
 _OF_THE_TASK = ("seed", "acwt", "competitors", "beam", "max_skipped")
 
@@ -70,27 +71,33 @@ class Method(NamedTuple):
         sources = {**self.sources, name: f"{DERIVED} {source}"}
         return self._replace(settings=settings, sources=sources)
 
-    def log_defaults(self) -> None:
-        """Name the defaults that the user could not have known from `--help`."""
-        choices = self.choices().items()
-        for ending, title in (
-            (_FOR_THE_TASK, "Defaults for this task"),
-            (_GOING_ON, "The run keeps the defaults that it began with"),
-        ):
-            if values := {name: c.value for name, c in choices if c.source.endswith(ending)}:
-                log.info("%s: %s", title, spell_flags(values))
+
+def log_defaults(choices: Mapping[str, Choice]) -> None:
+    """Name the defaults that the user could not have known from `--help`."""
+    for ending, title in (
+        (FOR_THE_TASK, "Defaults for this task"),
+        (_GOING_ON, "The run keeps the defaults that it began with"),
+    ):
+        if values := {name: c.value for name, c in choices.items() if c.source.endswith(ending)}:
+            log.info("%s: %s", title, spell_flags(values))
 
 
 def choose_method(
     criterion: str | Criterion | None,
     optimizer: str | Optimizer | None,
     options: Mapping[str, object],
-    kind: ModelKind = GMM_HMM,
+    kind: ModelKind | None = None,
     facts: Facts | None = None,
     earlier: RunRecord | None = None,
 ) -> Method:
     """Resolve every option. `earlier` is the record of a run that is to go on."""
+    kind = kind or kind_of(facts or Facts())
     criterion_type = _criterion_type(criterion or DEFAULT_CRITERION)
+    if criterion_type.needs_gmms and kind is not GMM_HMM:
+        raise InputError(
+            f"criterion {criterion_type.name} is refused for a {kind.name}: it needs a GMM-HMM, "
+            "since it is defined on the model's Gaussians"
+        )
     optimizer_type, source = _choose_optimizer(optimizer, criterion_type, options, kind)
     pair = f"criterion {criterion_type.name} with optimizer {optimizer_type.name}"
     if reason := criterion_type.refuses.get(optimizer_type.name):
@@ -100,25 +107,26 @@ def choose_method(
         if name in kind.lacks:
             raise InputError(f"{flag(name)} is not an option of a {kind.name}")
         if name not in options_of(Settings):
-            others = ", ".join(method.name for method in registry().options().get(name, ()))
+            owners = [*registry().options().get(name, ()), *[Muon] * (name in options_of(Muon))]
+            others = ", ".join(owner.name for owner in owners)
             hint = f"; it belongs to {others}" if others else ""
             raise InputError(f"{flag(name)} is not an option of {pair}{hint}")
 
     with blaming(pair):
-        choices = _merged(_defaults(criterion_type, optimizer_type, kind, facts or kind.facts))
+        choices = merged(_defaults(criterion_type, optimizer_type, kind, facts or kind.facts))
         names = {"criterion": criterion_type.name, "optimizer": optimizer_type.name}
         if earlier and names.items() <= earlier.options.items():
             choices |= _kept(earlier, choices)
         for given in (criterion, optimizer):
             if isinstance(given, Criterion | Optimizer):
-                choices |= _merged([(GIVEN, dataclasses.asdict(given))])
+                choices |= merged([(GIVEN, dataclasses.asdict(given))])
         choices |= _given(options)
         # A plugin's own option hides a setting of the same name.
         settings = {name: c for name, c in choices.items() if name not in plugin_options}
         sources = {name: choice.source for name, choice in choices.items()}
         sources |= {"criterion": GIVEN if criterion else DEFAULT, "optimizer": source}
-        plugins = _build(criterion_type, choices), _build(optimizer_type, choices)
-        method = Method(*plugins, _build(Settings, settings), sources)
+        plugins = build(criterion_type, choices), build(optimizer_type, choices)
+        method = Method(*plugins, build(Settings, settings), sources)
     if method.settings.unnormalized and optimizer_type.needs_gmms:
         raise InputError(
             f"--unnormalized is refused with optimizer {optimizer_type.name}: its update "
@@ -136,9 +144,9 @@ def shared_options(
     criterion = plugin if issubclass(plugin, Criterion) else None
     optimizer = plugin if issubclass(plugin, Optimizer) else None
     with blaming(f"{'criterion' if criterion else 'optimizer'} {plugin.name}"):
-        choices = _merged(_defaults(criterion, optimizer, GMM_HMM, facts)) | _given(options)
-        own, settings = (dataclasses.asdict(_build(o, choices)) for o in (plugin, Settings))
-    return own | settings
+        choices = merged(_defaults(criterion, optimizer, kind_of(facts), facts)) | _given(options)
+        own, settings = (dataclasses.asdict(build(o, choices)) for o in (plugin, Settings))
+    return own | {name: v for name, v in settings.items() if name not in kind_of(facts).lacks}
 
 
 def start_options(options: Mapping[str, object]) -> dict[str, object]:
@@ -169,18 +177,21 @@ def _defaults(
         with_it = criterion.defaults.get(optimizer.name, {})
         yield f"criterion {criterion.name} with {optimizer.name}", with_it
     yield f"{DEFAULT} for a {kind.name}", kind.defaults
+    if kind.optimizer and criterion:  # Those are for this kind alone, so they come after its own.
+        own = criterion.defaults.get(kind.optimizer.name, {})
+        yield f"criterion {criterion.name} with {kind.optimizer.name}", own
     for role, plugin in (("optimizer", optimizer), ("criterion", criterion)):
         if plugin:
-            yield f"{role} {plugin.name}{_FOR_THE_TASK}", plugin.defaults_for(facts)
+            yield f"{role} {plugin.name}{FOR_THE_TASK}", plugin.defaults_for(facts)
 
 
-def _merged(layers: Iterable[Layer]) -> dict[str, Choice]:
+def merged(layers: Iterable[Layer]) -> dict[str, Choice]:
     return {name: Choice(v, source) for source, values in layers for name, v in values.items()}
 
 
 def _given(options: Mapping[str, object]) -> dict[str, Choice]:
     most = {"max_iters": options["num_iters"]} if "num_iters" in options else {}
-    return _merged([(f"{GIVEN} as --num-iters", most), (GIVEN, options)])
+    return merged([(f"{GIVEN} as --num-iters", most), (GIVEN, options)])
 
 
 def _kept(earlier: RunRecord, choices: Mapping[str, Choice]) -> dict[str, Choice]:
@@ -192,7 +203,7 @@ def _kept(earlier: RunRecord, choices: Mapping[str, Choice]) -> dict[str, Choice
     }
 
 
-def _build(owner: Any, choices: Mapping[str, Choice]) -> Any:
+def build(owner: Any, choices: Mapping[str, Choice]) -> Any:
     """An instance of a criterion, an optimizer or `Settings`, which checks its values."""
     return owner(**{name: choices[name].value for name in options_of(owner) if name in choices})
 
@@ -208,6 +219,13 @@ def _choose_optimizer(
     kind: ModelKind,
 ) -> tuple[type[Optimizer], str]:
     """The optimizer, and why it is that one."""
+    if kind.optimizer:
+        if (name := getattr(given, "name", given)) not in (None, kind.optimizer.name):
+            raise InputError(
+                f"optimizer {name} is refused for a {kind.name}, which only "
+                f"{kind.optimizer.name} trains"
+            )
+        return kind.optimizer, f"{DEFAULT} for a {kind.name}"
     optimizer, source = (given, GIVEN) if given else _implied_optimizer(criterion, options, kind)
     found = registry().optimizer(optimizer) if isinstance(optimizer, str) else type(optimizer)
     if found.needs_gmms and kind is not GMM_HMM:

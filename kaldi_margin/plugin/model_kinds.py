@@ -3,7 +3,10 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from kaldi_margin.plugin.muon import Muon
+from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.plugin.options import Facts
+from kaldi_margin.plugin.settings import NO_START
 
 
 class ModelKind(NamedTuple):
@@ -11,6 +14,7 @@ class ModelKind(NamedTuple):
     facts: Facts  # those that hold for every model of the kind
     defaults: Mapping[str, object] = {}  # They override the plugins' `defaults`.
     lacks: tuple[str, ...] = ()  # settings that mean nothing for it
+    optimizer: type[Optimizer] | None = None  # the only one that can train it, if plugins cannot
 
 
 GMM_HMM = ModelKind("gmm-hmm", Facts())
@@ -30,6 +34,20 @@ PHONE_MODEL = ModelKind(
     },
     (
         *("competitors", "max_drift", "beam", "jitter", "jitter_frames", "dropout"),
-        *("sparse_steps", "cancel", "drop_frames", "start_from"),
+        *("sparse_steps", "cancel", "drop_frames", "start_from", "max_disk"),
     ),
 )
+NETWORK = ModelKind(
+    "network",
+    Facts(network=True, hours=5.0),
+    {"start_from": NO_START, "ml_weight": 0.1, "num_iters": 3, "max_iters": 3, "max_disk": 100.0},
+    (
+        *("start_from", "update", "unnormalized", "pull", "jitter", "jitter_frames", "dropout"),
+        "sparse_steps",
+    ),
+    Muon,
+)
+
+
+def kind_of(facts: Facts) -> ModelKind:
+    return NETWORK if facts.network else PHONE_MODEL if facts.phone_model else GMM_HMM

@@ -167,6 +167,12 @@ class Facts:
         No state of the GMM-HMM has a mixture.
     phone_model : bool, default=False
         The model is one of `train_phones`, not a GMM-HMM. The first two are then false.
+    network : bool, default=False
+        The model is a neural network.
+    encoder : bool, default=False
+        That network is a head on a pretrained encoder.
+    hours : float, default=0.0
+        For a network, the hours of training speech.
     optimizer : str or None, default=None
         The optimizer's name. It is None where `compare` wants the defaults for any optimizer.
 
@@ -181,11 +187,14 @@ class Facts:
     isolated_words: bool = False
     single_gaussians: bool = False
     phone_model: bool = False
+    network: bool = False
+    encoder: bool = False
+    hours: float = 0.0
     optimizer: str | None = None
 
 
 class Plugin(Options):
-    """What criteria and optimizers have in common."""
+    """What criteria, optimizers and architectures have in common."""
 
     name: ClassVar[str]
 

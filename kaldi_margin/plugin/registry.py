@@ -13,10 +13,11 @@ import pluggy
 
 from kaldi_margin.base.errors import Error, InputError, PluginError, Skip
 from kaldi_margin.plugin import hooks
+from kaldi_margin.plugin.architecture import Architecture
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.plugin.options import Option, flag, options_of
-from kaldi_margin.plugin.settings import RESERVED_NAMES
+from kaldi_margin.plugin.settings import NETWORK_NAMES, RESERVED_NAMES
 
 log = logging.getLogger(__name__)
 
@@ -64,8 +65,10 @@ class Registry:
         self._manager.add_hookspecs(hooks)
         self.criteria: dict[str, type[Criterion]] = {}
         self.optimizers: dict[str, type[Optimizer]] = {}
+        self.architectures: dict[str, type[Architecture]] = {}
         self.providers: dict[type, str] = {}
         self.problems: list[str] = []
+        self._admitted: dict[str, type[Architecture]] = {}
         self._offers: list[tuple[type, Any, str]] = []  # base class, method, package
 
         # pluggy's own loader stops at the first plugin that fails to import.
@@ -79,8 +82,9 @@ class Registry:
                 self._register(point.load(), package)
             except (Exception, SystemExit) as error:
                 self._reject(package, f"cannot be imported: {type(error).__name__}: {error}")
+        tables: dict[type, dict[str, Any]] = {Criterion: self.criteria, Optimizer: self.optimizers}
         for base, method, package in self._offers:
-            table: dict[str, Any] = self.criteria if base is Criterion else self.optimizers
+            table = tables.get(base, self.architectures)
             try:
                 self._check(method, base, table)
             except (TypeError, Error) as error:
@@ -100,6 +104,7 @@ class Registry:
             offered = [
                 *((Criterion, m) for part in hook.kaldi_margin_criteria() for m in part),
                 *((Optimizer, m) for part in hook.kaldi_margin_optimizers() for m in part),
+                *((Architecture, m) for part in hook.kaldi_margin_architectures() for m in part),
             ]
         except Exception as error:
             self._manager.unregister(name=guarded.__name__)
@@ -129,20 +134,32 @@ class Registry:
                 raise TypeError("it must be decorated with @dataclass(frozen=True)")
         for option in declared.values():
             option.parse(option.default)
-            if option.name in RESERVED_NAMES:
+            if option.name in (NETWORK_NAMES if base is Architecture else RESERVED_NAMES):
                 raise TypeError(f"its option {flag(option.name)} is one of the host's")
+            if base is Architecture:  # It has a command to itself.
+                continue
             # Two criteria can share a flag, since a run has only one; so can two optimizers.
             for other, theirs in self.options().get(option.name, {}).items():
                 if not issubclass(other, base) or theirs.kind is not option.kind:
                     raise TypeError(f"its option {flag(option.name)} clashes with {other.name}'s")
 
-    def options(self) -> dict[str, dict[Any, Option]]:
-        """Every plugin option by name, with the methods that declare it."""
+    def options(self, *, of_architectures: bool = False) -> dict[str, dict[Any, Option]]:
+        """The options of criteria and optimizers by name, with the plugins that declare each."""
         options: dict[str, dict[Any, Option]] = {}
         for method in self.providers:
-            for name, option in options_of(method).items():
-                options.setdefault(name, {})[method] = option
+            if issubclass(method, Architecture) == of_architectures:
+                for name, option in options_of(method).items():
+                    options.setdefault(name, {})[method] = option
         return options
+
+    def architecture(self, name: str) -> type[Architecture]:
+        return self._find("architecture", name, self.architectures | self._admitted)
+
+    def admit(self, architecture: type[Architecture]) -> None:
+        """Let this process load the networks of an architecture that is not installed."""
+        if self.architectures.get(architecture.name, architecture) is not architecture:
+            raise InputError(f"another architecture is installed as {architecture.name!r}")
+        self._admitted[architecture.name] = architecture
 
     def criterion(self, name: str) -> type[Criterion]:
         return self._find("criterion", name, self.criteria)

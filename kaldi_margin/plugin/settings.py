@@ -29,8 +29,11 @@ class Settings(Options):
     )
     max_drift: float = option(
         2.0,
-        "Search again, and decode dev again, once the Gaussians are this many nats away.",
+        "Search again, and decode dev again, once the model is this many nats away.",
         low=0,
+    )
+    max_disk: float = option(
+        0.0, "Megabytes of kept competitors for an hour of speech; 0 is no limit.", low=0
     )
     beam: float = option(0.0, "Beam in the graph; 0 chooses it by the graph's size.", low=0)
     update: str = option("mvw", "What to train: any of m(eans), v(ariances), w(eights).")
@@ -68,5 +71,13 @@ RESERVED_NAMES = frozenset(
     methods mfcc_config ml_weight model nj no_pipes num_iters optimizer patience phone_map pooling
     pull pull_to quiet scheduler scoring_map seed stage states test test_transform_dir totgauss
     train unnormalized update
+    """.split()  # noqa: SIM905
+)
+# The same for the options of an architecture: the names that train-nnet has.
+NETWORK_NAMES = frozenset(
+    """
+    ali architecture augment batch_seconds config data dev dev_transform_dir device encoder exp
+    graph help json lang learning_rate max_skipped nj no_pipes num_epochs quiet seed shards stage
+    weight_decay
     """.split()  # noqa: SIM905
 )

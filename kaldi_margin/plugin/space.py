@@ -261,16 +261,16 @@ class Space(ABC):
         rival = self.best_wrong()
         return Score(math.inf) if rival is None else self.reference() - rival
 
-    # The rest concerns diagonal Gaussian mixtures, and phone models refuse it.
+    # Phone models refuse the rest. Networks refuse the three that concern Gaussians.
 
     @property
     def model(self) -> Gmms:
-        """The `Gmms` being scored. For a phone model, it raises `InputError`."""
+        """The `Gmms` being scored. For any other model, it raises `InputError`."""
         raise _needs_gmms()
 
     @property
     def initial_model(self) -> Gmms:
-        """The `Gmms` that this iteration began with. For a phone model, it raises `InputError`."""
+        """The `Gmms` that this iteration began with. For other models, it raises `InputError`."""
         raise _needs_gmms()
 
     def pdfs(self, path: Path) -> Array:
@@ -309,7 +309,7 @@ class Space(ABC):
         Raises
         ------
         InputError
-            For a phone model.
+            For a phone model or a network.
         """
         raise _needs_gmms()
 

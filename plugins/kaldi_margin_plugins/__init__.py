@@ -1,6 +1,7 @@
-"""The built-in criteria and optimizers. They use only the public API, like any other plugin."""
+"""The built-in criteria, optimizers and architecture. They use only the public API."""
 
-from kaldi_margin import Criterion, Optimizer, hookimpl
+from kaldi_margin import Architecture, Criterion, Optimizer, hookimpl
+from kaldi_margin_plugins.architectures.tdnn import Tdnn
 from kaldi_margin_plugins.criteria.ammi import Ammi
 from kaldi_margin_plugins.criteria.large_margin import LargeMargin
 from kaldi_margin_plugins.criteria.lme import Lme
@@ -46,3 +47,8 @@ def kaldi_margin_criteria() -> list[type[Criterion]]:
 @hookimpl
 def kaldi_margin_optimizers() -> list[type[Optimizer]]:
     return [Adam, Ebw, ConstrainedLineSearch, Gpd, Sgd, ConjugateGradient]
+
+
+@hookimpl
+def kaldi_margin_architectures() -> list[type[Architecture]]:
+    return [Tdnn]

@@ -16,6 +16,7 @@ class Lme(Criterion):
     """
 
     name = "lme"
+    needs_gmms = True
     worth_trying = {"exponent": (10.0, 2.5), "tau1": (1e3,)}
     optimizer = "gpd"
     defaults = {

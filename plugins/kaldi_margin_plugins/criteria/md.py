@@ -15,6 +15,7 @@ class Md(Criterion):
 
     name = "md"
     optimizer = "ebw"
+    needs_gmms = True
     defaults = {"ebw": {"tau": 100.0}}
 
     def objective(self, space: Space) -> Score:
