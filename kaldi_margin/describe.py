@@ -14,19 +14,22 @@ from kaldi_margin.kaldi.openfst import MAGIC
 from kaldi_margin.kaldi.stream import BINARY_MARK, Stream, open_stream
 from kaldi_margin.kaldi.tables import is_specifier, read_alignment, read_matrix, read_table
 from kaldi_margin.kaldi.tree import parse_tree
+from kaldi_margin.model_directory import ModelDirectory
 from kaldi_margin.models.tree import Split, Table
+from kaldi_margin.networks.files import SUFFIX
+from kaldi_margin.networks.network import read_network
 from kaldi_margin.phones.file import read_phone_model
 from kaldi_margin.search.lattice import Lattice
 
 
 def info(file: PathLike) -> dict[str, Any]:
-    """Describe a model, tree, graph, matrix or archive.
+    """Describe a model, network, tree, graph, matrix or archive.
 
     Parameters
     ----------
     file : path
-        The file. An archive of lattices, alignments or features may also be named by its `.scp`
-        file, or by a Kaldi specifier such as "ark:feats.ark".
+        The file, or a model's directory. An archive of lattices, alignments or features may also be
+        named by its `.scp` file, or by a Kaldi specifier such as "ark:feats.ark".
 
     Returns
     -------
@@ -48,6 +51,10 @@ def info(file: PathLike) -> dict[str, Any]:
     """
     if isinstance(file, str) and is_specifier(file):
         return _table(file)
+    if (Path(file) / "final.mdl").exists() or Path(file).name == "final.mdl":
+        file = ModelDirectory.named(file).model_file
+    if Path(file).suffix == SUFFIX:
+        return read_network(Path(file)).describe()
     if Path(file).suffix == ".scp":
         return _table(f"scp:{file}")
     with open_stream(Path(file)) as stream:

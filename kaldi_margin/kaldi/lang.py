@@ -210,6 +210,21 @@ class Lang:
         for directory in directories:
             check_same_symbols(self.path / "phones.txt", directory / "phones.txt")
 
+    @cached_property
+    def _ids(self) -> dict[str, int]:
+        """Of the words as they are written, and with their accents composed."""
+        ids = {composed(word): n for word, n in self.words.ids.items()} | self.words.ids
+        return {word: number for word, number in ids.items() if number}
+
+    def word_id(self, word: str) -> int | None:
+        return self._ids.get(word) or self._ids.get(composed(word))
+
+    def word_ids(self, words: Iterable[str]) -> Array:
+        """With the OOV word for any that is unknown. Raises Skip if there is no such word."""
+        if None in (numbers := [self.word_id(word) or self.oov for word in words]):
+            raise Skip("an unknown word, and no OOV word to stand for it")
+        return np.array(numbers, np.int32)
+
     def encode(self, data: DataSet) -> Strings:
         """Each utterance's word ids, with unknown words as the OOV word."""
         if not data.transcripts:
@@ -217,19 +232,15 @@ class Lang:
                 f"{data.name}: there are no transcripts "
                 "(a file named text, or supervisions with text)"
             )
-        ids = {composed(word): n for word, n in self.words.ids.items()} | self.words.ids
-        ids = {word: number for word, number in ids.items() if number}
-        check_vocabulary(data, ids, self.words.path)
+        check_vocabulary(data, self._ids, self.words.path)
         strings, skipped = {}, {}
         for key in data.speakers:
-            words = data.transcripts.get(key)
-            numbers = [ids.get(w) or ids.get(composed(w), self.oov) for w in words or ()]
-            if not words:
-                skipped[key] = "no transcript" if words is None else "an empty transcript"
-            elif None in numbers:
-                skipped[key] = "an unknown word, and no OOV word to stand for it"
-            else:
-                strings[key] = np.array(numbers, np.int32)
+            try:
+                if not (words := data.transcripts.get(key)):
+                    raise Skip("no transcript" if words is None else "an empty transcript")
+                strings[key] = self.word_ids(words)
+            except Skip as skip:
+                skipped[key] = str(skip)
         if not strings:
             check_skips(skipped, len(skipped), data.name, 1.0)
         return Strings(strings, skipped)

@@ -31,6 +31,11 @@ def parse_model(stream: Stream) -> GmmHmm:
     stream.begin_object()
     _expect_gmm(stream, "<TransitionModel>")
     transitions = _parse_transitions(stream)
+    if stream.at_end():
+        raise stream.error(
+            "it has transitions but no GMMs, as a network's directory does. That network is "
+            "final.safetensors, which training writes when it ends"
+        )
     _expect_gmm(stream, "<DIMENSION>")
     gmms = _parse_gmms(stream)
     if transitions.states[:, 2:].max() >= gmms.num_pdfs:
@@ -126,6 +131,12 @@ def write_model(path: PathLike, model: GmmHmm, *, binary: bool = True) -> None:
             out.array(values[first:last])
         out.put("</DiagGMM>")
         out.newline()
+    write_bytes(path, out.result())
+
+
+def write_transitions(path: PathLike, transitions: TransitionModel) -> None:
+    """A `.mdl` file with nothing else, which Kaldi's `-mapped` programs take."""
+    _put_transitions(out := Writer(binary=True), transitions)
     write_bytes(path, out.result())
 
 

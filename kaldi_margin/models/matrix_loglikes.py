@@ -8,6 +8,9 @@ import numpy as np
 from kaldi_margin.base.jit import kernel
 from kaldi_margin.base.types import Array
 
+# The log of a posterior may be minus infinity, but sums of scores must stay finite.
+LOWEST_SCORE = -1e10
+
 
 class MatrixLoglikes(NamedTuple):
     """Pdf p at frame t scores `values[rows[t], p]`, so one row may serve several frames."""

@@ -1,0 +1,1 @@
+"""Neural acoustic models: the network, its pretrained encoder, and their files."""

@@ -1,0 +1,33 @@
+"""Where torch computes: on how many threads, and on which device."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+
+import torch
+
+from kaldi_margin.base.errors import InputError
+
+
+@contextlib.contextmanager
+def torch_threads(count: int) -> Iterator[None]:
+    """Keep torch's threads from multiplying with ours. It holds for the calling thread."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def open_device(name: str) -> torch.device:
+    """A device that works. Under torchrun, a plain "cuda" is the process's own GPU."""
+    try:
+        device = torch.device(name)
+        if device.type == "cuda" and device.index is None:
+            device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+        torch.zeros(1, device=device).cpu()
+    except Exception as error:  # torch raises an assertion if it was built without the device.
+        cause = str(error).partition("\n")[0][:200]
+        raise InputError(f"--device {name} cannot be used: {cause}") from error
+    return device

@@ -1,0 +1,71 @@
+"""A network as a torch module: the host's scaling and priors around an architecture's layers."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from kaldi_margin.base.errors import InputError, PluginError
+from kaldi_margin.base.types import Array
+from kaldi_margin.networks.devices import torch_threads
+from kaldi_margin.plugin.registry import blaming
+
+
+class ScoringModule(nn.Module):
+    mean: Tensor
+    deviation: Tensor
+    log_priors: Tensor
+
+    def __init__(self, blueprint: Any, seed: int = 0) -> None:
+        """With fresh weights. The caller's random numbers are left as they were."""
+        super().__init__()
+        architecture, size = blueprint.plugin(), blueprint.dim * blueprint.frames_per_input
+        self._culprit = f"architecture {blueprint.architecture}"
+        with blaming(self._culprit), torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            self.layers = architecture.build(size, blueprint.num_pdfs)
+            self.stride = int(architecture.stride())
+        if not isinstance(self.layers, nn.Module) or not list(self.layers.parameters()):
+            raise PluginError(f"{self._culprit} did not build a torch module with weights")
+        self.register_buffer("mean", torch.zeros(size))
+        self.register_buffer("deviation", torch.ones(size))
+        self.register_buffer("log_priors", torch.zeros(blueprint.num_pdfs))
+
+    @classmethod
+    def of(cls, blueprint: Any, weights: Mapping[str, Array]) -> "ScoringModule":
+        module = cls(blueprint)
+        try:
+            module.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
+        except RuntimeError as error:
+            cause = " ".join(str(error).split()[5:40])
+            raise InputError(
+                f"the network's weights do not fit {module._culprit}, as it is installed: {cause}"
+            ) from error
+        return module
+
+    def weights(self) -> dict[str, Array]:
+        """A copy of them all."""
+        return {name: tensor.cpu().numpy().copy() for name, tensor in self.state_dict().items()}
+
+    def forward(self, inputs: Tensor, lengths: Tensor) -> Tensor:
+        """Log posteriors, [utterances, rows, pdfs], of padded inputs, [utterances, frames, dim]."""
+        count, frames, _ = inputs.shape
+        is_speech = torch.arange(frames, device=inputs.device) < lengths[:, None]
+        scaled = (inputs - self.mean).div_(self.deviation).mul_(is_speech[:, :, None])
+        with blaming(self._culprit):
+            logits = self.layers(scaled, lengths)
+        wanted = (count, math.ceil(frames / self.stride), len(self.log_priors))
+        if (found := tuple(getattr(logits, "shape", ()))) != wanted:
+            raise PluginError(
+                f"{self._culprit} gave an output of shape {found} for {frames} frames, where its "
+                f"stride of {self.stride} calls for {wanted}"
+            )
+        return logits.log_softmax(-1)
+
+    def score(self, inputs: Array) -> Array:
+        """One utterance's scores, [rows, pdfs]. Our own threads run many of these at once."""
+        with torch.inference_mode(), torch_threads(1):
+            log_posteriors = self(torch.tensor(inputs)[None], torch.tensor([len(inputs)]))
+            return log_posteriors[0].sub_(self.log_priors).numpy()

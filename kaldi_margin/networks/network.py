@@ -1,0 +1,127 @@
+"""A trained network as an acoustic model. torch is imported only once it has to score."""
+
+import dataclasses
+import threading
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kaldi_margin.base.errors import Error, InputError
+from kaldi_margin.base.types import Array
+from kaldi_margin.models.acoustic import find_spread_misfit
+from kaldi_margin.models.matrix_loglikes import MatrixLoglikes
+from kaldi_margin.networks.encoder import FRAMES_PER_VECTOR, EncoderName
+from kaldi_margin.networks.files import read_tensors, write_tensors
+from kaldi_margin.plugin.architecture import Architecture
+from kaldi_margin.plugin.registry import blaming, registry
+
+_KIND, _VERSION = "kaldi-margin network", 1
+_building = threading.Lock()
+
+
+class Blueprint(NamedTuple):
+    """All of a network but its weights."""
+
+    architecture: str
+    options: Mapping[str, Any]  # the architecture's
+    dim: int  # of a frame of features
+    num_pdfs: int
+    encoder: EncoderName | None
+
+    @property
+    def frames_per_input(self) -> int:
+        return FRAMES_PER_VECTOR if self.encoder else 1
+
+    def inputs(self, features: Array) -> Array:
+        """The vectors that the layers get, in single precision, from features [frames, dim]."""
+        size = self.frames_per_input
+        whole = (
+            np.pad(features, ((0, size - len(features)), (0, 0)))
+            if len(features) < size
+            else features
+        )
+        count = len(whole) // size  # A last frame that is left over uses the vector before it.
+        return whole[: count * size].reshape(count, -1).astype(np.float32, copy=False)
+
+    def plugin(self) -> Architecture:
+        with blaming(f"architecture {self.architecture}"):
+            return registry().architecture(self.architecture)(**self.options)
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Its scores are log posteriors less log priors. It scores on the CPU, on the caller's thread.
+
+    `weights` has "mean" and "deviation" of the inputs, "log_priors", and the architecture's own
+    tensors under "layers.".
+    """
+
+    blueprint: Blueprint
+    weights: Mapping[str, Array]
+
+    @property
+    def num_pdfs(self) -> int:
+        return self.blueprint.num_pdfs
+
+    @property
+    def dim(self) -> int:
+        return self.blueprint.dim
+
+    @property
+    def module(self) -> Any:
+        with _building:
+            if "_module" not in vars(self):
+                from kaldi_margin.networks.module import ScoringModule
+
+                vars(self)["_module"] = ScoringModule.of(self.blueprint, self.weights).eval()
+            return vars(self)["_module"]
+
+    def loglikes(self, features: Array) -> MatrixLoglikes:
+        scores = self.module.score(self.blueprint.inputs(features))
+        if not np.isfinite(scores).all():
+            raise Error("the network gives scores that are NaN or infinite")
+        frames_per_row = self.blueprint.frames_per_input * self.module.stride
+        rows = np.minimum(np.arange(len(features)) // frames_per_row, len(scores) - 1)
+        return MatrixLoglikes.of(scores, rows)
+
+    def find_misfit(self, features: Array) -> str | None:
+        if self.blueprint.encoder:  # It made the features itself.
+            return None
+        return find_spread_misfit(features, self.weights["deviation"] ** 2)
+
+    def with_weights(self, weights: Mapping[str, Array]) -> "Network":
+        return dataclasses.replace(self, weights=weights)
+
+    def describe(self) -> dict[str, Any]:
+        blueprint = self.blueprint
+        facts = {"kind": "network", "architecture": blueprint.architecture, **blueprint.options}
+        facts |= {"encoder": blueprint.encoder.name} if blueprint.encoder else {}
+        size = sum(array.size for name, array in self.weights.items() if name.startswith("layers."))
+        sizes = {"pdfs": self.num_pdfs, "dimension": self.dim * blueprint.frames_per_input}
+        return facts | sizes | {"parameters": size}
+
+
+def write_network(path: Path, network: Network) -> None:
+    encoder = network.blueprint.encoder
+    header = network.blueprint._asdict() | {"encoder": encoder and encoder._asdict()}
+    write_tensors(path, _KIND, _VERSION, header, network.weights)
+
+
+def read_network(path: Path) -> Network:
+    header, weights = read_tensors(path, _KIND, _VERSION)
+    try:
+        encoder = header["encoder"] and EncoderName(**header["encoder"])
+        blueprint = Blueprint(**header | {"encoder": encoder})
+        size = blueprint.dim * blueprint.frames_per_input
+        shapes = [weights[name].shape for name in ("mean", "deviation", "log_priors")]
+        if shapes != [(size,), (size,), (blueprint.num_pdfs,)]:
+            raise ValueError("its sizes disagree")
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path}: the network is damaged ({error})") from error
+    for name, array in weights.items():
+        if not np.isfinite(array).all():
+            raise InputError(f"{path}: {name} holds NaN or infinite values")
+    return Network(blueprint, weights)
