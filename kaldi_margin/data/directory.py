@@ -1,6 +1,7 @@
 """Kaldi data directories."""
 
 import contextlib
+import functools
 import logging
 from pathlib import Path
 
@@ -23,7 +24,13 @@ def is_data_directory(path: Path) -> bool:
 def open_directory(path: Path, mfcc_config: PathLike | None, prefer_audio: bool) -> DataSet:
     """Use the stored features, or else compute them from the audio as they are asked for."""
     texts = read_keyed(path / "text", empty_ok=True) if (path / "text").exists() else {}
-    cmvn = None
+    cmvn, recordings = None, functools.cache(lambda: Audio(path))
+
+    def samples(key: str) -> tuple[Array, int]:
+        if key not in recordings().segments:
+            raise Skip("no audio")
+        return recordings().load(key, mfcc_option(options, "channel"))
+
     if (path / "feats.scp").exists() and not (prefer_audio and (path / "wav.scp").exists()):
         script = Script(path / "feats.scp")
         keys, files = list(script.lines), script.files()
@@ -44,7 +51,7 @@ def open_directory(path: Path, mfcc_config: PathLike | None, prefer_audio: bool)
                 return statistics.load(speaker, read_matrix)
 
     else:
-        audio = Audio(path)
+        audio = recordings()
         sources = (place.source for place in audio.sources().values())
         keys, files = list(audio.segments), [path / "wav.scp", path / "segments"]
         files += dict.fromkeys(source for source in sources if isinstance(source, Path))
@@ -55,12 +62,10 @@ def open_directory(path: Path, mfcc_config: PathLike | None, prefer_audio: bool)
         if not mfcc_config and (path / "feats.ark").exists() and (path / "conf/mfcc.conf").exists():
             mfcc_config = path / "conf/mfcc.conf"  # What we made before is made again.
         mfcc = Mfcc(mfcc_config, _first_rate(audio))
-        options, channel = mfcc.options, mfcc_option(mfcc.options, "channel")
+        options = mfcc.options
 
         def features(key: str) -> Array:
-            if key not in audio.segments:
-                raise Skip("no audio")
-            return mfcc(*audio.load(key, channel), f"{path}: {key}")
+            return mfcc(*samples(key), f"{path}: {key}")
 
     return DataSet(
         name=str(path),
@@ -71,6 +76,7 @@ def open_directory(path: Path, mfcc_config: PathLike | None, prefer_audio: bool)
         fingerprint=[*stamp(files), repr(options)],
         mfcc_options=options,
         origins={key: f"{line.path}, line {line.number}" for key, line in texts.items()},
+        audio=samples if (path / "wav.scp").exists() else None,
     )
 
 

@@ -44,7 +44,12 @@ class Features:
     def __init__(self, source: object, pipeline: Pipeline, dim: int | None = None) -> None:
         self.pipeline, self.dim = pipeline, dim
         self.data = open_data(source, pipeline.mfcc_config)
-        if pipeline.mfcc_config and self.data.mfcc_options is not None:
+        if pipeline.encoder and self.data.audio is None:
+            raise InputError(
+                f"{self.data.name} has no audio, which a network on a pretrained encoder needs. "
+                "Give it a wav.scp, or cuts with recordings"
+            )
+        if pipeline.mfcc_config and self.data.mfcc_options is not None and not pipeline.encoder:
             self._compare_options(self.data.mfcc_options, pipeline.mfcc_config)
         self._normalizer = functools.cache(self._find_normalizer)
         self._keys_of: dict[str, list[str]] = {}
@@ -97,6 +102,7 @@ class Features:
         describe_options(target, self.data.mfcc_options, self.pipeline.mfcc_config)
 
     def _find_normalizer(self, speaker: str) -> tuple[Array, Array]:
+        """The mean to take from the speaker's raw features and the factor on the rest, [dim]."""
         stats = self.data.cmvn(speaker) if self.data.cmvn else self._accumulate(speaker)
         if stats.ndim != 2 or not (stats.size and np.isfinite(stats).all() and stats[0, -1] >= 1):
             raise InputError(f"{self.data.name}: the CMVN statistics of {speaker} are damaged")
@@ -107,6 +113,7 @@ class Features:
         return mean.astype(np.float32), scale.astype(np.float32)
 
     def _accumulate(self, speaker: str) -> Array:
+        """The speaker's CMVN statistics, [2, dim + 1]."""
         parts = []
         for key in self._keys_of[speaker]:
             try:
@@ -128,9 +135,14 @@ class Features:
         return (raw - mean) * scale
 
     def __call__(self, key: str) -> Array:
+        """An utterance's features, [frames, dim]."""
+        if self.pipeline.encoder and self.data.audio:
+            frames = len(raw_features(self.data, key))
+            return self.pipeline.encoder(*self.data.audio(key), frames, self.frame_shift)
         return self.finish(key, self.normalized(key))
 
     def finish(self, key: str, normalized: Array) -> Array:
+        """The rest of the pipeline, after CMVN."""
         try:
             features = self.pipeline(normalized, self.data.speakers[key], key)
         except ValueError as error:

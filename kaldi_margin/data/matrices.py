@@ -142,6 +142,14 @@ class ReadPass(MatrixPass):
         return matrix
 
 
+def encode_all(features: Features, workers: Workers) -> None:
+    """Fill the cache of the features' encoder, if they have one, with the work evenly spread."""
+    if features.pipeline.encoder:
+        work = _CallPass(function=lambda key, matrix: None)
+        # Whatever reads the features next reports the utterances that are skipped.
+        list(Matrices.of(features).results("Encoding", work, Workers(workers.threads)))
+
+
 @dataclass(frozen=True, eq=False)
 class _Sent:
     """The address of matrices that come with each share."""

@@ -1,7 +1,7 @@
 """The feature pipeline: what a model's directory says must be done to features."""
 
 import logging
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -90,7 +90,10 @@ def _finite(matrix: Array, name: object) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Pipeline:
-    """CMVN; then deltas or, with a matrix, splicing and that; then the speaker's transform."""
+    """CMVN; then deltas or, with a matrix, splicing and that; then the speaker's transform.
+
+    With an encoder, its output takes the place of all that.
+    """
 
     options: Mapping[str, str] = field(default_factory=dict)  # the text of each option file
     matrix: Array | None = None  # final.mat
@@ -98,6 +101,8 @@ class Pipeline:
     directory: Path = Path()  # These two say where it was read.
     transform_dir: Path | None = None
     mfcc_config: Path | None = None
+    # From samples, their rate, the number of frames and their shift, to [frames, dim].
+    encoder: Callable[[Array, int, int, float], Array] | None = None
 
     @staticmethod
     def of(mfcc_config: Path | None, **options: str) -> "Pipeline":

@@ -13,6 +13,7 @@ from kaldi_margin.data.matrices import Matrices, MatrixPass
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.lang import Strings
 from kaldi_margin.kaldi.tables import read_matrix, read_table
+from kaldi_margin.models.matrix_loglikes import LOWEST_SCORE
 
 log = logging.getLogger(__name__)
 
@@ -53,8 +54,7 @@ class ArchivedScores(Matrices):
             )
         if not scores.max() < 1e15:
             raise InputError(f"{self._source}: the scores of {key} hold NaN or infinite values")
-        # The log of a posterior may be minus infinity, and sums of scores must stay finite.
-        return np.maximum(scores, -1e10).astype(np.float32, copy=False)
+        return np.maximum(scores, LOWEST_SCORE).astype(np.float32, copy=False)
 
     def findings(
         self,

@@ -45,6 +45,11 @@ def open_manifests(source: object, mfcc_config: PathLike | None, prefer_audio: b
             raise Skip(skipped[key])
         return reader(key)
 
+    def audio(key: str) -> tuple[Array, int]:
+        if key in skipped:
+            raise Skip(skipped[key])
+        return reader.audio(key)
+
     return DataSet(
         name=reader.name,
         speakers={key: speakers.get(key, key) for key in utterances},
@@ -52,6 +57,7 @@ def open_manifests(source: object, mfcc_config: PathLike | None, prefer_audio: b
         transcripts=transcripts,
         fingerprint=[*fingerprint, repr(reader.options)],
         mfcc_options=reader.options,
+        audio=audio if any(map(signals.has_audio, spans.values())) else None,
     )
 
 
@@ -92,6 +98,11 @@ class _Reader:
         self.name, self._spans = name, spans
         self._reasons_shown: set[str] = set()
 
+    def audio(self, key: str) -> tuple[Array, int]:
+        if not signals.has_audio(span := self._spans[key]):
+            raise Skip("no audio in its cut")
+        return self._load(signals.load_audio, key, "audio"), span.entry.cut.sampling_rate
+
     def _load(self, load: Callable[[Span], Array], key: str, what: str) -> Array:
         try:
             return load(self._spans[key])
@@ -118,10 +129,7 @@ class _Computed(_Reader):
         self.options = self._mfcc.options
 
     def __call__(self, key: str) -> Array:
-        if not signals.has_audio(span := self._spans[key]):
-            raise Skip("no audio in its cut")
-        samples = self._load(signals.load_audio, key, "audio")
-        return self._mfcc(samples, span.entry.cut.sampling_rate, f"{self.name}: {key}")
+        return self._mfcc(*self.audio(key), f"{self.name}: {key}")
 
 
 class _Kind(NamedTuple):
