@@ -1,10 +1,13 @@
 """The one loader of a model's directory, such as `exp/tri3`: what is in it, and what it means."""
 
+import contextlib
 import logging
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import copy_file, mirror
@@ -15,7 +18,7 @@ from kaldi_margin.data.features import Features
 from kaldi_margin.data.matrices import Matrices
 from kaldi_margin.data.pipeline import Pipeline
 from kaldi_margin.data.scores import ArchivedScores
-from kaldi_margin.kaldi.model import read_model, read_transitions
+from kaldi_margin.kaldi.model import read_model, read_transitions, write_transitions
 from kaldi_margin.kaldi.tree import read_tree
 from kaldi_margin.models.acoustic import AcousticModel
 from kaldi_margin.models.gmm import GmmHmm
@@ -23,6 +26,9 @@ from kaldi_margin.models.matrix_loglikes import IdentityModel
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.models.transitions import TransitionModel
 from kaldi_margin.models.tree import Tree
+from kaldi_margin.networks.encoder import Encoder
+from kaldi_margin.networks.files import SUFFIX
+from kaldi_margin.networks.network import Network, read_network
 from kaldi_margin.plugin.options import Option
 from kaldi_margin.transforms.adaptation import AdaptationModels
 
@@ -31,17 +37,38 @@ log = logging.getLogger(__name__)
 ALIGNMENT_MODEL = "final.alimdl"  # Kaldi's, for speakers who have no transform yet
 # fMLLR needs a density, and a discriminatively trained model is none. So its ML seed is kept.
 ADAPTATION_MODEL = "final.adaptmdl"
+NETWORK_FILE = f"final{SUFFIX}"
+ENCODED = "encoded"  # the cache of an encoder's outputs
 _SUBSAMPLING = "frame_subsampling_factor"
 # What every model that is trained from this one inherits.
 _COMPANIONS = ("tree", ALIGNMENT_MODEL, "final.occs", "full.mat")
 
 
+class Scoring(NamedTuple):
+    """What the making of features must know of the model that will score them."""
+
+    model: AcousticModel | None  # None while it does not exist
+    dim: int | None
+    encoder: Encoder | None
+
+    def check_fit(self, features: Features) -> None:
+        """Warn if the features are unlike those that the model was trained on."""
+        if self.model and not self.encoder:
+            features.check_fit(self.model)
+
+
 class ModelDirectory:
-    """Each part is read and checked when it is first asked for."""
+    """Each part is read and checked when it is first asked for.
+
+    A network's directory has `final.safetensors`, and a `final.mdl` with only the transitions.
+    """
 
     def __init__(self, path: PathLike, model_name: str = "final.mdl") -> None:
         self.path = Path(path)
-        self.model_file = self.path / model_name
+        if model_name == "final.mdl" and (self.path / NETWORK_FILE).exists():
+            model_name = NETWORK_FILE
+        self.model_file, self.has_network = self.path / model_name, model_name.endswith(SUFFIX)
+        self.transitions_file = self.path / "final.mdl" if self.has_network else self.model_file
 
     @staticmethod
     def of_model(file: PathLike) -> "ModelDirectory":
@@ -51,12 +78,15 @@ class ModelDirectory:
     @staticmethod
     def named(path: PathLike) -> "ModelDirectory":
         """From a directory, or from a model's file in it."""
-        return ModelDirectory.of_model(path) if Path(path).is_file() else ModelDirectory(path)
+        is_file = Path(path).is_file() or (
+            Path(path).suffix in (".mdl", SUFFIX) and not Path(path).is_dir()
+        )
+        return ModelDirectory.of_model(path) if is_file else ModelDirectory(path)
 
     @cached_property
     def transitions(self) -> TransitionModel:
         """These begin any of Kaldi's models, so they can be read from nnet3's too."""
-        return read_transitions(self.model_file)
+        return read_transitions(self.transitions_file)
 
     @cached_property
     def tree(self) -> Tree:
@@ -64,15 +94,34 @@ class ModelDirectory:
 
     @cached_property
     def gmm_hmm(self) -> GmmHmm:
+        if self.has_network:
+            raise InputError(f"{self.path} holds a network, where a GMM model is needed")
         return read_model(self.model_file)
 
     @cached_property
+    def network(self) -> Network:
+        network = read_network(self.model_file)
+        if network.num_pdfs != self.transitions.num_pdfs:
+            raise InputError(f"{self.model_file} does not belong to {self.transitions_file}")
+        try:
+            network.blueprint.plugin()
+        except InputError as error:
+            raise InputError(f"{self.model_file}: {error}") from error
+        return network
+
+    @cached_property
     def acoustic_model(self) -> AcousticModel:
-        return Scorer(self.gmm_hmm.gmms)
+        return self.network if self.has_network else Scorer(self.gmm_hmm.gmms)
+
+    @cached_property
+    def scoring(self) -> Scoring:
+        name = self.network.blueprint.encoder if self.has_network else None
+        encoder = Encoder(name, self.path / ENCODED) if name else None
+        return Scoring(self.acoustic_model, self.acoustic_model.dim, encoder)
 
     @property
     def has_single_gaussians(self) -> bool:
-        return self.gmm_hmm.has_single_gaussians
+        return not self.has_network and self.gmm_hmm.has_single_gaussians
 
     @property
     def frame_subsampling(self) -> int:
@@ -84,10 +133,16 @@ class ModelDirectory:
         except InputError:
             raise InputError(f"{path}: expected a whole number from 1 up") from None
 
-    def features(self, source: object, transform_dir: PathLike | None = None) -> Features:
-        """A data source as this model sees it, with the speakers' transforms if they are named."""
-        dim = self.acoustic_model.dim
-        return Features(source, Pipeline.read(self.path, transform_dir), dim)
+    def features(
+        self, source: object, transform_dir: PathLike | None = None, scoring: Scoring | None = None
+    ) -> Features:
+        """A data source under this directory's pipeline, with any speakers' transforms.
+
+        They are for this directory's model, or for the one that `scoring` describes.
+        """
+        _, dim, encoder = scoring or self.scoring
+        pipeline = Pipeline.read(self.path, None if encoder else transform_dir)
+        return Features(source, replace(pipeline, encoder=encoder), dim)
 
     @property
     def is_speaker_adapted(self) -> bool:
@@ -98,6 +153,8 @@ class ModelDirectory:
         """The model under which speakers' transforms are estimated."""
         if (self.path / ADAPTATION_MODEL).exists():
             return self.path / ADAPTATION_MODEL
+        if self.has_network and self.is_speaker_adapted:
+            raise InputError(f"{self.path / ADAPTATION_MODEL}: no such file, and fMLLR needs it")
         has_record = self.is_speaker_adapted and (self.path / "run.json").exists()
         if name := has_record and RunRecord.read(self.path).adaptation_model:
             if (self.path / name).exists():
@@ -137,7 +194,51 @@ class ModelDirectory:
         """Give `target` the model too, as an alignment directory has it."""
         is_own = self.adaptation_file == self.model_file
         self.copy_companions(target, None if is_own else self.adaptation_file)
-        mirror(self.path, target, [_SUBSAMPLING, self.model_file.name])
+        _share_encoded(self.path / ENCODED, target)
+        mirror(self.path, target, [_SUBSAMPLING, NETWORK_FILE, "final.mdl"])
+
+    def begin_network(
+        self, target: Path, encoder: Encoder | None, seed: "ModelDirectory | None" = None
+    ) -> None:
+        """Give `target` what a network on these pdfs and features needs beside it."""
+        origin = seed if seed and seed.is_speaker_adapted else self
+        is_adapted = self.is_speaker_adapted and not encoder
+        self.copy_companions(target, origin.adaptation_file if is_adapted else None)
+        if encoder and encoder.cache:
+            (target / ALIGNMENT_MODEL).unlink(missing_ok=True)
+            _share_encoded(encoder.cache, target)
+        write_transitions(target / "final.mdl", (seed or self).transitions)
+
+
+def _share_encoded(cache: Path, target: Path) -> None:
+    """Let another directory use an encoder's cache, if there is one."""
+    link = target / ENCODED
+    if cache.is_dir() and not link.is_dir():
+        link.unlink(missing_ok=True)
+        link.symlink_to(os.path.relpath(cache.resolve(), target.resolve()))
+
+
+def check_same_kind(exp: Path, *, is_network: bool, may_replace: bool) -> None:
+    """Refuse to train a network where a GMM is, or the reverse. If it may, remove the other."""
+    has_network = any(exp.glob(f"*{SUFFIX}"))
+    has_gmm = (exp / "final.mdl").exists() and not has_network and _has_gmms(exp / "final.mdl")
+    if not (has_gmm if is_network else has_network):
+        return
+    if not may_replace:
+        raise InputError(
+            f"{exp} holds {'a GMM' if is_network else 'a network'}. Use a new directory, or "
+            "--stage 0 to replace that"
+        )
+    suffixes = (".mdl", ".npz") if is_network else (SUFFIX,)
+    for file in (*exp.iterdir(), *exp.glob("checkpoints/*")):
+        if file.suffix in suffixes and (file.stem == "final" or file.stem.isdecimal()):
+            file.unlink()
+
+
+def _has_gmms(file: Path) -> bool:
+    with contextlib.suppress(InputError):
+        return bool(read_model(file))
+    return False
 
 
 class ModelInputs:
@@ -152,8 +253,9 @@ class ModelInputs:
     ) -> None:
         self.model: AcousticModel
         self._loglikes, self.lacks_transforms = loglikes, False
+        self._scoring = Scoring(None, None, None)
         if loglikes is None:
-            self.model = directory.acoustic_model
+            self._scoring, self.model = directory.scoring, directory.acoustic_model
             self.features = directory.features(source, transform_dir)
             self.lacks_transforms = directory.is_speaker_adapted and not transform_dir
         else:
@@ -164,9 +266,7 @@ class ModelInputs:
         self.data = self.features.data
 
     def check_fit(self) -> None:
-        """Warn if the features are unlike those that the model was trained on."""
-        if self._loglikes is None:
-            self.features.check_fit(self.model)
+        self._scoring.check_fit(self.features)
 
     def matrices(self, keys: Sequence[str]) -> Matrices:
         """What `model` scores for these utterances, with the transforms that are known by now."""

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from kaldi_margin.evaluation.errors import DevResult, Transcripts
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.graph import graph_file, read_graph
 from kaldi_margin.kaldi.lang import Symbols, check_same_symbols, check_vocabulary, composed
-from kaldi_margin.model_directory import ModelDirectory
+from kaldi_margin.model_directory import ModelDirectory, Scoring
 from kaldi_margin.models.acoustic import AcousticModel
 from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.search.beam import Beams
@@ -34,8 +34,23 @@ from kaldi_margin.search.strings import best_strings, determinize
 
 log = logging.getLogger(__name__)
 
-_ACWT, _BEAMS = 0.1, Beams(16.0, 8.0, 7000)
+# An acoustic scale with its beams. A network's scores lie closer together than a GMM's.
+_FOR_GMMS, _FOR_NETWORKS = (0.1, Beams(16.0, 8.0, 7000)), (0.125, Beams(13.0, 6.0, 4000))
 _NBEST = 20
+
+
+class Dev(NamedTuple):
+    """A dev set as the user names it."""
+
+    data: object
+    graph: PathLike
+    transform_dir: PathLike | None
+
+    @staticmethod
+    def of(data: object, graph: PathLike | None, transform_dir: PathLike | None) -> "Dev | None":
+        if (data is None) != (graph is None):
+            raise InputError("--dev and --graph go together: dev is decoded with that graph")
+        return None if graph is None else Dev(data, graph, transform_dir)
 
 
 def find_transforms(data: DataSet, ali: Path, graph: Path, option: str) -> Path | None:
@@ -70,41 +85,45 @@ class WordDevSet:
     """Scores dev at every LM weight. Its features and lattices are kept in memory.
 
     The workers decode it. Rescoring their lattices is little work, and stays on this machine.
-    `seed` has the model that training starts from, and `ali` says how features are made.
-    `acoustic_model` turns a model as the optimizer has it into one that scores frames.
+    `ali` and `scoring` say how features are made. `acoustic_model` turns a model as the optimizer
+    has it into one that scores frames. None stands for a network, which is one already.
     """
 
     def __init__(
         self,
-        source: object,
-        graph: PathLike,
-        transform_dir: PathLike | None,
+        dev: Dev,
         ali: ModelDirectory,
-        seed: ModelDirectory,
-        acoustic_model: Callable[[Any], AcousticModel],
+        scoring: Scoring,
+        acoustic_model: Callable[[Any], AcousticModel] | None,
         max_skipped: float,
         workers: Workers,
     ) -> None:
-        graph, self._workers, self._acoustic_model = graph_file(graph), workers, acoustic_model
+        graph, transform_dir, self._workers = graph_file(dev.graph), dev.transform_dir, workers
+        self._acoustic_model = acoustic_model or (lambda network: network)
+        self._acwt, self._beams = _FOR_GMMS if acoustic_model else _FOR_NETWORKS
         check_same_symbols(graph.parent / "phones.txt", ali.path / "phones.txt")
-        self._graph, self._pdf_of = read_graph(graph, seed.transitions), seed.transitions.pdf
+        self._graph, self._pdf_of = read_graph(graph, ali.transitions), ali.transitions.pdf
         self._words = Symbols(graph.parent / "words.txt")
-        data = open_data(source, mfcc_config_of(ali.path))
-        option = "--dev-transform-dir"
-        transform_dir = transform_dir or find_transforms(data, ali.path, graph, option)
-        features = ali.features(data, transform_dir)
-        features.check_fit(seed.acoustic_model)
+        data = open_data(dev.data, mfcc_config_of(ali.path))
+        needs_transforms = own_transforms(ali.path) and not scoring.encoder
+        if needs_transforms and not transform_dir:
+            transform_dir = find_transforms(data, ali.path, graph, "--dev-transform-dir")
+        features = ali.features(data, transform_dir, scoring)
+        scoring.check_fit(features)
         references = data.references
         if not any(references.values()):
             raise InputError(f"{data.name}: a dev set needs transcripts")
         check_vocabulary(data, self._words.ids, self._words.path)
-        if own_transforms(ali.path) and not transform_dir:
+        if needs_transforms and not transform_dir:
             adapt_by_decoding(features, ali, self._graph, graph.parent, workers)
         matrices, here = Matrices.of(features, list(references)), Workers(workers.threads)
         self._features = dict(matrices.findings("Reading", ReadPass(), here, max_skipped))
         self._matrices = Matrices(data.name, list(self._features), self._features.__getitem__)
         self.references: Transcripts = {key: references[key] for key in self._features}
-        self.derived: Mapping[str, Any] = {"dev_acwt": _ACWT, "dev_beams": _BEAMS.describe()}
+        self.derived: Mapping[str, Any] = {
+            "dev_acwt": self._acwt,
+            "dev_beams": self._beams.describe(),
+        }
         self._searcher: object = None
         self._lattices: dict[str, bytes] = {}
         self.digest = array_digest(self.references, *self._features.values(), *self._graph)
@@ -127,7 +146,9 @@ class WordDevSet:
 
     def _decode(self, model: Any) -> None:
         """Keep this model's lattices. An utterance that has none counts as deleted."""
-        decoder = Decoder(self._graph, self._pdf_of, self._acoustic_model(model), _ACWT, _BEAMS)
+        decoder = Decoder(
+            self._graph, self._pdf_of, self._acoustic_model(model), self._acwt, self._beams
+        )
         results = self._matrices.results("Decoding dev", _PathsPass(decoder=decoder), self._workers)
         keys = self._matrices.keys
         self._lattices = {keys[i]: paths for some in results for i, paths in some.findings.items()}
@@ -141,9 +162,9 @@ class WordDevSet:
         lattice = unpack(self._lattices[key])
         loglikes = model.loglikes(self._features[key]).spans(*lattice.spans, self._pdf_of)
         lattice = dataclasses.replace(lattice, acoustic_costs=-loglikes)
-        lattice = determinize(lattice, _ACWT, _BEAMS.lattice_beam)
+        lattice = determinize(lattice, self._acwt, self._beams.lattice_beam)
         best = [lattice.best_arcs(1 / weight) for weight in LM_WEIGHTS]
-        others = best_strings(lattice.dag, lattice.words, lattice.scores(_ACWT), _NBEST)
+        others = best_strings(lattice.dag, lattice.words, lattice.scores(self._acwt), _NBEST)
         paths = {lattice.words_on(arcs): arcs for arcs in best + others}
         errors = {
             words: edit_distance(reference, [composed(w) for w in self._words.spell(words)])

@@ -75,7 +75,7 @@ def compute_loglikes(
                 "directory as --transform-dir"
             )
         features.pipeline = features.pipeline.adapted(own)
-    features.check_fit(directory.acoustic_model)
+    directory.scoring.check_fit(features)
     work, count = _ScorePass(model=directory.acoustic_model), 0
     matrices = Matrices.of(features)
     with writer.opened() as add:

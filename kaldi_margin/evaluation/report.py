@@ -150,7 +150,9 @@ def _summary(experiments: Sequence[_Experiment]) -> str:
             errors[1] += "*"
             note = _note("* By rescoring dev's lattices. A full decode may differ a little.")
         final = "0 (the seed)" if chosen == 0 else chosen
-        rows.append([name, run.options["criterion"], run.options["optimizer"], final, *errors])
+        # A run of train-nnet has no choice of these.
+        method = run.options.get("criterion", "cross-entropy"), run.options.get("optimizer", "muon")
+        rows.append([name, *method, final, *errors])
     header = ["Experiment", "Criterion", "Optimizer", "Final iteration"]
     table = _table("Summary", [*header, "Dev errors, seed", "Dev errors, final"], rows)
     return f'<div class="summary">{table}</div>{note}'
@@ -194,6 +196,8 @@ def _details(experiment: _Experiment, folded: bool) -> str:
     start, end = f"<h2>{html.escape(name)}</h2>", "<h3>Options</h3>" + _list("options", settings)
     if found is None:
         return f"{start}<p>Training has not finished.</p>{objective}{end}"
+    if "movement" not in found:  # Cross-entropy has no seed, and no margins.
+        return f"{start}{objective}{_confusions(found)}{end}"
     movement = ([kind, *(f"{q:.3f}" for q in row)] for kind, row in found["movement"].items())
     moved = _table("How far the parameters moved", ["", "median", "90%", "99%", "most"], movement)
     meaning = _note(
@@ -202,17 +206,23 @@ def _details(experiment: _Experiment, folded: bool) -> str:
         + " A phone model's rival may differ only in its boundaries."
         * (run.kind == PHONE_MODEL.name)
     )
-    confusions = (
-        html.escape(f"{said or '(nothing)'} → {heard or '(nothing)'}: {count}")
-        for said, heard, count in found["confusions"]
-    )
     return (
         f'{start}<div class="row">{objective}{_margins(found)}</div>{meaning}{moved}'
-        f"<h3>Confusions on {html.escape(found['confusions_on'])} (said → heard)</h3>"
-        f"{_list('pairs', confusions)}{end}<details{'' if folded else ' open'}>"
+        f"{_confusions(found)}{end}<details{'' if folded else ' open'}>"
         "<summary>Worst margins after training: check these transcripts</summary>"
         f"{_list('worst', (_rivals(*row) for row in found['worst']))}</details>"
     )
+
+
+def _confusions(found: dict[str, Any]) -> str:
+    if "confusions" not in found:
+        return ""
+    pairs = (
+        html.escape(f"{said or '(nothing)'} → {heard or '(nothing)'}: {count}")
+        for said, heard, count in found["confusions"]
+    )
+    title = f"Confusions on {html.escape(found['confusions_on'])} (said → heard)"
+    return f"<h3>{title}</h3>{_list('pairs', pairs)}"
 
 
 def _margins(found: dict[str, Any]) -> str:

@@ -23,7 +23,12 @@ from kaldi_margin.kaldi.tables import job_files, matrix_bytes
 from kaldi_margin.kaldi.tree import write_tree
 from kaldi_margin.ml.checkpoints import MlCheckpoints
 from kaldi_margin.ml.viterbi import Schedule, ViterbiEm
-from kaldi_margin.model_directory import ADAPTATION_MODEL, ALIGNMENT_MODEL, ModelDirectory
+from kaldi_margin.model_directory import (
+    ADAPTATION_MODEL,
+    ALIGNMENT_MODEL,
+    NETWORK_FILE,
+    ModelDirectory,
+)
 from kaldi_margin.models.gmm import GmmHmm
 from kaldi_margin.models.tree import Tree
 from kaldi_margin.training.cache import Cache, Example, cache_directory
@@ -107,7 +112,14 @@ class MlExperiment:
         exp, data, transforms = self.exp, self.features.data, em.pipeline.transforms
         alignment_model = em.alignment_model() if transforms else None
         # Without final.mdl, nothing can take a directory that is half old and half new for whole.
-        for name in ("final.mdl", ALIGNMENT_MODEL, ADAPTATION_MODEL, "full.mat", "run.json"):
+        for name in (
+            "final.mdl",
+            NETWORK_FILE,
+            ALIGNMENT_MODEL,
+            ADAPTATION_MODEL,
+            "full.mat",
+            "run.json",
+        ):
             (exp / name).unlink(missing_ok=True)
         self.features.describe_in(exp, em.pipeline)
         mirror(self.lang.path, exp, ["phones.txt"])
