@@ -39,7 +39,7 @@ from kaldi_margin.phones.model import AS_IT_IS, POOLINGS, PhoneModel, Segments, 
 from kaldi_margin.phones.parameters import PhoneParametrization
 from kaldi_margin.phones.space import PhoneCorpus, PhoneSpaceConfig
 from kaldi_margin.plugin.criterion import Criterion
-from kaldi_margin.plugin.method import DEFAULT, Choice, Method, choose_method
+from kaldi_margin.plugin.method import DEFAULT, Choice, Method, choose_method, log_defaults
 from kaldi_margin.plugin.model_kinds import PHONE_MODEL
 from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.plugin.options import Option
@@ -169,7 +169,7 @@ def train_phones(
     shape = _check_shape(Shape(model, states, gaussians, bins, pooling, features, max_duration))
     earlier = Checkpoints(exp).run_to_resume(stage)
     method = _choose(criterion, optimizer, options, shape, earlier)
-    method.log_defaults()
+    log_defaults(method.choices())
     settings, tune = method.settings, tune and (not earlier or earlier.defaults.get("tune", True))
     Option("init", str, choices=("ml", "segments")).parse(init)
     Option("pull_to", str, choices=("ml", "zero")).parse(pull_to)

@@ -2,6 +2,7 @@
 
 A cache is `index.npz` and `shard-N.bin`. A shard is a run of records, and a record is an
 utterance's arrays end to end, all of 4-byte numbers. The index has their sizes and checksums.
+An encoder's features are in half precision, two to such a number.
 """
 
 import contextlib
@@ -19,12 +20,13 @@ import numpy as np
 import xxhash
 
 from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.files import exclusive, replacing
+from kaldi_margin.base.files import exclusive, remove_leftovers, replacing
 from kaldi_margin.base.forks import fork_map
 from kaldi_margin.base.progress import progress
 from kaldi_margin.base.records import read_record, write_record
 from kaldi_margin.base.threads import interruptible
 from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin.base.upgrades import CACHE
 from kaldi_margin.jobs.corpus import Corpus
 from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.search.dag import Dag
@@ -32,9 +34,10 @@ from kaldi_margin.search.lattice import Lattice, Spans
 
 log = logging.getLogger(__name__)
 
-_KIND, _VERSION = "kaldi-margin cache", 1
+_VERSION = 2
 _SHARD_UTTERANCES = 500
-_COLUMNS = 9  # shard, offset, checksum, frames, dim, words, nodes, arcs, transition-ids
+# Shard, offset, checksum, frames, 4-byte numbers in a frame, words, nodes, arcs, transition-ids.
+_COLUMNS = 9
 
 Entry = tuple[str, float, list[int]]  # key, graph cost, columns
 
@@ -76,6 +79,7 @@ def write_shard(directory: Path, shard: int, utterances: Iterable[Example]) -> l
     entries = []
     with replacing(_shard_file(directory, shard)) as file:
         for key, features, words, alignment, graph_cost, lattice in utterances:
+            features = np.ascontiguousarray(features).view(np.float32)
             arrays, shape = [features, words, alignment], [0, 0, 0]
             if lattice is not None:
                 arrays += [*lattice.dag[:2], lattice.words, lattice.graph_costs]
@@ -89,7 +93,11 @@ def write_shard(directory: Path, shard: int, utterances: Iterable[Example]) -> l
 
 
 def write_index(
-    directory: Path, fingerprint: str, entries: list[Entry], skipped: dict[str, str]
+    directory: Path,
+    fingerprint: str,
+    entries: list[Entry],
+    skipped: dict[str, str],
+    is_half: bool = False,
 ) -> None:
     entries = sorted(entries)
     index = {
@@ -98,8 +106,9 @@ def write_index(
         "graph_costs": np.array([cost for _, cost, _ in entries], np.float64),
         "table": np.array([row for _, _, row in entries], np.int64).reshape(-1, _COLUMNS),
         "skipped": skipped,
+        "is_half": is_half,
     }
-    write_record(directory / "index.npz", _KIND, _VERSION, index)
+    write_record(directory / "index.npz", CACHE, _VERSION, index)
 
 
 @contextlib.contextmanager
@@ -130,11 +139,12 @@ class Cache(Corpus):
 
     def __init__(self, directory: Path) -> None:
         self.directory = directory
-        index = read_record(directory / "index.npz", _KIND, _VERSION)
+        index = read_record(directory / "index.npz", CACHE, _VERSION)
         try:
             self.fingerprint = str(index["fingerprint"])
             self.keys = [str(key) for key in index["keys"]]
             self.skipped: dict[str, str] = dict(index["skipped"])
+            self._precision = np.float16 if index["is_half"] else np.float32
             self._graph_costs = index["graph_costs"].astype(np.float64).reshape(len(self.keys))
             self._table = index["table"].astype(np.int64).reshape(len(self.keys), _COLUMNS)
         except (KeyError, TypeError, ValueError, AttributeError) as error:
@@ -170,6 +180,8 @@ class Cache(Corpus):
         prepare: Callable[[str, Lattice | None], Example],
         nj: int | None,
         lattices: Sequence[Iterable[tuple[str, Lattice]]] | None = None,
+        *,
+        is_half: bool = False,
     ) -> "Cache":
         """Prepare the data's utterances, or those of the lattice files, each a shard."""
         for path in [directory / "index.npz", *directory.glob("shard-*.bin")]:
@@ -189,8 +201,11 @@ class Cache(Corpus):
             skipped: dict[str, str] = {}
             return write_shard(directory, shard, usable(shard, skipped)), skipped
 
-        with progress("Reading", len(keys)) as advance:
-            shards = list(fork_map(write, range(len(lattices or bare)), nj))
+        try:
+            with progress("Reading", len(keys)) as advance:
+                shards = list(fork_map(write, range(len(lattices or bare)), nj))
+        finally:
+            remove_leftovers(directory)  # After an error, the other forks are killed as they write.
         entries = [entry for written, _ in shards for entry in written]
         skipped = {key: reason for _, reasons in shards for key, reason in reasons.items()}
         seen = Counter(key for key, _, _ in entries)
@@ -199,7 +214,7 @@ class Cache(Corpus):
                 raise InputError(f"{data.name}: DENLATS has {seen[key]} lattices of {key}")
             if not seen[key]:
                 skipped.setdefault(key, "no lattice")
-        write_index(directory, fingerprint, entries, skipped)
+        write_index(directory, fingerprint, entries, skipped, is_half)
         cache = Cache(directory)
         held = (
             f"{len(cache)} utterances, {cache.lengths.sum()} frames: {cache.num_bytes / 1e6:.1f} MB"
@@ -235,6 +250,6 @@ class Cache(Corpus):
         if arcs:
             costs = parts[6].view(np.float32), parts[7].view(np.float32)
             lattice = Lattice(Dag(parts[3], parts[4], nodes), parts[5], *costs, Spans(*parts[8:]))
-        features = parts[0].view(np.float32).reshape(frames, dim)
+        features = parts[0].reshape(frames, dim).view(self._precision)
         cost = float(self._graph_costs[index])
         return Example(self.keys[index], features, parts[1], parts[2], cost, lattice)

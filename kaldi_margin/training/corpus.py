@@ -58,9 +58,9 @@ class SpaceCorpus(Corpus, ABC):
         Each `draw` has its own jitter, and 0 has none.
         """
 
-    @abstractmethod
     def zero_sums(self, model: Any) -> Array:
-        """Empty statistics."""
+        """Empty statistics, for a model that a plugin optimizes."""
+        raise NotImplementedError
 
     def spare_sums(self, model: Any) -> contextlib.AbstractContextManager[Array]:
         """Empty statistics on loan, which must be left empty."""

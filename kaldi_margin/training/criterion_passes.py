@@ -33,7 +33,7 @@ class SpacePass(Pass):
             return self.ask(space, sums)
 
     @abstractmethod
-    def ask(self, space: HostSpace, sums: Array) -> Any: ...
+    def ask(self, space: HostSpace, sums: Any) -> Any: ...
 
 
 class SurveyPass(SpacePass):

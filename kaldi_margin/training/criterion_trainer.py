@@ -27,7 +27,8 @@ from kaldi_margin.training.diagnostics import (
     margin_summary,
     measure_margins,
 )
-from kaldi_margin.training.problem import HostProblem, Observations
+from kaldi_margin.training.iteration import Iteration
+from kaldi_margin.training.problem import HostProblem
 from kaldi_margin.training.trainer import Limits, Step, Trainer
 
 log = logging.getLogger(__name__)
@@ -83,7 +84,7 @@ class CriterionTrainer(Trainer):
     @abstractmethod
     def _optimize(
         self, number: int, model: Any, state: dict[str, Any], advance: Advance
-    ) -> tuple[Any, dict[str, Any], Observations]:
+    ) -> tuple[Any, dict[str, Any], Iteration]:
         """The next model, the optimizer's state, and what was seen of the utterances."""
 
     @abstractmethod
@@ -155,7 +156,7 @@ class PluginTrainer(CriterionTrainer):
 
     def _optimize(
         self, number: int, model: Any, state: dict[str, Any], advance: Advance
-    ) -> tuple[Any, dict[str, Any], Observations]:
+    ) -> tuple[Any, dict[str, Any], Iteration]:
         parametrization, optimizer = self._parametrization, self._method.optimizer
         problem = HostProblem(
             self._runner, self._method, parametrization, number, model, state, advance

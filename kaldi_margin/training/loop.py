@@ -29,7 +29,7 @@ _METRICS_VERSION = 1  # of each line of metrics.jsonl
 
 @dataclass(frozen=True, kw_only=True)
 class Training:
-    """What `train` and `train_phones` return. Printing it gives the verdict.
+    """What `train`, `train_nnet` and `train_phones` return. Printing it gives the verdict.
 
     Attributes
     ----------
@@ -40,10 +40,11 @@ class Training:
     history : sequence of dict
         The lines of `metrics.jsonl`, one for each iteration. They have its number as "iteration",
         the "objective" per frame, the "margins" and the "seconds". With a dev set they also have
-        "dev", and begin with a line for the seed, which has no objective or margins.
+        "dev", and begin with a line for the seed, which has no objective or margins. From
+        `train_nnet`, no line has margins, and only the last few have "dev".
     seed_errors, final_errors : ErrorRate or None
         The errors of the seed and of the final model on dev, each at its best LM weight. None
-        without a dev set.
+        without a dev set. `train_nnet` has no seed to measure.
     start : Training or None
         The run of the setting `start_from`, if there was one. Its model is this run's seed.
     options : mapping of str to (value, str)
@@ -84,10 +85,15 @@ class Training:
             return (
                 f"{self.model} would be trained with these options:\n{list_options(self.options)}"
             )
+        if self.seed_errors is None and self.final_errors is not None:
+            return (
+                f"{self.model} is iteration {self.iteration}. Dev errors, with the 95% interval: "
+                f"{brief(self.final_errors)}"
+            )
         if self.seed_errors is None or self.final_errors is None:
             return (
-                f"{self.model} is iteration {self.iteration}. Nothing was validated: it may be "
-                "worse than the seed. Give --dev to choose the best iteration."
+                f"{self.model} is iteration {self.iteration}. Nothing was validated: an earlier "
+                "model may be better. Give --dev to choose the best iteration."
             )
         if self.iteration == 0:
             return (
@@ -185,7 +191,7 @@ class Loop:
             searched, self._searcher = number, step.model
         if drift < math.inf:
             metrics |= {"drift": round(drift, 4), "searched": searched}
-        if self._dev:
+        if self._dev and self._trainer.is_candidate(number):
             metrics["dev"], hypotheses = self._dev(step.model, self._searcher)
         metrics["seconds"] = round(time.monotonic() - started, 3)
         checkpoint = Checkpoint(
@@ -197,10 +203,10 @@ class Loop:
             searched=searched,
         )
         self._trainer.write(self._model_file(number), step.model)
-        with blaming(f"storing the state of optimizer {self._record.options['optimizer']}"):
+        with blaming(f"storing the state of optimizer {self._record.options.get('optimizer')}"):
             self._checkpoints.write(checkpoint)
         self._write_metrics(checkpoint)
-        if number or self._dev:
+        if number or "dev" in metrics:
             log.info("%s", _log_line(metrics))
         registry().iteration_done(exp=self._exp, metrics=metrics, model=step.model)
         return checkpoint
@@ -232,7 +238,10 @@ class Loop:
         found |= self._trainer.diagnose(model, self._searcher)
         if self._dev:
             references, hypotheses = self._dev.references, chosen.dev_hypotheses or {}
-            rates = [*score(references, self._checkpoints.read(0).dev_hypotheses or {}, hypotheses)]
+            if (of_seed := self._checkpoints.read(0).dev_hypotheses) is None:
+                rates = [None, *score(references, hypotheses)]
+            else:
+                rates = [*score(references, of_seed, hypotheses)]
             found |= describe_confusions("dev", references, hypotheses)
         write_text(self._exp / "diagnostics.json", json.dumps(found))
         report(*([start.model.parent] if start else []), self._exp, out=self._exp / "report.html")
@@ -251,10 +260,10 @@ class Loop:
 def _log_line(metrics: Mapping[str, Any]) -> str:
     parts = []
     if "objective" in metrics:
-        margins = metrics["margins"]
+        parts.append(f"objective {metrics['objective']:.5g} per frame")
+    if margins := metrics.get("margins"):
         median = "beyond the beam" if margins["median"] is None else f"{margins['median']:.2f}"
         parts += [
-            f"objective {metrics['objective']:.5g} per frame",
             f"median margin {median}, {margins['negative']} negative",
             f"{metrics['support_tokens']} support tokens",
             f"{metrics['skipped']} skipped",

@@ -1,5 +1,6 @@
 """Measuring each iteration on dev, and choosing among them."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
@@ -18,16 +19,18 @@ class DevSet(Protocol):
 
 
 def best_iteration(history: Sequence[Mapping[str, Any]]) -> int:
-    """The lowest smoothed error count among the seed and the iterations with fewer errors."""
-    dev = [line["dev"] for line in history]
-    candidates = [i for i, d in enumerate(dev) if i == 0 or d["errors"] < dev[0]["errors"]]
+    """The lowest smoothed error count. If the seed was measured, it is among the candidates, and
+    any other must have fewer errors."""
+    dev = {iteration: line["dev"] for iteration, line in enumerate(history) if "dev" in line}
+    to_beat = dev[0]["errors"] if 0 in dev else math.inf
+    candidates = [i for i, found in dev.items() if i == 0 or found["errors"] < to_beat]
     return min(candidates, key=lambda i: dev[i]["smoothed_errors"])
 
 
 def iterations_without_gain(history: Sequence[Mapping[str, Any]]) -> int:
     """Since the smoothed count last fell by enough to be worth more iterations."""
-    counts, last = [line["dev"]["smoothed_errors"] for line in history], 0
+    counts, last = [line["dev"]["smoothed_errors"] for line in history if "dev" in line], 0
     for iteration, count in enumerate(counts):
         if count < (1 - _WORTHWHILE) * counts[last]:
             last = iteration
-    return len(history) - 1 - last
+    return len(counts) - 1 - last

@@ -56,6 +56,10 @@ class Trainer(ABC):
     def iterate(self, number: int, model: Any, state: dict[str, Any], searcher: Any) -> Step:
         """Do one iteration, against the competitors that the model `searcher` finds."""
 
+    def is_candidate(self, number: int) -> bool:
+        """Whether this iteration's model may become the final one. Only those are tried on dev."""
+        return True
+
     def drift(self, searcher: Any, model: Any) -> float:
         """How far a model is from one that searched. Infinite if nothing found is of use again."""
         return math.inf
