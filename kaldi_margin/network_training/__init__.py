@@ -1,0 +1,1 @@
+"""Training networks: minibatch descent on one process or several, and cross-entropy."""

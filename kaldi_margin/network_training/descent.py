@@ -1,0 +1,187 @@
+"""One epoch of minibatch descent on a network, whatever its objective.
+
+A minibatch is cut into shards, and each shard has its own random numbers. So the result does not
+depend on how many processes share them out.
+"""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kaldi_margin.base.errors import Error
+from kaldi_margin.base.threads import num_threads
+from kaldi_margin.base.types import Array
+from kaldi_margin.jobs.passes import Advance, PassResult
+from kaldi_margin.network_training.augmentation import augment
+from kaldi_margin.network_training.optimizers import Optimizers
+from kaldi_margin.network_training.processes import Processes
+from kaldi_margin.networks.devices import open_device, torch_threads
+from kaldi_margin.networks.module import ScoringModule
+from kaldi_margin.networks.network import Network
+from kaldi_margin.training.cache import Example
+
+_LENGTH_JITTER = 0.1  # Utterances whose lengths are about this close may share a minibatch.
+_POINT = "point/"  # In the state, the weights that descent goes on from, if the model is a mean.
+
+
+class Shard(NamedTuple):
+    """Some utterances with the network's output for them."""
+
+    indices: list[int]
+    examples: list[Example]
+    log_posteriors: Tensor  # [utterances, rows, pdfs]
+    rows: list[Array]  # for each utterance, the row that serves each of its frames
+
+
+class Objective(Protocol):
+    """What is maximized. It is a dataclass, so that it can travel to the other processes."""
+
+    def load(self, index: int) -> Example: ...
+
+    def backward(
+        self, shards: Sequence[Shard], log_priors: Array, threads: int, processes: Processes
+    ) -> PassResult:
+        """Add to each weight's `grad` the gradient of the loss, which is minus the objective.
+
+        The findings are lists of numbers, of which the first is the utterance's objective.
+        """
+
+
+class Steps(NamedTuple):
+    """How an epoch's steps are taken."""
+
+    rates: tuple[float, float]  # Muon's, at the first step and after the last
+    warmup: int  # steps over which the rate rises from 0
+    weight_decay: float
+    batch_frames: int
+    shards: int
+    augment: float
+    averages: bool  # The model is the mean over the epoch, in which later steps weigh more.
+
+
+class Outcome(NamedTuple):
+    network: Network
+    state: dict[str, Array]
+    result: PassResult
+
+
+@dataclass(frozen=True, kw_only=True)
+class Epoch:
+    """The order that every process carries out."""
+
+    number: int
+    seed: int
+    network: Network
+    state: Mapping[str, Array]  # the optimizers'
+    objective: Objective
+    indices: Array  # of the utterances to train on
+    lengths: Array  # [all utterances] frames
+    steps: Steps
+    device: str
+    nj: int | None
+
+    def carry_out(self, processes: Processes, advance: Advance = lambda steps: None) -> Outcome:
+        point = {n.removeprefix(_POINT): a for n, a in self.state.items() if n.startswith(_POINT)}
+        module = ScoringModule.of(self.network.blueprint, point or self.network.weights)
+        device, own = open_device(self.device), PassResult()
+        optimizers = Optimizers(module.to(device).train(), self.network.num_pdfs, self.state)
+        means = [weights.detach().clone() for weights in optimizers.parameters]
+        # torchrun may have started several processes on this machine's cores.
+        threads = max(num_threads(self.nj) // int(os.environ.get("LOCAL_WORLD_SIZE", 1)), 1)
+        batches = self._minibatches()
+        with (
+            torch_threads(threads),
+            torch.random.fork_rng([device] if device.type == "cuda" else []),
+        ):
+            for step, batch in enumerate(batches):
+                for weights in optimizers.parameters:
+                    weights.grad = torch.zeros_like(weights)
+                shards = list(self._forward(module, step, batch, processes))
+                log_priors = self.network.weights["log_priors"]
+                own.add(self.objective.backward(shards, log_priors, threads, processes))
+                self._sum_gradients(optimizers.parameters, processes)
+                optimizers.step(self._rate(step, len(batches)), self.steps.weight_decay)
+                for mean, weights in zip(means, optimizers.parameters, strict=True):
+                    mean.lerp_(weights.detach(), 2 / (step + 2) if self.steps.averages else 1)
+                advance(len(batch))
+        state = optimizers.arrays()
+        if self.steps.averages:
+            state |= {_POINT + name: array for name, array in module.weights().items()}
+        for mean, weights in zip(means, optimizers.parameters, strict=True):
+            weights.data = mean
+        return Outcome(self.network.with_weights(module.weights()), state, _gather(own, processes))
+
+    def _minibatches(self) -> list[Array]:
+        """In a random order. Each has utterances of about one length, so little is padding."""
+        random, lengths = np.random.default_rng([self.seed, self.number]), self.lengths
+        jitter = random.uniform(1 - _LENGTH_JITTER, 1 + _LENGTH_JITTER, len(self.indices))
+        ordered = self.indices[np.argsort(lengths[self.indices] * jitter)]
+        numbers = (lengths[ordered].cumsum() - 1) // self.steps.batch_frames
+        batches = np.split(ordered, np.flatnonzero(np.diff(numbers)) + 1)
+        return [batches[at] for at in random.permutation(len(batches))]
+
+    def _rate(self, step: int, count: int) -> float:
+        (first, last), warmup = self.steps.rates, self.steps.warmup
+        return (first + (last - first) * step / count) * min((step + 1) / max(warmup, 1), 1)
+
+    def _forward(
+        self, module: ScoringModule, step: int, batch: Array, processes: Processes
+    ) -> Iterator[Shard]:
+        """This process's shards of a minibatch."""
+        ordered = batch[np.argsort(self.lengths[batch], kind="stable")]
+        parts = [part.tolist() for part in np.array_split(ordered, self.steps.shards) if len(part)]
+        for number, indices in list(enumerate(parts))[processes.rank :: processes.size]:
+            random = np.random.default_rng([self.seed, self.number, step, number])
+            examples = [self.objective.load(index) for index in indices]
+            # One tempo for the shard keeps its utterances about as long as each other.
+            tempo = random.uniform(-1, 1)
+            changed = [self._augmented(e.features, tempo, module.stride, random) for e in examples]
+            inputs = [torch.from_numpy(inputs) for inputs, _ in changed]
+            padded = torch.nn.utils.rnn.pad_sequence(inputs, batch_first=True)
+            lengths, device = torch.tensor([len(own) for own in inputs]), module.mean.device
+            torch.manual_seed(int(random.integers(2**63)))
+            log_posteriors = module(padded.to(device), lengths.to(device))
+            yield Shard(indices, examples, log_posteriors, [rows for _, rows in changed])
+
+    def _augmented(
+        self, features: Array, tempo: float, stride: int, random: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """An utterance's inputs for this epoch, and the row of output for each of its frames."""
+        blueprint, weights = self.network.blueprint, self.network.weights
+        scaling, is_spectral = (weights["mean"], weights["deviation"]), not blueprint.encoder
+        inputs, nearest = augment(
+            blueprint.inputs(features),
+            *scaling,
+            self.steps.augment,
+            tempo,
+            stride,
+            random,
+            is_spectral=is_spectral,
+        )
+        own = np.minimum(np.arange(len(features)) // blueprint.frames_per_input, len(nearest) - 1)
+        return inputs, nearest[own] // stride
+
+    def _sum_gradients(self, parameters: list[Any], processes: Processes) -> None:
+        """Add up the processes' gradients, and make them per frame."""
+        gradients = [weights.grad for weights in parameters]
+        processes.add_up(gradients)
+        if not torch.isfinite(torch.stack([gradient.sum() for gradient in gradients])).all():
+            raise Error(
+                f"the loss became NaN or infinite in iteration {self.number}. The iterations "
+                "before it are kept. Train again with a lower --learning-rate"
+            )
+        for gradient in gradients:
+            gradient.div_(self.steps.batch_frames)
+
+
+def _gather(own: PassResult, processes: Processes) -> PassResult:
+    """What all processes found."""
+    total = PassResult()
+    for findings, skipped in processes.exchange([list(own.findings.items()), own.skipped]):
+        total.add(PassResult(None, dict(findings), skipped))
+    return total
