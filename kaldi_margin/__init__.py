@@ -1,4 +1,4 @@
-"""Large-margin and discriminative training of GMM-HMM speech recognizers.
+"""Large-margin and discriminative training of HMM speech recognizers, with GMMs or networks.
 
 Each command of `kaldi-margin` is a function here. The examples run in `egs/tiny` of the source
 tree, and write to `work` there. Its test set stands in for dev. The functions log to the logger

@@ -24,9 +24,11 @@ from .models.gmm import Moments as Moments
 from .models.gmm import Statistics as Statistics
 from .models.parameters import Coordinates as Coordinates
 from .models.parameters import Part as Part
+from .network_training.train_nnet import train_nnet as train_nnet
 from .phones.decoding import PhoneDecoding as PhoneDecoding
 from .phones.decoding import decode_phones as decode_phones
 from .phones.train import train_phones as train_phones
+from .plugin.architecture import Architecture as Architecture
 from .plugin.criterion import Criterion as Criterion
 from .plugin.dataset import DataSet as DataSet
 from .plugin.hooks import hookimpl as hookimpl

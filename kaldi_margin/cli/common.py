@@ -111,6 +111,8 @@ method = stack(
         "--optimizer", metavar="NAME", help="See `plugins`.  [default: the criterion's choice]"
     ),
 )
+device = click.option("--device", default="cpu", help="Where torch trains a network, such as cuda.")
+encoder = path_option("--encoder", "NAME", "A pretrained speech encoder, by hub name or folder.")
 dry_run = click.option(
     "--dry-run", is_flag=True, help="Print each option as it would be used, with its source."
 )
@@ -151,12 +153,13 @@ class MethodCommand(click.Command):
     @cached_property
     def _flags(self) -> dict[click.Option, str]:
         """Each with the title of its section in the help."""
-        from kaldi_margin.plugin.flags import training_flags
+        from kaldi_margin.plugin.flags import network_flags, training_flags
         from kaldi_margin.plugin.model_kinds import GMM_HMM, PHONE_MODEL
 
+        kind = PHONE_MODEL if self.name == "train-phones" else GMM_HMM
         # A plugin's option may have the name of a setting, or of one of this command's own.
         flags, taken = {}, {name for parameter in self.params for name in parameter.opts}
-        for flag in training_flags(PHONE_MODEL if self.name == "train-phones" else GMM_HMM):
+        for flag in network_flags() if self.name == "train-nnet" else training_flags(kind):
             if flag.name not in taken:
                 looks = {"metavar": flag.metavar, "help": flag.help, "hidden": flag.is_hidden}
                 flags[click.Option([flag.name], **looks)] = flag.section  # type: ignore[arg-type]
@@ -176,10 +179,13 @@ class MethodCommand(click.Command):
         for title, records in sections.items():
             with formatter.section(title):
                 formatter.write_dl(records)
-        for title, names in (
-            ("Criteria", registry().criteria),
-            ("Optimizers", registry().optimizers),
-        ):
+        plugins: dict[str, Any] = {
+            "Criteria": registry().criteria,
+            "Optimizers": registry().optimizers,
+        }
+        if self.name == "train-nnet":
+            plugins = {"Architectures": registry().architectures}
+        for title, names in plugins.items():
             with formatter.section(title):
                 lines = textwrap.wrap(", ".join(names), formatter.width - 2, break_on_hyphens=False)
                 formatter.write("".join(f"  {line}\n" for line in lines))
@@ -208,6 +214,8 @@ def _plain(value: Any) -> Any:
 
 
 def show(result: object, as_json: bool, text: str | None = None) -> None:
+    if os.environ.get("TORCHELASTIC_RUN_ID") and os.environ.get("RANK") != "0":
+        return  # All of torchrun's processes have the same result.
     click.echo(json.dumps(_plain(result)) if as_json else str(result) if text is None else text)
 
 

@@ -85,9 +85,9 @@ def info(file: str, json: bool) -> None:
 @click.command()
 @common.as_json
 def plugins(json: bool) -> None:
-    """List the criteria and optimizers, and any plugin that is broken."""
+    """List the criteria, optimizers and architectures, and any plugin that is broken."""
     listing, lines = km.plugins(), []
-    for kind in ("criteria", "optimizers"):
+    for kind in ("criteria", "optimizers", "architectures"):
         lines.append(f"{kind.capitalize()}:")
         for name, entry in listing[kind].items():
             origin = "" if entry["package"] == "kaldi-margin" else f" [{entry['package']}]"

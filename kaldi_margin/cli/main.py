@@ -23,7 +23,7 @@ _SETTINGS = {
 @click.group(context_settings=_SETTINGS)
 @click.version_option(package_name="kaldi-margin")
 def program() -> None:
-    """Large-margin and discriminative training of GMM-HMM speech recognizers.
+    """Large-margin and discriminative training of HMM speech recognizers, with GMMs or networks.
 
     DATA is a Kaldi data directory or lhotse manifests. The other directories mean what they mean
     in Kaldi, so any step can be swapped for Kaldi's own.

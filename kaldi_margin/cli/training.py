@@ -14,8 +14,8 @@ _dev = common.stack(
     path_option(
         "--dev-transform-dir", "DIR", "Its fMLLR transforms.  [default: beside GRAPH, or estimated]"
     ),
-    path_option("--init", "MDL", "Start from this model instead of ALI/final.mdl."),
 )
+_init = path_option("--init", "MODEL", "Start from this model's file or directory, not from ALI's.")
 _cache_dir = path_option("--cache-dir", "DIR", "Keep prepared utterances here.  [default: removed]")
 
 
@@ -24,6 +24,8 @@ _cache_dir = path_option("--cache-dir", "DIR", "Keep prepared utterances here.  
 @common.stack(
     common.method,
     _dev,
+    _init,
+    common.device,
     common.stage,
     common.cluster,
     _cache_dir,
@@ -34,8 +36,8 @@ _cache_dir = path_option("--cache-dir", "DIR", "Keep prepared utterances here.  
 def train(json: bool, **options: Any) -> None:
     """Train a model discriminatively, as steps/train_mmi.sh does.
 
-    Writes EXP/final.mdl with all that decoding needs, metrics.jsonl and report.html. The same
-    command goes on with a run that was cut short.
+    Writes EXP/final.mdl with all that decoding needs, metrics.jsonl and report.html. With a network
+    as --init, it trains that. The same command goes on with a run that was cut short.
     """
     show(common.call_on_cluster(km.train, options), json)
 
@@ -65,7 +67,7 @@ def train(json: bool, **options: Any) -> None:
     metavar="SPEC SPEC",
     help="Also test one method against another; repeat it.",
 )
-@_dev
+@common.stack(_dev, _init)
 @path_option("--test", "DATA", "Also decode this with each final model.")
 @path_option(
     "--test-transform-dir", "DIR", "Its fMLLR transforms.  [default: beside GRAPH, or estimated]"
@@ -79,6 +81,20 @@ def compare(json: bool, **options: Any) -> None:
     if not (options["dev"] and options["graph"]):
         raise click.UsageError("compare needs --dev and --graph.")
     show(km.compare(**given(options)), json)
+
+
+@click.command("train-nnet", cls=MethodCommand)
+@arguments("data", "lang", "ali", "exp")
+@path_option("--architecture", "NAME", "See `plugins`.  [default: tdnn]")
+@common.stack(common.encoder, _dev, common.device, common.stage)
+@common.stack(common.nj, common.general, common.as_json)
+def train_nnet(json: bool, **options: Any) -> None:
+    """Train a neural network on ALI's pdfs, by cross-entropy.
+
+    Writes EXP/final.safetensors, which the GMM's graph decodes. The size and the schedule follow
+    from the amount of speech. The same command goes on with a run that was cut short.
+    """
+    show(km.train_nnet(**given(options)), json)
 
 
 @click.command()
@@ -135,4 +151,4 @@ def train_phones(json: bool, **options: Any) -> None:
     show(km.train_phones(**given(options)), json)
 
 
-COMMANDS = (train, compare, validate, train_phones)
+COMMANDS = (train, train_nnet, compare, validate, train_phones)
