@@ -24,6 +24,11 @@ def best_path(dag: Dag, scores: Array) -> tuple[float, Array]:
     return _viterbi(*dag, scores)
 
 
+def best_through(dag: Dag, scores: Array) -> Array:
+    """For each arc, the score of the best path that takes it."""
+    return _best_through(*dag, scores)
+
+
 def posteriors(dag: Dag, scores: Array, floor: float = 0.0) -> tuple[float, Array]:
     """The log-sum over all paths, and each arc's posterior. Those below `floor` become zero."""
     return _forward_backward(*dag, scores, floor)
@@ -66,6 +71,23 @@ def _viterbi(sources: Array, targets: Array, num_nodes: int, scores: Array) -> t
         path[first] = arrival[node]
         node = sources[arrival[node]]
     return best[END], path[first:]
+
+
+@kernel
+def _best_through(sources: Array, targets: Array, num_nodes: int, scores: Array) -> Array:
+    # sources, targets, scores [arcs]
+    before, after = np.full(num_nodes, -np.inf), np.full(num_nodes, -np.inf)
+    before[START] = after[END] = 0
+    for arc in range(len(sources)):
+        before[targets[arc]] = max(before[targets[arc]], before[sources[arc]] + scores[arc])
+    through = np.empty(len(sources))
+    for arc in range(len(sources) - 1, -1, -1):
+        rest = scores[arc] + after[targets[arc]]
+        after[sources[arc]], through[arc] = (
+            max(after[sources[arc]], rest),
+            before[sources[arc]] + rest,
+        )
+    return through
 
 
 @kernel

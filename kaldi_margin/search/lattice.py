@@ -11,7 +11,7 @@ from kaldi_margin.base.types import Array
 from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.models.transitions import TransitionModel
 from kaldi_margin.plugin.space import FrameGain, gain_arrays
-from kaldi_margin.search.dag import END, START, Dag, best_path, sorted_live_arcs
+from kaldi_margin.search.dag import END, START, Dag, best_path, best_through, sorted_live_arcs
 
 
 class Spans(NamedTuple):
@@ -99,6 +99,22 @@ def make_lattice(
         raise ValueError("the lattice's paths differ in length")
     spans = Spans(starts, offsets, tids)
     return Lattice(dag, words[order], graph_costs[order], acoustic_costs[order], spans)
+
+
+def prune(lattice: Lattice, scores: Array, most_arcs: int) -> Lattice:
+    """The best paths under these scores, [arcs]: about as many as fit, and at least the best."""
+    through = best_through(lattice.dag, scores)
+    # The arcs of one path tie but for rounding, and must stay or go together.
+    bound = min(np.sort(through)[max(len(through) - most_arcs - 1, 0)] + 1e-6, through.max() - 1e-6)
+    kept, (sources, targets, num_nodes) = np.flatnonzero(through >= bound), lattice.dag
+    spans = Spans(lattice.spans.starts[kept], *_gather(*lattice.spans[1:], kept))
+    columns = lattice.words, lattice.graph_costs, lattice.acoustic_costs
+    words, graph_costs, acoustic_costs = (column[kept] for column in columns)
+    # Numbering the nodes anew, in the same order, keeps them near each other for packing.
+    is_used = np.bincount(np.concatenate([sources[kept], targets[kept]]), minlength=num_nodes) > 0
+    number = (is_used.cumsum() - 1).astype(np.int32)
+    dag = Dag(number[sources[kept]], number[targets[kept]], int(is_used.sum()))
+    return Lattice(dag, words, graph_costs, acoustic_costs, spans)
 
 
 def single_span(tids: Array) -> Spans:

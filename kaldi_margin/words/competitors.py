@@ -7,6 +7,7 @@ the competitors. `index.npz` has their places and checksums, and comes last.
 import logging
 import shutil
 from dataclasses import dataclass
+from math import inf
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +17,13 @@ from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.files import replacing
 from kaldi_margin.base.progress import progress
 from kaldi_margin.base.records import read_record, write_record
+from kaldi_margin.base.types import Array
 from kaldi_margin.jobs.corpus import Corpus
 from kaldi_margin.jobs.passes import Advance, Pass, PassResult
 from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.plugin.criterion import Criterion, overrides
 from kaldi_margin.plugin.registry import blaming
-from kaldi_margin.search.lattice import Lattice
+from kaldi_margin.search.lattice import Lattice, prune
 from kaldi_margin.search.packing import pack, unpack
 from kaldi_margin.training.cache import checksum, read_checked
 
@@ -29,6 +31,10 @@ log = logging.getLogger(__name__)
 
 _KIND, _VERSION = "kaldi-margin competitors", 1
 _COLUMNS = 5  # file, offset, bytes, checksum, bytes of the first lattice
+
+
+_FRAMES_AN_HOUR = 360_000
+_REFERENCE_SHARE = 1 / 3  # of the budget, at most, for the transcript's paths
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,10 +56,25 @@ class _SearchPass(Pass):
         asks = [name for name in ("support", "survey") if overrides(self.criterion, name)]
         with blaming(f"criterion {self.criterion.name}, on {space.key},"):
             getattr(self.criterion, [*asks, "objective"][0])(space)
-        own, others = map(pack, space.keep())
+        reference, competitors = space.keep()
+        budget = corpus.config.settings.max_disk * 1e6 * space.num_frames / _FRAMES_AN_HOUR or inf
+        own = _pack_within(_REFERENCE_SHARE * budget, *reference)
+        others = _pack_within(budget - len(own), *competitors)
         row = [number, file.tell(), len(own) + len(others), checksum(own + others), len(own)]
         file.write(own + others)
         return row, space.observed_margin()
+
+
+def _pack_within(size: float, lattice: Lattice, scores: Array) -> bytes:
+    """A lattice in at most `size` bytes, without the worst paths under `scores` if need be.
+
+    The best path stays, whatever it takes.
+    """
+    packed, arcs = pack(lattice), lattice.num_arcs
+    while len(packed) > size and arcs:
+        arcs = int(0.97 * arcs * max(size, 0) / len(packed))
+        packed = pack(prune(lattice, scores, arcs))
+    return packed
 
 
 class Competitors:

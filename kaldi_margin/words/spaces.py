@@ -287,6 +287,8 @@ class GraphSpace(WordSpace):
     """The reference is every path of the graph that spells the transcript."""
 
     bonus_share = 1.0  # of a bonus, in guiding the search
+    # Whether a sum over all paths has the transcript's even if the search has lost them.
+    adds_reference = False
 
     @lazy
     def _searches(self) -> dict[object, tuple[FrameGain | None, _Scored]]:
@@ -333,18 +335,34 @@ class GraphSpace(WordSpace):
     def reference_sum(self) -> Score:
         return self._reference_sum
 
+    def log_sum(self, bonus: FrameGain | None = None, *, wrong_only: bool = False) -> Score:
+        if wrong_only or not self.adds_reference:
+            return super().log_sum(bonus, wrong_only=wrong_only)
+        wrong, (lattice, scores) = super().log_sum(bonus, wrong_only=True), self._alignments
+        scores = scores + lattice.spans.gains(bonus) if bonus else scores
+        total, weights = posteriors(lattice.dag, scores, self._floor)
+        return logsumexp([wrong, self._spread(total, lattice, weights)])
+
     def observed_margin(self) -> float:
         _, scored = self._searches.get(None) or next(iter(self._searches.values()), (None, None))
         return self.reference().value - self._best_wrong_arcs(scored or self._paths(None))[0]
 
-    def keep(self) -> tuple[Lattice, Lattice]:
-        """The transcript's paths, and the competitors that the first search found."""
-        _, scored = next(iter(self._searches.values()), (None, None))
-        return self._alignments.lattice, (scored or self._paths(None)).lattice
+    def keep(self) -> tuple[_Scored, _Scored]:
+        """The transcript's paths, and the competitors that the first search found.
+
+        Each lattice comes with the scores that guided its search.
+        """
+        if not self._searches:
+            self._paths(None)
+        bonus, (lattice, scores) = next(iter(self._searches.values()))
+        guide = scores + self.bonus_share * lattice.spans.gains(bonus) if bonus else scores
+        return self._alignments, _Scored(lattice, guide)
 
 
 class KeptSpace(GraphSpace):
     """What an earlier search of the graph found, scored again."""
+
+    adds_reference = True  # Without its paths, the sum has no lower bound.
 
     def __init__(
         self,
@@ -372,16 +390,6 @@ class KeptSpace(GraphSpace):
 
     def _paths(self, bonus: FrameGain | None) -> _Scored:
         return self._competitors
-
-    def log_sum(self, bonus: FrameGain | None = None, *, wrong_only: bool = False) -> Score:
-        wrong = super().log_sum(bonus, wrong_only=True)
-        if wrong_only:
-            return wrong
-        # The competitors may lack the transcript's paths, and a sum without them has no bound.
-        lattice, scores = self._alignments
-        scores = scores + lattice.spans.gains(bonus) if bonus else scores
-        total, weights = posteriors(lattice.dag, scores, self._floor)
-        return logsumexp([wrong, self._spread(total, lattice, weights)])
 
 
 def open_space(

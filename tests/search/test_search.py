@@ -20,6 +20,7 @@ from kaldi_margin.plugin.space import FrameGain
 from kaldi_margin.search.beam import Beams, search
 from kaldi_margin.search.dag import Dag, best_path, expectation, posteriors, select_by_words
 from kaldi_margin.search.graph import make_graph
+from kaldi_margin.search.lattice import prune
 from kaldi_margin.search.packing import pack, unpack
 from kaldi_margin.search.strings import best_strings, determinize
 
@@ -235,3 +236,14 @@ def test_a_row_of_scores_may_serve_several_frames(seed):
     total = posteriors(lattice.dag, lattice.scores(ACWT))[0]
     assert_allclose(total, np.logaddexp.reduce(scores), atol=1e-5)
     assert_allclose(shared.spans(*lattice.spans, PDF_OF), -lattice.acoustic_costs)
+
+
+@given(seeds, st.integers(0, 12))
+def test_pruning_keeps_the_best_paths_whole(seed, most_arcs):
+    case = Case(seed)
+    pruned = prune(case.lattice, case.lattice.scores(ACWT), most_arcs)
+    kept = sorted(-walk.cost for walk in twins.lattice_walks(unpack(pack(pruned))))
+    costs = Counter(round(walk.cost, 4) for walk in twins.lattice_walks(pruned, ACWT))
+    assert len(kept) == costs.total() > 0
+    assert min(costs) == pytest.approx(-case.scores.max(), abs=1e-3)
+    assert pruned.num_arcs <= most_arcs or max(costs) - min(costs) < 1e-3
