@@ -40,4 +40,4 @@ class Acoustics(ABC):
 
 
 def _needs_gaussians() -> InputError:
-    return InputError("this criterion reads the model's Gaussians, so it cannot train a network")
+    return InputError("this criterion reads the model's Gaussians, and a network has none")

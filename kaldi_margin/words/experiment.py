@@ -4,6 +4,7 @@ import hashlib
 import logging
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -13,13 +14,17 @@ from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.files import stamp
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.alignments import Alignments, check_length
+from kaldi_margin.data.features import Features
+from kaldi_margin.data.matrices import encode_all
 from kaldi_margin.data.pipeline import own_transforms
 from kaldi_margin.data.sources import data_digest
 from kaldi_margin.graphs.experiment import Experiment
+from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.graph import read_graph
 from kaldi_margin.kaldi.lang import check_same_symbols
 from kaldi_margin.kaldi.lattice import read_lattice
-from kaldi_margin.kaldi.tables import job_files, read_table
+from kaldi_margin.kaldi.tables import job_files, read_alignment, read_table
+from kaldi_margin.model_directory import ModelDirectory, Scoring
 from kaldi_margin.plugin.options import Facts
 from kaldi_margin.search.dag import best_path, select_by_words
 from kaldi_margin.search.graph import Graph
@@ -30,11 +35,23 @@ log = logging.getLogger(__name__)
 
 
 class WordExperiment(Experiment):
-    """The experiment of an alignment directory, with its competitors."""
+    """The experiment of an alignment directory, with its competitors and the model to train.
 
-    def __init__(self, data: object, lang: PathLike, ali: PathLike, denlats: PathLike) -> None:
+    That `seed` is the directory's own, or the one that `init` names. `device` runs any encoder.
+    """
+
+    def __init__(
+        self,
+        data: object,
+        lang: PathLike,
+        ali: PathLike,
+        denlats: PathLike,
+        init: PathLike | None = None,
+        device: str = "cpu",
+    ) -> None:
         super().__init__(data, lang, ali, own_transforms(Path(ali)))
-        self.denlats = Path(denlats)
+        self.seed = ModelDirectory.named(init) if init else self.directory
+        self.denlats, self.device = Path(denlats), device
         self.graph_file = self.denlats / "dengraph" / "HCLG.fst"
 
     def check_directories(self) -> None:
@@ -43,6 +60,25 @@ class WordExperiment(Experiment):
                 raise InputError(f"{directory}: no such directory")
         if not (self.path / "tree").exists():
             raise InputError(f"{self.path / 'tree'}: no such file")
+
+    @cached_property
+    def scoring(self) -> Scoring:
+        """The seed's, once it is seen to fit the alignments."""
+        seed, ali, scoring = self.seed, self.directory, self.seed.scoring
+        if not np.array_equal(seed.transitions.states, ali.transitions.states):
+            raise InputError(f"{seed.model_file} comes from another tree than {ali.model_file}")
+        if scoring.encoder:
+            return scoring._replace(encoder=replace(scoring.encoder, device=self.device))
+        if not ali.scoring.encoder and scoring.dim != ali.scoring.dim:
+            raise InputError(
+                f"{seed.model_file} has dimension {scoring.dim}, but {ali.model_file} has "
+                f"{ali.scoring.dim}"
+            )
+        return scoring
+
+    @cached_property
+    def features(self) -> Features:
+        return self.directory.features(self.source, own_transforms(self.path), self.scoring)
 
     def check_symbols(self) -> None:
         self.lang.check_phones(self.path, self.denlats)
@@ -54,12 +90,19 @@ class WordExperiment(Experiment):
             return None
         return read_graph(self.graph_file, self.directory.transitions)
 
-    @property
+    @cached_property
     def facts(self) -> Facts:
-        return Facts(
-            single_gaussians=self.directory.has_single_gaussians,
+        facts = Facts(
+            single_gaussians=self.seed.has_single_gaussians,
             isolated_words=all(len(s) == 1 for s in self.transcripts.strings.values()),
         )
+        if not self.seed.has_network:
+            return facts
+        tables = (read_table(file, read_alignment) for file in job_files(self.path, "ali.{}.gz"))
+        keys = self.features.data.speakers
+        frames = sum(len(alignment) for table in tables for key, alignment in table if key in keys)
+        hours = frames * self.features.frame_shift / 3600
+        return replace(facts, network=True, encoder=bool(self.scoring.encoder), hours=hours)
 
     def lattice_files(self) -> list[Path]:
         return job_files(self.denlats, "lat.{}.gz")
@@ -80,6 +123,7 @@ class WordExperiment(Experiment):
         files = [self.directory.model_file, self.graph_file, *self.features.pipeline.files()]
         files += [self.lang.path / "words.txt", self.lang.path / "oov.int"]
         files += job_files(self.path, "ali.{}.gz") + (self.lattice_files() if use_lattices else [])
+        choices += (self.scoring.encoder.name,) if self.scoring.encoder else ()
         parts = (stamp(files), data_digest(self.features.data), use_lattices, choices)
         return hashlib.sha256(repr(parts).encode()).hexdigest()
 
@@ -127,7 +171,9 @@ class WordExperiment(Experiment):
             return self.utterance(key, alignments, lattice, needs_graph_score)
 
         shares = [*map(self.lattices, self.lattice_files())] if use_lattices else None
-        return Cache.make(directory, fingerprint, self.features.data, make, nj, shares)
+        encode_all(self.features, Workers(nj))
+        data, is_half = self.features.data, bool(self.scoring.encoder)
+        return Cache.make(directory, fingerprint, data, make, nj, shares, is_half=is_half)
 
 
 def _cost_in_lattice(lattice: Lattice, words: Array) -> float:

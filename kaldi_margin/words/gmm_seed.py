@@ -12,6 +12,7 @@ from kaldi_margin.models.gmm_parameters import GmmParametrization
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.method import Method
 from kaldi_margin.plugin.model_kinds import GMM_HMM
+from kaldi_margin.training.cache import Cache
 from kaldi_margin.training.criterion_trainer import PluginTrainer, TrainingSetup, model_arrays
 from kaldi_margin.words.gmm_corpus import GmmCorpusAddress
 from kaldi_margin.words.seed import Seed
@@ -22,10 +23,10 @@ class GmmSeed(Seed):
 
     def __init__(self, directory: ModelDirectory) -> None:
         super().__init__(directory)
-        self.model = directory.gmm_hmm.gmms
+        self.model, self.acoustic_model = directory.gmm_hmm.gmms, Scorer
 
-    def acoustic_model(self, model: Gmms) -> Scorer:
-        return Scorer(model)
+    def begin(self, ali: ModelDirectory, exp: Path) -> None:
+        ali.copy_companions(exp, self.directory.adaptation_file if ali.is_speaker_adapted else None)
 
     def arrays(self, model: Gmms) -> Mapping[str, Array]:
         return model_arrays(model)
@@ -33,7 +34,7 @@ class GmmSeed(Seed):
     def write(self, path: Path, model: Gmms) -> None:
         write_model(path, GmmHmm(self.directory.transitions, model))
 
-    def drift(self, searcher: Gmms, model: Gmms) -> float:
+    def drift(self, cache: Cache, searcher: Gmms, model: Gmms) -> float:
         return divergence(searcher, model)
 
     def trainer(self, setup: TrainingSetup, method: Method, runner: Runner) -> PluginTrainer:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.run_record import RunRecord
+from kaldi_margin.network_training.checkpoints import NetworkCheckpoints
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.method import Method, choose_method, start_options
-from kaldi_margin.plugin.model_kinds import GMM_HMM
 from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.plugin.options import Facts
 from kaldi_margin.plugin.registry import blaming
@@ -58,15 +58,16 @@ def make_plan(
     """`going_on` is the directory of a run whose defaults are to be kept, if it holds one."""
 
     def earlier(name: str) -> RunRecord | None:
-        return Checkpoints(going_on / name).run_to_resume(None) if going_on else None
+        store = NetworkCheckpoints if facts.network else Checkpoints
+        return store(going_on / name).run_to_resume(None) if going_on else None
 
-    method = choose_method(*request, GMM_HMM, facts, earlier(""))
-    if has_init and "start_from" not in request.options:
+    method = choose_method(*request, None, facts, earlier(""))
+    if has_init and "start_from" not in request.options and not facts.network:
         method = method.with_setting("start_from", NO_START, "--init")
     if (name := method.settings.start_from) == NO_START:
         return Plan(method, None)
     options = start_options(request.options)
-    return Plan(method, choose_method(name, None, options, GMM_HMM, facts, earlier(START)))
+    return Plan(method, choose_method(name, None, options, None, facts, earlier(START)))
 
 
 def _fit(method: Method, arcs: float | None, graph_file: Path) -> Method:

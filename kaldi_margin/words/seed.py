@@ -1,7 +1,7 @@
 """The model that `train` starts from, with all that depends on its kind."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -11,7 +11,9 @@ from kaldi_margin.model_directory import ModelDirectory
 from kaldi_margin.models.acoustic import AcousticModel
 from kaldi_margin.plugin.method import Method
 from kaldi_margin.plugin.model_kinds import ModelKind
+from kaldi_margin.training.cache import Cache
 from kaldi_margin.training.criterion_trainer import TrainingSetup
+from kaldi_margin.training.loop import Training
 from kaldi_margin.training.trainer import Trainer
 from kaldi_margin.words.corpus import WordCorpusAddress
 
@@ -23,12 +25,19 @@ class Seed(ABC):
     suffix: ClassVar[str]  # of a model's file
     address_type: ClassVar[type[WordCorpusAddress]]
     model: Any
+    # Turns a model into one that scores frames. None if it is one already.
+    acoustic_model: Callable[[Any], AcousticModel] | None = None
 
     def __init__(self, directory: ModelDirectory) -> None:
         self.directory = directory
 
+    def lead(self, work: Callable[[], Training], exp: Path) -> Training:
+        """Do the work. If several processes share it, only the first does, and the rest help."""
+        return work()
+
     @abstractmethod
-    def acoustic_model(self, model: Any) -> AcousticModel: ...
+    def begin(self, ali: ModelDirectory, exp: Path) -> None:
+        """Give `exp` the files that a model of this kind needs beside it."""
 
     @abstractmethod
     def arrays(self, model: Any) -> Mapping[str, Array]: ...
@@ -37,7 +46,7 @@ class Seed(ABC):
     def write(self, path: Path, model: Any) -> None: ...
 
     @abstractmethod
-    def drift(self, searcher: Any, model: Any) -> float:
+    def drift(self, cache: Cache, searcher: Any, model: Any) -> float:
         """How far a model is from the one that searched, in nats."""
 
     @abstractmethod

@@ -4,8 +4,8 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import Unpack
 
-from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.types import PathLike
+from kaldi_margin.evaluation.dev import Dev
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.keywords import TrainOptions
 from kaldi_margin.plugin.criterion import Criterion
@@ -13,7 +13,7 @@ from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.training.loop import Training
 from kaldi_margin.words.experiment import WordExperiment
 from kaldi_margin.words.plan import Request, make_plan
-from kaldi_margin.words.training_run import Dev, TrainingRun
+from kaldi_margin.words.training_run import TrainingRun
 
 
 def train(
@@ -34,14 +34,15 @@ def train(
     cmd: str | None = None,
     executor: Executor | None = None,
     cache_dir: PathLike | None = None,
+    device: str = "cpu",
     dry_run: bool = False,
     **options: Unpack[TrainOptions],
 ) -> Training:
-    """Train a GMM-HMM discriminatively, by default for a large margin.
+    """Train a GMM-HMM or a network discriminatively, by default for a large margin.
 
-    It writes `exp/final.mdl` with the files that decoding needs beside it, a model for each
-    iteration, `metrics.jsonl` and `report.html`. The same call goes on with a run that was cut
-    short, from its last complete iteration.
+    It writes `exp/final.mdl`, or a network's `final.safetensors`, with the files that decoding
+    needs beside it. It also writes a model for each iteration, `metrics.jsonl` and `report.html`.
+    The same call goes on with a run that was cut short, from its last complete iteration.
 
     Parameters
     ----------
@@ -61,7 +62,7 @@ def train(
         fields of an instance count as given, but `options` override them.
     optimizer : str, Optimizer or None, default=None
         How to maximize it, given in the same way. None is the criterion's choice, unless `options`
-        fit just one other optimizer.
+        fit just one other optimizer. A network always has "muon".
     dev : data source or None, default=None
         Transcribed utterances, on which each iteration is scored. The best becomes the final model.
         With None the last one does, and it may be worse than the seed.
@@ -71,7 +72,8 @@ def train(
         For a speaker-adapted model, the directory with dev's fMLLR transforms, `trans.N`. With None
         they come from a `decode*` directory beside `graph`, or are estimated.
     init : path or None, default=None
-        A model file to be the seed instead. It must have the tree and dimension of `ali`'s.
+        Another model to be the seed: its file, or its directory, as from `train_nnet`. It must have
+        the tree and features of `ali`'s.
     stage : int or None, default=None
         The iteration to go on from. None is the last that is complete. 0 starts afresh, and
         replaces any run in `exp`.
@@ -80,6 +82,8 @@ def train(
     cache_dir : path or None, default=None
         A directory in which the prepared utterances stay, for other runs to use. With None they are
         in `exp/cache`, which is removed when the run ends well.
+    device : str, default="cpu"
+        For a network, where torch trains, such as "cuda".
     dry_run : bool, default=False
         If true, only work out the options, which the result lists with their sources.
     **options
@@ -113,19 +117,12 @@ def train(
     >>> second["objective"] > first["objective"]
     True
     """
-    if (dev is None) != (graph is None):
-        raise InputError("--dev and --graph go together: dev is decoded with that graph")
-    experiment, workers = (
-        WordExperiment(data, lang, ali, denlats),
-        Workers(nj, cmd, executor, Path(exp)),
-    )
+    dev_set, workers = Dev.of(dev, graph, dev_transform_dir), Workers(nj, cmd, executor, Path(exp))
+    experiment = WordExperiment(data, lang, ali, denlats, init, device)
     experiment.check_directories()
     experiment.check_symbols()
-    request, going_on = Request(criterion, optimizer, options), stage is None or stage > 0
-    plan = make_plan(
-        request, experiment.facts, has_init=bool(init), going_on=Path(exp) if going_on else None
-    )
-    run = TrainingRun(experiment, plan, workers, init)
-    if dry_run:
-        return run.describe()
-    return run.carry_out(Dev(dev, graph, dev_transform_dir) if graph else None, stage, cache_dir)
+    request = Request(criterion, optimizer, options)
+    going_on = Path(exp) if stage is None or stage > 0 else None
+    plan = make_plan(request, experiment.facts, has_init=bool(init), going_on=going_on)
+    run = TrainingRun(experiment, plan, workers)
+    return run.describe() if dry_run else run.carry_out(dev_set, stage, cache_dir)

@@ -3,20 +3,19 @@
 import contextlib
 import dataclasses
 import logging
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any
 
 from kaldi_margin.base.digests import array_digest
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import exclusive, mirror
 from kaldi_margin.base.skips import report_skips
 from kaldi_margin.base.types import PathLike
-from kaldi_margin.evaluation.dev import WordDevSet
+from kaldi_margin.evaluation.dev import Dev, WordDevSet
 from kaldi_margin.jobs.runners import Runner, Workers
-from kaldi_margin.model_directory import ADAPTATION_MODEL, ModelDirectory
-from kaldi_margin.plugin.method import Method
+from kaldi_margin.model_directory import ADAPTATION_MODEL, ModelDirectory, check_same_kind
+from kaldi_margin.plugin.method import Method, log_defaults
 from kaldi_margin.plugin.registry import registry
 from kaldi_margin.training.cache import cache_directory
 from kaldi_margin.training.checkpoints import AnotherRun, Checkpoints
@@ -27,6 +26,7 @@ from kaldi_margin.words.competitors import Competitors
 from kaldi_margin.words.corpus import WordCorpus, WordCorpusAddress
 from kaldi_margin.words.experiment import WordExperiment
 from kaldi_margin.words.gmm_seed import GmmSeed
+from kaldi_margin.words.network_seed import NetworkSeed
 from kaldi_margin.words.plan import START, Plan
 from kaldi_margin.words.seed import Seed
 from kaldi_margin.words.spaces import WordSpaceConfig
@@ -34,39 +34,27 @@ from kaldi_margin.words.spaces import WordSpaceConfig
 log = logging.getLogger(__name__)
 
 
-class Dev(NamedTuple):
-    data: object
-    graph: PathLike
-    transform_dir: PathLike | None
-
-
 class TrainingRun:
     """Making one checks that its parts fit. It writes in `workers.directory`."""
 
-    def __init__(
-        self, experiment: WordExperiment, plan: Plan, workers: Workers, init: PathLike | None = None
-    ) -> None:
+    def __init__(self, experiment: WordExperiment, plan: Plan, workers: Workers) -> None:
         self._experiment, self._workers, self._exp = experiment, workers, workers.directory
         arcs = experiment.graph.num_arcs if experiment.graph else None
         self.plan = plan.fitted_to(arcs, experiment.graph_file)
-        self._seed = GmmSeed(ModelDirectory.named(init) if init else experiment.directory)
+        self._seed: Seed
+        if experiment.seed.has_network:
+            self._seed = NetworkSeed(experiment.seed, experiment.device, workers.threads)
+        elif experiment.device == "cpu":
+            self._seed = GmmSeed(experiment.seed)
+        else:
+            raise InputError(f"--device is for networks, and {experiment.seed.model_file} is a GMM")
         criterion = plan.method.criterion
         if workers.cmd and registry().criteria.get(criterion.name) is not type(criterion):
             raise InputError(f"--cmd needs criterion {criterion.name} to be an installed plugin")
-        inputs = (experiment.path, experiment.denlats, self._seed.directory.path)
+        inputs = (experiment.path, experiment.denlats, experiment.seed.path)
         for place in [self._exp, self._exp / START] if plan.start else [self._exp]:
             if place.resolve() in map(Path.resolve, inputs):
                 raise InputError(f"{place} holds the inputs, which training would overwrite")
-        if init:
-            self._check_init(self._seed.directory, experiment.directory)
-
-    @staticmethod
-    def _check_init(seed: ModelDirectory, ali: ModelDirectory) -> None:
-        init, name = seed.model_file, ali.model_file
-        if not np.array_equal(seed.transitions.states, ali.transitions.states):
-            raise InputError(f"{init} comes from another tree than {name}")
-        if (ours := seed.acoustic_model.dim) != (theirs := ali.acoustic_model.dim):
-            raise InputError(f"{init} has dimension {ours}, but {name} has {theirs}")
 
     def describe(self) -> Training:
         """The result of a dry run."""
@@ -83,16 +71,23 @@ class TrainingRun:
         may_replace: bool = False,
     ) -> Training:
         """Train. Another run in the directory is refused, unless `may_replace`."""
+        return self._seed.lead(partial(self._train, dev, stage, cache_dir, may_replace), self._exp)
+
+    def _train(
+        self, dev: Dev | None, stage: int | None, cache_dir: PathLike | None, may_replace: bool
+    ) -> Training:
         (method, first), seed, exp, start = self.plan, self._seed, self._exp, None
-        method.log_defaults()
-        self._experiment.features.check_fit(seed.directory.acoustic_model)
+        log_defaults(method.choices())
+        self._experiment.scoring.check_fit(self._experiment.features)
         with exclusive(exp):
+            is_network = self._experiment.seed.has_network
+            check_same_kind(exp, is_network=is_network, may_replace=may_replace or stage == 0)
             dev_set = self._open_dev(dev) if dev else None
             with cache_directory(exp, cache_dir) as cache:
                 if first:
                     self._clear_for_start(stage, may_replace)
                     log.info("Criterion %s trains first, in %s", first.criterion.name, exp / START)
-                    first.log_defaults()
+                    log_defaults(first.choices())
                     with exclusive(exp / START):
                         loop = Loop(self._trainer(first, seed, cache), dev_set, exp / START)
                         start = loop.run(
@@ -104,9 +99,8 @@ class TrainingRun:
                 return loop.run(stage, start, may_replace=may_replace)
 
     def _open_dev(self, dev: Dev) -> WordDevSet:
-        ali, seed, limit = self._experiment.directory, self._seed, self.plan.method.settings
-        scoring = seed.directory, seed.acoustic_model
-        return WordDevSet(*dev, ali, *scoring, limit.max_skipped, self._workers)
+        scoring = self._experiment.directory, self._experiment.scoring, self._seed.acoustic_model
+        return WordDevSet(dev, *scoring, self.plan.method.settings.max_skipped, self._workers)
 
     def _clear_for_start(self, stage: int | None, may_replace: bool) -> None:
         """Before the first stage takes its time, refuse or remove another run that EXP holds."""
@@ -136,19 +130,18 @@ class TrainingRun:
         report_skips(cache.skipped, len(data.speakers), data.name, settings.max_skipped)
         address = seed.address_type(
             cache.address,
-            experiment.directory.model_file.absolute(),
+            experiment.directory.transitions_file.absolute(),
             experiment.graph_file.absolute() if graph else None,
             tuple(silence),
             settings,
         )
         corpus = address.make(config, cache.keys, cache.lengths, cache.load)
         corpus.address, runner = address, self._workers.runner(corpus)
-        is_adapted = experiment.directory.is_speaker_adapted
+        is_adapted = experiment.directory.is_speaker_adapted and not experiment.scoring.encoder
 
         def begin(exp: Path) -> None:
             experiment.features.describe_in(exp)
-            adaptation_file = seed.directory.adaptation_file if is_adapted else None
-            experiment.directory.copy_companions(exp, adaptation_file)
+            seed.begin(experiment.directory, exp)
             mirror(experiment.lang.path, exp, ["phones.txt"])
 
         inputs = {
@@ -166,7 +159,7 @@ class TrainingRun:
             write=seed.write,
             begin=begin,
             spell=experiment.lang.words.spell,
-            drift=seed.drift,
+            drift=partial(seed.drift, cache),
         )
         if settings.competitors == "kept":
             search = _Search(
@@ -190,7 +183,9 @@ class _Search:
 
     def __call__(self, model: Any) -> list[float]:
         corpus, criterion = self.corpus, self.method.criterion
-        search = self.inputs, criterion, self.method.settings.acwt, corpus.config.pruning.beams
+        settings = self.method.settings
+        search = self.inputs, criterion, settings.acwt, corpus.config.pruning.beams
+        search += (settings.max_disk,) * bool(settings.max_disk)  # type: ignore[assignment]
         fingerprint = array_digest(search, *self.seed.arrays(model).values())
         corpus.competitors, corpus.address = None, self.address
         corpus.competitors = Competitors.find(

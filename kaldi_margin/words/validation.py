@@ -12,11 +12,11 @@ from kaldi_margin.base.progress import progress
 from kaldi_margin.base.skips import MAX_SKIPPED, check_skips, describe_skips
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.alignments import Alignments
-from kaldi_margin.data.features import Features
-from kaldi_margin.data.pipeline import Pipeline, own_transforms
+from kaldi_margin.data.pipeline import own_transforms
 from kaldi_margin.kaldi.lattice import read_lattice
 from kaldi_margin.kaldi.tables import read_table
 from kaldi_margin.kaldi.tree import read_tree
+from kaldi_margin.model_directory import Scoring
 from kaldi_margin.search.lattice import Lattice
 from kaldi_margin.words.experiment import WordExperiment
 
@@ -128,14 +128,9 @@ class _Validator:
         directory = experiment.directory
         model = attempt(lambda: directory.acoustic_model)
         experiment.graph = attempt(lambda: experiment.graph) if model else None
-        dim = None if model is None else model.dim
-        features = attempt(
-            lambda: Features(
-                experiment.source,
-                Pipeline.read(experiment.path, own_transforms(experiment.path)),
-                dim,
-            )
-        )
+        scoring = directory.scoring if model else Scoring(None, None, None)
+        transforms = own_transforms(directory.path)
+        features = attempt(lambda: directory.features(experiment.source, transforms, scoring))
         if features:
             experiment.features = features
         transcripts = features and attempt(lambda: experiment.transcripts)
