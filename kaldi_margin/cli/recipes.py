@@ -28,6 +28,8 @@ from kaldi_margin.cli.common import MethodCommand, arguments, given, path_option
     help="The ML system to train by margin; auto is the best on dev.",
 )
 @common.stack(preparation.mfcc_config, preparation.states, ml.totgauss, common.method)
+@common.boolean("--nnet", False, "Go on to a network, in EXP/nnet and EXP/nnet_final.")
+@common.stack(common.encoder, common.device)
 @common.stack(common.cluster, common.dry_run, common.general, common.as_json)
 def run(json: bool, **options: Any) -> None:
     """Go from audio to a margin-trained recognizer, and print its errors beside ML's.

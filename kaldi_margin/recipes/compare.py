@@ -78,7 +78,7 @@ def compare(
     dev_transform_dir, test_transform_dir : path or None, default=None
         The fMLLR transforms of those sets. With None they are found or estimated, as in `train`.
     init : path or None, default=None
-        A model file to start from. None is `ali/final.mdl`.
+        Another model to start from, as for `train`. It may be a network.
     nj : int or None, default=None
         Threads or processes. None is all cores.
     **options
@@ -114,7 +114,7 @@ def compare(
     vary = None if vary is None else Option("vary", str, choices=PARTS).parse(vary)
     trials = Option("trials", int, low=1).parse(trials)
     seeds = Option("seeds", int, low=1).parse(seeds)
-    experiment = WordExperiment(data, lang, ali, denlats)
+    experiment = WordExperiment(data, lang, ali, denlats, init)
     experiment.check_directories()
     contenders, held, refusals = line_up(methods, vary, optimizer, options, experiment.facts)
     names = [SEED, *(contender.name for contender in contenders)]
@@ -152,7 +152,7 @@ def _row(bench: Bench, contender: Contender, vary: str | None, budget: int, seed
     defaults = contender.method(bench.facts).describe()
     best, trials = tune(
         defaults,
-        candidates(contender, vary) if budget > 1 else [],
+        candidates(contender, vary, bench.facts) if budget > 1 else [],
         budget,
         lambda values: bench.train(contender.changed(values)).dev_errors,
     )

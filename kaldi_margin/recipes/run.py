@@ -4,19 +4,23 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import Unpack
 
+from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import exclusive, write_text
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.keywords import TrainOptions
+from kaldi_margin.network_training.train_nnet import check_network_setup
 from kaldi_margin.plugin.criterion import Criterion
-from kaldi_margin.plugin.method import choose_method
+from kaldi_margin.plugin.method import Method, choose_method
+from kaldi_margin.plugin.model_kinds import NETWORK
 from kaldi_margin.plugin.optimizer import Optimizer
-from kaldi_margin.plugin.options import Option
+from kaldi_margin.plugin.options import Option, options_of
+from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.recipes.dry_run import foresee_options
 from kaldi_margin.recipes.ladder import SYSTEMS, Ladder
 from kaldi_margin.recipes.results import Results
-from kaldi_margin.recipes.steps import Steps
+from kaldi_margin.recipes.steps import NetworkRequest, Steps
 from kaldi_margin.words.plan import Request
 
 
@@ -34,6 +38,9 @@ def run(
     system: str = "auto",
     criterion: str | Criterion | None = None,
     optimizer: str | Optimizer | None = None,
+    nnet: bool = False,
+    encoder: PathLike | None = None,
+    device: str = "cpu",
     nj: int | None = None,
     cmd: str | None = None,
     executor: Executor | None = None,
@@ -73,6 +80,12 @@ def run(
         far as the data allows, and takes the best on dev, or without dev the last.
     criterion, optimizer
         The method of margin training, as for `train`.
+    nnet : bool, default=False
+        Whether to go on to a network: `exp/nnet` by cross-entropy, and `exp/nnet_final` by the
+        criterion. That stage gets the criterion's options, and the settings that a network has.
+        `exp/final` stays the GMM, and `transcribe` uses the network.
+    encoder, device
+        That network's pretrained encoder, and where it trains, as for `train_nnet`.
     nj, cmd, executor
         Where the work of every stage runs, and in how many parts. See `kaldi_margin`.
     dry_run : bool, default=False
@@ -84,7 +97,8 @@ def run(
     Returns
     -------
     Results
-        The rows "ml" and "final": the errors before and after margin training.
+        The rows "ml" and "final": the errors before and after margin training. With `nnet`, the
+        rows "nnet" and "nnet_final" follow.
 
     Raises
     ------
@@ -104,17 +118,23 @@ def run(
     """
     # The method is settled once there is an ML model, but a slip in it must show now.
     exp, request = Path(exp), Request(criterion, optimizer, options)
-    max_skipped = choose_method(*request).settings.max_skipped
+    method = choose_method(*request)
+    if not nnet and (encoder or device != "cpu"):
+        raise InputError("--encoder and --device are for a network, so they need --nnet true")
+    networks = NetworkRequest(_for_networks(request, method), encoder, device) if nnet else None
     Option("system", str, choices=("auto", *SYSTEMS)).parse(system)
     workers = Workers(nj, cmd, executor, exp)
     if dry_run:
         own = {"lexicon": lexicon, "grammar": grammar, "mfcc_config": mfcc_config}
         own_values = own | {"states": states, "totgauss": totgauss, "system": system}
+        own_values |= {"nnet": nnet, "encoder": encoder, "device": device}
         data = open_data(train, mfcc_config, prefer_audio=True)
         defaults = run.__kwdefaults__ or {}
         return Results(rows=[], options=foresee_options(request, data, own_values, defaults))
+    if networks:  # What can fail without the GMM must not wait for it.
+        check_network_setup(encoder, device)
     with exclusive(exp):
-        steps = Steps(workers, max_skipped)
+        steps = Steps(workers, method.settings.max_skipped)
         steps.prepare_data({"train": train, "dev": dev, "test": test}, mfcc_config)
         texts, has_dev = steps.transcripts("train") or {}, bool(steps.transcripts("dev"))
         grammar = grammar or ("isolated" if all(len(w) <= 1 for w in texts.values()) else "loop")
@@ -132,7 +152,18 @@ def run(
         steps.align(best)
         steps.adopt(best, steps.choose_lexicon(best) if chooses and has_contexts else steps.lang)
         steps.discriminate(request, grammar == "isolated")
+        if networks:
+            steps.train_networks(networks)
         note = "" if dev is not None else "There is no dev set, so nothing was validated."
         results = Results(rows=steps.final_rows(), note=note, stages=steps.rows)
         write_text(exp / "RESULTS", f"{results}\n")
     return results
+
+
+def _for_networks(request: Request, method: Method) -> Request:
+    """The same criterion, without the options that concern the GMM and its optimizer."""
+    names = options_of(Settings).keys() - {*NETWORK.lacks, "competitors"}
+    names |= options_of(type(method.criterion)).keys()
+    own = Request(request.criterion, None, {n: v for n, v in request.options.items() if n in names})
+    choose_method(*own, NETWORK)
+    return own

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from kaldi_margin.alignment.forced import align
 from kaldi_margin.base.files import mirror
@@ -16,25 +16,39 @@ from kaldi_margin.data.pipeline import own_transforms
 from kaldi_margin.data.preparation import prepare_data
 from kaldi_margin.data.sources import data_digest, open_data
 from kaldi_margin.evaluation.decoding import decode
+from kaldi_margin.evaluation.dev import Dev
 from kaldi_margin.evaluation.errors import Transcripts
 from kaldi_margin.graphs.compiler import mkgraph
 from kaldi_margin.graphs.dictionary import read_dictionary
 from kaldi_margin.graphs.lang import prepare_lang
 from kaldi_margin.graphs.pronunciations import reestimate_lexicon
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.kaldi.lang import composed
+from kaldi_margin.kaldi.lang import Lang, composed
+from kaldi_margin.model_directory import NETWORK_FILE, ModelDirectory
+from kaldi_margin.network_training.train_nnet import NetworkRun
+from kaldi_margin.plugin.dataset import DataSet
+from kaldi_margin.recipes.recognizer import Recognizer
 from kaldi_margin.recipes.results import Result, evaluate
 from kaldi_margin.recipes.stages import Stages, files_in
-from kaldi_margin.recipes.transcribe import write_lm_weight
 from kaldi_margin.words.denlats import make_denlats
 from kaldi_margin.words.experiment import WordExperiment
 from kaldi_margin.words.plan import Request, make_plan
-from kaldi_margin.words.training_run import Dev, TrainingRun
+from kaldi_margin.words.training_run import TrainingRun
 
 log = logging.getLogger(__name__)
 
 _NOISE = "SPN"
+# A network's scores lie closer together than a GMM's, and are best at a lower LM weight.
+_NETWORK_BEAMS = {"acwt": 0.125, "beam": 15.0}
 _TRIAL_BEAM = 13.0  # Enough to rank systems, in half the time.
+
+
+class NetworkRequest(NamedTuple):
+    """What the user asked of the networks of `run`."""
+
+    criterion: Request
+    encoder: PathLike | None
+    device: str
 
 
 class Steps:
@@ -48,6 +62,8 @@ class Steps:
         self.running["max_skipped"] = max_skipped
         self.lang, self._ml, self._ali = exp / "lang", exp / "ml", exp / "ali"
         self.data: dict[str, Path] = {}
+        self._with_audio: dict[str, DataSet] = {}  # the user's own, by part
+        self._models = ["ml", "final"]  # the directories whose errors end the table
         self.rows: list[Result] = []
 
     def transcripts(self, part: str) -> Transcripts | None:
@@ -63,7 +79,8 @@ class Steps:
             dataset, data = open_data(source, config, prefer_audio=True), self._exp / "data" / part
             make = partial(prepare_data, dataset, data, **self.running)
             self.stages.run(data / "feats.scp", [], data_digest(dataset), make)
-            self.data[part], recorded = data, data / "conf" / "mfcc.conf"
+            self.data[part], self._with_audio[part] = data, dataset
+            recorded = data / "conf" / "mfcc.conf"
             config = recorded if part == "train" and recorded.exists() else config
 
     def prepare_lang(
@@ -104,12 +121,17 @@ class Steps:
     ) -> None:
         """`adapted` is a decoding whose transforms, if it has any, serve here too."""
         transforms = adapted and own_transforms(adapted)
-        inputs = [model / "final.mdl", graph / "HCLG.fst", *files_in(self.data[part])]
+        directory = ModelDirectory(model)
+        inputs = [directory.model_file, graph / "HCLG.fst", *files_in(self.data[part])]
         inputs += [transforms / "trans.1"] if transforms else []
+        data = self._source(part, directory.has_network and bool(directory.scoring.encoder))
         options |= {"model": model / "final.mdl", "transform_dir": transforms, **self.running}
-        self.stages.run(
-            out / "hyp.txt", inputs, None, partial(decode, graph, self.data[part], out, **options)
-        )
+        self.stages.run(out / "hyp.txt", inputs, None, partial(decode, graph, data, out, **options))
+
+    def _source(self, part: str, needs_audio: bool) -> object:
+        """A part's data directory, or else the user's data if that alone has the audio."""
+        has_audio = (self.data[part] / "wav.scp").exists()
+        return self.data[part] if has_audio or not needs_audio else self._with_audio[part]
 
     def try_system(self, model: Path, lang: Path | None = None) -> int:
         """The dev errors of a system, with its own lexicon or another."""
@@ -184,18 +206,52 @@ class Steps:
         inputs += [*files_in(denlats), denlats / "dengraph" / "HCLG.fst"]
         inputs += [*files_in(dev), graph / "HCLG.fst"] if dev else []
         self.stages.run(final / "final.mdl", inputs, [m.describe() for m in plan.methods], train)
+        self._decode_sets(final)
+
+    def _decode_sets(self, model: Path, **options: Any) -> None:
+        """Decode dev and test, with the ML system's graph and transforms."""
         for part in list(self.data)[1:]:
             name = f"decode_{part}"
-            self._decode(graph, part, final / name, final, self._ml / name)
+            self._decode(self._ml / "graph", part, model / name, model, self._ml / name, **options)
+
+    def train_networks(self, request: NetworkRequest) -> None:
+        """Train EXP/nnet by cross-entropy and EXP/nnet_final by the criterion, and decode."""
+        (criterion, encoder, device), graph = request, self._ml / "graph"
+        first, final, denlats = (self._exp / name for name in ("nnet", "nnet_final", "denlats"))
+        data, dev = self._source("train", bool(encoder)), None
+        inputs = [*files_in(self.data["train"]), *files_in(self._ali)]
+        if "dev" in self.data:
+            transforms = own_transforms(self._ml / "decode_dev")
+            dev = Dev(self._source("dev", bool(encoder)), graph, transforms)
+            inputs += [*files_in(self.data["dev"]), graph / "HCLG.fst"]
+
+        options = {n: v for n, v in criterion.options.items() if n in ("seed", "max_skipped")}
+        directories = (
+            Lang(self.lang),
+            ModelDirectory(self._ali),
+            replace(self._workers, directory=first),
+        )
+        entropy = NetworkRun(data, *directories, None, encoder, device, options)
+        make = partial(entropy.carry_out, dev, None, may_replace=True)
+        self.stages.run(first / NETWORK_FILE, inputs, (options, str(encoder)), make)
+        self._decode_sets(first, **_NETWORK_BEAMS)
+
+        experiment = WordExperiment(data, self.lang, self._ali, denlats, first, device)
+        plan = make_plan(criterion, experiment.facts)
+        sequence = TrainingRun(experiment, plan, replace(self._workers, directory=final))
+        inputs += [first / NETWORK_FILE, denlats / "dengraph" / "HCLG.fst"]
+        make = partial(sequence.carry_out, dev, may_replace=True)
+        self.stages.run(final / NETWORK_FILE, inputs, plan.method.describe(), make)
+        self._decode_sets(final, **_NETWORK_BEAMS)
+        self._models += [first.name, final.name]
 
     def final_rows(self) -> list[Result]:
-        rows = []
-        for name in ("ml", "final"):
-            weight, dev, test = evaluate(
-                self._exp / name, self._ml, self.transcripts("dev"), self.transcripts("test")
-            )
+        """The errors of the models that were asked for. The last becomes the recognizer."""
+        rows, references = [], (self.transcripts("dev"), self.transcripts("test"))
+        for name in self._models:
+            weight, dev, test = evaluate(self._exp / name, self._ml, *references)
             rows.append(Result(name=name, dev=dev, test=test, lm_weight=weight))
-        write_lm_weight(self._exp, weight)
+        Recognizer(name, weight).write(self._exp)
         return rows
 
 

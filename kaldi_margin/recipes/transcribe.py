@@ -1,20 +1,17 @@
 """The words in audio files, by the recognizer that `run` made."""
 
 import contextlib
-import json
+import functools
 import logging
-import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
 from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.files import write_text
-from kaldi_margin.base.text import read_text
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.audio import read_audio, resample
 from kaldi_margin.data.ctm import TimedLabels
@@ -27,11 +24,11 @@ from kaldi_margin.kaldi.graph import read_graph
 from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.model_directory import ModelDirectory, ModelInputs
 from kaldi_margin.plugin.dataset import DataSet
+from kaldi_margin.recipes.recognizer import Recognizer
 from kaldi_margin.search.beam import Beams
 
 log = logging.getLogger(__name__)
 
-_VERSION = 1  # of recognizer.json
 _LONGEST, _PAUSE = 3000, 30  # frames of a piece of a recording, and of the lull that ends it
 
 
@@ -76,33 +73,13 @@ class Transcription:
         )
 
 
-def write_lm_weight(exp: Path, weight: float) -> None:
-    write_text(
-        exp / "recognizer.json", json.dumps({"version": _VERSION, "lm_weight": weight}) + "\n"
-    )
-
-
-def _read_lm_weight(exp: Path) -> float:
-    if not (path := exp / "recognizer.json").exists():
-        return 10.0
-    try:
-        record = json.loads(read_text(path))
-        if record["version"] != _VERSION:
-            raise InputError(f"{path}: written by a newer kaldi-margin; upgrade this one")
-        if not 0 < (weight := float(record["lm_weight"])) < math.inf:
-            raise ValueError(weight)
-    except (ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{path} is damaged; repeat the `run` that wrote it") from error
-    return weight
-
-
 def transcribe(
     exp: PathLike, *audio: PathLike, one_speaker: bool = False, nj: int | None = None
 ) -> Transcription:
     """Find the words in audio files, with the recognizer that `run` made.
 
-    It reads `exp/final`, the graph in `exp/ml` and the LM weight that `run` chose. It writes
-    nothing.
+    It reads `exp/final` or, after a run with a network, `exp/nnet_final`. It also reads the graph
+    in `exp/ml` and the LM weight that `run` chose. It writes nothing.
 
     Parameters
     ----------
@@ -138,10 +115,11 @@ def transcribe(
     ['ONE', 'FOUR', 'SIX', 'ONE']
     """
     exp, files = Path(exp), list(dict.fromkeys(os.fspath(file) for file in audio))
-    final, graph_dir = exp / "final", exp / "ml" / "graph"
+    recognizer, graph_dir = Recognizer.read(exp), exp / "ml" / "graph"
+    final = exp / recognizer.model
     if not ((final / "final.mdl").exists() and graph_dir.is_dir()):
         raise InputError(
-            f"{exp} is not a directory that `run` has finished: it needs final and ml/graph"
+            f"{exp} is not a directory that `run` has finished: it needs {final.name} and ml/graph"
         )
     if not files:
         raise InputError("name at least one audio file")
@@ -157,17 +135,28 @@ def transcribe(
     words: dict[str, list[tuple[str, float, float]]] = {file: [] for file in files}
     if not pieces:
         return Transcription(words=words)
+    recording = functools.lru_cache(maxsize=2)(read_audio)
+
+    def excerpt(key: str) -> tuple[Array, int]:
+        """The samples behind a piece's frames, and their rate, for an encoder."""
+        (file, start, frames), shift = pieces[key], inputs.features.frame_shift
+        samples, rate = recording(file)
+        return samples[round(start * shift * rate) :][: round(len(frames) * shift * rate)], rate
+
     data = DataSet(
         name="the audio",
         speakers={key: files[0] if one_speaker else file for key, (file, _, _) in pieces.items()},
         features=lambda key: pieces[key][2],
         mfcc_options=mfcc.options,
+        audio=excerpt,
     )
+    if encoder := directory.scoring.encoder:
+        directory.scoring = directory.scoring._replace(encoder=replace(encoder, cache=None))
     inputs = ModelInputs(directory, data, None)
     inputs.check_fit()
     if inputs.lacks_transforms:
         adapt_by_decoding(inputs.features, directory, graph, graph_dir, workers)
-    acwt, shift = 1 / _read_lm_weight(exp), inputs.features.frame_shift
+    acwt, shift = 1 / recognizer.lm_weight, inputs.features.frame_shift
     decoder = Decoder(graph, transitions.pdf, inputs.model, acwt, Beams(160 * acwt, 0.0, 7000))
 
     def recognize(key: str, features: Array) -> TimedLabels:

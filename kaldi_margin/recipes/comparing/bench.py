@@ -23,6 +23,7 @@ from kaldi_margin.evaluation.dev import find_transforms
 from kaldi_margin.evaluation.errors import Transcripts
 from kaldi_margin.kaldi.graph import graph_file
 from kaldi_margin.model_directory import ModelDirectory
+from kaldi_margin.networks.files import SUFFIX
 from kaldi_margin.recipes.comparing.contenders import Contender
 from kaldi_margin.recipes.results import Result, evaluate
 from kaldi_margin.words.experiment import WordExperiment
@@ -53,7 +54,7 @@ class Bench:
         nj: int | None,
     ) -> None:
         self._experiment, self._exp, self._init, self._nj = experiment, exp, init, nj
-        self._graph, self._seed = graph_file(graph), Path(init or experiment.directory.model_file)
+        self._graph, self._seed = graph_file(graph), experiment.seed.model_file
         self._data, self._transforms, ali = {}, {}, experiment.path
         for part, (source, transforms) in sets.items():
             if source is not None:
@@ -63,12 +64,16 @@ class Bench:
                 self._transforms[part] = transforms
         self.references = {part: data.references for part, data in self._data.items()}
         self._digests = {part: data_digest(data) for part, data in self._data.items()}
-        self.facts = experiment.facts
+        self.facts, self._suffix = (
+            experiment.facts,
+            SUFFIX if experiment.seed.has_network else ".mdl",
+        )
 
     def place(self, name: str) -> Path:
         return self._exp / re.sub(r"[^\w.=-]", "_", name)
 
     def _decoding_inputs(self, part: str, model: Path) -> object:
+        """What the decoding of a set by a model's file depends on."""
         pipeline = Pipeline.read(model.parent, self._transforms[part])
         files = [model, self._graph, self._graph.with_name("words.txt"), *pipeline.files()]
         return self._digests[part], stamp([*files, *ModelDirectory.of_model(model).files()[1:]])
@@ -105,7 +110,8 @@ class Bench:
 
         inputs = [method.describe(), self._init is None, experiment.fingerprint(on_lattices)]
         inputs += [list(experiment.lang.silence), self._decoding_inputs("dev", self._seed)]
-        return Outcome(*_once(place, inputs, [place / "final.mdl", place / "run.json"], work))
+        products = [place / f"final{self._suffix}", place / "run.json"]
+        return Outcome(*_once(place, inputs, products, work))
 
     def measure_seed(self) -> Result:
         result = self._measure(SEED, self._seed)
@@ -116,7 +122,7 @@ class Bench:
     def measure(self, contender: Contender) -> Result:
         """Train if need be, and decode every set."""
         (iteration, seconds, _), name = self.train(contender), contender.name
-        model = self.place(name) / "final.mdl"
+        model = self.place(name) / f"final{self._suffix}"
         return self._measure(name, model, iteration=iteration, seconds=seconds)
 
     def _measure(self, name: str, model: Path, **more: Any) -> Result:
@@ -143,7 +149,7 @@ class Bench:
 
     def went_alike(self, *names: str) -> bool:
         """Whether these runs had the same model after every iteration."""
-        models = (sorted(self.place(name).glob("*.mdl")) for name in names)
+        models = (sorted(self.place(name).glob(f"*{self._suffix}")) for name in names)
         return len({array_digest(*map(Path.read_bytes, files)) for files in models}) == 1
 
     def remove_caches(self) -> None:

@@ -11,6 +11,7 @@ from kaldi_margin.plugin.method import (
     choose_method,
     shared_options,
 )
+from kaldi_margin.plugin.model_kinds import kind_of
 from kaldi_margin.plugin.options import Facts, flag, options_of, spell
 from kaldi_margin.plugin.registry import blaming, registry
 
@@ -47,6 +48,10 @@ def line_up(
     facts: Facts,
 ) -> Field:
     """Check every method now, so that a slip in the last does not wait for the first to train."""
+    if facts.network and vary == "optimizer":
+        raise InputError("--vary optimizer cannot be used with a network, which has only one")
+    if not specs and facts.network:
+        specs = [name for name, kind in registry().criteria.items() if not kind.needs_gmms]
     if not specs and vary == "optimizer":
         specs = [f"{DEFAULT_CRITERION}:{name}" for name in registry().optimizers]
     written = [_parse(spec, optimizer) for spec in dict.fromkeys(specs or registry().criteria)]
@@ -68,7 +73,7 @@ def line_up(
         if vary and (reason := refuses.get(contender.optimizer or "")):
             refusals[own.name] = f"{own.criterion} refuses {contender.optimizer}: {reason}"
         else:
-            contender.method()
+            contender.method(facts)
     return Field(contenders, held, refusals)
 
 
@@ -86,6 +91,8 @@ def _held(
 ) -> dict[str, Any]:
     """Every option of the host and of the part that is not varied. The varied has no say."""
     part = "optimizer" if vary == "criterion" else "criterion"
+    if own := kind_of(facts).optimizer:
+        return {part: own.name} | shared_options(own, common, facts)
     names = sorted({getattr(c, part) for c in contenders} - {None}) or [DEFAULT_OPTIMIZER]
     if len(names) > 1:
         raise InputError(f"--vary {vary} needs one {part} for all, not {' and '.join(names)}")
@@ -93,9 +100,9 @@ def _held(
     return {part: names[0]} | shared_options(plugin, common, facts)
 
 
-def candidates(contender: Contender, vary: str | None) -> list[tuple[str, Any]]:
+def candidates(contender: Contender, vary: str | None, facts: Facts) -> list[tuple[str, Any]]:
     """The values that the varied plugins find worth trying, but for options that are given."""
-    method, found = contender.method(), []
+    method, found = contender.method(facts), []
     for part in [vary] if vary else PARTS:
         plugin = getattr(method, part)
         declared, culprit = options_of(type(plugin)), f"worth_trying of {part} {plugin.name}"
