@@ -8,6 +8,7 @@ import click
 
 import kaldi_margin as km
 import kaldi_margin.testing
+import kaldi_margin.torch
 from kaldi_margin.cli.main import program
 from kaldi_margin.plugin import hooks
 
@@ -37,7 +38,8 @@ def surface():
     """By name, its arguments. One that may be left out ends in a question mark."""
     found = {}
     names = [name for name in vars(hooks) if name.startswith("kaldi_margin_")]
-    for module, public in ((km, km.__all__), (kaldi_margin.testing, None), (hooks, names)):
+    modules = (km, None), (kaldi_margin.testing, None), (kaldi_margin.torch, None), (hooks, names)
+    for module, public in modules:
         for name in public or module.__all__:
             found.update(members(name, getattr(module, name)))
     for name, command in program.commands.items():
@@ -47,7 +49,7 @@ def surface():
             for place, p in enumerate(command.get_params(click.Context(command)))
             if p.name != "help" and "--help" not in p.opts
         ]
-    for kind in ("criteria", "optimizers"):
+    for kind in ("criteria", "optimizers", "architectures"):
         for name, entry in km.plugins()[kind].items():
             found[f"{kind} {name}"] = [f"{option}?" for option in entry["options"]]
     return found

@@ -11,16 +11,18 @@ import kaldi_margin as km
 import kaldi_margin.testing
 from kaldi_margin.cli.main import program
 from kaldi_margin.plugin import hooks
-from kaldi_margin.plugin.settings import RESERVED_NAMES
+from kaldi_margin.plugin.options import options_of
+from kaldi_margin.plugin.schedule import Schedule
+from kaldi_margin.plugin.settings import NETWORK_NAMES, RESERVED_NAMES
 
 COMMANDS = """align compare compute_loglikes decode decode_phones demo info make_denlats mkgraph
 plugins prepare_data prepare_lang report run score train train_deltas train_lda_mllt train_ml
-train_phones train_sat transcribe validate"""
+train_nnet train_phones train_sat transcribe validate"""
 RESULTS = """Alignment Decoding ErrorRate PhoneDecoding Result Results Training Transcription
 Validation"""
 ERRORS = "Error InputError PluginError"
-FOR_PLUGINS = """Array Coordinates Criterion DataSet Facts FrameGain Gmms Moments Optimizer Part
-Path Problem Score Space Statistics edit_distance hookimpl logsumexp option"""
+FOR_PLUGINS = """Architecture Array Coordinates Criterion DataSet Facts FrameGain Gmms Moments
+Optimizer Part Path Problem Score Space Statistics edit_distance hookimpl logsumexp option"""
 
 
 def test_the_public_names():
@@ -28,7 +30,7 @@ def test_the_public_names():
     assert all(getattr(km, name) for name in km.__all__)
     assert kaldi_margin.testing.__all__ == ["check_criterion", "check_optimizer"]
     names = [name.removeprefix("kaldi_margin_") for name in vars(hooks) if "kaldi_margin_" in name]
-    assert names == ["criteria", "optimizers", "open_data", "iteration_done"]
+    assert names == ["criteria", "optimizers", "architectures", "open_data", "iteration_done"]
 
 
 def test_each_command_is_one_python_call():
@@ -51,18 +53,24 @@ def test_flags_have_the_defaults_of_the_python_call(name, cli):
 
 @pytest.mark.parametrize("name", ["train", "compare", "train-phones", "run"])
 def test_no_plugin_can_take_an_argument_of_the_host_but_those_added_since_the_release(name):
-    added = {"system", "pair", "pairs", "seeds", "trials", "tune", "vary", "dry_run"}
+    added = {"system", "pair", "pairs", "seeds", "trials", "tune", "vary"}
+    added |= {"dry_run", "device", "encoder", "nnet"}
     parameters = inspect.signature(getattr(km, name.replace("-", "_"))).parameters.keys()
     flags = {option.name for option in program.commands[name].params}
     assert (parameters | flags) - {"options"} <= RESERVED_NAMES | added
 
 
-@pytest.mark.parametrize("arguments", [["--help"], ["train", "--help"]])
+def test_no_architecture_can_take_an_argument_of_its_command():
+    flags = {option.name for option in program.commands["train-nnet"].params}
+    assert flags | options_of(Schedule).keys() <= NETWORK_NAMES
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["train", "--help"], ["train-nnet", "--help"]])
 def test_help_imports_nothing_heavy(arguments):
     script = f"""
 import sys
 from kaldi_margin.cli.main import execute
 execute({arguments})
-assert not {{"numba", "kaldiio", "kaldifst", "lhotse", "rich"}} & sys.modules.keys()
+assert not {{"numba", "kaldiio", "kaldifst", "lhotse", "rich", "torch"}} & sys.modules.keys()
 """
     subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)

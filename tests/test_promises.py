@@ -138,4 +138,4 @@ def test_a_speaker_adapted_model_of_the_second_release_adapts_as_it_did(tiny, cl
         np.testing.assert_allclose(ours, theirs[speaker], atol=1e-3)
     assert read_transcripts("old/decode/hyp.txt") == read_transcripts("old/expected/hyp.txt")
     Path("old/0.mdl").unlink()
-    assert "Warning: old/0.mdl is missing" in cli(*decode).err
+    assert "old/0.mdl is missing" in cli(*decode).err

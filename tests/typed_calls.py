@@ -17,6 +17,7 @@ def built_in_options() -> None:
     km.compare(*INPUTS, dev="dev", graph="graph", boost=0.1, max_iters=2)
     km.run("exp", train="data", boost=0.1, jitter=0.5)
     km.train_phones(*PHONE_INPUTS, boost=0.1, learning_rate=0.1, max="hard")
+    km.train_nnet(*PHONE_INPUTS, num_epochs=3, width=64)
 
 
 def misspelt_names() -> None:

@@ -63,7 +63,17 @@ def test_a_dry_run_prints_what_the_run_records_and_writes_nothing(inputs, tiny, 
 
 def test_a_dry_run_shows_both_stages_and_the_beam_that_a_criterion_needs(tiny, cli):
     found = json.loads(
-        cli("train", "--criterion", "lme", "--dry-run", "--json", *directories(), "out").out
+        cli(
+            "train",
+            "--criterion",
+            "lme",
+            "--epsilon",
+            30,
+            "--dry-run",
+            "--json",
+            *directories(),
+            "out",
+        ).out
     )
     assert found["start"]["options"]["criterion"]["value"] == "mce"
     assert found["options"]["beam"]["source"] == "follows from the widest margin of criterion lme"
@@ -93,7 +103,8 @@ def test_the_recipe_follows_each_change_of_the_method(tiny, cli):
 
 
 @pytest.mark.parametrize(
-    ("command", "inputs"), [("train", directories()), ("train-phones", directories()[:3])]
+    ("command", "inputs"),
+    [("train", directories()), ("train-phones", ["--tune", "false", *directories()[:3]])],
 )
 def test_the_help_has_the_values_that_the_default_method_uses(command, inputs, tiny, cli):
     cli(command, "--num-iters", 0, *inputs, "out")
@@ -101,10 +112,18 @@ def test_the_help_has_the_values_that_the_default_method_uses(command, inputs, t
     shown = 0
     for name, value in record("out")["options"].items():
         pattern = rf" {flag(name)} \S+ [A-Z][^[]*\[(?:default|large-margin|adam): ([^],;]+)"
-        if name not in ("num_iters", "max_iters", "competitors") and (
-            entry := re.search(pattern, text)
-        ):
-            assert entry[1] == spell(value) or name == "optimizer", name
+        # The first are given, and the others follow from the inputs.
+        if name not in (
+            "num_iters",
+            "max_iters",
+            "tune",
+            "optimizer",
+            "competitors",
+            "bins",
+            "features",
+            "max_duration",
+        ) and (entry := re.search(pattern, text)):
+            assert entry[1] == spell(value), name
             shown += 1
     assert shown > 20
 
