@@ -1,0 +1,122 @@
+"""Networks on a large-vocabulary system: errors by Kaldi's decoder, time and memory.
+
+LIBRI is the recipe directory that docs/accuracy.md describes. For --encoder, its data directories
+also need a wav.scp. Kaldi's programs must be on the PATH.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+from dataclasses import dataclass
+from pathlib import Path
+
+import kaldi_margin as km
+import workloads
+from kaldi_margin.base.text import read_transcripts
+from kaldi_margin.evaluation.errors import count_errors, paired_difference
+from speed import OURS, measure
+
+DEV = {"dev": "data/dev", "graph": "exp/tri3/graph", "dev_transform_dir": "exp/tri3/decode_dev"}
+DEV_FLAGS = [part for name, value in DEV.items() for part in (f"--{name}", value)]
+INPUTS = ["data/train", "data/lang", "exp/tri3_ali"]
+DECODER = "latgen-faster-mapped-parallel --num-threads=2 --beam=15 --max-active=7000"
+
+
+def lm_weight(exp: str) -> float:
+    """The best on dev, for the iteration that was chosen."""
+    chosen = json.loads(Path(exp, "diagnostics.json").read_text())["iteration"]
+    lines = map(json.loads, Path(exp, "metrics.jsonl").read_text().splitlines())
+    return next(line["dev"]["lm_weight"] for line in lines if line["iteration"] == chosen)
+
+
+def kaldi_words(exp: str) -> dict[str, list[str]]:
+    """The best paths of the test set, from Kaldi's decoder on our scores."""
+    if not Path(exp, "test.hyp").exists():
+        scale, spell = (
+            f"--acoustic-scale={1 / lm_weight(exp)}",
+            "utils/int2sym.pl -f 2- data/lang/words.txt",
+        )
+        files = f"{exp}/final.mdl exp/tri3/graph/HCLG.fst ark:- ark:/dev/null ark,t:{exp}/test.int"
+        decoder = f"{DECODER} --lattice-beam=0.5 {scale} {files} 2> {exp}/test.log"
+        km.compute_loglikes(
+            "data/test", exp, f"ark:| {decoder}", transform_dir="exp/tri3/decode_test"
+        )
+        subprocess.run(f"{spell} {exp}/test.int > {exp}/test.hyp", shell=True, check=True)
+    return read_transcripts(f"{exp}/test.hyp")
+
+
+def test_errors(exp: str) -> int:
+    return count_errors(read_transcripts("data/test/text"), kaldi_words(exp)).errors
+
+
+def stages(name: str, seed: int, encoder: str | None) -> None:
+    """Both stages with their defaults."""
+    first, second = f"exp/{name}{seed}", f"exp/{name}{seed}_margin"
+    options = ["--seed", str(seed), *DEV_FLAGS, *INPUTS]
+    entropy = [*OURS, "train-nnet", *(["--encoder", encoder] if encoder else []), *options]
+    margin = [*OURS, "train", "--init", first, *options, "exp/tri3_denlats"]
+    for exp, command in ((first, entropy), (second, margin)):
+        seconds, peak = measure(command, exp)
+        Path("log").rename(Path(exp, "train.log"))
+        print(f"{exp}: {seconds:.0f} s, {peak:.0f} MB", flush=True)
+    print(f"Test errors: {test_errors(first)}, and then {test_errors(second)}", flush=True)
+
+
+@dataclass(frozen=True)
+class MoreCrossEntropy(km.Criterion):
+    """The control: the same steps and augmentation, with no competitor."""
+
+    name = "more-cross-entropy"
+
+    def objective(self, space: km.Space) -> km.Score:
+        return space.reference_sum()
+
+
+def criteria(seed_network: str, rates: list[float]) -> None:
+    """Each criterion gets the same trials, and the one that is best on dev is tested."""
+    words, references = (
+        {"cross-entropy": kaldi_words(seed_network)},
+        read_transcripts("data/test/text"),
+    )
+    for criterion in (MoreCrossEntropy(), "mmi", "smbr", "large-margin"):
+        name, trials = getattr(criterion, "name", criterion), {}
+        for rate in rates:
+            exp = f"exp/criteria/{name}_{rate:g}"
+            options = {"criterion": criterion, "learning_rate": rate, "cache_dir": f"cache/{name}"}
+            training = km.train(
+                *INPUTS, "exp/tri3_denlats", exp, init=seed_network, **DEV, **options
+            )
+            trials[exp] = training.final_errors.errors
+        words[name] = kaldi_words(min(trials, key=trials.__getitem__))
+        print(name, "on dev:", trials, flush=True)
+    for name, found in words.items():
+        gaps = (
+            paired_difference(references, [found], [words[n]])
+            for n in ("cross-entropy", "large-margin")
+        )
+        cells = [f"{gap:+.0f} [{low:+.0f}, {high:+.0f}]" for gap, (low, high) in gaps]
+        print(f"| {name} | {count_errors(references, found).errors} | {' | '.join(cells)} |")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("libri", type=Path)
+    parser.add_argument("work", type=Path)
+    parser.add_argument("part", choices=["stages", "criteria"])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1])
+    parser.add_argument("--encoder", help="for stages")
+    parser.add_argument(
+        "--rates", nargs="+", type=float, default=[0.004, 0.01], help="for criteria"
+    )
+    options = parser.parse_args()
+    workloads.make_recipe(options.libri, options.work, Path(os.environ["KALDI_ROOT"]).resolve())
+    os.chdir(options.work)
+    if options.part == "criteria":
+        criteria(f"exp/nnet{options.seeds[0]}", options.rates)
+    for seed in options.seeds if options.part == "stages" else ():
+        stages("encoder" if options.encoder else "nnet", seed, options.encoder)
+
+
+if __name__ == "__main__":
+    main()
