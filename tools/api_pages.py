@@ -11,7 +11,10 @@ from public import PACKAGE, Entry, entries, source_of
 _INDEX = "api.md"
 # Each page's title, and the packages whose public names it has.
 _PAGES = {
-    "api-training.md": ("Training and whole jobs", "recipes words phones training"),
+    "api-training.md": (
+        "Training and whole jobs",
+        "recipes words phones network_training training torch",
+    ),
     "api-steps.md": (
         "Preparing, decoding and scoring",
         "data graphs ml alignment evaluation describe",

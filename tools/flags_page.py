@@ -10,11 +10,13 @@ from typing import Any
 import click
 
 from built_in import built_in
-from kaldi_margin import Criterion, Facts
+from kaldi_margin import Architecture, Criterion, Facts, Optimizer
 from kaldi_margin.cli.common import MethodCommand
 from kaldi_margin.cli.main import program
 from kaldi_margin.plugin.method import DEFAULT_OPTIMIZER
+from kaldi_margin.plugin.muon import Muon
 from kaldi_margin.plugin.options import Option, flag, options_of
+from kaldi_margin.plugin.schedule import Schedule
 from kaldi_margin.plugin.settings import Settings
 from markdown_text import page, table
 
@@ -26,6 +28,10 @@ shows, and so may [`train-phones`](phones.md#options). `--help` shows the values
 method, and `--dry-run` those of any run."""
 
 
+_NETWORKS = """These are the flags of `train-nnet`, with their defaults for five hours of speech.
+[Neural networks](networks.md#size-and-schedule) says how they follow from the hours."""
+
+
 def flags_page() -> str:
     blocks = [_INTRO, "## Commands"]
     for name, command in sorted(program.commands.items()):
@@ -34,9 +40,11 @@ def flags_page() -> str:
     criteria = [method for method in built_in() if issubclass(method, Criterion)]
     blocks += (block for method in criteria for block in _method(method))
     blocks.append("## Optimizers")
-    blocks += (
-        block for method in built_in() if method not in criteria for block in _method(method)
-    )
+    optimizers = [method for method in built_in() if issubclass(method, Optimizer)]
+    blocks += (block for method in (*optimizers, Muon) for block in _method(method))
+    blocks += ["## Networks", _NETWORKS, _options(Schedule)]
+    for plugin in (plugin for plugin in built_in() if issubclass(plugin, Architecture)):
+        blocks += [f"### {plugin.name}", inspect.getdoc(plugin) or "", _options(plugin)]
     return page("Flags", blocks)
 
 
@@ -52,7 +60,9 @@ def _command(name: str, command: click.Command) -> Iterator[str]:
             meaning, *default = re.split(r"\[(?:default: |(?=required))(.*)\]$", record[1])
             rows.append([f"`{record[0]}`", "".join(default), meaning])
     yield table(["Flag", "Default", "Meaning"], rows)
-    if isinstance(command, MethodCommand):
+    if name == "train-nnet":
+        yield "It also takes the flags of its [schedule and architecture](#networks)."
+    elif isinstance(command, MethodCommand):
         yield "It also takes the [settings](#settings), and its criterion's and optimizer's flags."
 
 
@@ -67,7 +77,7 @@ def _method(method: Any) -> Iterator[str]:
             "Always" if name == "*" else f"With `{name}`": values
             for name, values in method.defaults.items()
         }
-    cases |= _by_facts(method)
+    cases |= {} if method is Muon else _by_facts(method)
     rows = ([case, _flags(values)] for case, values in cases.items() if values)
     yield table(["When", "It changes these defaults"], rows)
 

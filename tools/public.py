@@ -10,6 +10,7 @@ from docstring_parser.numpydoc import NumpydocParser, Section
 
 import kaldi_margin as km
 import kaldi_margin.testing
+import kaldi_margin.torch as losses
 
 _PARSER = NumpydocParser()
 _PARSER.add_section(Section("Examples", "examples"))  # Kept whole, with the prose between them.
@@ -75,6 +76,7 @@ def entries() -> list[Entry]:
     found = [Entry(name, getattr(km, name)) for name in dir(km)]
     testing = kaldi_margin.testing
     found += [Entry(f"testing.{name}", getattr(testing, name)) for name in testing.__all__]
+    found += [Entry(f"torch.{name}", getattr(losses, name)) for name in losses.__all__]
     return [entry for entry in found if entry.thing.__module__.startswith("kaldi_margin")]
 
 
