@@ -8,20 +8,28 @@ from kaldi_margin.base.errors import InputError
 log = logging.getLogger(__name__)
 
 MAX_SKIPPED = 0.2
-_MAX_REASONS = 20
+# These keep a message to one screen.
+_MAX_CAUSES, _MAX_DETAIL = 6, 300
 
 
 def describe_skips(skipped: Mapping[str, str]) -> list[str]:
-    """One line for each reason, from a mapping of utterance to reason."""
-    by_reason: dict[str, list[str]] = {}
+    """One line for each cause, from a mapping of utterance to reason.
+
+    A reason is a cause, and perhaps a colon and details. Only the first details are shown.
+    """
+    by_cause: dict[str, list[str]] = {}
     for key, reason in sorted(skipped.items()):
-        by_reason.setdefault(reason, []).append(key)
-    lines = [
-        f"{len(keys)} with {reason} ({', '.join(keys[:3])}{', ...' if len(keys) > 3 else ''})"
-        for reason, keys in by_reason.items()
-    ]
-    more = len(lines) - _MAX_REASONS
-    return lines[:_MAX_REASONS] + [f"others, for {more} more reasons"] * (more > 0)
+        by_cause.setdefault(reason.partition(": ")[0], []).append(key)
+    lines = []
+    for cause, keys in sorted(by_cause.items(), key=lambda item: -len(item[1])):
+        some = ", ".join(keys[:3]) + ", ..." * (len(keys) > 3)
+        if detail := skipped[keys[0]].partition(": ")[2]:
+            half = _MAX_DETAIL // 2
+            detail = f"{detail[:half]} ... {detail[-half:]}" if detail[_MAX_DETAIL:] else detail
+            detail = f"{', of which the first' * (len(keys) > 1)}: {detail}"
+        lines.append(f"{len(keys)} with {cause} ({some}){detail}")
+    more = len(lines) - _MAX_CAUSES
+    return lines[:_MAX_CAUSES] + [f"others, for {more} more causes"] * (more > 0)
 
 
 def check_skips(skipped: Mapping[str, str], total: int, source: object, limit: float) -> None:

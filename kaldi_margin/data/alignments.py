@@ -26,7 +26,7 @@ def check_length(what: str, length: int, num_frames: int) -> None:
         return
     cause = ""
     if abs(length - num_frames) <= 3:
-        cause = " by up to 3 frames, as when snip_edges differs (Kaldi: true, lhotse: false)"
+        cause = " by up to 3 frames, as when snip_edges differs (true in Kaldi, false in lhotse)"
     elif not 0.67 < length / num_frames < 1.5:
         cause = " greatly, as with another sample rate or frame shift"
     raise Skip(f"{what} and features that differ in length{cause}")
