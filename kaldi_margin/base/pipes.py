@@ -11,13 +11,17 @@ NO_PIPES = "KALDI_MARGIN_NO_PIPES"
 _refused = ContextVar("refused", default=False)
 
 
+class PipeRefused(InputError):
+    """It stops the command, where a command that fails costs only its utterance."""
+
+
 def pipes_are_refused() -> bool:
     return _refused.get() or os.environ.get(NO_PIPES, "0") not in ("", "0")
 
 
 def check_pipes_allowed(command: str) -> None:
     if pipes_are_refused():
-        raise InputError(f"{command!r} is a command, and pipes are refused (--no-pipes)")
+        raise PipeRefused(f"{command!r} is a command, and pipes are refused (--no-pipes)")
 
 
 @contextlib.contextmanager

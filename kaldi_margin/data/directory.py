@@ -1,6 +1,5 @@
 """Kaldi data directories."""
 
-import contextlib
 import functools
 import logging
 from pathlib import Path
@@ -9,8 +8,8 @@ from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.files import stamp
 from kaldi_margin.base.text import read_keyed
 from kaldi_margin.base.types import Array, PathLike
-from kaldi_margin.data.audio import Audio
-from kaldi_margin.data.mfcc import Mfcc, mfcc_option, recorded_options
+from kaldi_margin.data.audio import ListedRecordings
+from kaldi_margin.data.mfcc import Mfcc, common_rate, fingerprint_of, mfcc_option, recorded_options
 from kaldi_margin.kaldi.tables import Script, read_matrix
 from kaldi_margin.plugin.dataset import DataSet
 
@@ -24,7 +23,7 @@ def is_data_directory(path: Path) -> bool:
 def open_directory(path: Path, mfcc_config: PathLike | None, prefer_audio: bool) -> DataSet:
     """Use the stored features, or else compute them from the audio as they are asked for."""
     texts = read_keyed(path / "text", empty_ok=True) if (path / "text").exists() else {}
-    cmvn, recordings = None, functools.cache(lambda: Audio(path))
+    cmvn, recordings = None, functools.cache(lambda: ListedRecordings(path))
 
     def samples(key: str) -> tuple[Array, int]:
         if key not in recordings().segments:
@@ -61,7 +60,7 @@ def open_directory(path: Path, mfcc_config: PathLike | None, prefer_audio: bool)
             log.warning("%s is ignored: these features are computed without VTLN", warps)
         if not mfcc_config and (path / "feats.ark").exists() and (path / "conf/mfcc.conf").exists():
             mfcc_config = path / "conf/mfcc.conf"  # What we made before is made again.
-        mfcc = Mfcc(mfcc_config, _first_rate(audio))
+        mfcc = Mfcc(mfcc_config, 0 if mfcc_config else common_rate(audio.sample_rates()))
         options = mfcc.options
 
         def features(key: str) -> Array:
@@ -73,18 +72,11 @@ def open_directory(path: Path, mfcc_config: PathLike | None, prefer_audio: bool)
         features=features,
         transcripts={key: line.text.split() for key, line in texts.items()},
         cmvn=cmvn,
-        fingerprint=[*stamp(files), repr(options)],
+        fingerprint=[*stamp(files), fingerprint_of(options)],
         mfcc_options=options,
         origins={key: f"{line.path}, line {line.number}" for key, line in texts.items()},
         audio=samples if (path / "wav.scp").exists() else None,
     )
-
-
-def _first_rate(audio: Audio) -> int:
-    for key in audio.segments:
-        with contextlib.suppress(Skip):
-            return audio.load(key, 0)[1]
-    return 16000  # It does not matter: every utterance will be skipped.
 
 
 def _speakers(path: Path, keys: list[str]) -> dict[str, str]:

@@ -1,7 +1,8 @@
 """Kaldi's MFCCs, and the record of which options made a directory's features."""
 
+import logging
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +11,11 @@ import numpy as np
 from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.files import write_lines
 from kaldi_margin.base.types import Array, PathLike
-from kaldi_margin.data.audio import resample
+from kaldi_margin.data.sound import resample
 from kaldi_margin.kaldi.options import read_options
 from kaldi_margin.plugin.options import Option, flag
+
+log = logging.getLogger(__name__)
 
 # Option, Kaldi's default, and where kaldi-native-fbank keeps it.
 _OPTIONS: dict[str, tuple[Any, str]] = {
@@ -40,6 +43,8 @@ _OPTIONS: dict[str, tuple[Any, str]] = {
 _HANDLING = {"allow_downsample": False, "allow_upsample": False, "channel": -1, "min_duration": 0.0}
 _EXTRA = _HANDLING | {"subtract_mean": False, "vtln_warp": 1.0, "output_format": "kaldi"}
 _INERT = ("vtln_low", "vtln_high", "debug_mel", "max_feature_vectors", "verbose", "print_args")
+_RESAMPLING = {"allow_downsample": "true", "allow_upsample": "true"}
+_RARE = 0.05  # of the recordings: too few to limit the bandwidth of the rest
 _ASSUMED = "assumed_mfcc.conf"
 _WINDOWS = ("povey", "hamming", "hanning", "rectangular", "sine", "blackman")
 FOREIGN = "extractor"  # An entry of our own, for features of another kind than Kaldi's MFCCs.
@@ -103,11 +108,24 @@ def mfcc_option(options: Mapping[str, str] | None, name: str) -> Any:
     return Option(name, type(default), choices=choices).parse((options or {}).get(name, default))
 
 
+def fingerprint_of(options: Mapping[str, str] | None) -> str:
+    """Changes with the options, but not with the permission to resample that ends our own."""
+    if options and [*options.items()][-len(_RESAMPLING) :] == [*_RESAMPLING.items()]:
+        options = {name: value for name, value in options.items() if name not in _RESAMPLING}
+    return repr(options)
+
+
+def common_rate(rates: Sequence[int]) -> int:
+    """The sample rate for recordings of these rates: the lowest, so that all sound alike."""
+    return sorted(rates)[int(_RARE * len(rates))] if rates else 16000
+
+
 class Mfcc:
     def __init__(self, config: PathLike | None, sample_rate: int) -> None:
         """Without a config: the usual recipe's options, at this sample rate, with no dither."""
-        self.origin = f"the options in {config}" if config else "the other recordings"
+        self._config, self._rates_met = config, set[int]()
         self.options = {"use_energy": "false", "dither": "0", "sample_frequency": str(sample_rate)}
+        self.options |= _RESAMPLING
         if config:
             self.options = read_mfcc_options(config)
         try:
@@ -139,6 +157,23 @@ class Mfcc:
             raise InputError("--frame-length and --frame-shift must span 2 to a million samples")
         return values
 
+    def _resampled(self, samples: Array, rate: int, what: str) -> Array:
+        wanted = round(self._values["sample_frequency"])
+        if not self._values["allow_downsample" if rate > wanted else "allow_upsample"]:
+            advice = " and ".join(f"{flag(name)}=true" for name in _RESAMPLING)
+            raise Skip(
+                f"audio where the sample rate is {rate} Hz, but the options in {self._config} are "
+                f"for {wanted} Hz; to resample it, add the lines {advice} there"
+            )
+        if rate not in self._rates_met:
+            self._rates_met.add(rate)
+            note = "%s and any others of %d Hz are resampled to %d Hz"
+            if rate < wanted:
+                log.warning(f"{note}, but lack the higher frequencies", what, rate, wanted)
+            else:
+                log.info(note, what, rate, wanted)
+        return resample(samples, rate, wanted)
+
     def __call__(self, samples: Array, sample_rate: int, what: str) -> Array:
         """Features of samples in [-1, 1], or Skip. `what` names them in messages."""
         import kaldi_native_fbank as knf
@@ -148,13 +183,7 @@ class Mfcc:
         if len(samples) < self._values["min_duration"] * sample_rate:
             raise Skip("less audio than --min-duration")
         if sample_rate != (expected := self._values["sample_frequency"]):
-            allow = "allow_downsample" if sample_rate > expected else "allow_upsample"
-            if not self._values[allow]:
-                raise Skip(
-                    f"audio where the sample rate is {sample_rate} Hz, but {self.origin} are for "
-                    f"{expected:g} Hz; resample it, or add {flag(allow)}=true to the options"
-                )
-            samples = resample(samples, sample_rate, round(expected))
+            samples = self._resampled(samples, sample_rate, what)
         options = knf.MfccOptions()
         for name, (_, place) in _OPTIONS.items():
             group, _, attribute = place.rpartition(".")

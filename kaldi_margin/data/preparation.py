@@ -12,7 +12,7 @@ from kaldi_margin.base.files import exclusive, write_lines
 from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.text import read_keyed
 from kaldi_margin.base.types import Array, PathLike
-from kaldi_margin.data.audio import Audio
+from kaldi_margin.data.audio import ListedRecordings
 from kaldi_margin.data.matrices import Matrices, ReadPass
 from kaldi_margin.data.mfcc import mfcc_option, write_mfcc_options
 from kaldi_margin.data.sources import open_data
@@ -132,7 +132,7 @@ def _copy_audio_lists(source: object, data: Path, speakers: dict[str, str]) -> N
     name = source.name if isinstance(source, DataSet) else source
     lists: dict[str, dict[str, str]] = {}
     if isinstance(name, str | os.PathLike) and (Path(name) / "wav.scp").exists():
-        audio = Audio(Path(name))
+        audio = ListedRecordings(Path(name))
         sources, keys = audio.sources(), [key for key in speakers if key in audio.segments]
         recordings = {audio.segments[key].recording for key in keys} & sources.keys()
         wanted = {"segments": set(keys), "spk2gender": set(speakers.values())}

@@ -13,10 +13,10 @@ import numpy as np
 
 from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.types import Array, PathLike
-from kaldi_margin.data.audio import read_audio, resample
 from kaldi_margin.data.ctm import TimedLabels
 from kaldi_margin.data.matrices import Matrices, ReadPass
 from kaldi_margin.data.mfcc import Mfcc, mfcc_config_of, mfcc_option
+from kaldi_margin.data.sound import read_audio, resample
 from kaldi_margin.data.times import timed_labels
 from kaldi_margin.evaluation.decoder import Decoder, adapt_by_decoding
 from kaldi_margin.jobs.runners import Workers

@@ -12,7 +12,7 @@ from kaldi_margin.data.manifests import signals
 from kaldi_margin.data.manifests.fingerprint import vetted_fingerprint
 from kaldi_margin.data.manifests.loading import cause_of, name_of, reading
 from kaldi_margin.data.manifests.utterances import Span, Utterance, channels_of, read_utterances
-from kaldi_margin.data.mfcc import FOREIGN, Mfcc, read_mfcc_options
+from kaldi_margin.data.mfcc import FOREIGN, Mfcc, common_rate, fingerprint_of, read_mfcc_options
 from kaldi_margin.plugin.dataset import DataSet
 
 log = logging.getLogger(__name__)
@@ -55,7 +55,7 @@ def open_manifests(source: object, mfcc_config: PathLike | None, prefer_audio: b
         speakers={key: speakers.get(key, key) for key in utterances},
         features=features,
         transcripts=transcripts,
-        fingerprint=[*fingerprint, repr(reader.options)],
+        fingerprint=[*fingerprint, fingerprint_of(reader.options)],
         mfcc_options=reader.options,
         audio=audio if any(map(signals.has_audio, spans.values())) else None,
     )
@@ -124,8 +124,8 @@ class _Computed(_Reader):
 
     def __init__(self, spans: Mapping[str, Span], name: str, config: PathLike | None) -> None:
         super().__init__(spans, name)
-        rates = Counter(s.entry.cut.sampling_rate for s in spans.values() if signals.has_audio(s))
-        self._mfcc = Mfcc(config, rates.most_common(1)[0][0])
+        rates = [s.entry.cut.sampling_rate for s in spans.values() if signals.has_audio(s)]
+        self._mfcc = Mfcc(config, common_rate(rates))
         self.options = self._mfcc.options
 
     def __call__(self, key: str) -> Array:
