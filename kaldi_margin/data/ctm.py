@@ -1,21 +1,22 @@
 """CTM files: lines of utterance, channel, start, duration and label, with times in seconds."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
-from kaldi_margin.base.files import write_lines
+from kaldi_margin.base.files import write_text
 from kaldi_margin.base.text import read_lines
 from kaldi_margin.base.types import PathLike
 
 TimedLabels = Sequence[tuple[str, float, float]]  # label, start, duration
 
 
+def ctm_lines(utterances: Mapping[str, TimedLabels]) -> Iterator[str]:
+    for key in sorted(utterances):
+        for label, start, duration in utterances[key]:
+            yield f"{key} 1 {start:.3f} {duration:.3f} {label}\n"
+
+
 def write_ctm(path: PathLike, utterances: Mapping[str, TimedLabels]) -> None:
-    lines = (
-        f"{key} 1 {start:.3f} {duration:.3f} {label}"
-        for key in sorted(utterances)
-        for label, start, duration in utterances[key]
-    )
-    write_lines(path, lines)
+    write_text(path, "".join(ctm_lines(utterances)))
 
 
 def read_ctm(path: PathLike) -> dict[str, TimedLabels]:

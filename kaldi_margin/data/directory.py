@@ -6,12 +6,13 @@ from pathlib import Path
 
 from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.files import stamp
-from kaldi_margin.base.text import read_keyed
+from kaldi_margin.base.text import read_keyed, read_text
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.audio import ListedRecordings
 from kaldi_margin.data.mfcc import Mfcc, common_rate, fingerprint_of, mfcc_option, recorded_options
 from kaldi_margin.kaldi.tables import Script, read_matrix
 from kaldi_margin.plugin.dataset import DataSet
+from kaldi_margin.plugin.options import Option
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +34,7 @@ def open_directory(path: Path, mfcc_config: PathLike | None, prefer_audio: bool)
     if (path / "feats.scp").exists() and not (prefer_audio and (path / "wav.scp").exists()):
         script = Script(path / "feats.scp")
         keys, files = list(script.lines), script.files()
-        options = recorded_options(path)
+        options, shift = recorded_options(path), _read_frame_shift(path / "frame_shift")
 
         def features(key: str) -> Array:
             if key not in script.lines:
@@ -61,7 +62,7 @@ def open_directory(path: Path, mfcc_config: PathLike | None, prefer_audio: bool)
         if not mfcc_config and (path / "feats.ark").exists() and (path / "conf/mfcc.conf").exists():
             mfcc_config = path / "conf/mfcc.conf"  # What we made before is made again.
         mfcc = Mfcc(mfcc_config, 0 if mfcc_config else common_rate(audio.sample_rates()))
-        options = mfcc.options
+        options, shift = mfcc.options, None
 
         def features(key: str) -> Array:
             return mfcc(*samples(key), f"{path}: {key}")
@@ -76,7 +77,17 @@ def open_directory(path: Path, mfcc_config: PathLike | None, prefer_audio: bool)
         mfcc_options=options,
         origins={key: f"{line.path}, line {line.number}" for key, line in texts.items()},
         audio=samples if (path / "wav.scp").exists() else None,
+        frame_shift=shift,
     )
+
+
+def _read_frame_shift(path: Path) -> float | None:
+    if not path.exists():
+        return None
+    try:
+        return float(Option(path.name, float, low=1e-4, high=10).parse(read_text(path).strip()))
+    except InputError:
+        raise InputError(f"{path}: expected a number of seconds, such as 0.01") from None
 
 
 def _speakers(path: Path, keys: list[str]) -> dict[str, str]:

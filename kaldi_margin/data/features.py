@@ -6,7 +6,6 @@ import logging
 from collections.abc import Mapping
 from pathlib import Path
 
-import kaldi_native_fbank as knf
 import numpy as np
 
 from kaldi_margin.base.errors import InputError, Skip
@@ -14,11 +13,12 @@ from kaldi_margin.base.types import Array
 from kaldi_margin.data.mfcc import (
     describe_options,
     differences,
+    frame_shift_of,
     is_guess,
-    mfcc_option,
     read_mfcc_options,
 )
 from kaldi_margin.data.pipeline import Pipeline
+from kaldi_margin.data.silence import cmvn_statistics
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.models.acoustic import AcousticModel
 from kaldi_margin.plugin.dataset import DataSet
@@ -93,8 +93,11 @@ class Features:
 
     @property
     def frame_shift(self) -> float:
-        """In seconds."""
-        return mfcc_option(self.data.mfcc_options, "frame_shift") / 1000
+        """In seconds. Where the data does not say how its features were made, the model does."""
+        options, config = self.data.mfcc_options, self.pipeline.mfcc_config
+        if options is None and config and not is_guess(config):
+            options = read_mfcc_options(config)
+        return frame_shift_of(options, self.data.frame_shift)
 
     def describe_in(self, target: Path, pipeline: Pipeline | None = None) -> None:
         """Make `target` imply the same features, or those of a pipeline that grew from ours."""
@@ -117,7 +120,7 @@ class Features:
         parts = []
         for key in self._keys_of[speaker]:
             try:
-                parts.append(knf.compute_cmvn_stats(raw_features(self.data, key)))
+                parts.append(cmvn_statistics(raw_features(self.data, key)))
             except Skip:
                 continue
         if len({part.shape for part in parts}) > 1:

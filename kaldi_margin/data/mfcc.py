@@ -1,6 +1,7 @@
 """Kaldi's MFCCs, and the record of which options made a directory's features."""
 
 import logging
+import math
 import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -106,6 +107,20 @@ def mfcc_option(options: Mapping[str, str] | None, name: str) -> Any:
     default = _OPTIONS[name][0] if name in _OPTIONS else _EXTRA[name]
     choices = _WINDOWS if name == "window_type" else ()
     return Option(name, type(default), choices=choices).parse((options or {}).get(name, default))
+
+
+def frame_shift_of(options: Mapping[str, str] | None, stated: float | None = None) -> float:
+    """The seconds from one frame to the next. `stated` is what the data itself says.
+
+    A shift is a whole number of samples, so 10 ms at 22,050 Hz is 220 samples, or 9.977 ms.
+    """
+    shift: float = mfcc_option(options, "frame_shift") / 1000
+    if stated and not math.isclose(stated, shift, rel_tol=1e-4):
+        return stated
+    if "sample_frequency" not in (options or {}):
+        return shift
+    rate: float = mfcc_option(options, "sample_frequency")
+    return max(math.floor(rate * shift + 0.01), 1) / rate
 
 
 def fingerprint_of(options: Mapping[str, str] | None) -> str:

@@ -5,8 +5,6 @@ import os
 from concurrent.futures import Executor
 from pathlib import Path
 
-import kaldi_native_fbank as knf
-
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import exclusive, write_lines
 from kaldi_margin.base.skips import MAX_SKIPPED
@@ -14,7 +12,8 @@ from kaldi_margin.base.text import read_keyed
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.audio import ListedRecordings
 from kaldi_margin.data.matrices import Matrices, ReadPass
-from kaldi_margin.data.mfcc import mfcc_option, write_mfcc_options
+from kaldi_margin.data.mfcc import frame_shift_of, write_mfcc_options
+from kaldi_margin.data.silence import cmvn_statistics
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.tables import archive_writer, matrix_bytes, write_archive
@@ -90,7 +89,7 @@ def prepare_data(
     with exclusive(data):
         with archive_writer(archive) as add:
             for key, features in matrices.findings("Features", ReadPass(), workers, max_skipped):
-                sums = knf.compute_cmvn_stats(features)
+                sums = cmvn_statistics(features)
                 if statistics and sums.shape != next(iter(statistics.values())).shape:
                     raise InputError(f"{dataset.name}: the features of {key} differ in dimension")
                 statistics[speakers[key]] = sums + statistics.get(speakers[key], 0)
@@ -107,9 +106,8 @@ def prepare_data(
         write_lines(data / "utt2num_frames", (f"{key} {n}" for key, n in lengths.items()))
         write_mfcc_options(data / "conf" / "mfcc.conf", dataset.mfcc_options)
         _write_spk2utt(data, {key: speakers[key] for key in (keys if in_place else places)})
-        write_lines(
-            data / "frame_shift", [f"{mfcc_option(dataset.mfcc_options, 'frame_shift') / 1000:g}"]
-        )
+        shift = frame_shift_of(dataset.mfcc_options, dataset.frame_shift)
+        write_lines(data / "frame_shift", [f"{shift:.9g}"])
         for kind in ("plp", "fbank", "pitch", "online_pitch"):
             (data / "conf" / f"{kind}.conf").unlink(missing_ok=True)
         if not in_place:

@@ -138,7 +138,7 @@ def decode_phones(
 
     def labels_of(source: PathLike, data: Features) -> Labels:
         names = exp / "phones.txt", read_phone_map(exp / PHONE_MAP_FILE), model.silence[0]
-        return Labels(source, exp / ALIGNER_FILE, *names, data.data.mfcc_options)
+        return Labels(source, exp / ALIGNER_FILE, *names, data)
 
     labels = None if ali is None else labels_of(ali, features)
     if dev_ali is not None:

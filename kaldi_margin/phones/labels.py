@@ -57,11 +57,11 @@ class Labels:
         phones_file: Path,
         phone_map: Mapping[str, str],
         silence: str,
-        mfcc_options: Mapping[str, str] | None,
+        features: Features,
     ) -> None:
         """The model and phones are those behind alignments that come without their own."""
         self._map, self._silence, source = phone_map, silence, Path(source)
-        self._shift = mfcc_option(mfcc_options, "frame_shift") / 1000
+        self._shift, mfcc_options = features.frame_shift, features.data.mfcc_options
         self._timed: Mapping[str, TimedLabels] | None = None
         if not source.is_dir():
             self._timed = read_ctm(source)

@@ -334,8 +334,8 @@ class _Source:
     def read(
         self, frames: Features, ali: PathLike, spool: Spool, max_skipped: float, nj: int | None
     ) -> dict[str, list[Phone]]:
-        data, files = frames.data, (self.ali / "final.mdl", self.lang.path / "phones.txt")
-        labels = Labels(ali, *files, self.phone_map, self._silences[0], data.mfcc_options)
+        files = self.ali / "final.mdl", self.lang.path / "phones.txt"
+        labels = Labels(ali, *files, self.phone_map, self._silences[0], frames)
         return spool_labelled(frames, labels, spool, max_skipped, nj)
 
     def describe_in(self, exp: Path, frames: Features) -> None:

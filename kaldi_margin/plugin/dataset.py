@@ -36,6 +36,8 @@ class DataSet:
     audio : callable or None, default=None
         Given an utterance's key, it returns the samples, from -1 to 1, and their rate. Only a
         network on a pretrained encoder needs it.
+    frame_shift : float or None, default=None
+        The seconds from one frame to the next. With None, that follows from `mfcc_options`.
 
     Examples
     --------
@@ -63,6 +65,7 @@ class DataSet:
     mfcc_options: Mapping[str, str] | None = None
     origins: Mapping[str, str] = field(default_factory=dict)
     audio: Callable[[str], tuple[Array, int]] | None = None
+    frame_shift: float | None = None
 
     @property
     def references(self) -> dict[str, Sequence[str]]:

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import logging
 import os
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -12,10 +13,11 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_margin.base.errors import InputError, Skip
+from kaldi_margin.base.threads import thread_map
 from kaldi_margin.base.types import Array, PathLike
-from kaldi_margin.data.ctm import TimedLabels
-from kaldi_margin.data.matrices import Matrices, ReadPass
-from kaldi_margin.data.mfcc import Mfcc, mfcc_config_of, mfcc_option
+from kaldi_margin.data.ctm import TimedLabels, ctm_lines
+from kaldi_margin.data.mfcc import Mfcc, frame_shift_of, mfcc_config_of, mfcc_option
+from kaldi_margin.data.silence import silent_stretches
 from kaldi_margin.data.sound import read_audio, resample
 from kaldi_margin.data.times import timed_labels
 from kaldi_margin.evaluation.decoder import Decoder, adapt_by_decoding
@@ -30,6 +32,7 @@ from kaldi_margin.search.beam import Beams
 log = logging.getLogger(__name__)
 
 _LONGEST, _PAUSE = 3000, 30  # frames of a piece of a recording, and of the lull that ends it
+_GAP, _SHORTEST = 0.2, 5  # seconds of digital silence that part two pieces; frames of a piece
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,8 +49,8 @@ class Transcription:
     >>> import kaldi_margin as km
     >>> heard = km.Transcription(words={"my call.wav": [("ONE", 0.2, 0.35), ("TWO", 0.6, 0.3)]})
     >>> print(heard.ctm(), end="")
-    my_call.wav 1 0.200 0.350 ONE
-    my_call.wav 1 0.600 0.300 TWO
+    my_call 1 0.200 0.350 ONE
+    my_call 1 0.600 0.300 TWO
     """
 
     words: Mapping[str, TimedLabels]
@@ -63,14 +66,14 @@ class Transcription:
         Returns
         -------
         str
-            A line for each word: recording, channel 1, start, duration, word. A recording is named
-            by its file, with _ for any space.
+            A line for each word: recording, channel 1, start, duration, word. As sclite wants it,
+            a recording's name is its file's, without folder or extension, and the lines are sorted.
+            A space becomes _. Files that would share a name keep their whole paths.
         """
-        return "".join(
-            f"{'_'.join(file.split())} 1 {start:.3f} {duration:.3f} {word}\n"
-            for file, row in self.words.items()
-            for word, start, duration in row
-        )
+        stems = {file: "_".join(Path(file).stem.split()) for file in self.words}
+        uses = Counter(stems.values())
+        names = {f: stem if uses[stem] == 1 else "_".join(f.split()) for f, stem in stems.items()}
+        return "".join(ctm_lines({names[file]: row for file, row in self.words.items()}))
 
 
 def transcribe(
@@ -126,11 +129,11 @@ def transcribe(
     directory, lang, workers = ModelDirectory(final), Lang(graph_dir), Workers(nj)
     mfcc, transitions = Mfcc(mfcc_config_of(final), 16000), directory.transitions
     graph = read_graph(graph_dir / "HCLG.fst", transitions)
-    recordings = Matrices("audio", files, lambda file: _mfccs(file, mfcc))
+    found = thread_map(lambda file: _pieces(file, mfcc), files, nj)
     pieces = {
-        f"{file} at frame {start}": (file, start, frames[start:end])
-        for file, frames in recordings.findings("Reading", ReadPass(), workers, 0)
-        for start, end in pairwise(_cuts(frames))
+        f"{file} at frame {start}": (file, start, frames)
+        for file, own in zip(files, found, strict=True)
+        for start, frames in own
     }
     words: dict[str, list[tuple[str, float, float]]] = {file: [] for file in files}
     if not pieces:
@@ -168,19 +171,32 @@ def transcribe(
         log.warning("%s: no whole word fits", key)
         return []
 
-    for key, found in inputs.matrices(list(pieces)).map("Decoding", recognize, nj, 1.0):
+    for key, heard in inputs.matrices(list(pieces)).map("Decoding", recognize, nj, 1.0):
         file, start, _ = pieces[key]
-        words[file] += [(word, round(start * shift + at, 6), span) for word, at, span in found]
+        words[file] += [(word, round(start * shift + at, 6), span) for word, at, span in heard]
     return Transcription(words=words)
 
 
-def _mfccs(file: str, mfcc: Mfcc) -> Array:
+def _pieces(file: str, mfcc: Mfcc) -> list[tuple[int, Array]]:
+    """The first frame and the MFCCs of each stretch to decode. Digital silence is left out."""
     (samples, rate), wanted = read_audio(file), round(mfcc_option(mfcc.options, "sample_frequency"))
     if rate < wanted:
         log.warning(
             "%s has %d Hz, and the model was trained on %d: expect more errors", file, rate, wanted
         )
-    return mfcc(resample(samples, rate, wanted), wanted, file)
+    try:
+        frames = mfcc(resample(samples, rate, wanted), wanted, file)
+    except Skip as skip:
+        raise InputError(f"{file} has {skip}") from None
+    gaps = silent_stretches(samples, round(_GAP * rate)) / (rate * frame_shift_of(mfcc.options))
+    # A frame's window reaches two frames further.
+    edges = np.r_[0, (np.ceil(gaps) - np.array([2, 0])).ravel(), len(frames)].astype(int)
+    return [
+        (first + start, frames[first + start : first + end])
+        for first, last in edges.clip(0, len(frames)).reshape(-1, 2).tolist()
+        if last - first >= _SHORTEST or not len(gaps)
+        for start, end in pairwise(_cuts(frames[first:last]))
+    ]
 
 
 def _cuts(frames: Array) -> list[int]:
