@@ -23,7 +23,6 @@ log = logging.getLogger(__name__)
 _MAX_OVERSHOOT, _MIN_SEGMENT = 0.5, 0.1
 # How many recordings are asked for their sample rate. A command must be run for it.
 _SAMPLED_FILES, _SAMPLED_COMMANDS = 200, 8
-CUT_SHORT = "a sound file that is cut short"
 
 
 class Segment(NamedTuple):
@@ -75,9 +74,8 @@ class Recordings(ABC):
         """An utterance's samples in [-1, 1], and their rate. It skips what Kaldi skips."""
         recording, start, end, own_channel = self.segments[key]
         with self._open(recording) as sound:
-            if sound.is_cut_short and not 0 < end * sound.rate <= sound.length:
-                share = f"it has {sound.share:.0%} of the audio that its header promises"
-                raise Skip(f"{CUT_SHORT}: {self._origin(recording)}: {share}")
+            if not 0 < end * sound.rate <= sound.length:
+                sound.check_whole(self._origin(recording))
             samples = sound.read(*_span(start, end, sound.rate, sound.length))
         channel = channel if own_channel < 0 else own_channel
         if channel >= samples.shape[1]:

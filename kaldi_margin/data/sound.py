@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_margin.base.errors import InputError
+from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.files import open_input
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.kaldi.stream import MAX_OBJECT_BYTES, Stream
@@ -31,7 +31,7 @@ class UnreadableSound(Exception):
 
 
 class Sound:
-    """An open recording. `share` is how much of the audio that its header promises is there."""
+    """An open recording."""
 
     def __init__(self, source: Path | bytes) -> None:
         import soundfile
@@ -47,7 +47,7 @@ class Sound:
             self.rate: int = file.samplerate
             self.channels: int = file.channels
             self.length: int = file.frames
-            self.share = _share_present(file, self._head)
+            self._share = _share_present(file, self._head)
             if not file.seekable() or file.frames > _UNKNOWN_LENGTH:
                 self._samples = _read_through(file)
                 self.length = len(self._samples)
@@ -55,9 +55,11 @@ class Sound:
     def close(self) -> None:
         self._file.close()
 
-    @property
-    def is_cut_short(self) -> bool:
-        return self.share < _WHOLE
+    def check_whole(self, name: object) -> None:
+        """Raise Skip if the file ends before its header says, as after a broken copy."""
+        if self._share < _WHOLE:
+            share = f"it has {self._share:.0%} of the audio that its header promises"
+            raise Skip(f"a sound file that is cut short: {name}: {share}")
 
     def read(self, first: int, last: int) -> Array:
         """[samples, channels], from -1 to 1."""
@@ -150,9 +152,10 @@ def read_audio(path: PathLike) -> tuple[Array, int]:
         with open_input(path) as file:  # It may be a pipe, which can be read only once.
             source = Path(path) if file.seekable() else file.read()
         with contextlib.closing(Sound(source)) as sound:
-            if sound.is_cut_short:
-                share = f"{sound.share:.0%}"
-                log.warning("%s is cut short: it has %s of what its header says", path, share)
+            try:
+                sound.check_whole(path)
+            except Skip as skip:
+                log.warning("This is %s", skip)
             return sound.read(0, sound.length).mean(axis=1), sound.rate
     except UnreadableSound as error:
         raise InputError(f"{path}: cannot read it as audio: {error}") from error

@@ -1,6 +1,7 @@
 """Manifests as a data set."""
 
 import logging
+import numbers
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
@@ -37,8 +38,15 @@ def open_manifests(source: object, mfcc_config: PathLike | None, prefer_audio: b
         else:
             reader = _Computed(spans, name, mfcc_config)
         said = {key: u.supervision for key, u in utterances.items() if u.supervision is not None}
-        speakers = {key: "_".join(str(s.speaker or key).split()) for key, s in said.items()}
-        transcripts = {key: s.text.split() for key, s in said.items() if s.text is not None}
+        speakers = {key: "_".join((_text(s.speaker) or key).split()) for key, s in said.items()}
+        texts = {key: _text(s.text) for key, s in said.items()}
+        transcripts = {key: text.split() for key, text in texts.items() if text is not None}
+        if odd := [key for key, s in said.items() if s.text is not None and texts[key] is None]:
+            log.warning(
+                "%s: %d supervisions have a text that is no string, and so no transcript: %s has "
+                "%.40r",
+                *(name, len(odd), odd[0], said[odd[0]].text),
+            )
 
     def features(key: str) -> Array:
         if key in skipped:
@@ -59,6 +67,13 @@ def open_manifests(source: object, mfcc_config: PathLike | None, prefer_audio: b
         mfcc_options=reader.options,
         audio=audio if any(map(signals.has_audio, spans.values())) else None,
     )
+
+
+def _text(field: object) -> str | None:
+    """A field that should be a string. pandas reads 7 as a number, and an empty cell as NaN."""
+    if isinstance(field, float) and field.is_integer():
+        field = int(field)
+    return str(field) if isinstance(field, str | numbers.Integral) else None
 
 
 def _warn(utterances: Mapping[str, Utterance], name: str) -> None:
@@ -96,7 +111,6 @@ class _Reader:
 
     def __init__(self, spans: Mapping[str, Span], name: str) -> None:
         self.name, self._spans = name, spans
-        self._reasons_shown: set[str] = set()
 
     def audio(self, key: str) -> tuple[Array, int]:
         if not signals.has_audio(span := self._spans[key]):
@@ -111,12 +125,7 @@ class _Reader:
         except ImportError as error:  # A missing package is no fault of this utterance.
             raise Error(f"{self.name}: {key}: {cause_of(error)}") from error
         except Exception as error:  # lhotse raises whatever its back ends do.
-            # Skips are grouped by reason, so details are given for only the first of each.
-            reason = f"{what} that cannot be read: {type(error).__name__}"
-            if reason not in self._reasons_shown:
-                self._reasons_shown.add(reason)
-                log.warning("%s: %s: %s", self.name, key, cause_of(error))
-            raise Skip(reason) from error
+            raise Skip(f"{what} that cannot be read: {cause_of(error)}") from error
 
 
 class _Computed(_Reader):

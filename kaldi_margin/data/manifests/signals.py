@@ -1,19 +1,24 @@
 """Loading the audio or the stored features of a span."""
 
+import contextlib
 import math
 import re
+import threading
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from kaldi_margin.base.errors import Skip
+from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.types import Array
 from kaldi_margin.data.manifests.loading import import_lhotse
 from kaldi_margin.data.manifests.utterances import Span, channels_of
+from kaldi_margin.data.sound import Sound, UnreadableSound
 from kaldi_margin.kaldi.stream import open_stream
 from kaldi_margin.kaldi.tables import read_matrix
 
 _IN_ARCHIVE = re.compile(r"(.+):(\d+)")
+# lhotse keeps one reader of each storage for the whole process, and some reuse their buffers.
+_STORAGE = threading.Lock()
 
 
 def has_audio(span: Span) -> bool:
@@ -60,10 +65,23 @@ def load_audio(span: Span) -> Array:
     count = min(_samples(span.end - span.start, rate), recording.num_samples - first)
     if count <= 0:
         raise Skip("no frames")
+    if first + count >= recording.num_samples - 1:
+        _check_whole(recording)
     # Reverberation and dereverberation make each channel from others.
     if recording.transforms and span.channel in channels:
         return recording.load_audio(channels, first / rate, count / rate)[span.row]
     return recording.load_audio(span.channel, first / rate, count / rate)[0]
+
+
+def _check_whole(recording: Any) -> None:
+    """lhotse takes a truncated file for a shorter recording."""
+    for source in recording.sources:
+        if source.type == "file":
+            with (
+                contextlib.suppress(UnreadableSound, InputError),  # lhotse reads more kinds.
+                contextlib.closing(Sound(Path(source.source))) as sound,
+            ):
+                sound.check_whole(source.source)
 
 
 def load_features(span: Span) -> Array:
@@ -77,7 +95,8 @@ def load_features(span: Span) -> Array:
         return matrix[first : first + cut.num_frames]
     if (features := vars(cut).get("features")) and features.storage_type == "shar":
         cut = replace(cut, features=_from_shar(span, "features"))
-    matrix = cut.load_features()
+    with _STORAGE:
+        matrix = cut.load_features().copy()
     return matrix[..., 0] if matrix.ndim == 3 else matrix
 
 

@@ -1,6 +1,7 @@
 """Where in its cut and its recording each supervision lies, or why it cannot be used."""
 
 import itertools
+import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -11,6 +12,7 @@ from kaldi_margin.data.manifests.loading import Entry, import_lhotse, load_cuts,
 
 # How far a supervision may reach outside its cut, in seconds: as in `lhotse kaldi import`.
 _TOLERANCE = 0.1
+_ANY_CHANNEL = -1  # of a supervision that merge_supervisions() made for a mixed cut
 _OUTSIDE_CUT = "a supervision that reaches outside its cut"
 
 
@@ -62,7 +64,7 @@ def read_utterances(source: object) -> dict[str, Utterance]:
         found = [utterance for entry in entries for utterance in _utterances_of(entry)]
         reason = "a supervision whose recording is not in the manifest"
         found += [Utterance(s.id, s.recording_id, s, reason) for s in orphans]
-        return _by_key(list(_without_spare_fragments(found)))
+        return _by_key(list(_without_spare_fragments(_without_repeats(found))))
 
 
 def _utterances_of(entry: Entry) -> Iterator[Utterance]:
@@ -99,8 +101,11 @@ def _locate(supervision: Any, entry: Entry, track: Any, offset: float) -> Span:
 
     if not supervision.duration > 0:
         raise Skip("a supervision of no duration")
-    start, end = max(supervision.start, 0.0), supervision.end
+    start, end, cut = max(supervision.start, 0.0), supervision.end, entry.cut
+    if track is not cut and (whole := _across_tracks(supervision, entry, track, offset)):
+        return whole
     wanted, present = channels_of(supervision), channels_of(track)
+    wanted = present if wanted == [_ANY_CHANNEL] else wanted
     channel = next((c for c in wanted if c in present), wanted[0])
     if track.has_recording:
         if channel not in (*present, *track.recording.channel_ids):
@@ -113,17 +118,48 @@ def _locate(supervision: Any, entry: Entry, track: Any, offset: float) -> Span:
     overshoot = max(-supervision.start, end - track.duration)
     if round(overshoot, 6) > _TOLERANCE or start >= min(end, track.duration):
         raise Skip(_OUTSIDE_CUT)
-    if track is not entry.cut:  # What follows a track in a mix is not its recording.
+    if track is not cut:  # What follows a track in a mix is not its recording.
         end = min(end, track.duration)
     return Span(entry, track, offset, start, end, channel)
 
 
+def _across_tracks(supervision: Any, entry: Entry, track: Any, offset: float) -> Span | None:
+    """The span of a supervision that is about the whole mix, though one track holds it."""
+    cut = entry.cut
+    if supervision.channel == _ANY_CHANNEL:  # Its times are those of the mix.
+        start, end = supervision.start, supervision.end
+        if -_TOLERANCE <= start < cut.duration and end <= cut.duration + _TOLERANCE:
+            return Span(entry, cut, 0.0, max(start, 0.0), min(end, cut.duration), 0)
+    is_filled = math.isclose(supervision.duration, cut.duration, abs_tol=1e-3)
+    if is_filled and abs(offset + supervision.start) < 1e-3 < cut.duration - track.duration:
+        return Span(entry, cut, 0.0, 0.0, cut.duration, 0)  # as after fill_supervisions()
+    return None
+
+
+def _without_repeats(utterances: list[Utterance]) -> list[Utterance]:
+    """A supervision that lies within different cuts of one recording is one utterance."""
+    extents: dict[object, tuple[float, float]] = {}
+    kept = []
+    for utterance in utterances:
+        span, said = utterance.span, utterance.supervision
+        if said is not None and isinstance(span, Span) and "start" in vars(span.entry.cut):
+            cut = span.entry.cut
+            source = repr(cut.recording.transforms) if cut.has_recording else None
+            times = round(cut.start + said.start, 3), round(said.duration, 3)
+            identity = said.id, repr(said.text), cut.recording_id, source, span.channel, times
+            # Cuts of the same extent are copies that were meant, as for augmentation.
+            if extents.setdefault(identity, (cut.start, cut.end)) != (cut.start, cut.end):
+                continue
+        kept.append(utterance)
+    return kept
+
+
 def _without_spare_fragments(utterances: list[Utterance]) -> Iterator[Utterance]:
     """Windows and overlaps leave parts of a supervision in several cuts. It counts only once."""
-    counted = {(u.name, u.supervision.text) for u in utterances if _is_whole(u)}
+    counted = {(u.name, repr(u.supervision.text)) for u in utterances if _is_whole(u)}
     for utterance in utterances:
         if utterance.span == _OUTSIDE_CUT:
-            if (identity := (utterance.name, utterance.supervision.text)) in counted:
+            if (identity := (utterance.name, repr(utterance.supervision.text))) in counted:
                 continue
             counted.add(identity)
         yield utterance
