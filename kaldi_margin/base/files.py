@@ -50,7 +50,13 @@ def write_bytes(path: PathLike, data: bytes) -> None:
 
 
 def write_text(path: PathLike, text: str) -> None:
-    write_bytes(path, text.encode())
+    try:
+        write_bytes(path, text.encode())
+    except UnicodeEncodeError as error:  # Only the name of a file can hold such bytes.
+        name = text[max(error.start - 60, 0) : error.end + 20].rpartition("\n")[2]
+        raise InputError(
+            f"{path}: cannot write {name!a}: rename that, as it is not UTF-8"
+        ) from None
 
 
 def write_lines(path: PathLike, lines: Iterable[str]) -> None:

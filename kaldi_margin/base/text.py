@@ -1,10 +1,12 @@
 """The one way in for text files that people edit."""
 
+import bz2
 import codecs
 import gzip
+import lzma
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from kaldi_margin.base.errors import InputError
@@ -18,6 +20,26 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_COMPRESSIONS: dict[bytes, tuple[str, Callable[[bytes], bytes]]] = {
+    rb"\x1f\x8b": ("gzip", gzip.decompress),
+    rb"\xfd7zXZ\0": ("xz", lzma.decompress),
+    rb"BZh[1-9]1AY&SY": ("bzip2", bz2.decompress),
+}
+_AS_ARPA = "give the ARPA file that it was made from"
+# What people give in place of text, by how it begins.
+_BINARIES = {
+    rb"mmap lm ": f"a binary language model of KenLM; {_AS_ARPA}",
+    rb"Trie Language Model|....Darpa Trigram LM": f"a binary language model of Sphinx; {_AS_ARPA}",
+    rb"SRILM_BINARY_NGRAM": "a binary language model of SRILM; ngram -write-lm converts it",
+    rb"Q?blmt ": "a binary language model of IRSTLM; compile-lm --text=yes converts it",
+    rb"\0B<ConstArpaLm>": f"a binary language model of Kaldi; {_AS_ARPA}",
+    rb"\xd6\xfd\xb2\x7e": "a binary FST, not text",
+    rb"PK\x03\x04": "a zip archive or an office document; unpack it, or save it as text",
+    rb"\xd0\xcf\x11\xe0": "an office document; save it as text",
+    rb"\x28\xb5\x2f\xfd": "compressed by Zstandard; unpack it with unzstd",
+    rb"(?s).{257}ustar": "a tar archive; unpack it",
+    rb"version https://git-lfs": "a pointer of Git LFS; fetch the file with git lfs pull",
+}
 _NEWLINE = re.compile(r"\r*\n|\r")
 _CONTROLS = bytes(range(32))
 
@@ -32,23 +54,30 @@ class Line(NamedTuple):
 
 
 def read_text(path: PathLike) -> str:
-    """The text of a UTF-8, UTF-16 or UTF-32 file, gzipped or not."""
+    """The text of a UTF-8, UTF-16 or UTF-32 file, plain or compressed by gzip, xz or bzip2."""
     with open_input(path) as file:
         raw = file.read()
-    if raw.startswith(b"\x1f\x8b"):
-        try:
-            raw = gzip.decompress(raw)
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"{path}: damaged gzip data: {error}") from error
+    for start, (name, decompress) in _COMPRESSIONS.items():
+        if re.match(start, raw):
+            try:
+                raw = decompress(raw)
+            except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
+                raise InputError(f"{path}: damaged {name} data: {error}") from error
+    for start, kind in _BINARIES.items():
+        if re.match(start, raw):
+            raise InputError(f"{path}: this is {kind}")
     encoding = _encoding(raw)
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError as error:
+        # Text in a legacy encoding has no control codes.
+        if re.search(rb"[\0-\x08]", raw[:4096]) and encoding == "utf-8":
+            raise InputError(f"{path}: this is binary data, where text was expected") from error
         number = len(_NEWLINE.findall(raw[: error.start].decode(encoding, "replace"))) + 1
-        raise InputError(
-            f"{path}, line {number}: byte 0x{raw[error.start]:02X} is not {encoding.upper()}. "
-            "If the file is in a legacy encoding, convert it: iconv -f ENCODING -t UTF-8"
-        ) from error
+        advice = "If the file is in a legacy encoding, convert it: iconv -f ENCODING -t UTF-8"
+        advice = advice if encoding == "utf-8" else "The file is binary, or damaged"
+        cause = f"byte 0x{raw[error.start]:02X} is not {encoding.upper()}"
+        raise InputError(f"{path}, line {number}: {cause}. {advice}") from error
     if "\0" in text:
         number = len(_NEWLINE.findall(text.partition("\0")[0])) + 1
         raise InputError(f"{path}, line {number}: a NUL byte: binary data where text was expected")
@@ -86,10 +115,11 @@ def read_lines(path: PathLike) -> Iterator[Line]:
     return split_lines(read_text(path), path)
 
 
-def split_lines(content: str, path: PathLike) -> Iterator[Line]:
+def split_lines(content: str, path: PathLike, spaces: str | None = None) -> Iterator[Line]:
+    """Lines are trimmed of `spaces`, or of any white space."""
     for number, text in enumerate(_NEWLINE.split(content), 1):
         # Concatenated files keep their byte-order marks, and DOS ends a file with Ctrl-Z.
-        if text := text.strip("\ufeff\x1a").strip():
+        if text := text.strip("\ufeff\x1a").strip(spaces):
             yield Line(path, number, text)
 
 
