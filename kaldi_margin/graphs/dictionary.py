@@ -21,7 +21,7 @@ from kaldi_margin.graphs.lexicon import (
     read_lexicon,
     whole_words,
 )
-from kaldi_margin.kaldi.lang import composed
+from kaldi_margin.kaldi.lang import NOISE_WORD, composed
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +36,6 @@ _COMPANIONS = (
 )
 _PLACES = ("nonword", "begin", "end", "internal", "singleton")
 _SILENCE_WORD = re.compile(r"[!<\[{]sil(ence)?[>\]}]?", re.IGNORECASE)
-_NOISE_WORD = re.compile(r"!.+|<.+>|\[.+\]|\{.+\}|\+\+.+\+\+")
 _NOISE_PHONE = re.compile(r"sil|sp|spn|nsn|lau|noise|oov|unk|\+.+\+", re.IGNORECASE)
 
 Rows = list[list[str]]
@@ -89,7 +88,7 @@ def _find_silences(path: Path, lexicon: Lexicon, silence_phone: str) -> list[str
             phones[0].casefold() == "sil" and word.casefold() in ("sil", "silence")
         ):
             quiet.update(phones)
-        elif _NOISE_WORD.fullmatch(word) and _NOISE_PHONE.fullmatch(phones[0]):
+        elif NOISE_WORD.fullmatch(word) and _NOISE_PHONE.fullmatch(phones[0]):
             noisy.update(phones)
         else:
             spoken.update(phones)

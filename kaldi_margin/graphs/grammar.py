@@ -12,16 +12,16 @@ from pathlib import Path
 
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import write_lines
-from kaldi_margin.base.text import Line, read_lines
+from kaldi_margin.base.text import Line, read_text, split_lines
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.graphs.fst import Fst, make_fst, read_fst
-from kaldi_margin.graphs.lexicon import SENTENCE_MARKS
-from kaldi_margin.kaldi.lang import composed, write_symbols
+from kaldi_margin.kaldi.lang import SENTENCE_MARKS, composed, write_symbols
 
 log = logging.getLogger(__name__)
 
 Ngrams = dict[tuple[str, ...], tuple[float, float]]  # log10 of the probability and the back-off
 
+_SPACES = re.compile("[ \t]+")
 _IRSTLM = {"iARPA": "intermediate (iARPA)", "qARPA": "quantized (qARPA)"}
 
 # kaldilm logs to the terminal and ends its process on any complaint, so it gets its own.
@@ -59,7 +59,7 @@ def arpa_grammar(path: PathLike, symbols: Sequence[str], vocabulary: Collection[
         arpa, fst, table = (Path(scratch) / name for name in ("lm.arpa", "G.fst", "words.txt"))
         write_lines(arpa, [*lines, "", "\\end\\"])
         write_symbols(table, symbols)
-        command = [sys.executable, "-c", _CONVERT, str(arpa), str(fst), str(table)]
+        command = [sys.executable, "-P", "-c", _CONVERT, str(arpa), str(fst), str(table)]
         result = subprocess.run(command, capture_output=True, text=True, errors="replace")
         if result.returncode:
             cause = result.stderr.strip().rpartition("\n")[2]
@@ -93,12 +93,13 @@ def _check_coverage(path: PathLike, theirs: set[str], ours: set[str]) -> None:
 
 
 def read_arpa(path: PathLike) -> list[Ngrams]:
-    lines = read_lines(path)
+    # Toolkits keep a no-break space within a word, so only plain spaces and tabs part the fields.
+    lines = split_lines(read_text(path), path, spaces=" \t")
     for line in lines:
         # A preamble may mention the mark, but not on a line of its own.
         if line.text == "\\data\\":
             break
-        if kind := _IRSTLM.get(line.text.split()[0]):
+        if kind := _IRSTLM.get(line.text.partition(" ")[0]):
             raise line.error(
                 f"this is IRSTLM's {kind} format, whose numbers are not those of ARPA; "
                 "compile-lm --text=yes converts an intermediate model"
@@ -121,7 +122,7 @@ def read_arpa(path: PathLike) -> list[Ngrams]:
 
 
 def _add_ngram(line: Line, orders: list[Ngrams]) -> None:
-    order, (first, *fields) = len(orders), line.text.split()
+    order, (first, *fields) = len(orders), _SPACES.split(line.text)
     words = tuple(fields[:order])
     try:
         (back_off,) = map(float, fields[order:] or ["0"])

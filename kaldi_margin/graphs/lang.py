@@ -14,7 +14,6 @@ from kaldi_margin.graphs.grammar import arpa_grammar, one_word, word_loop
 from kaldi_margin.graphs.inventory import Inventory
 from kaldi_margin.graphs.lexicon import (
     END,
-    SENTENCE_MARKS,
     START,
     Pauses,
     Pronunciation,
@@ -22,7 +21,7 @@ from kaldi_margin.graphs.lexicon import (
     disambiguators,
 )
 from kaldi_margin.graphs.transducers import Transducers
-from kaldi_margin.kaldi.lang import composed, write_symbols
+from kaldi_margin.kaldi.lang import SENTENCE_MARKS, composed, write_symbols
 from kaldi_margin.kaldi.topology import write_topology
 from kaldi_margin.models.transitions import NO_PDF, HmmState, Topology
 from kaldi_margin.plugin.options import Option
@@ -117,7 +116,11 @@ def prepare_lang(
     if states is None:
         distinct = {(composed(entry.word), entry.phones) for entry in spoken}
         is_whole_word = len({e.phones for e in spoken if len(e.phones) == 1}) == len(distinct)
-        states = WORD_STATES if is_whole_word else PHONE_STATES
+        # A phone recognizer lists its phones, and each is a word too.
+        are_phones = dictionary.speech and all(e.phones == (composed(e.word),) for e in spoken)
+        states = WORD_STATES if is_whole_word and not are_phones else PHONE_STATES
+        if states == WORD_STATES and dictionary.lexicon.lines:
+            log.info("Each word is one phone, so that gets %d states; see --states", states)
     Option("states", int, low=1, high=1000).parse(states)
 
     inventory = Inventory(silences, speech, dictionary.questions, position_dependent_phones)

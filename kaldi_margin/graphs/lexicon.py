@@ -9,20 +9,19 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.text import Line, read_lines
+from kaldi_margin.base.text import Line
 from kaldi_margin.base.types import PathLike
-from kaldi_margin.kaldi.lang import composed
+from kaldi_margin.graphs.lexicon_lines import NUMBER, read_rows, warn_of_odd_phones
+from kaldi_margin.kaldi.lang import SENTENCE_MARKS, composed
 
 log = logging.getLogger(__name__)
 
 Spelling = tuple[str, tuple[str, ...]]  # a word and its phones
 
-SENTENCE_MARKS = ("<s>", "</s>")
 START: Spelling = ("<s>", ())
 END: Spelling = ("</s>", ())
 _RESERVED = re.compile(r"<eps>|#[0-9]+")
 _VARIANT = re.compile(r"(?<=.)\([0-9]+\)$")
-_NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 
 class Pronunciation(NamedTuple):
@@ -63,17 +62,14 @@ def whole_words(words: Iterable[str], source: object) -> Lexicon:
 
 def read_lexicon(path: PathLike) -> Lexicon:
     """A lexicon of Kaldi, CMU or the Montreal Forced Aligner, or a bare list of words."""
-    rows = [
-        (line, re.sub(r"\s#(\s.*)?$", "", line.text).split())
-        for line in read_lines(path)
-        if not line.text.startswith((";;;", "## "))
-    ]
+    rows = read_rows(path)
     if all(len(fields) == 1 for _, fields in rows):
         return whole_words((fields[0] for _, fields in rows), path)
     least, most = _count_numbers(Path(path).name, [fields[1:] for _, fields in rows])
     costs: dict[Spelling, float] = {}
     pauses: dict[Spelling, Pauses] = {}
     lines: dict[Spelling, Line] = {}
+    repeated = []
     for line, (word, *fields) in rows:
         if word == "<eps>" and "".join(fields[-1:]).casefold() == "sil":
             continue  # It spells the silence between words, which is no word here.
@@ -89,22 +85,26 @@ def read_lexicon(path: PathLike) -> Lexicon:
             raise line.error("expected one number after the word, or four, or none")
         spelling = (_VARIANT.sub("", word), phones)
         if spelling in costs:
-            log.warning("%s", line.error(f"this pronunciation of {word} is there twice"))
+            repeated.append(line.error(f"this pronunciation of {word} is there twice"))
         if word not in SENTENCE_MARKS and cost < costs.get(spelling, math.inf):
             costs[spelling], lines[spelling] = cost, line
             if beside:
                 pauses[spelling] = beside
     if not costs:
         raise InputError(f"{path}: there are no words")
+    warn_of_odd_phones(lines)
+    if repeated:
+        count = f" ({len(repeated)} are like this)" * (len(repeated) > 1)
+        log.warning("%s%s", repeated[0], count)
     return Lexicon(sorted(Pronunciation(*key, cost) for key, cost in costs.items()), pauses, lines)
 
 
 def _is_fraction(text: str) -> bool:
-    return bool(_NUMBER.fullmatch(text)) and not text.isdigit()
+    return bool(NUMBER.fullmatch(text)) and not text.isdigit()
 
 
 def _numbers(fields: Sequence[str], count: int) -> bool:
-    return len(fields) >= count and all(map(_NUMBER.fullmatch, fields[:count]))
+    return len(fields) >= count and all(map(NUMBER.fullmatch, fields[:count]))
 
 
 def _count_numbers(name: str, rows: Sequence[Sequence[str]]) -> tuple[int, int]:
@@ -123,7 +123,7 @@ def _count_numbers(name: str, rows: Sequence[Sequence[str]]) -> tuple[int, int]:
 
 
 def _number(text: str) -> float:
-    return float(text) if _NUMBER.fullmatch(text) and "," not in text else math.nan
+    return float(text) if NUMBER.fullmatch(text) and "," not in text else math.nan
 
 
 def _cost(line: Line, text: str) -> float:

@@ -23,6 +23,8 @@ log = logging.getLogger(__name__)
 
 MAX_UNKNOWN = 0.25  # share of running words
 MAX_MISCASED = 0.02
+SENTENCE_MARKS = ("<s>", "</s>")
+NOISE_WORD = re.compile(r"!.+|<.+>|\[.+\]|\{.+\}|\+\+.+\+\+")
 
 
 def composed(word: str) -> str:
@@ -210,6 +212,17 @@ class Lang:
         for directory in directories:
             check_same_symbols(self.path / "phones.txt", directory / "phones.txt")
 
+    def check_model(self, transitions: TransitionModel, directory: Path) -> None:
+        """Refuse a model of other phones, even if its directory has no `phones.txt`."""
+        self.check_phones(directory)
+        ours = {n for name, n in self.phones.ids.items() if n and not name.startswith("#")}
+        theirs = transitions.topology.entry_of.keys()
+        if ours != theirs and not (directory / "phones.txt").exists():
+            raise InputError(
+                f"{self.phones.path} has {len(ours)} phones, and the model in {directory} has "
+                f"{len(theirs)}, so they come from different set-ups"
+            )
+
     @cached_property
     def _ids(self) -> dict[str, int]:
         """Of the words as they are written, and with their accents composed."""
@@ -221,6 +234,7 @@ class Lang:
 
     def word_ids(self, words: Iterable[str]) -> Array:
         """With the OOV word for any that is unknown. Raises Skip if there is no such word."""
+        words = [word for word in words if word not in SENTENCE_MARKS]
         if None in (numbers := [self.word_id(word) or self.oov for word in words]):
             raise Skip("an unknown word, and no OOV word to stand for it")
         return np.array(numbers, np.int32)
@@ -236,7 +250,7 @@ class Lang:
         strings, skipped = {}, {}
         for key in data.speakers:
             try:
-                if not (words := data.transcripts.get(key)):
+                if (words := data.transcripts.get(key)) is None or {*words} <= {*SENTENCE_MARKS}:
                     raise Skip("no transcript" if words is None else "an empty transcript")
                 strings[key] = self.word_ids(words)
             except Skip as skip:
@@ -246,10 +260,12 @@ class Lang:
         return Strings(strings, skipped)
 
 
-def check_vocabulary(data: DataSet, known: Mapping[str, int], table: PathLike) -> None:
-    """Warn of a few words that are not in the table, and refuse many."""
+def check_vocabulary(
+    data: DataSet, known: Mapping[str, int], table: PathLike, *, refuse: bool = True
+) -> None:
+    """Warn of a few words that are not in the table, and `refuse` many."""
     total = sum(len(data.transcripts.get(key, ())) for key in data.speakers)
-    forms = {*known, *map(composed, known)}
+    forms = {*known, *map(composed, known), *SENTENCE_MARKS}
     unknown = [
         (key, word)
         for key in data.speakers
@@ -268,6 +284,6 @@ def check_vocabulary(data: DataSet, known: Mapping[str, int], table: PathLike) -
         if words is miscased:
             message += f", which has {folded[composed(word).casefold()]!r}: the letter case differs"
         message += f" ({len(words)} of {total} words are like this)"
-        if len(words) > limit * total:
+        if refuse and len(words) > limit * total:
             raise InputError(message)
         log.warning("%s", message)
