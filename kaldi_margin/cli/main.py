@@ -1,6 +1,7 @@
 """The `kaldi-margin` program: its commands, its log and how it ends."""
 
 import gc
+import io
 import logging
 import os
 import signal
@@ -38,9 +39,17 @@ for _module in (training, evaluation, preparation, ml, recipes):
 class _Log(logging.Handler):
     """Looks up stderr for each line, since the progress bar stands in for it while it shows."""
 
+    def __init__(self) -> None:
+        super().__init__()
+        self._warnings: set[str] = set()  # The stages of a recipe meet the same faults.
+
     def emit(self, record: logging.LogRecord) -> None:
-        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
-        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+        message = record.getMessage()
+        if record.levelno < logging.WARNING:
+            print(message, file=sys.stderr, flush=True)
+        elif message not in self._warnings:
+            self._warnings.add(message)
+            print(f"Warning: {message}", file=sys.stderr, flush=True)
 
 
 def execute(arguments: list[str]) -> int:
@@ -75,6 +84,9 @@ def execute(arguments: list[str]) -> int:
 def main() -> None:
     # A queue ends jobs with SIGTERM, which should clean up as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # The results are in UTF-8, as our files are. A file's name keeps its bytes.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")
     # We spread work over threads ourselves, and starting BLAS's pool takes time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Importing numba makes many objects that live to the end. Scanning them again and again, and

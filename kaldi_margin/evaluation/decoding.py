@@ -20,9 +20,10 @@ from kaldi_margin.data.pipeline import (
 from kaldi_margin.data.utterances import split_by_speaker
 from kaldi_margin.evaluation.decoder import DecodePass, Decoder, adapt_by_decoding
 from kaldi_margin.evaluation.errors import ErrorRate, Transcripts, brief, count_errors
+from kaldi_margin.evaluation.references import graph_words, scored
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.graph import graph_file, read_graph
-from kaldi_margin.kaldi.lang import Symbols, check_same_symbols
+from kaldi_margin.kaldi.lang import Symbols, check_same_symbols, check_vocabulary
 from kaldi_margin.kaldi.tables import job_archives, job_files, remove_jobs
 from kaldi_margin.model_directory import ModelDirectory, ModelInputs
 from kaldi_margin.plugin.options import Option
@@ -193,6 +194,8 @@ def decode(
     hclg, words = read_graph(graph, transitions), Symbols(graph.parent / "words.txt")
     inputs = ModelInputs(directory, data, transform_dir, loglikes)
     inputs.check_fit()
+    check_vocabulary(inputs.data, words.ids, words.path, refuse=False)
+    references = scored(inputs.data.references, graph_words(hclg, words), inputs.data.name)
     lm_weight = Option("lm_weights", float, low=1e-6)
     grid = [(lm_weight.parse(w), float(p)) for w in lm_weights for p in insertion_penalties]
     beams = Beams(beam, lattice_beam, max_active)
@@ -224,7 +227,7 @@ def decode(
                     hypotheses[key] = words.spell(string)
         if not lattices:
             remove_jobs(out, "lat.{}.gz", first=1)
-        references, sweep = inputs.data.references, {}
+        sweep = {}
         for stale in (out / "scoring").glob("[hw][ye][pr]_*"):
             stale.unlink()
         for point, hypotheses in zip(grid, found[1:], strict=True):

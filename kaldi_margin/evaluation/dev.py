@@ -22,6 +22,7 @@ from kaldi_margin.evaluation.decoder import Decoder, adapt_by_decoding
 from kaldi_margin.evaluation.decoding import LM_WEIGHTS
 from kaldi_margin.evaluation.edits import edit_distance
 from kaldi_margin.evaluation.errors import DevResult, Transcripts
+from kaldi_margin.evaluation.references import graph_words, scored
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.graph import graph_file, read_graph
 from kaldi_margin.kaldi.lang import Symbols, check_same_symbols, check_vocabulary, composed
@@ -110,7 +111,7 @@ class WordDevSet:
             transform_dir = find_transforms(data, ali.path, graph, "--dev-transform-dir")
         features = ali.features(data, transform_dir, scoring)
         scoring.check_fit(features)
-        references = data.references
+        references = scored(data.references, graph_words(self._graph, self._words), data.name)
         if not any(references.values()):
             raise InputError(f"{data.name}: a dev set needs transcripts")
         check_vocabulary(data, self._words.ids, self._words.path)

@@ -69,7 +69,7 @@ def mkgraph(
     """
     Option("self_loop_scale", float, low=0, high=100).parse(self_loop_scale)
     language, directory = Lang(Path(lang)), ModelDirectory(exp)
-    language.check_phones(directory.path)
+    language.check_model(directory.transitions, directory.path)
     compiler = Compiler(language, directory.tree, directory.transitions)
     grammar = read_fst(language.path / "G.fst")
     compiler.write(Path(graph), compiler.decoding_graph(grammar, self_loop_scale))

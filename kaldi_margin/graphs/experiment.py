@@ -28,12 +28,12 @@ class Experiment:
 
     @cached_property
     def compiler(self) -> Compiler:
-        self.lang.check_phones(self.path)
+        self.lang.check_model(self.directory.transitions, self.path)
         return Compiler(self.lang, self.directory.tree, self.directory.transitions)
 
     @cached_property
     def transcript_compiler(self) -> TranscriptCompiler:
-        self.lang.check_phones(self.path)
+        self.lang.check_model(self.directory.transitions, self.path)
         tree, vocabulary = self.directory.tree, self.transcripts.vocabulary
         return TranscriptCompiler.of(self.lang, tree, self.directory.transitions, vocabulary)
 

@@ -169,7 +169,7 @@ class NetworkRun:
         ali, exp, transitions = self.ali, self.workers.directory, self.ali.transitions
         if exp.resolve() == ali.path.resolve():
             raise InputError(f"{exp} holds the inputs, which training would overwrite")
-        self.lang.check_phones(ali.path)
+        self.lang.check_model(transitions, ali.path)
         scoring = self._scoring()
         features = ali.features(self.data, own_transforms(ali.path), scoring)
         scoring.check_fit(features)

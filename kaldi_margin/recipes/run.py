@@ -142,6 +142,7 @@ def run(
         plan = ladder.plan(system, lexicon is None, has_dev)
         has_contexts = lexicon is not None and len(plan) > 1
         steps.prepare_lang(lexicon, grammar, states, has_contexts)
+        steps.check_vocabulary()
         chooses = has_dev and len(plan) > 1
         if system == "auto":
             best = ladder.climb(plan, steps.try_system if chooses else None)

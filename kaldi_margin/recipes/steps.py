@@ -18,12 +18,14 @@ from kaldi_margin.data.sources import data_digest, open_data
 from kaldi_margin.evaluation.decoding import decode
 from kaldi_margin.evaluation.dev import Dev
 from kaldi_margin.evaluation.errors import Transcripts
+from kaldi_margin.evaluation.references import graph_words, scored
 from kaldi_margin.graphs.compiler import mkgraph
 from kaldi_margin.graphs.dictionary import read_dictionary
 from kaldi_margin.graphs.lang import prepare_lang
 from kaldi_margin.graphs.pronunciations import reestimate_lexicon
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.kaldi.lang import Lang, composed
+from kaldi_margin.kaldi.graph import read_graph
+from kaldi_margin.kaldi.lang import Lang, Symbols, check_vocabulary, composed
 from kaldi_margin.model_directory import NETWORK_FILE, ModelDirectory
 from kaldi_margin.network_training.train_nnet import NetworkRun
 from kaldi_margin.plugin.dataset import DataSet
@@ -71,6 +73,19 @@ class Steps:
             return None
         text = self.data[part] / "text"
         return read_transcripts(text) if text.exists() else {}
+
+    def _references(self, part: str, model: Path, graph: Path) -> Transcripts | None:
+        """The transcripts as `decode` scores them with this graph."""
+        if not (transcripts := self.transcripts(part)):
+            return transcripts
+        hclg = read_graph(graph / "HCLG.fst", ModelDirectory(model).transitions)
+        return scored(transcripts, graph_words(hclg, Symbols(graph / "words.txt")), self.data[part])
+
+    def check_vocabulary(self) -> None:
+        """Put dev and test to the checks of the training set, before any time is spent."""
+        words = Lang(self.lang).words
+        for part in list(self.data)[1:]:
+            check_vocabulary(self._with_audio[part], words.ids, words.path)
 
     def prepare_data(self, sources: Mapping[str, object], config: PathLike | None) -> None:
         for part, source in sources.items():
@@ -141,7 +156,7 @@ class Steps:
         self._decode(
             graph, "dev", place / "decode_dev", model, adapted, beam=_TRIAL_BEAM, lattices=False
         )
-        weight, errors, _ = evaluate(place, place, self.transcripts("dev"), None)
+        weight, errors, _ = evaluate(place, place, self._references("dev", model, graph), None)
         assert errors is not None
         self.rows.append(Result(name=place.name, dev=errors, lm_weight=weight))
         return errors.errors
@@ -247,7 +262,8 @@ class Steps:
 
     def final_rows(self) -> list[Result]:
         """The errors of the models that were asked for. The last becomes the recognizer."""
-        rows, references = [], (self.transcripts("dev"), self.transcripts("test"))
+        rows, graph = [], self._ml / "graph"
+        references = [self._references(part, self._ml, graph) for part in ("dev", "test")]
         for name in self._models:
             weight, dev, test = evaluate(self._exp / name, self._ml, *references)
             rows.append(Result(name=name, dev=dev, test=test, lm_weight=weight))

@@ -81,7 +81,8 @@ class WordExperiment(Experiment):
         return self.directory.features(self.source, own_transforms(self.path), self.scoring)
 
     def check_symbols(self) -> None:
-        self.lang.check_phones(self.path, self.denlats)
+        self.lang.check_model(self.directory.transitions, self.path)
+        self.lang.check_phones(self.denlats)
         check_same_symbols(self.lang.path / "words.txt", self.graph_file.with_name("words.txt"))
 
     @cached_property

@@ -55,9 +55,10 @@ class ScoresObjective:
                 f"{name} is not an option of SequenceLoss with {method.criterion.name}"
             )
         self._lang, graph_file = Lang(lang), denlats / "dengraph" / "HCLG.fst"
-        self._lang.check_phones(ali, denlats)
-        check_same_symbols(lang / "words.txt", graph_file.with_name("words.txt"))
         transitions = ModelDirectory(ali).transitions
+        self._lang.check_model(transitions, ali)
+        self._lang.check_phones(denlats)
+        check_same_symbols(lang / "words.txt", graph_file.with_name("words.txt"))
         graph = read_graph(graph_file, transitions)
         # The beams are those of kept competitors, which are made for training.
         method = Plan(method, None).fitted_to(graph.num_arcs, graph_file).method

@@ -21,7 +21,9 @@ from kaldi_margin.data.sources import data_digest, open_data
 from kaldi_margin.evaluation.decoding import LM_WEIGHTS, decode, sweep_file
 from kaldi_margin.evaluation.dev import find_transforms
 from kaldi_margin.evaluation.errors import Transcripts
-from kaldi_margin.kaldi.graph import graph_file
+from kaldi_margin.evaluation.references import graph_words, scored
+from kaldi_margin.kaldi.graph import graph_file, read_graph
+from kaldi_margin.kaldi.lang import Symbols
 from kaldi_margin.model_directory import ModelDirectory
 from kaldi_margin.networks.files import SUFFIX
 from kaldi_margin.recipes.comparing.contenders import Contender
@@ -62,7 +64,9 @@ class Bench:
                 option = f"--{part}-transform-dir"
                 transforms = transforms or find_transforms(data, ali, self._graph, option)
                 self._transforms[part] = transforms
-        self.references = {part: data.references for part, data in self._data.items()}
+        hclg = read_graph(self._graph, experiment.directory.transitions)
+        words = graph_words(hclg, Symbols(self._graph.with_name("words.txt")))
+        self.references = {p: scored(d.references, words, d.name) for p, d in self._data.items()}
         self._digests = {part: data_digest(data) for part, data in self._data.items()}
         self.facts, self._suffix = (
             experiment.facts,
