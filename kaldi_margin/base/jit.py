@@ -6,6 +6,7 @@ A kernel whose output size is unknown takes a capacity and reports an overflow: 
 regrown inside a loop make the loop several times slower.
 """
 
+import contextlib
 import functools
 import logging
 import zlib
@@ -15,11 +16,16 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
 from numba.extending import overload_method
 
 log = logging.getLogger(__name__)
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_UNCACHED = (
+    "Kernels are compiled in every run, since they cannot be stored (%s). Set NUMBA_CACHE_DIR to a "
+    "directory that can be written"
+)
 # The version is among them, so that no kernel outlives its release.
 _SHARED = (
     "base/simd.py",
@@ -63,23 +69,49 @@ def _shared_digest() -> str:
 def _compile(function: Function, fastmath: bool | set[str]) -> Function:
     function.__qualname__ += f"_{_shared_digest()}"
     options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
+    dispatcher = numba.njit(**options)(function)
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # Neither the installation nor the home directory is writable.
-        return cast(Function, numba.njit(**options)(function))
+        dispatcher._cache = _Cache(function)  # This is what cache=True does.
+    except RuntimeError:
+        _notice.cache_fault = "neither the installation nor the home directory is writable"
+    return cast(Function, dispatcher)
+
+
+class _Cache(FunctionCache):  # type: ignore[misc]
+    """A cache that is damaged or cannot be written costs time, and nothing else."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # Numba raises whatever reading half a file does.
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        try:
+            super().save_overload(signature, result)
+        except Exception as error:
+            if not _notice.cache_fault:
+                _notice.cache_fault = f"{self.cache_path}: {getattr(error, 'strerror', error)}"
+                log.warning(_UNCACHED, _notice.cache_fault)
 
 
 class _CompileNotice(event.Listener):  # type: ignore[misc]
-    said = False
+    said, cache_fault = False, ""
 
     def on_start(self, compilation: Any) -> None:
         module = compilation.data["dispatcher"].py_func.__module__ or ""
         if not self.said and module.startswith("kaldi_margin"):
             self.said = True
-            log.info("Compiling kernels. They are cached, so later runs start at once.")
+            if self.cache_fault:
+                log.warning(_UNCACHED, self.cache_fault)
+            else:
+                log.info("Compiling kernels. They are cached, so later runs start at once.")
 
     def on_end(self, compilation: Any) -> None:
         pass
 
 
-event.register("numba:compile", _CompileNotice())
+_notice = _CompileNotice()
+event.register("numba:compile", _notice)

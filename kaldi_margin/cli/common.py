@@ -7,6 +7,7 @@ import logging
 import os
 import textwrap
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import CancelledError
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -143,8 +144,14 @@ def _dask_executor(address: str | None) -> Iterator[Any]:
         client = Client(address, timeout=10)
     except (OSError, ValueError) as error:
         raise InputError(f"--scheduler {address}: cannot connect: {error}") from error
-    with client:
+    # Dask logs tracebacks of what our own message says.
+    for name in ("distributed", "tornado", "asyncio"):
+        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
+    try:
         yield client.get_executor(pure=False)
+    finally:
+        with contextlib.suppress(Exception, CancelledError):  # The scheduler may be gone.
+            client.close(timeout=2)
 
 
 class MethodCommand(click.Command):

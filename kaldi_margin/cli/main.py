@@ -4,13 +4,12 @@ import gc
 import io
 import logging
 import os
-import signal
 import sys
 
 import click
 
 from kaldi_margin.base.errors import Error
-from kaldi_margin.cli import evaluation, ml, preparation, recipes, training
+from kaldi_margin.cli import evaluation, ml, preparation, recipes, signals, training
 
 _SETTINGS = {
     "help_option_names": ["-h", "--help"],
@@ -52,15 +51,24 @@ class _Log(logging.Handler):
             print(f"Warning: {message}", file=sys.stderr, flush=True)
 
 
+def _run(arguments: list[str]) -> int:
+    try:
+        status = program.main(arguments, "kaldi-margin", standalone_mode=False)
+    except Exception as error:
+        if signals.received.is_set():
+            raise KeyboardInterrupt from error
+        raise
+    sys.stdout.flush()
+    return status or 0
+
+
 def execute(arguments: list[str]) -> int:
     """Run one command line, and return its exit status."""
     logger, handler = logging.getLogger("kaldi_margin"), _Log()
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:
-        status = program.main(arguments, "kaldi-margin", standalone_mode=False)
-        sys.stdout.flush()
-        return status or 0
+        return _run(arguments)
     except click.ClickException as error:
         error.show()
         return error.exit_code
@@ -82,8 +90,7 @@ def execute(arguments: list[str]) -> int:
 
 
 def main() -> None:
-    # A queue ends jobs with SIGTERM, which should clean up as Ctrl-C does.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    signals.install()
     # The results are in UTF-8, as our files are. A file's name keeps its bytes.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")

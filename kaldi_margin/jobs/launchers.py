@@ -9,7 +9,7 @@ import signal
 import subprocess
 import sys
 from abc import ABC, abstractmethod
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
+from concurrent.futures import CancelledError, Executor, Future, wait
 from pathlib import Path
 
 from kaldi_margin.base.errors import Error, InputError
@@ -46,16 +46,20 @@ class ExecutorLauncher(Launcher):
         self.carried = []
 
     def start(self, numbers: range) -> None:
+        self._check_connected()
         try:
             for number in numbers:
                 arguments = self._directory, number, self.carried or ()
                 self._futures[number] = self._executor.submit(job.run_job, *arguments)
-        except (BrokenExecutor, RuntimeError) as error:
+        except Exception as error:  # Each kind of executor has its own.
             raise Error(f"the executor takes no more work: {error}") from error
 
     def wait(self, number: int) -> str:
+        future = self._futures[number]
+        while not (future.done() or wait([future], timeout=1).done):
+            self._check_connected()
         try:
-            self._futures[number].result()
+            future.result()
         except (Exception, CancelledError) as error:
             return f"{type(error).__name__}: {error}"
         return f"the workers must see {self._directory.parent}"
@@ -63,6 +67,15 @@ class ExecutorLauncher(Launcher):
     def cancel(self) -> None:
         for future in self._futures.values():
             future.cancel()
+
+    def _check_connected(self) -> None:
+        """Dask's futures never end if their scheduler goes away."""
+        status = getattr(getattr(self._executor, "_client", None), "status", "running")
+        if status != "running":
+            raise Error(
+                "the connection to Dask's scheduler is lost. Start the cluster again and repeat "
+                "the command, which goes on from what is complete"
+            )
 
 
 class CommandLauncher(Launcher):

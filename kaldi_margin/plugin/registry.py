@@ -30,6 +30,11 @@ def blaming(culprit: str) -> Iterator[None]:
     except (Error, Skip, MemoryError):
         raise
     except Exception as error:
+        cause: BaseException = error
+        while isinstance(cause, SystemError) and cause.__cause__:  # Ctrl-C within a kernel
+            cause = cause.__cause__
+        if isinstance(cause, KeyboardInterrupt):
+            raise cause from None
         raise PluginError(f"{culprit} failed: {type(error).__name__}: {error}") from error
 
 
