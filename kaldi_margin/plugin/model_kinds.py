@@ -40,7 +40,14 @@ PHONE_MODEL = ModelKind(
 NETWORK = ModelKind(
     "network",
     Facts(network=True, hours=5.0),
-    {"start_from": NO_START, "ml_weight": 0.1, "num_iters": 3, "max_iters": 3, "max_disk": 100.0},
+    {
+        "start_from": NO_START,
+        "ml_weight": 0.1,
+        "num_iters": 3,
+        "max_iters": 3,
+        "max_disk": 100.0,
+        "acwt": 0.125,
+    },
     (
         *("start_from", "update", "unnormalized", "pull", "jitter", "jitter_frames", "dropout"),
         "sparse_steps",

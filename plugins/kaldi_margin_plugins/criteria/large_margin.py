@@ -36,7 +36,7 @@ class LargeMargin(Criterion):
         if facts.phone_model:
             steps = {"learning_rate": 0.06, "average": "iteration"}
             return {"boost": 1.0, **(steps if is_adam else {})}
-        defaults: dict[str, object] = {}
+        defaults: dict[str, object] = {"boost": 0.3} if facts.network else {}
         if facts.isolated_words:
             # Silence in place of speech deletes no word; opposing it makes words absorb noise.
             defaults |= {"boost_silence": False}
