@@ -94,8 +94,7 @@ def read_lexicon(path: PathLike) -> Lexicon:
         raise InputError(f"{path}: there are no words")
     warn_of_odd_phones(lines)
     if repeated:
-        count = f" ({len(repeated)} are like this)" * (len(repeated) > 1)
-        log.warning("%s%s", repeated[0], count)
+        log.warning("%s%s", repeated[0], f" ({len(repeated)} are like this)" * (len(repeated) > 1))
     return Lexicon(sorted(Pronunciation(*key, cost) for key, cost in costs.items()), pauses, lines)
 
 

@@ -20,7 +20,7 @@ from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.extras import require_extra
 from kaldi_margin.base.files import write_bytes
 from kaldi_margin.base.types import Array
-from kaldi_margin.data.audio import resample
+from kaldi_margin.data.sound import resample
 
 FRAMES_PER_VECTOR = 2
 _MAX_MISMATCH = 0.1  # seconds between the lengths of the audio and of its frames

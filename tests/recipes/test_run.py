@@ -10,8 +10,8 @@ import soundfile
 import kaldi_margin as km
 from helpers import TINY, edit_text
 from kaldi_margin.base.text import read_transcripts
-from kaldi_margin.data.audio import resample
 from kaldi_margin.data.ctm import read_ctm
+from kaldi_margin.data.sound import resample
 from kaldi_margin.recipes.ladder import SYSTEMS, Ladder
 
 RUN = [
