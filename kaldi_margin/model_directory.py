@@ -39,7 +39,7 @@ ALIGNMENT_MODEL = "final.alimdl"  # Kaldi's, for speakers who have no transform 
 ADAPTATION_MODEL = "final.adaptmdl"
 NETWORK_FILE = f"final{SUFFIX}"
 ENCODED = "encoded"  # the cache of an encoder's outputs
-_SUBSAMPLING = "frame_subsampling_factor"
+SUBSAMPLING = "frame_subsampling_factor"
 # What every model that is trained from this one inherits.
 _COMPANIONS = ("tree", ALIGNMENT_MODEL, "final.occs", "full.mat")
 
@@ -126,10 +126,10 @@ class ModelDirectory:
     @property
     def frame_subsampling(self) -> int:
         """How many frames of features a transition takes: 1, but 3 in Kaldi's chain models."""
-        if not (path := self.path / _SUBSAMPLING).exists():
+        if not (path := self.path / SUBSAMPLING).exists():
             return 1
         try:
-            return Option(_SUBSAMPLING, int, low=1).parse(read_text(path).strip())
+            return Option(SUBSAMPLING, int, low=1).parse(read_text(path).strip())
         except InputError:
             raise InputError(f"{path}: expected a whole number from 1 up") from None
 
@@ -195,7 +195,7 @@ class ModelDirectory:
         is_own = self.adaptation_file == self.model_file
         self.copy_companions(target, None if is_own else self.adaptation_file)
         _share_encoded(self.path / ENCODED, target)
-        mirror(self.path, target, [_SUBSAMPLING, NETWORK_FILE, "final.mdl"])
+        mirror(self.path, target, [SUBSAMPLING, NETWORK_FILE, "final.mdl"])
 
     def begin_network(
         self, target: Path, encoder: Encoder | None, seed: "ModelDirectory | None" = None
@@ -218,21 +218,15 @@ def _share_encoded(cache: Path, target: Path) -> None:
         link.symlink_to(os.path.relpath(cache.resolve(), target.resolve()))
 
 
-def check_same_kind(exp: Path, *, is_network: bool, may_replace: bool) -> None:
-    """Refuse to train a network where a GMM is, or the reverse. If it may, remove the other."""
+def check_same_kind(exp: Path, *, is_network: bool) -> None:
+    """Refuse to train a network where a GMM is, or the reverse."""
     has_network = any(exp.glob(f"*{SUFFIX}"))
     has_gmm = (exp / "final.mdl").exists() and not has_network and _has_gmms(exp / "final.mdl")
-    if not (has_gmm if is_network else has_network):
-        return
-    if not may_replace:
+    if has_gmm if is_network else has_network:
         raise InputError(
             f"{exp} holds {'a GMM' if is_network else 'a network'}. Use a new directory, or "
             "--stage 0 to replace that"
         )
-    suffixes = (".mdl", ".npz") if is_network else (SUFFIX,)
-    for file in (*exp.iterdir(), *exp.glob("checkpoints/*")):
-        if file.suffix in suffixes and (file.stem == "final" or file.stem.isdecimal()):
-            file.unlink()
 
 
 def _has_gmms(file: Path) -> bool:

@@ -26,15 +26,18 @@ from kaldi_margin.ml.viterbi import Schedule, ViterbiEm
 from kaldi_margin.model_directory import (
     ADAPTATION_MODEL,
     ALIGNMENT_MODEL,
-    NETWORK_FILE,
+    SUBSAMPLING,
     ModelDirectory,
 )
 from kaldi_margin.models.gmm import GmmHmm
 from kaldi_margin.models.tree import Tree
 from kaldi_margin.training.cache import Cache, Example, cache_directory
+from kaldi_margin.training.replacement import abandon_replacement, remove_run
 from kaldi_margin.transforms.fmllr import note_unadapted
 
 log = logging.getLogger(__name__)
+
+_TIMES = ("words.ctm", "phones.ctm")  # from `align`, whose alignments are replaced here
 
 
 class MlExperiment:
@@ -112,14 +115,9 @@ class MlExperiment:
         exp, data, transforms = self.exp, self.features.data, em.pipeline.transforms
         alignment_model = em.alignment_model() if transforms else None
         # Without final.mdl, nothing can take a directory that is half old and half new for whole.
-        for name in (
-            "final.mdl",
-            NETWORK_FILE,
-            ALIGNMENT_MODEL,
-            ADAPTATION_MODEL,
-            "full.mat",
-            "run.json",
-        ):
+        remove_run(exp)
+        abandon_replacement(exp)
+        for name in (ALIGNMENT_MODEL, ADAPTATION_MODEL, SUBSAMPLING, "full.mat", *_TIMES):
             (exp / name).unlink(missing_ok=True)
         self.features.describe_in(exp, em.pipeline)
         mirror(self.lang.path, exp, ["phones.txt"])

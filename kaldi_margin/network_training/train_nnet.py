@@ -37,6 +37,7 @@ from kaldi_margin.plugin.registry import registry
 from kaldi_margin.plugin.schedule import choose_schedule
 from kaldi_margin.training.cache import Cache, Example, cache_directory
 from kaldi_margin.training.loop import Loop, Training
+from kaldi_margin.training.replacement import newest_run
 
 log = logging.getLogger(__name__)
 
@@ -174,7 +175,8 @@ class NetworkRun:
         features = ali.features(self.data, own_transforms(ali.path), scoring)
         scoring.check_fit(features)
         with exclusive(exp), cache_directory(exp, None) as directory:
-            check_same_kind(exp, is_network=True, may_replace=may_replace or stage == 0)
+            if not (may_replace or stage == 0 or newest_run(exp) != exp):
+                check_same_kind(exp, is_network=True)
             if self.encoder:
                 (exp / ENCODED).mkdir(exist_ok=True)
             dev_set = (

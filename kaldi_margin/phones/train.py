@@ -46,6 +46,7 @@ from kaldi_margin.plugin.options import Option
 from kaldi_margin.training.checkpoints import Checkpoints
 from kaldi_margin.training.criterion_trainer import PluginTrainer, TrainingSetup
 from kaldi_margin.training.loop import Loop, Training
+from kaldi_margin.training.replacement import newest_run
 
 log = logging.getLogger(__name__)
 
@@ -167,7 +168,7 @@ def train_phones(
     """
     exp, ali, language = Path(exp), Path(ali), Lang(Path(lang))
     shape = _check_shape(Shape(model, states, gaussians, bins, pooling, features, max_duration))
-    earlier = Checkpoints(exp).run_to_resume(stage)
+    earlier = Checkpoints(newest_run(exp)).run_to_resume(stage)
     method = _choose(criterion, optimizer, options, shape, earlier)
     log_defaults(method.choices())
     settings, tune = method.settings, tune and (not earlier or earlier.defaults.get("tune", True))
@@ -257,6 +258,7 @@ def train_phones(
 def _stored_seed(exp: Path, stage: int | None) -> tuple[PhoneModel, Weights] | None:
     """That of a run which is going on, and the weights in it. Its optimizer's state is relative
     to that seed."""
+    exp = newest_run(exp)
     files = exp / "0.npz", exp / "checkpoints" / "0.npz"
     if (stage is not None and stage <= 0) or not all(file.exists() for file in files):
         return None

@@ -19,6 +19,14 @@ from kaldi_margin.plugin.method import Choice, list_options
 from kaldi_margin.plugin.registry import blaming, registry
 from kaldi_margin.training.checkpoints import AnotherRun, Checkpoint, Checkpoints
 from kaldi_margin.training.diagnostics import describe_confusions
+from kaldi_margin.training.replacement import (
+    abandon_replacement,
+    has_final_model,
+    move_up,
+    newest_run,
+    remove_run,
+    replacement_of,
+)
 from kaldi_margin.training.selection import DevSet, best_iteration, iterations_without_gain
 from kaldi_margin.training.trainer import Step, Trainer
 
@@ -122,20 +130,12 @@ def dry_run(model: Path, options: Mapping[str, Choice], start: Training | None =
     )
 
 
-def discard_iterations(exp: Path, checkpoints: Checkpoints, suffix: str, first: int) -> None:
-    """Remove what a run wrote from iteration `first` on. `suffix` is that of its models."""
-    if stale := checkpoints.discard(range(first, 2**31)):
-        for name in ["final", *stale]:
-            (exp / f"{name}{suffix}").unlink(missing_ok=True)
-    (exp / "diagnostics.json").unlink(missing_ok=True)
-
-
 class Loop:
     """Checkpoints, restarts, selection on dev and the report, around a trainer's iterations."""
 
     def __init__(self, trainer: Trainer, dev: DevSet | None, exp: Path) -> None:
         self._trainer, self._dev, self._exp = trainer, dev, exp
-        self._checkpoints, self._record = trainer.checkpoints(exp), trainer.record
+        self._place, self._record = exp, trainer.record  # The iterations go to `_place`.
         if dev:
             inputs = {**self._record.inputs, "dev set or its graph": dev.digest}
             derived = {**self._record.derived, **dev.derived}
@@ -148,10 +148,8 @@ class Loop:
         """Go on from `stage`. Another run in the directory is refused, unless `may_replace`."""
         limits = self._trainer.limits
         last = limits.with_dev if self._dev else limits.without_dev
-        checkpoint = None
-        with contextlib.suppress(*[AnotherRun] * may_replace):
-            checkpoint = self._checkpoints.resume(self._record, stage, last)
-        self._begin(0 if checkpoint is None else checkpoint.iteration + 1)
+        checkpoint = self._resume(stage, last, may_replace)
+        self._begin(checkpoint)
         with single_threaded_blas():
             if checkpoint is None:
                 blank = Checkpoint(self._record, {}, {}, [], None, 0)
@@ -170,17 +168,47 @@ class Loop:
                 checkpoint = self._conclude(checkpoint, step, started)
             return self._finish(checkpoint, start)
 
+    @property
+    def _checkpoints(self) -> Checkpoints:
+        return self._trainer.checkpoints(self._place)
+
+    def _resume(self, stage: int | None, last: int, may_replace: bool) -> Checkpoint | None:
+        """The checkpoint to go on from, if there is one. It settles where the iterations go."""
+        for place in dict.fromkeys([newest_run(self._exp), self._exp]):
+            self._place = place
+            with contextlib.suppress(*[AnotherRun] * may_replace):
+                if checkpoint := self._checkpoints.resume(self._record, stage, last):
+                    return checkpoint
+        self._place = replacement_of(self._exp) if has_final_model(self._exp) else self._exp
+        return None
+
     def _model_of(self, checkpoint: Checkpoint) -> Any:
         trainer = self._trainer
         return trainer.restore(checkpoint.model) if checkpoint.iteration else trainer.seed
 
     def _model_file(self, name: object) -> Path:
-        return self._exp / f"{name}{self._trainer.suffix}"
+        return self._place / f"{name}{self._trainer.suffix}"
 
-    def _begin(self, first: int) -> None:
-        discard_iterations(self._exp, self._checkpoints, self._trainer.suffix, first)
-        self._trainer.begin(self._exp)
-        self._record.write(self._exp)
+    def _begin(self, checkpoint: Checkpoint | None) -> None:
+        """Remove whatever lies beyond the checkpoint, except for a final model."""
+        if checkpoint is None or self._place == self._exp:
+            abandon_replacement(self._exp)
+        if checkpoint is None:
+            remove_run(self._place)
+        first = checkpoint.iteration + 1 if checkpoint else 0
+        for stale in self._checkpoints.discard(range(first, 2**31)):
+            self._model_file(stale).unlink(missing_ok=True)
+        (self._place / "diagnostics.json").unlink(missing_ok=True)
+        self._trainer.begin(self._place)
+        self._record.write(self._place)
+
+    def _take_over(self) -> None:
+        """Put this run in the place of the one that it replaces, if there is one."""
+        if self._place != self._exp:
+            remove_run(self._exp)
+            self._trainer.begin(self._exp)
+            move_up(self._exp)
+            self._place = self._exp
 
     def _conclude(self, previous: Checkpoint, step: Step, started: float) -> Checkpoint:
         """Measure and store an iteration. It counts as complete once its checkpoint exists."""
@@ -208,7 +236,7 @@ class Loop:
         self._write_metrics(checkpoint)
         if number or "dev" in metrics:
             log.info("%s", _log_line(metrics))
-        registry().iteration_done(exp=self._exp, metrics=metrics, model=step.model)
+        registry().iteration_done(exp=self._place, metrics=metrics, model=step.model)
         return checkpoint
 
     def _lines(self, checkpoint: Checkpoint) -> list[dict[str, Any]]:
@@ -216,7 +244,7 @@ class Loop:
         return checkpoint.history[0 if "dev" in checkpoint.history[0] else 1 :]
 
     def _write_metrics(self, checkpoint: Checkpoint) -> None:
-        write_lines(self._exp / "metrics.jsonl", map(json.dumps, self._lines(checkpoint)))
+        write_lines(self._place / "metrics.jsonl", map(json.dumps, self._lines(checkpoint)))
 
     def _select(self, last: Checkpoint, dev: DevSet) -> Checkpoint:
         """The iteration that is best on dev, with the hypotheses of its own decode."""
@@ -233,6 +261,7 @@ class Loop:
     def _finish(self, last: Checkpoint, start: Training | None) -> Training:
         chosen = self._select(last, self._dev) if self._dev else last
         model, rates = self._model_of(chosen), list[ErrorRate | None]([None, None])
+        self._take_over()
         self._trainer.write(self._model_file("final"), model)
         found = {"version": DIAGNOSTICS_VERSION, "iteration": chosen.iteration}
         found |= self._trainer.diagnose(model, self._searcher)

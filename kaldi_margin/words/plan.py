@@ -16,6 +16,7 @@ from kaldi_margin.plugin.options import Facts
 from kaldi_margin.plugin.registry import blaming
 from kaldi_margin.plugin.settings import NO_START
 from kaldi_margin.training.checkpoints import Checkpoints
+from kaldi_margin.training.replacement import newest_run
 from kaldi_margin.words.pruning import choose_pruning
 
 log = logging.getLogger(__name__)
@@ -59,7 +60,7 @@ def make_plan(
 
     def earlier(name: str) -> RunRecord | None:
         store = NetworkCheckpoints if facts.network else Checkpoints
-        return store(going_on / name).run_to_resume(None) if going_on else None
+        return store(newest_run(going_on / name)).run_to_resume(None) if going_on else None
 
     method = choose_method(*request, None, facts, earlier(""))
     if has_init and "start_from" not in request.options and not facts.network:

@@ -1,8 +1,8 @@
 """Carrying out a plan of `train`: the dev set, any first stage, and the loop."""
 
-import contextlib
 import dataclasses
 import logging
+import shutil
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,9 +18,10 @@ from kaldi_margin.model_directory import ADAPTATION_MODEL, ModelDirectory, check
 from kaldi_margin.plugin.method import Method, log_defaults
 from kaldi_margin.plugin.registry import registry
 from kaldi_margin.training.cache import cache_directory
-from kaldi_margin.training.checkpoints import AnotherRun, Checkpoints
+from kaldi_margin.training.checkpoints import Checkpoints
 from kaldi_margin.training.criterion_trainer import TrainingSetup
-from kaldi_margin.training.loop import Loop, Training, discard_iterations, dry_run
+from kaldi_margin.training.loop import Loop, Training, dry_run
+from kaldi_margin.training.replacement import newest_run
 from kaldi_margin.training.trainer import Trainer
 from kaldi_margin.words.competitors import Competitors
 from kaldi_margin.words.corpus import WordCorpus, WordCorpusAddress
@@ -81,11 +82,13 @@ class TrainingRun:
         self._experiment.scoring.check_fit(self._experiment.features)
         with exclusive(exp):
             is_network = self._experiment.seed.has_network
-            check_same_kind(exp, is_network=is_network, may_replace=may_replace or stage == 0)
+            if not (may_replace or stage == 0 or newest_run(exp) != exp):
+                check_same_kind(exp, is_network=is_network)
             dev_set = self._open_dev(dev) if dev else None
             with cache_directory(exp, cache_dir) as cache:
                 if first:
-                    self._clear_for_start(stage, may_replace)
+                    if not may_replace:
+                        self._refuse_another_run(stage)
                     log.info("Criterion %s trains first, in %s", first.criterion.name, exp / START)
                     log_defaults(first.choices())
                     with exclusive(exp / START):
@@ -96,23 +99,23 @@ class TrainingRun:
                     seed = GmmSeed(ModelDirectory.of_model(start.model))
                     log.info("The seed of %s is %s", method.criterion.name, start.model)
                 loop = Loop(self._trainer(method, seed, cache), dev_set, exp)
-                return loop.run(stage, start, may_replace=may_replace)
+                training = loop.run(stage, start, may_replace=may_replace)
+            is_stale = not first and (exp / START / "run.json").exists()
+            if is_stale and (exp / START).resolve() != seed.directory.path.resolve():
+                shutil.rmtree(exp / START)
+            return training
 
     def _open_dev(self, dev: Dev) -> WordDevSet:
         scoring = self._experiment.directory, self._experiment.scoring, self._seed.acoustic_model
         return WordDevSet(dev, *scoring, self.plan.method.settings.max_skipped, self._workers)
 
-    def _clear_for_start(self, stage: int | None, may_replace: bool) -> None:
-        """Before the first stage takes its time, refuse or remove another run that EXP holds."""
-        checkpoints = Checkpoints(self._exp)
-        if stored := checkpoints.run_to_resume(None):
+    def _refuse_another_run(self, stage: int | None) -> None:
+        """Do now what the second stage would do only after the first has taken its time."""
+        checkpoints = Checkpoints(newest_run(self._exp))
+        if stored := checkpoints.run_to_resume(stage):
             # Its inputs cannot be compared yet: the seed is the first stage's model.
             wanted = dataclasses.replace(stored, options=self.plan.method.describe())
-            with contextlib.suppress(*[AnotherRun] * may_replace):
-                if checkpoints.resume(wanted, stage, 0):
-                    return
-        if not may_replace:  # If it may, the earlier model stays until its successor can begin.
-            discard_iterations(self._exp, checkpoints, self._seed.suffix, 0)
+            checkpoints.resume(wanted, stage, 0)
 
     def _trainer(self, method: Method, seed: Seed, directory: Path) -> Trainer:
         """Prepare the utterances. They and their competitors are kept in `directory`."""
