@@ -13,10 +13,7 @@ from kaldi_margin.base.files import exclusive, write_lines, write_text
 from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.manifests import make_supervisions
-from kaldi_margin.data.pipeline import (
-    own_transforms,
-    write_transforms,
-)
+from kaldi_margin.data.pipeline import write_transforms
 from kaldi_margin.data.utterances import split_by_speaker
 from kaldi_margin.evaluation.decoder import DecodePass, Decoder, adapt_by_decoding
 from kaldi_margin.evaluation.errors import ErrorRate, Transcripts, brief, count_errors
@@ -211,9 +208,9 @@ def decode(
     with exclusive(out):
         if inputs.lacks_transforms:
             adapt_by_decoding(inputs.features, directory, hclg, graph.parent, workers)
-            write_transforms(out, speakers, inputs.features.pipeline.transforms, [list(speakers)])
-        # Lattices and transforms share `num_jobs`, and any that are there must stay usable.
-        num_jobs = len(job_files(out, "trans.{}")) if own_transforms(out) else 1
+        # Lattices and transforms share `num_jobs`, and the transforms must stay usable.
+        has_transforms = bool(transform_dir) and Path(transform_dir or "").samefile(out)
+        num_jobs = len(job_files(out, "trans.{}")) if has_transforms else 1
         jobs = split_by_speaker(speakers, num_jobs)
         jobs += [[]] * (num_jobs - len(jobs))
         with job_archives(out, "lat.{}.gz", jobs) if lattices else contextlib.nullcontext() as add:
@@ -225,6 +222,9 @@ def decode(
                     add(key, lattice)
                 for hypotheses, string in zip(found, strings, strict=True):
                     hypotheses[key] = words.spell(string)
+        if not has_transforms:
+            estimated = inputs.features.pipeline.transforms if inputs.lacks_transforms else None
+            write_transforms(out, speakers, estimated, jobs)
         if not lattices:
             remove_jobs(out, "lat.{}.gz", first=1)
         sweep = {}

@@ -1,15 +1,27 @@
-"""`recognizer.json`: which of the models of `run` transcribes, and at which LM weight."""
+"""The recognizer that `run` leaves: which model transcribes, at which LM weight, by which files."""
 
+import contextlib
 import json
+import logging
 import math
+import os
+import re
+import shutil
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import write_text
+from kaldi_margin.base.files import copy_file, write_text
 from kaldi_margin.base.text import read_text
 from kaldi_margin.base.upgrades import RECOGNIZER, upgraded
 
+log = logging.getLogger(__name__)
+
+GRAPH = Path("ml", "graph")
+_PREVIOUS = ".previous"  # the last finished recognizer, for as long as another run is unfinished
+# 0.mdl is kept, since the runs of an earlier release adapt to speakers by it.
+_NOT_NEEDED = re.compile(r"\..*|[1-9][0-9]*\..*|0\.safetensors|metrics.*|diagnostics.*|report.*")
 _VERSION = 2
 _MODELS = ("final", "nnet_final")
 
@@ -22,6 +34,14 @@ class Recognizer(NamedTuple):
         write_text(
             exp / "recognizer.json", json.dumps({"version": _VERSION, **self._asdict()}) + "\n"
         )
+
+    def is_in(self, exp: Path) -> bool:
+        return (exp / self.model / "final.mdl").exists() and (exp / GRAPH).is_dir()
+
+    def files(self, exp: Path) -> list[Path]:
+        """Those that it is made of."""
+        found = [exp / "recognizer.json", *(exp / self.model).iterdir(), *(exp / GRAPH).rglob("*")]
+        return sorted(p for p in found if p.is_file() and not _NOT_NEEDED.fullmatch(p.name))
 
     @staticmethod
     def read(exp: Path) -> "Recognizer":
@@ -38,3 +58,41 @@ class Recognizer(NamedTuple):
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(f"{path} is damaged; repeat the `run` that wrote it") from error
         return found
+
+
+def find_recognizer(exp: Path) -> tuple[Recognizer, Path]:
+    """The last one that was finished in EXP, and the directory that holds its files."""
+    if (exp / _PREVIOUS).is_dir():
+        log.warning("The last run in %s has not finished, so the one before it is used", exp)
+        exp = exp / _PREVIOUS
+    if not (recognizer := Recognizer.read(exp)).is_in(exp):
+        raise InputError(
+            f"{exp} is not a directory that `run` has finished: it needs {recognizer.model} and "
+            f"{GRAPH}"
+        )
+    return recognizer, exp
+
+
+@contextlib.contextmanager
+def keeping_recognizer(exp: Path) -> Iterator[None]:
+    """Keep EXP's recognizer usable until the block, which makes the next one, has succeeded."""
+    previous, unfinished = exp / _PREVIOUS, exp / f"{_PREVIOUS}.part"
+    shutil.rmtree(unfinished, ignore_errors=True)
+    with contextlib.suppress(InputError):  # A damaged one is not worth keeping.
+        recognizer = Recognizer.read(exp)
+        if not previous.exists() and (exp / "RESULTS").exists() and recognizer.is_in(exp):
+            for file in recognizer.files(exp):
+                _link(file, unfinished / file.relative_to(exp))
+            unfinished.rename(previous)
+    yield
+    if previous.exists():
+        shutil.rmtree(previous.rename(unfinished))
+
+
+def _link(source: Path, target: Path) -> None:
+    """Files are replaced and never changed, so a hard link serves as a copy."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        os.link(source.resolve(), target)
+    except OSError:
+        copy_file(source, target)

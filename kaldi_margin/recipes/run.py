@@ -19,6 +19,7 @@ from kaldi_margin.plugin.options import Option, options_of
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.recipes.dry_run import foresee_options
 from kaldi_margin.recipes.ladder import SYSTEMS, Ladder
+from kaldi_margin.recipes.recognizer import keeping_recognizer
 from kaldi_margin.recipes.results import Results
 from kaldi_margin.recipes.steps import NetworkRequest, Steps
 from kaldi_margin.words.plan import Request
@@ -133,7 +134,7 @@ def run(
         return Results(rows=[], options=foresee_options(request, data, own_values, defaults))
     if networks:  # What can fail without the GMM must not wait for it.
         check_network_setup(encoder, device)
-    with exclusive(exp):
+    with exclusive(exp), keeping_recognizer(exp):
         steps = Steps(workers, method.settings.max_skipped)
         steps.prepare_data({"train": train, "dev": dev, "test": test}, mfcc_config)
         texts, has_dev = steps.transcripts("train") or {}, bool(steps.transcripts("dev"))

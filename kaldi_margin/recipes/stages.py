@@ -3,6 +3,7 @@
 import hashlib
 import json
 import logging
+import shutil
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -57,6 +58,14 @@ class Stages:
         action()
         self._finished[name] = key
         self._save()
+
+    def remove(self, directory: Path) -> None:
+        """Delete a directory, if a stage made it."""
+        name = str(directory.relative_to(self._exp))
+        if self._started.pop(name, None):
+            self._finished.pop(name, None)
+            shutil.rmtree(directory, ignore_errors=True)
+            self._save()
 
     def _save(self) -> None:
         record = {"version": _VERSION, "started": self._started, "finished": self._finished}

@@ -268,6 +268,9 @@ class Steps:
             weight, dev, test = evaluate(self._exp / name, self._ml, *references)
             rows.append(Result(name=name, dev=dev, test=test, lm_weight=weight))
         Recognizer(name, weight).write(self._exp)
+        for name in self._models:  # An earlier run's results would pass for this model's.
+            for part in {"dev", "test"} - self.data.keys():
+                self.stages.remove(self._exp / name / f"decode_{part}")
         return rows
 
 

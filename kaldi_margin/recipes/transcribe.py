@@ -26,7 +26,7 @@ from kaldi_margin.kaldi.graph import read_graph
 from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.model_directory import ModelDirectory, ModelInputs
 from kaldi_margin.plugin.dataset import DataSet
-from kaldi_margin.recipes.recognizer import Recognizer
+from kaldi_margin.recipes.recognizer import GRAPH, find_recognizer
 from kaldi_margin.search.beam import Beams
 
 log = logging.getLogger(__name__)
@@ -117,14 +117,9 @@ def transcribe(
     >>> [word for word, start, duration in heard.words["corpus/audio/m3-4.flac"]]
     ['ONE', 'FOUR', 'SIX', 'ONE']
     """
-    exp, files = Path(exp), list(dict.fromkeys(os.fspath(file) for file in audio))
-    recognizer, graph_dir = Recognizer.read(exp), exp / "ml" / "graph"
-    final = exp / recognizer.model
-    if not ((final / "final.mdl").exists() and graph_dir.is_dir()):
-        raise InputError(
-            f"{exp} is not a directory that `run` has finished: it needs {final.name} and ml/graph"
-        )
-    if not files:
+    recognizer, exp = find_recognizer(Path(exp))
+    final, graph_dir = exp / recognizer.model, exp / GRAPH
+    if not (files := list(dict.fromkeys(os.fspath(file) for file in audio))):
         raise InputError("name at least one audio file")
     directory, lang, workers = ModelDirectory(final), Lang(graph_dir), Workers(nj)
     mfcc, transitions = Mfcc(mfcc_config_of(final), 16000), directory.transitions

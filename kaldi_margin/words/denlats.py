@@ -108,11 +108,12 @@ def make_denlats(
     jobs = split_by_speaker(speakers, nj)
 
     with exclusive(denlats):
+        estimated = None
         if lattices:
             inputs.check_fit()
             if inputs.lacks_transforms:
                 _adapt(experiment, workers)
-                write_transforms(denlats, speakers, inputs.features.pipeline.transforms, jobs)
+                estimated = inputs.features.pipeline.transforms
             matrices = inputs.matrices([key for job in jobs for key in job])
             decoded = matrices.findings(
                 "Decoding", DecodePass(decoder=decoder), workers, max_skipped
@@ -122,6 +123,9 @@ def make_denlats(
                     add(key, lattice)
         else:
             remove_jobs(denlats, "lat.{}.gz", first=1)
+        is_source = transform_dir and denlats.samefile(transform_dir)
+        if estimated or not (is_source or denlats.samefile(experiment.path)):
+            write_transforms(denlats, speakers, estimated, jobs)
         experiment.compiler.write(denlats / "dengraph", graph)
         mirror(experiment.lang.path, denlats, ["phones.txt"])
         mirror(experiment.path, denlats, ["final.mat"])
