@@ -15,6 +15,7 @@ from kaldi_margin.data.mfcc import (
     differences,
     frame_shift_of,
     is_guess,
+    mfcc_config_of,
     read_mfcc_options,
 )
 from kaldi_margin.data.pipeline import Pipeline
@@ -161,3 +162,12 @@ class Features:
             f"{self.data.name}: the features of {key} have dimension {raw.shape[1]}, which does "
             f"not fit: {cause}"
         )
+
+
+def new_features(source: object, ali: Path, **options: str) -> Features:
+    """For a model that takes only alignments from ALI, whose features may thus be of another kind.
+
+    ALI's MFCC options serve where the data has none. `options` are as for `Pipeline.of`.
+    """
+    data = open_data(source, config := mfcc_config_of(ali))
+    return Features(data, Pipeline.of(config if data.mfcc_options is None else None, **options))

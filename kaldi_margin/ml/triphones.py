@@ -12,8 +12,7 @@ from kaldi_margin.base.files import mirror
 from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.text import split_lines
 from kaldi_margin.base.types import Array, PathLike
-from kaldi_margin.data.features import Features
-from kaldi_margin.data.mfcc import mfcc_config_of
+from kaldi_margin.data.features import Features, new_features
 from kaldi_margin.data.pipeline import Pipeline, own_transforms
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.lang import Lang
@@ -147,10 +146,9 @@ def train_deltas(
     schedule = Schedule(
         gaussians, num_iters, max_iter_inc, realign_iters, "", beam, boost_silence, power
     )
-    pipeline = Pipeline.of(mfcc_config_of(Path(ali)), cmvn_opts=cmvn_opts, delta_opts=delta_opts)
-    experiment, model = _open(
-        Features(data, pipeline), lang, ali, Workers(nj, cmd, executor, Path(exp)), max_skipped
-    )
+    features = new_features(data, Path(ali), cmvn_opts=cmvn_opts, delta_opts=delta_opts)
+    workers = Workers(nj, cmd, executor, Path(exp))
+    experiment, model = _open(features, lang, ali, workers, max_skipped)
     with experiment.opened():
         em = experiment.start(schedule, model)
         tree = _tie_states(em, experiment, shape)
@@ -231,10 +229,9 @@ def train_lda_mllt(
     schedule = Schedule(
         gaussians, num_iters, max_iter_inc, realign_iters, mllt_iters, beam, boost_silence, power
     )
-    pipeline = Pipeline.of(mfcc_config_of(Path(ali)), cmvn_opts=cmvn_opts, splice_opts=splice_opts)
-    experiment, model = _open(
-        Features(data, pipeline), lang, ali, Workers(nj, cmd, executor, Path(exp)), max_skipped
-    )
+    features = new_features(data, Path(ali), cmvn_opts=cmvn_opts, splice_opts=splice_opts)
+    workers = Workers(nj, cmd, executor, Path(exp))
+    experiment, model = _open(features, lang, ali, workers, max_skipped)
     with experiment.opened():
         em = experiment.start(schedule, model)
         full = estimate_lda(em.run_pass(LdaPass).sums, experiment.name)
@@ -323,9 +320,8 @@ def train_sat(
         silence_weight,
     )
     features = Features(data, Pipeline.read(ali, own_transforms(ali)))
-    experiment, model = _open(
-        features, lang, ali, Workers(nj, cmd, executor, Path(exp)), max_skipped
-    )
+    workers = Workers(nj, cmd, executor, Path(exp))
+    experiment, model = _open(features, lang, ali, workers, max_skipped)
     features.dim = model.gmms.dim
     with experiment.opened():
         em = experiment.start(schedule, model)
