@@ -36,9 +36,9 @@ def test_each_kind_of_audio_gives_the_same_features(tiny, cli):
         assert_array_equal(data.features(key), data.features("u0"))
     strict = ["prepare-data", "--max-skipped", 0, ".", "out"]
     soundfile.write("a.wav", samples, 16000)
-    assert "the sample rate is 16000 Hz, but the other" in cli.error(*strict)
+    assert "the sample rate is 16000 Hz" in cli.error(*strict, "--mfcc-config", "conf/mfcc.conf")
     Path("a.wav").write_text("not audio")
-    assert "wav.scp, line 2: cannot read a.wav" in cli.error(*strict)
+    assert "wav.scp, line 2: a.wav: it is not WAV" in cli.error(*strict)
     assert_array_equal(open_data("out").features("u1"), data.features("u0"))
 
 

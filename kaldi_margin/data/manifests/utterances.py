@@ -138,7 +138,7 @@ def _across_tracks(supervision: Any, entry: Entry, track: Any, offset: float) ->
 
 def _without_repeats(utterances: list[Utterance]) -> list[Utterance]:
     """A supervision that lies within different cuts of one recording is one utterance."""
-    extents: dict[object, tuple[float, float]] = {}
+    first_cuts: dict[object, Any] = {}
     kept = []
     for utterance in utterances:
         span, said = utterance.span, utterance.supervision
@@ -147,11 +147,17 @@ def _without_repeats(utterances: list[Utterance]) -> list[Utterance]:
             source = repr(cut.recording.transforms) if cut.has_recording else None
             times = round(cut.start + said.start, 3), round(said.duration, 3)
             identity = said.id, repr(said.text), cut.recording_id, source, span.channel, times
-            # Cuts of the same extent are copies that were meant, as for augmentation.
-            if extents.setdefault(identity, (cut.start, cut.end)) != (cut.start, cut.end):
+            first = first_cuts.setdefault(identity, cut)
+            if first is not cut and not _is_copy(cut, first):
                 continue
         kept.append(utterance)
     return kept
+
+
+def _is_copy(cut: Any, other: Any) -> bool:
+    """Whether one was made from the other on purpose, as by augmentation, and not by trimming."""
+    is_alike = (cut.start, cut.end) == (other.start, other.end)
+    return is_alike and (len(cut.supervisions) == 1 or cut.features != other.features)
 
 
 def _without_spare_fragments(utterances: list[Utterance]) -> Iterator[Utterance]:
