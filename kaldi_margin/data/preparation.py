@@ -144,7 +144,7 @@ def _copy_audio_lists(source: object, data: Path, speakers: dict[str, str]) -> N
             if isinstance(place, Path):
                 lists["wav.scp"][recording] = f"{place.absolute()}{f':{offset}' if offset else ''}"
         write_lines(data / _COPIED, [])
-    for stale in {*_OF_AUDIO, *_DERIVED} - lists.keys():
+    for stale in {*_OF_AUDIO, *_DERIVED, *[_COPIED] * (not lists)} - lists.keys():
         (data / stale).unlink(missing_ok=True)
     for file_name, entries in lists.items():
         write_lines(data / file_name, map(" ".join, entries.items()))
