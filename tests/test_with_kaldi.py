@@ -1,24 +1,31 @@
-"""Kaldi itself reads what we write. These run when its programs are on the PATH."""
+"""Kaldi itself reads what we write. These need its programs on the PATH, and some its scripts."""
 
 import os
 import shutil
 import subprocess
 from pathlib import Path
 
+import kaldiio
 import pytest
+import soundfile
+from numpy.testing import assert_allclose
 
 import kaldi_margin as km
 from helpers import TINY, relative_distances
 from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.data.alignments import Alignments
+from kaldi_margin.data.sources import open_data
 from kaldi_margin.data.utterances import split_by_speaker
+from kaldi_margin.kaldi.lang import Lang, Symbols
 from kaldi_margin.kaldi.model import read_model
 
 WSJ = Path(os.environ.get("KALDI_ROOT", "kaldi")).resolve() / "egs/wsj/s5"
 pytestmark = pytest.mark.skipif(
-    not (shutil.which("gmm-latgen-faster") and WSJ.is_dir()),
-    reason="needs Kaldi's programs on the PATH, and KALDI_ROOT for its scripts",
+    not shutil.which("gmm-latgen-faster"), reason="needs Kaldi's programs on the PATH"
 )
+needs_scripts = pytest.mark.skipif(not WSJ.is_dir(), reason="needs Kaldi's scripts in KALDI_ROOT")
+CMVN = "apply-cmvn --utt2spk=ark:{0}/utt2spk scp:{0}/cmvn.scp scp:{0}/feats.scp ark:-"
+FEATURES = f"ark:{CMVN} | add-deltas ark:- ark:- |"
 
 
 @pytest.fixture(scope="module")
@@ -48,18 +55,21 @@ def kaldi(built, monkeypatch):
 
 
 def kaldi_decodes(kaldi, graph, exp):
-    options = "--nj 1 --skip-scoring true --acwt 0.1 --beam 16"
-    kaldi(f"steps/decode.sh {options} {graph} data/test {exp}/kaldi")
+    Path(exp, "kaldi").mkdir(exist_ok=True)
+    files = f"'{FEATURES.format('data/test')}' 'ark:| gzip > {exp}/kaldi/lat.1.gz'"
+    options = "--acoustic-scale=0.1 --beam=16 --max-active=7000 --allow-partial=true"
+    kaldi(f"gmm-latgen-faster {options} {exp}/final.mdl {graph}/HCLG.fst {files}")
     return best_paths(kaldi, f"{exp}/kaldi")
 
 
 def best_paths(kaldi, directory):
     lattices = f"'ark:gunzip -c {directory}/lat.1.gz |'"
-    spell = "int2sym.pl -f 2- lang/words.txt"
-    kaldi(f"lattice-best-path --acoustic-scale=0.1 {lattices} ark,t:- | {spell} > hyp")
-    return read_transcripts("hyp")
+    kaldi(f"lattice-best-path --acoustic-scale=0.1 {lattices} ark,t:hyp")
+    words = Symbols("lang/words.txt")
+    return {key: words.spell(map(int, ids)) for key, ids in read_transcripts("hyp").items()}
 
 
+@needs_scripts
 def test_kaldi_validates_our_directories(kaldi):
     assert "Success" in kaldi("utils/validate_data_dir.sh data/train")
     assert "SUCCESS" in kaldi("utils/validate_lang.pl lang")
@@ -75,20 +85,45 @@ def test_kaldi_decodes_with_our_models_and_graph_and_reads_our_lattices(kaldi):
 def test_scores_go_to_kaldis_decoder_and_come_from_its_model(kaldi):
     plain = km.decode("ml/graph", "data/test", "plain").hypotheses
     Path("mapped").mkdir()
-    decoder = (
-        "latgen-faster-mapped --acoustic-scale=0.1 --beam=16 final/final.mdl ml/graph/HCLG.fst"
-    )
+    decoder = "latgen-faster-mapped --acoustic-scale=0.1 --beam=16 ml/final.mdl ml/graph/HCLG.fst"
     km.compute_loglikes("data/test", "ml", f"ark:| {decoder} ark:- 'ark:|gzip > mapped/lat.1.gz'")
     assert best_paths(kaldi, "mapped") == plain
-    cmvn = (
-        "apply-cmvn --utt2spk=ark:data/test/utt2spk scp:data/test/cmvn.scp scp:data/test/feats.scp"
-    )
-    likes = (
-        f"ark:{cmvn} ark:- | add-deltas ark:- ark:- | gmm-compute-likes ml/final.mdl ark:- ark:- |"
-    )
+    likes = f"{FEATURES.format('data/test')} gmm-compute-likes ml/final.mdl ark:- ark:- |"
     assert km.decode("ml/graph", "data/test", "given", loglikes=likes).hypotheses == plain
 
 
+def test_kaldis_programs_compute_our_features_and_statistics(kaldi):
+    config = "--config=data/test/conf/mfcc.conf"
+    Path("wav").mkdir()
+    for key in (data := open_data("data/test")).speakers:
+        soundfile.write(f"wav/{key}.wav", *data.audio(key))
+    Path("wav/wav.scp").write_text("".join(f"{key} wav/{key}.wav\n" for key in data.speakers))
+    kaldi(f"compute-mfcc-feats {config} scp:wav/wav.scp ark:wav/feats")
+    kaldi("compute-cmvn-stats --spk2utt=ark:data/test/spk2utt ark:wav/feats ark:wav/cmvn")
+    for key, features in kaldiio.load_ark("wav/feats"):
+        assert_allclose(data.features(key), features, atol=0.01)
+    for speaker, statistics in kaldiio.load_ark("wav/cmvn"):
+        assert_allclose(data.cmvn(speaker), statistics, rtol=1e-3, atol=0.5)
+
+
+def test_kaldis_programs_align_as_we_do(kaldi):
+    lang = Lang(Path("lang"))
+    strings = lang.encode(open_data("data/train")).strings
+    Path("text.int").write_text(
+        "".join(f"{k} {' '.join(map(str, s))}\n" for k, s in strings.items())
+    )
+    Path("aligned").mkdir()
+    Path("aligned/num_jobs").write_text("1\n")
+    graphs = "ark:compile-train-graphs ml/tree ml/final.mdl lang/L.fst ark:text.int ark:- |"
+    options = "--transition-scale=1 --acoustic-scale=0.1 --self-loop-scale=0.1 --beam=40"
+    files = f"'{graphs}' '{FEATURES.format('data/train')}' 'ark:| gzip > aligned/ali.1.gz'"
+    kaldi(f"gmm-align-compiled {options} ml/final.mdl {files}")
+    transitions = read_model("ml/final.mdl").transitions
+    ours, theirs = (Alignments(Path(place), transitions).by_key for place in ("ali", "aligned"))
+    assert sum((ours[key] == theirs[key]).mean() for key in theirs) > 0.99 * len(ours)
+
+
+@needs_scripts
 def test_kaldi_makes_a_graph_from_our_lang_and_tree(kaldi):
     kaldi("utils/mkgraph.sh lang ml kaldi_graph")
     assert (
@@ -97,6 +132,7 @@ def test_kaldi_makes_a_graph_from_our_lang_and_tree(kaldi):
     )
 
 
+@needs_scripts
 def test_kaldi_aligns_as_we_do(kaldi):
     kaldi("steps/align_si.sh --nj 2 data/train lang ml kaldi_ali")
     transitions = read_model("ml/final.mdl").transitions
@@ -104,6 +140,7 @@ def test_kaldi_aligns_as_we_do(kaldi):
     assert sum((ours[key] == theirs[key]).mean() for key in theirs) > 0.99 * len(ours)
 
 
+@needs_scripts
 def test_train_mmi_on_our_alignments_and_lattices_gives_our_model(kaldi):
     kaldi("steps/train_mmi.sh --boost 0.1 data/train lang ali denlats kaldi_mmi")
     km.train(
@@ -123,6 +160,7 @@ def test_train_mmi_on_our_alignments_and_lattices_gives_our_model(kaldi):
 @pytest.mark.parametrize(
     "options", [{"cancel": False}, {"drop_frames": True}, {"acwt": 0.05, "tau": 20}]
 )
+@needs_scripts
 def test_the_other_options_of_train_mmi(options, kaldi):
     flags = " ".join(
         f"--{name.replace('_', '-')} {str(value).lower()}" for name, value in options.items()
@@ -143,6 +181,7 @@ def test_the_other_options_of_train_mmi(options, kaldi):
 
 
 @pytest.mark.parametrize("nj", [2, 3, 5, 8])
+@needs_scripts
 def test_jobs_are_split_as_kaldi_splits_them(nj, kaldi):
     speakers = {f"s{s:02}-{u:02}": f"s{s:02}" for s in range(23) for u in range(1 + s * s % 17)}
     Path("utt2spk").write_text("".join(f"{key} {speaker}\n" for key, speaker in speakers.items()))
@@ -160,6 +199,7 @@ def test_score_prints_compute_wers_lines(kaldi):
     )
 
 
+@needs_scripts
 def test_kaldi_makes_a_graph_decodes_and_aligns_with_our_sat_directory(kaldi):
     km.train_lda_mllt(80, 120, "data/train", "lang", "ali", "tri2", dim=20, num_iters=5)
     km.train_sat(80, 120, "data/train", "lang", "tri2", "tri3", num_iters=5, nj=2)
