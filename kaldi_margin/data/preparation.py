@@ -13,8 +13,9 @@ from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.audio import ListedRecordings
 from kaldi_margin.data.matrices import Matrices, ReadPass
 from kaldi_margin.data.mfcc import frame_shift_of, write_mfcc_options
+from kaldi_margin.data.normalization import as_typed, write_normalization
 from kaldi_margin.data.silence import cmvn_statistics
-from kaldi_margin.data.sources import open_data
+from kaldi_margin.data.sources import derived, open_data
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.tables import archive_writer, matrix_bytes, write_archive
 from kaldi_margin.plugin.dataset import DataSet
@@ -31,6 +32,7 @@ def prepare_data(
     data: PathLike,
     *,
     mfcc_config: PathLike | None = None,
+    normalize: bool = True,
     max_skipped: float = MAX_SKIPPED,
     nj: int | None = None,
     cmd: str | None = None,
@@ -52,6 +54,8 @@ def prepare_data(
         A file of options for Kaldi's `compute-mfcc-feats`. None is Kaldi's defaults without energy
         or dither, at the first recording's sample rate. A directory that this function has made
         keeps the options that it records.
+    normalize : bool, default=True
+        Whether the transcripts of a folder or a table lose their capitals and punctuation.
     max_skipped, nj, cmd, executor
         The share of utterances that may be unusable, and where the work runs. See `kaldi_margin`.
 
@@ -74,6 +78,7 @@ def prepare_data(
     {'kind': 'matrices', 'dimension': 13, 'utterances': 12, 'frames': 1263}
     """
     data, dataset = Path(data), open_data(source, mfcc_config, prefer_audio=True)
+    dataset = dataset if normalize else derived(dataset, as_typed(dataset))
     in_place = isinstance(source, str | os.PathLike) and Path(source).resolve() == data.resolve()
     if in_place and not (data / "wav.scp").exists():
         raise InputError(f"{data} has no wav.scp, so there is nothing to compute")
@@ -113,6 +118,7 @@ def prepare_data(
         if not in_place:
             _copy_audio_lists(source, data, {key: speakers[key] for key in places})
             write_lines(data / "utt2spk", (f"{key} {speakers[key]}" for key in places))
+            write_normalization(data, True if dataset.typed else None)
             texts = [
                 " ".join([k, *dataset.transcripts[k]]) for k in places if k in dataset.transcripts
             ]

@@ -22,10 +22,10 @@ from kaldi_margin.evaluation.decoder import Decoder, adapt_by_decoding
 from kaldi_margin.evaluation.decoding import LM_WEIGHTS
 from kaldi_margin.evaluation.edits import edit_distance
 from kaldi_margin.evaluation.errors import DevResult, Transcripts
-from kaldi_margin.evaluation.references import graph_words, scored
+from kaldi_margin.evaluation.references import read_references
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.graph import graph_file, read_graph
-from kaldi_margin.kaldi.lang import Symbols, check_same_symbols, check_vocabulary, composed
+from kaldi_margin.kaldi.lang import Symbols, check_same_symbols, composed, joined
 from kaldi_margin.model_directory import ModelDirectory, Scoring
 from kaldi_margin.models.acoustic import AcousticModel
 from kaldi_margin.plugin.dataset import DataSet
@@ -111,10 +111,9 @@ class WordDevSet:
             transform_dir = find_transforms(data, ali.path, graph, "--dev-transform-dir")
         features = ali.features(data, transform_dir, scoring)
         scoring.check_fit(features)
-        references = scored(data.references, graph_words(self._graph, self._words), data.name)
+        references = read_references(data, self._graph, self._words, refuse=True)
         if not any(references.values()):
             raise InputError(f"{data.name}: a dev set needs transcripts")
-        check_vocabulary(data, self._words.ids, self._words.path)
         if needs_transforms and not transform_dir:
             adapt_by_decoding(features, ali, self._graph, graph.parent, workers)
         matrices, here = Matrices.of(features, list(references)), Workers(workers.threads)
@@ -142,7 +141,7 @@ class WordDevSet:
             "words": sum(map(len, self.references.values())),
             "lm_weight": LM_WEIGHTS[best],
         }
-        hypotheses = (self._words.spell(strings[best]) for _, strings in results)
+        hypotheses = (joined(self._words.spell(strings[best])) for _, strings in results)
         return DevResult(metrics, dict(zip(self._features, hypotheses, strict=True)))
 
     def _decode(self, model: Any) -> None:
@@ -168,7 +167,7 @@ class WordDevSet:
         others = best_strings(lattice.dag, lattice.words, lattice.scores(self._acwt), _NBEST)
         paths = {lattice.words_on(arcs): arcs for arcs in best + others}
         errors = {
-            words: edit_distance(reference, [composed(w) for w in self._words.spell(words)])
+            words: edit_distance(reference, [composed(w) for w in joined(self._words.spell(words))])
             for words in paths
         }
         costs = np.array(

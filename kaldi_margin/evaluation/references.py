@@ -3,11 +3,14 @@
 import logging
 from collections import Counter
 from collections.abc import Collection
+from pathlib import Path
 
 import numpy as np
 
+from kaldi_margin.data.normalization import spelled_for
 from kaldi_margin.evaluation.errors import Transcripts
-from kaldi_margin.kaldi.lang import NOISE_WORD, Symbols
+from kaldi_margin.kaldi.lang import NOISE_WORD, Symbols, check_vocabulary
+from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.search.graph import Graph
 
 log = logging.getLogger(__name__)
@@ -16,6 +19,13 @@ log = logging.getLogger(__name__)
 def graph_words(graph: Graph, words: Symbols) -> set[str]:
     """Those that a decode can give."""
     return set(words.spell(np.flatnonzero(np.bincount(graph.words)).tolist()))
+
+
+def read_references(data: DataSet, graph: Graph, words: Symbols, *, refuse: bool) -> Transcripts:
+    """The transcripts of a held-out set. If they do not suit the graph, `refuse` them, or warn."""
+    data = spelled_for(data, words.ids, Path(words.path).parent)
+    check_vocabulary(data, words.ids, words.path, is_held_out=True, refuse=refuse)
+    return scored(data.references, graph_words(graph, words), data.name)
 
 
 def scored(transcripts: Transcripts, recognizable: Collection[str], name: object) -> Transcripts:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.features import Features
+from kaldi_margin.data.normalization import encode_transcripts
 from kaldi_margin.graphs.compiler import Compiler
 from kaldi_margin.graphs.transcripts import TranscriptCompiler
 from kaldi_margin.kaldi.lang import Lang, Strings
@@ -47,4 +48,4 @@ class Experiment:
 
     @cached_property
     def transcripts(self) -> Strings:
-        return self.lang.encode(self.features.data)
+        return encode_transcripts(self.features.data, self.lang)

@@ -21,10 +21,24 @@ from kaldi_margin.plugin.dataset import DataSet
 
 log = logging.getLogger(__name__)
 
-MAX_UNKNOWN = 0.25  # share of running words
+MAX_UNKNOWN, MAX_UNSEEN = 0.25, 0.75  # shares of the running words of training, and of other sets
 MAX_MISCASED = 0.02
 SENTENCE_MARKS = ("<s>", "</s>")
 NOISE_WORD = re.compile(r"!.+|<.+>|\[.+\]|\{.+\}|\+\+.+\+\+")
+
+
+CONTINUES = "\u203f"  # It begins each piece of a word but the first.
+
+
+def joined(pieces: Iterable[str]) -> list[str]:
+    """The words that a decoder's output makes, which may have pieces of words."""
+    words: list[str] = []
+    for piece in pieces:
+        if piece.startswith(CONTINUES) and words:
+            words[-1] += piece[1:]
+        else:
+            words.append(piece.removeprefix(CONTINUES))
+    return words
 
 
 def composed(word: str) -> str:
@@ -261,9 +275,16 @@ class Lang:
 
 
 def check_vocabulary(
-    data: DataSet, known: Mapping[str, int], table: PathLike, *, refuse: bool = True
+    data: DataSet,
+    known: Mapping[str, int],
+    table: PathLike,
+    *,
+    is_held_out: bool = False,
+    refuse: bool = True,
 ) -> None:
     """Warn of a few words that are not in the table, and `refuse` many."""
+    if any(word.startswith(CONTINUES) for word in known):  # They make any word.
+        return
     total = sum(len(data.transcripts.get(key, ())) for key in data.speakers)
     forms = {*known, *map(composed, known), *SENTENCE_MARKS}
     unknown = [
@@ -276,7 +297,10 @@ def check_vocabulary(
         return
     folded = {composed(word).casefold(): word for word in known}
     miscased = [(key, word) for key, word in unknown if composed(word).casefold() in folded]
-    for words, limit in ((miscased, MAX_MISCASED), (unknown, MAX_UNKNOWN)):
+    for words, limit in (
+        (miscased, MAX_MISCASED),
+        (unknown, MAX_UNSEEN if is_held_out else MAX_UNKNOWN),
+    ):
         if not words:
             continue
         key, word = words[0]

@@ -14,6 +14,7 @@ from kaldi_margin.base.skips import report_skips
 from kaldi_margin.base.types import Array
 from kaldi_margin.data.alignments import Alignments, write_alignments
 from kaldi_margin.data.features import Features
+from kaldi_margin.data.normalization import encode_transcripts
 from kaldi_margin.data.sources import data_digest
 from kaldi_margin.graphs.transcripts import TranscriptCompiler
 from kaldi_margin.jobs.runners import Workers
@@ -53,7 +54,7 @@ class MlExperiment:
         self._ali, self._workers, self._max_skipped = ali, workers, max_skipped
         if ali is not None and ali.resolve() == self.exp.resolve():
             raise InputError(f"{self.exp} holds the inputs, which training would overwrite")
-        self._strings, self.name = lang.encode(features.data), features.data.name
+        self._strings, self.name = encode_transcripts(features.data, lang), features.data.name
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[Cache]:

@@ -38,6 +38,9 @@ class DataSet:
         network on a pretrained encoder needs it.
     frame_shift : float or None, default=None
         The seconds from one frame to the next. With None, that follows from `mfcc_options`.
+    typed : mapping of str to str, optional
+        The transcripts as people typed them, with capitals and punctuation. They are normalized
+        and then written as a model's lexicon writes them, in place of `transcripts`.
 
     Examples
     --------
@@ -66,6 +69,7 @@ class DataSet:
     origins: Mapping[str, str] = field(default_factory=dict)
     audio: Callable[[str], tuple[Array, int]] | None = None
     frame_shift: float | None = None
+    typed: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def references(self) -> dict[str, Sequence[str]]:
