@@ -36,6 +36,7 @@ class Recordings(ABC):
     """Utterances as stretches of sound files."""
 
     segments: Mapping[str, Segment]  # by utterance
+    mixes_channels = False  # Or else, as in Kaldi, the first of several is taken.
     _has_warned = False
 
     @abstractmethod
@@ -80,6 +81,8 @@ class Recordings(ABC):
         channel = channel if own_channel < 0 else own_channel
         if channel >= samples.shape[1]:
             raise Skip(f"no channel {channel} in its recording")
+        if samples.shape[1] > 1 and channel < 0 and self.mixes_channels:
+            return samples.mean(axis=1), sound.rate
         if samples.shape[1] > 1 and channel < 0 and not self._has_warned:
             self._has_warned = True
             log.warning("%s has several channels; as in Kaldi, the first is used", recording)

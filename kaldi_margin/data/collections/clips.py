@@ -1,0 +1,90 @@
+"""From the clips that a folder or a table holds to a data set."""
+
+import itertools
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from kaldi_margin.base.files import stamp
+from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin.data.audio import Recordings, Segment
+from kaldi_margin.data.mfcc import Mfcc, common_rate, fingerprint_of, mfcc_option
+from kaldi_margin.data.normalization import normalize
+from kaldi_margin.plugin.dataset import DataSet
+
+_HIGHEST_RATE = 16000  # Speech has little above 8 kHz, and MFCCs would spend their bands there.
+
+
+class Clip(NamedTuple):
+    """An utterance: a sound file, or a stretch of one."""
+
+    file: Path
+    speaker: str  # Empty if it is not known.
+    text: str | None
+    origin: str  # where the text was read
+    start: float = 0.0
+    end: float = -1.0
+
+
+class _Files(Recordings):
+    mixes_channels = True
+
+    def __init__(self, clips: dict[str, Clip]) -> None:
+        self.segments = {
+            k: Segment(str(clip.file), clip.start, clip.end) for k, clip in clips.items()
+        }
+
+    def _source(self, recording: str) -> Path:
+        return Path(recording)
+
+    def _origin(self, recording: str) -> str:
+        return recording
+
+
+def open_clips(name: str, found: Sequence[Clip], mfcc_config: PathLike | None) -> DataSet:
+    clips = _by_key(found)
+    files = _Files(clips)
+    rate = 0 if mfcc_config else min(common_rate(files.sample_rates()), _HIGHEST_RATE)
+    mfcc = Mfcc(mfcc_config, rate)
+
+    def audio(key: str) -> tuple[Array, int]:
+        return files.load(key, mfcc_option(mfcc.options, "channel"))
+
+    typed = {key: clip.text for key, clip in clips.items() if clip.text is not None}
+    stamps = stamp(dict.fromkeys(clip.file for clip in clips.values()))
+    return DataSet(
+        name=name,
+        speakers={key: _token(clip.speaker) or key for key, clip in clips.items()},
+        features=lambda key: mfcc(*audio(key), str(clips[key].file)),
+        transcripts={key: normalize(text) for key, text in typed.items()},
+        fingerprint=[*stamps, repr(files.segments), fingerprint_of(mfcc.options)],
+        mfcc_options=mfcc.options,
+        origins={key: clip.origin for key, clip in clips.items()},
+        audio=audio,
+        typed=typed,
+    )
+
+
+def _token(name: str) -> str:
+    """A name as Kaldi's lists can hold it."""
+    return "_".join(name.encode(errors="backslashreplace").decode().split())
+
+
+def _by_key(clips: Sequence[Clip]) -> dict[str, Clip]:
+    """An utterance is named by its file. Its speaker comes first where Kaldi's sorting needs it."""
+    clips = sorted(clips, key=lambda clip: (clip.file, clip.start, clip.speaker))
+    names = [
+        _token(clip.file.stem) + f"-{round(clip.start * 1000):08d}" * (clip.end >= 0)
+        for clip in clips
+    ]
+    speakers = [_token(clip.speaker) for clip in clips]
+    in_order = [speaker for _, speaker in sorted(zip(names, speakers, strict=True))]
+    if len(set(names)) < len(names) or in_order != sorted(in_order):
+        names = [f"{s}-{n}" if s else n for s, n in zip(speakers, names, strict=True)]
+    uses, keyed = Counter(names), dict[str, Clip]()
+    for name, clip in zip(names, clips, strict=True):
+        others = (f"{name}-{n}" for n in itertools.count(1))
+        key = name if uses[name] == 1 else next(k for k in others if k not in keyed and not uses[k])
+        keyed[key] = clip
+    return dict(sorted(keyed.items()))
