@@ -9,9 +9,10 @@ These arguments mean the same in every function, unless it says otherwise.
 Parameters
 ----------
 data : data source
-    Utterances: a Kaldi data directory, lhotse manifests or their files, a `DataSet`, or anything
-    that a plugin opens. Audio becomes MFCCs as it is read. A line of an `.scp` file that ends in
-    "|" is run as a shell command, unless the environment has `KALDI_MARGIN_NO_PIPES=1`.
+    Utterances: a Kaldi data directory, lhotse manifests or their files, a folder of recordings
+    with their transcripts, a CSV or TSV table of them, a `DataSet`, or anything that a plugin
+    opens. Audio becomes MFCCs as it is read. A line of an `.scp` file that ends in "|" is run as a
+    shell command, unless the environment has `KALDI_MARGIN_NO_PIPES=1`.
 max_skipped : float
     An utterance that cannot be used is left out with a warning. If the share of those is above
     this, from 0 to 1, or if none is left, the function raises `InputError`.

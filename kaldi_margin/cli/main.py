@@ -25,8 +25,8 @@ _SETTINGS = {
 def program() -> None:
     """Large-margin and discriminative training of HMM speech recognizers, with GMMs or networks.
 
-    DATA is a Kaldi data directory or lhotse manifests. The other directories mean what they mean
-    in Kaldi, so any step can be swapped for Kaldi's own.
+    DATA is a Kaldi data directory, lhotse manifests, a folder of recordings, or a table of them.
+    The other directories mean what they mean in Kaldi, so any step can be swapped for Kaldi's own.
     """
 
 

@@ -1,16 +1,22 @@
 """Opening whatever was given as DATA."""
 
 import hashlib
+import logging
 import weakref
 from dataclasses import dataclass
 from pathlib import Path
 
 from kaldi_margin.base.errors import InputError, PluginError, Skip
 from kaldi_margin.base.types import PathLike
+from kaldi_margin.data.collections.clips import Clip, open_clips
+from kaldi_margin.data.collections.folder import has_sounds, read_folder
+from kaldi_margin.data.collections.table import METADATA, is_table, read_table
 from kaldi_margin.data.directory import is_data_directory, open_directory
 from kaldi_margin.data.manifests import is_manifest, open_manifests
 from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.plugin.registry import registry
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -37,7 +43,7 @@ def address_of(data: DataSet) -> DataAddress | None:
 def open_data(
     source: object, mfcc_config: PathLike | None = None, *, prefer_audio: bool = False
 ) -> DataSet:
-    """A Kaldi data directory, lhotse manifests, a `DataSet`, or anything a plugin opens.
+    """A data directory, manifests, a folder, a table, a `DataSet`, or anything a plugin opens.
 
     `mfcc_config` says how audio becomes features.
     """
@@ -60,12 +66,38 @@ def _open(source: object, mfcc_config: PathLike | None, prefer_audio: bool) -> D
             return open_directory(Path(source), mfcc_config, prefer_audio)
         if not Path(source).exists():
             raise InputError(f"{source}: no such file or directory")
+        if clips := _find_clips(Path(source)):
+            return open_clips(str(source), clips, mfcc_config)
     if is_manifest(source):
         return open_manifests(source, mfcc_config, prefer_audio)
     raise InputError(
-        f"{source}: neither a Kaldi data directory (it has no feats.scp or wav.scp) nor a "
-        "lhotse manifest"
+        f"{source}: neither a Kaldi data directory (it has no feats.scp or wav.scp), a lhotse "
+        "manifest, a folder of sound files, nor a table of them in a .csv or .tsv file"
     )
+
+
+def _find_clips(path: Path) -> list[Clip] | None:
+    """The utterances of a table or a folder. None if it is neither."""
+    if not path.is_dir():
+        if is_table(path) and not (clips := read_table(path)):
+            raise InputError(f"{path}: there are no utterances")
+        return clips if is_table(path) else None
+    for name in METADATA:
+        if (path / name).exists():
+            return _find_clips(path / name)
+    if is_manifest(path) or not has_sounds(path):
+        return None
+    clips, tables = read_folder(path), sorted(filter(is_table, path.iterdir()))
+    if tables and all(clip.text is None for clip in clips):
+        log.warning("%s has no transcripts beside its audio. Did you mean %s?", path, tables[0])
+    return clips
+
+
+def derived(data: DataSet, changed: DataSet) -> DataSet:
+    """Let jobs load `changed`, whose utterances have the features that they have in `data`."""
+    if address := address_of(data):
+        _addresses[changed] = address
+    return changed
 
 
 def data_digest(data: DataSet) -> str:

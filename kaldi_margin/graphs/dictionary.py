@@ -10,6 +10,7 @@ from pathlib import Path
 
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.text import Line, read_keyed, read_lines
+from kaldi_margin.data.collections.table import names_columns
 from kaldi_margin.data.manifests import is_manifest
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.graphs.lexicon import (
@@ -56,7 +57,9 @@ class Dictionary:
 
 def read_dictionary(source: object, silence_phone: str = SILENCE) -> Dictionary:
     """A lexicon, a Kaldi dict directory, or the words of transcribed data."""
-    if isinstance(source, str | Path) and not is_manifest(source):
+    if isinstance(source, Dictionary):
+        return source
+    if isinstance(source, str | Path) and not (is_manifest(source) or names_columns(Path(source))):
         path = Path(source)
         if path.exists() and not path.is_dir():
             return _read_file(path, silence_phone)
