@@ -17,7 +17,7 @@ _PAGES = {
     ),
     "api-steps.md": (
         "Preparing, decoding and scoring",
-        "data graphs ml alignment evaluation describe",
+        "data language graphs ml alignment evaluation describe",
     ),
     "api-plugins.md": ("Writing plugins", "plugin models testing"),
     _INDEX: ("Errors", "base"),

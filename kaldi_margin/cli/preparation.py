@@ -18,16 +18,19 @@ grammar = click.option(
 states = click.option(
     "--states", type=int, metavar="N", help="HMM states.  [default: 3 a phone, or 8 a whole word]"
 )
+normalize = common.boolean(
+    "--normalize", True, "Take capitals and punctuation out of a folder's or table's transcripts."
+)
 _per_utterance = common.stack(common.max_skipped, common.cluster, common.general)
 
 
 @click.command("prepare-data")
 @arguments("source", "data")
-@common.stack(mfcc_config, _per_utterance)
+@common.stack(mfcc_config, normalize, _per_utterance)
 def prepare_data(**options: Any) -> None:
     """Make a Kaldi data directory with MFCCs and CMVN statistics.
 
-    SOURCE is a data directory with wav.scp, or lhotse manifests.
+    SOURCE is a data directory with wav.scp, lhotse manifests, a folder of recordings, or a table.
     """
     common.call_on_cluster(km.prepare_data, options)
 
@@ -92,4 +95,19 @@ def make_denlats(**options: Any) -> None:
     common.call_on_cluster(km.make_denlats, options)
 
 
-COMMANDS = (prepare_data, prepare_lang, mkgraph, align, make_denlats)
+@click.command("train-lm")
+@arguments("text", "arpa")
+@click.option("--order", default=3, help="Words in the longest n-grams.")
+@path_option("--dev", "TEXT", "Measure the perplexity on this.")
+@click.option("--max-ngrams", type=int, metavar="N", help="Prune the model to this size.")
+@common.boolean("--normalize", False, "Take capitals and punctuation out of the text.")
+@common.stack(common.general, common.as_json)
+def train_lm(json: bool, **options: Any) -> None:
+    """Make an n-gram language model, by interpolated modified Kneser-Ney smoothing.
+
+    TEXT is a file with a sentence on each line, or transcribed DATA.
+    """
+    common.show(km.train_lm(**given(options)), json)
+
+
+COMMANDS = (prepare_data, prepare_lang, train_lm, mkgraph, align, make_denlats)

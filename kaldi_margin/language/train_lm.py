@@ -1,0 +1,143 @@
+"""Making an ARPA language model from text."""
+
+import itertools
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from kaldi_margin.base.errors import InputError
+from kaldi_margin.base.text import read_lines, read_transcripts
+from kaldi_margin.base.types import PathLike
+from kaldi_margin.data.collections.table import is_table
+from kaldi_margin.data.manifests import is_manifest
+from kaldi_margin.data.normalization import normalize as normalized
+from kaldi_margin.data.sources import open_data
+from kaldi_margin.language.kneser_ney import estimate
+from kaldi_margin.plugin.options import Option
+
+_RESERVED = frozenset(("<eps>", "#0"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class LanguageModel:
+    """What `train_lm` returns. Printing it gives the sizes, and any perplexity.
+
+    Attributes
+    ----------
+    path : pathlib.Path
+        The ARPA file.
+    ngrams : sequence of int
+        How many n-grams it has of each length, from single words up.
+    perplexity : float or None
+        On dev, over the known words and the ends of sentences. None without dev.
+    unknown : float or None
+        The share of dev's words that the model lacks. None without dev.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> km.train_lm("corpus/train", "work/unigram.arpa", order=1).ngrams
+    [13]
+    """
+
+    path: Path
+    ngrams: Sequence[int]
+    perplexity: float | None = None
+    unknown: float | None = None
+
+    def __str__(self) -> str:
+        sizes = ", ".join(f"{count} {n}-grams" for n, count in enumerate(self.ngrams, 1))
+        if self.perplexity is None:
+            return f"{self.path}: {sizes}"
+        return (
+            f"{self.path}: {sizes}\nDev has a perplexity of {self.perplexity:.2f}, without the "
+            f"{self.unknown:.1%} of its words that are unknown"
+        )
+
+
+def train_lm(
+    text: object,
+    arpa: PathLike,
+    *,
+    order: int = 3,
+    dev: object = None,
+    max_ngrams: int | None = None,
+    normalize: bool = False,
+) -> LanguageModel:
+    """Make an n-gram language model, by interpolated modified Kneser-Ney smoothing.
+
+    Parameters
+    ----------
+    text : path or data source
+        A file with a sentence on each line, or transcribed data.
+    arpa : path
+        The file to write. It is compressed if its name ends in `.gz`.
+    order : int, default=3
+        The words in the longest n-grams.
+    dev : path, data source or None, default=None
+        Other sentences, on which the perplexity is measured.
+    max_ngrams : int or None, default=None
+        Prune the model to this many n-grams. Every single word is kept.
+    normalize : bool, default=False
+        Whether to normalize case and punctuation, as for the transcripts in a folder of recordings.
+
+    Returns
+    -------
+    LanguageModel
+        Its sizes, and its perplexity on dev.
+
+    Raises
+    ------
+    InputError
+        If a text cannot be read or has no words, or an option is out of range.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> model = km.train_lm("corpus/train", "work/lm.arpa", order=2, dev="corpus/test")
+    >>> model.unknown
+    0.0
+    """
+    Option("order", int, low=1, high=12).parse(order)
+    limit = Option("max_ngrams", int, low=1).parse(2**62 if max_ngrams is None else max_ngrams)
+    for source in (text, dev):
+        if isinstance(source, str | os.PathLike) and Path(source).resolve() == Path(arpa).resolve():
+            raise InputError(f"{arpa} is the text itself, which would be overwritten")
+    held_out = [] if dev is None else list(read_sentences(dev, normalize))
+    model = estimate(read_sentences(text, normalize), order).pruned(limit)
+    model.write_arpa(arpa)
+    found = model.perplexity(held_out) if held_out else None
+    return LanguageModel(
+        path=Path(arpa),
+        ngrams=[len(ngrams.words) for ngrams in model.orders],
+        perplexity=found.value if found else None,
+        unknown=found.unknown / max(found.words, 1) if found else None,
+    )
+
+
+def read_sentences(source: object, normalize: bool) -> Iterator[Sequence[str]]:
+    """The words of each line of a text file, or of each transcript of a data source."""
+    sentences: Iterator[Sequence[str]]
+    if not _is_text_file(source):
+        sentences = iter(open_data(source).references.values())
+    elif (path := Path(str(source))).name == "text" and path.with_name("utt2spk").exists():
+        sentences = iter(read_transcripts(path).values())  # Its lines begin with keys.
+    else:
+        sentences = (line.text.split() for line in read_lines(path))
+    if normalize:
+        sentences = (normalized(" ".join(words)) for words in sentences)
+    sentences = filter(None, sentences)
+    if (first := next(sentences, None)) is None:
+        raise InputError(f"{source}: there are no words")
+    for words in itertools.chain([first], sentences):
+        if not _RESERVED.isdisjoint(words):
+            word = min(_RESERVED.intersection(words))
+            raise InputError(f"{source}: {word} is reserved, and cannot be a word")
+        yield words
+
+
+def _is_text_file(source: object) -> bool:
+    if not isinstance(source, str | os.PathLike) or Path(source).is_dir():
+        return False
+    return not (is_manifest(source) or is_table(Path(source)))
