@@ -11,7 +11,9 @@ import numpy as np
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import exclusive, mirror, write_lines
 from kaldi_margin.base.types import PathLike
+from kaldi_margin.data import normalization
 from kaldi_margin.graphs.fst import Arc, Fst, compose, from_arrays, make_fst, read_fst, to_arrays
+from kaldi_margin.graphs.transducers import ENTRIES_FILE
 from kaldi_margin.kaldi.graph import FstArrays, write_graph
 from kaldi_margin.kaldi.lang import Lang, read_integers
 from kaldi_margin.model_directory import ModelDirectory
@@ -26,7 +28,8 @@ SELF_LOOP_SCALE = 0.1
 _MAX_GROWTH = 20  # Determinizing past this many times the input's size would never end.
 _PHONE_FILES = """disambig.txt disambig.int silence.csl optional_silence.csl optional_silence.int
 optional_silence.txt align_lexicon.int align_lexicon.txt word_boundary.int word_boundary.txt"""
-_GRAPH_FILES = ["words.txt", "phones.txt", *(f"phones/{name}" for name in _PHONE_FILES.split())]
+_GRAPH_FILES = ["words.txt", "phones.txt", normalization.FILE]
+_GRAPH_FILES += [*(f"phones/{name}" for name in _PHONE_FILES.split())]
 
 
 def mkgraph(
@@ -72,7 +75,9 @@ def mkgraph(
     language.check_model(directory.transitions, directory.path)
     compiler = Compiler(language, directory.tree, directory.transitions)
     grammar = read_fst(language.path / "G.fst")
-    compiler.write(Path(graph), compiler.decoding_graph(grammar, self_loop_scale))
+    hclg = compiler.decoding_graph(grammar, self_loop_scale)
+    # With these, the graph's directory is enough to rescore lattices, or to add words.
+    compiler.write(Path(graph), hclg, ["G.fst", ENTRIES_FILE])
     return Path(graph)
 
 
@@ -97,9 +102,10 @@ class Compiler:
         kaldifst.minimize_encoded(hclg)
         return add_transition_costs(self._with_loops(hclg), self._transitions, self_loop_scale)
 
-    def write(self, directory: Path, graph: Graph) -> None:
+    def write(self, directory: Path, graph: Graph, others: Sequence[str] = ()) -> None:
+        """With the lang directory's lists, and any `others` of its files."""
         with exclusive(directory):
-            mirror(self._lang.path, directory, _GRAPH_FILES)
+            mirror(self._lang.path, directory, [*_GRAPH_FILES, *others])
             write_lines(directory / "num_pdfs", [str(self._transitions.pdf.max() + 1)])
             write_lines(directory / "disambig_tid.int", [])  # The graph has none left.
             write_graph(directory / "HCLG.fst", graph)

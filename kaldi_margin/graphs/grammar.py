@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence, Set
 from pathlib import Path
 
 from kaldi_margin.base.errors import InputError
@@ -87,12 +87,13 @@ def _check_coverage(path: PathLike, theirs: set[str], ours: set[str]) -> None:
         raise InputError(f"{path} and the lexicon differ in letter case; convert one of them")
     if not ours & theirs:
         raise InputError(f"{path} and the lexicon have no word in common")
-    if extra := sorted(theirs - ours):
+    if extra := sorted(word for word in theirs - ours if word.casefold() != "<unk>"):
         words = f"{len(extra)} of {len(theirs)} words, such as {extra[0]}"
         log.warning("%s: %s, are not in the lexicon and are left out", path, words)
 
 
-def read_arpa(path: PathLike) -> list[Ngrams]:
+def read_arpa(path: PathLike, only: Set[str] | None = None) -> list[Ngrams]:
+    """The n-grams of each length. Beyond the unigrams, just those of the words `only`."""
     # Toolkits keep a no-break space within a word, so only plain spaces and tabs part the fields.
     lines = split_lines(read_text(path), path, spaces=" \t")
     for line in lines:
@@ -108,20 +109,22 @@ def read_arpa(path: PathLike) -> list[Ngrams]:
         raise InputError(f"{path}: not an ARPA file: it has no line \\data\\")
     declared: dict[int, int] = {}
     orders: list[Ngrams] = []
+    found = Counter[int]()
     for line in lines:
         if line.text == "\\end\\":
-            _check_counts(line, declared, orders)
+            _check_counts(line, declared, found, orders)
             return orders
         if not orders and (count := re.fullmatch(r"ngram\s+(\d{1,3})\s*=\s*(\d{1,12})", line.text)):
             declared[int(count[1])] = int(count[2])
         elif line.text == f"\\{len(orders) + 1}-grams:":
             orders.append({})
         else:
-            _add_ngram(line, orders)
+            _add_ngram(line, orders, only)
+            found[len(orders)] += 1
     raise InputError(f"{path}: there is no line \\end\\; the file is truncated")
 
 
-def _add_ngram(line: Line, orders: list[Ngrams]) -> None:
+def _add_ngram(line: Line, orders: list[Ngrams], only: Set[str] | None) -> None:
     order, (first, *fields) = len(orders), _SPACES.split(line.text)
     words = tuple(fields[:order])
     try:
@@ -133,11 +136,13 @@ def _add_ngram(line: Line, orders: list[Ngrams]) -> None:
         raise line.error(f"expected a log probability and {order or 1} words: {line.text[:40]!r}")
     if words in orders[-1]:
         raise line.error(f"duplicate n-gram {' '.join(words)!r}")
-    orders[-1][words] = values
+    if order == 1 or only is None or all(word in only for word in words):
+        orders[-1][words] = values
 
 
-def _check_counts(end: Line, declared: Mapping[int, int], orders: Sequence[Ngrams]) -> None:
-    found = {order: len(ngrams) for order, ngrams in enumerate(orders, 1)}
+def _check_counts(
+    end: Line, declared: Mapping[int, int], found: Mapping[int, int], orders: Sequence[Ngrams]
+) -> None:
     for order in sorted(declared.keys() | found.keys()):
         if declared.get(order, 0) != found.get(order, 0):
             raise end.error(

@@ -8,6 +8,14 @@ _PLACES = {"_B": "begin", "_E": "end", "_I": "internal", "_S": "singleton"}
 Rows = Sequence[Sequence[str]]
 
 
+def mark_places(phones: Sequence[str], begins: bool = True, ends: bool = True) -> tuple[str, ...]:
+    """The phones of a word, or of a piece that `begins` or `ends` one, with their places."""
+    return tuple(
+        phone + ("_I", "_E", "_B", "_S")[2 * (begins and at == 1) + (ends and at == len(phones))]
+        for at, phone in enumerate(phones, 1)
+    )
+
+
 class Inventory:
     """Unmarked silence comes between words. All forms of a row's phones share a tree."""
 
@@ -29,10 +37,7 @@ class Inventory:
         return [form for phone in phones for form in self._forms[phone]]
 
     def marked(self, phones: tuple[str, ...]) -> tuple[str, ...]:
-        if not self._has_marks:
-            return phones
-        marks = ["_S"] if len(phones) == 1 else ["_B", *["_I"] * (len(phones) - 2), "_E"]
-        return tuple(phone + mark for phone, mark in zip(phones, marks, strict=True))
+        return mark_places(phones) if self._has_marks else phones
 
     def places(self) -> dict[str, str]:
         """What Kaldi's `word_boundary.txt` says of each phone. Empty without marks."""

@@ -152,7 +152,7 @@ def prepare_lang(
         write_lines(lang / "oov.int", [str(words[oov])])
         silence = dictionary.optional_silence
         _write_phone_lists(lang / "phones", phones, inventory, silence, disambig, places)
-        _write_word_lists(lang / "phones", phones, words, silence, entries)
+        write_word_lists(lang / "phones", phones, words, silence, entries)
         entry_of = {
             phones[name]: int(name in inventory.silence) for row in inventory.sets for name in row
         }
@@ -244,7 +244,7 @@ def _write_phone_lists(
             path.unlink(missing_ok=True)
 
 
-def _write_word_lists(
+def write_word_lists(
     directory: Path,
     phones: Mapping[str, int],
     words: Mapping[str, int],

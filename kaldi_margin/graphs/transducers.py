@@ -1,12 +1,38 @@
 """`L.fst` and `L_disambig.fst`: from phones to words."""
 
+import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from kaldi_margin.base.errors import InputError
+from kaldi_margin.base.files import write_text
+from kaldi_margin.base.text import read_text
 from kaldi_margin.graphs.fst import Arc, Fst, make_fst, write_fst
 from kaldi_margin.graphs.lexicon import END, START, Pauses, Pronunciation, Spelling, disambiguators
+from kaldi_margin.kaldi.lang import Lang
+
+ENTRIES_FILE, _VERSION = "lexicon.json", 1  # what they were made of, for making them with new words
+
+
+def read_entries(lang: Lang) -> tuple[list[Pronunciation], float | dict[Spelling, Pauses]]:
+    """The entries and pauses of a lang directory. If it has no record, all are as likely."""
+    if not (path := lang.path / ENTRIES_FILE).exists():
+        spellings = ((n, way) for n, ways in lang.pronunciations.items() if n for way in ways)
+        return [
+            Pronunciation(lang.words.names[n], tuple(lang.phones.spell(w))) for n, w in spellings
+        ], 0.5
+    try:
+        record = json.loads(read_text(path))
+        if record["version"] != _VERSION:
+            raise InputError(f"{path}: written by a newer kaldi-margin; upgrade this one")
+        entries = [Pronunciation(w, tuple(phones), cost) for w, phones, cost in record["entries"]]
+        if not isinstance(pauses := record["pauses"], list):
+            return entries, float(pauses)
+        return entries, {(w, tuple(phones)): Pauses(*values) for w, phones, *values in pauses}
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged") from error
 
 
 @dataclass(frozen=True)
@@ -25,6 +51,13 @@ class Transducers:
             else:
                 fst = self._uniform(pauses, has_marks)
             write_fst(lang / name, fst, "olabel")
+        beside = (
+            [[*key, *values] for key, values in pauses.items()]
+            if isinstance(pauses, Mapping)
+            else pauses
+        )
+        record = {"version": _VERSION, "entries": self.entries, "pauses": beside}
+        write_text(lang / ENTRIES_FILE, json.dumps(record, ensure_ascii=False) + "\n")
 
     def _labels(self, has_marks: bool) -> list[list[int]]:
         marks = disambiguators(self.entries) if has_marks else [0] * len(self.entries)
