@@ -13,7 +13,7 @@ from typing import Any
 
 import kaldi_margin as km
 from kaldi_margin.base.text import read_transcripts
-from kaldi_margin.evaluation.decoding import sweep_file
+from kaldi_margin.evaluation.decode_directory import sweep_file
 from kaldi_margin.evaluation.errors import Transcripts, count_errors, paired_difference
 
 HEADER = "ML | Kaldi's best | Ours, by seed | Mean less ML | Mean less Kaldi's"

@@ -16,7 +16,7 @@ import numpy as np
 
 import kaldi_margin as km
 from kaldi_margin.base.text import read_transcripts
-from kaldi_margin.evaluation.decoding import sweep_file
+from kaldi_margin.evaluation.decode_directory import sweep_file
 from kaldi_margin.evaluation.errors import Transcripts, count_errors, paired_difference
 
 DIGITS = ["ZERO", "OH", "ONE", "TWO", "THREE", "FOUR", "FIVE", "SIX", "SEVEN", "EIGHT", "NINE"]

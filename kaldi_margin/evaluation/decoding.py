@@ -9,18 +9,22 @@ from pathlib import Path
 from typing import Any
 
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import exclusive, write_lines, write_text
+from kaldi_margin.base.files import exclusive
 from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.manifests import make_supervisions
 from kaldi_margin.data.pipeline import write_transforms
 from kaldi_margin.data.utterances import split_by_speaker
+from kaldi_margin.evaluation.decode_directory import record_graph, write_sweep, write_transcripts
+
+# The recipes of release 0.1 import this from here.
+from kaldi_margin.evaluation.decode_directory import sweep_file as sweep_file
 from kaldi_margin.evaluation.decoder import DecodePass, Decoder, adapt_by_decoding
-from kaldi_margin.evaluation.errors import ErrorRate, Transcripts, brief, count_errors
-from kaldi_margin.evaluation.references import graph_words, scored
+from kaldi_margin.evaluation.errors import ErrorRate, brief, count_errors
+from kaldi_margin.evaluation.references import read_references
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.graph import graph_file, read_graph
-from kaldi_margin.kaldi.lang import Symbols, check_same_symbols, check_vocabulary
+from kaldi_margin.kaldi.lang import Symbols, check_same_symbols, joined
 from kaldi_margin.kaldi.tables import job_archives, job_files, remove_jobs
 from kaldi_margin.model_directory import ModelDirectory, ModelInputs
 from kaldi_margin.plugin.options import Option
@@ -92,14 +96,6 @@ class Decoding:
         ['ONE FOUR SIX ONE']
         """
         return make_supervisions(self._source, self.hypotheses, {})
-
-
-def write_transcripts(path: Path, transcripts: Transcripts) -> None:
-    write_lines(path, (" ".join([key, *words]) for key, words in transcripts.items()))
-
-
-def sweep_file(out: Path, lm_weight: float, insertion_penalty: float = 0.0) -> Path:
-    return out / "scoring" / f"hyp_{lm_weight:g}_{insertion_penalty:g}.txt"
 
 
 def decode(
@@ -191,8 +187,7 @@ def decode(
     hclg, words = read_graph(graph, transitions), Symbols(graph.parent / "words.txt")
     inputs = ModelInputs(directory, data, transform_dir, loglikes)
     inputs.check_fit()
-    check_vocabulary(inputs.data, words.ids, words.path, refuse=False)
-    references = scored(inputs.data.references, graph_words(hclg, words), inputs.data.name)
+    references = read_references(inputs.data, hclg, words, refuse=False)
     lm_weight = Option("lm_weights", float, low=1e-6)
     grid = [(lm_weight.parse(w), float(p)) for w in lm_weights for p in insertion_penalties]
     beams = Beams(beam, lattice_beam, max_active)
@@ -221,20 +216,14 @@ def decode(
                 if add:
                     add(key, lattice)
                 for hypotheses, string in zip(found, strings, strict=True):
-                    hypotheses[key] = words.spell(string)
+                    hypotheses[key] = joined(words.spell(string))
         if not has_transforms:
             estimated = inputs.features.pipeline.transforms if inputs.lacks_transforms else None
             write_transforms(out, speakers, estimated, jobs)
         if not lattices:
             remove_jobs(out, "lat.{}.gz", first=1)
-        sweep = {}
-        for stale in (out / "scoring").glob("[hw][ye][pr]_*"):
-            stale.unlink()
-        for point, hypotheses in zip(grid, found[1:], strict=True):
-            write_transcripts(sweep_file(out, *point), hypotheses)
-            if references:
-                sweep[point] = count_errors(references, hypotheses)
-                write_text(out / "scoring" / "wer_{:g}_{:g}".format(*point), f"{sweep[point]}\n")
+        sweep = write_sweep(out, grid, found[1:], references)
+        record_graph(out, graph.parent)
         write_transcripts(out / "hyp.txt", found[0])
     errors = count_errors(references, found[0]) if references else None
     return Decoding(hypotheses=found[0], errors=errors, sweep=sweep, _source=data)

@@ -16,7 +16,7 @@ from kaldi_margin.data.ctm import TimedLabels, write_ctm
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.matrices import Matrices
 from kaldi_margin.data.pipeline import Pipeline, warn_of_missing_transforms
-from kaldi_margin.evaluation.decoding import write_transcripts
+from kaldi_margin.evaluation.decode_directory import write_transcripts
 from kaldi_margin.evaluation.errors import ErrorRate, count_errors
 from kaldi_margin.kaldi.tables import archive_writer, matrix_bytes
 from kaldi_margin.phones.decoder import PhoneDecoder, PhoneScoring

@@ -7,7 +7,8 @@ from typing import Any
 
 from kaldi_margin.base.files import copy_file
 from kaldi_margin.base.text import read_transcripts
-from kaldi_margin.evaluation.decoding import LM_WEIGHTS, sweep_file
+from kaldi_margin.evaluation.decode_directory import sweep_file
+from kaldi_margin.evaluation.decoding import LM_WEIGHTS
 from kaldi_margin.evaluation.errors import ErrorRate, Transcripts, brief, count_errors, score
 from kaldi_margin.plugin.method import list_options
 

@@ -10,7 +10,8 @@ from pathlib import Path
 from statistics import fmean
 
 from kaldi_margin.base.text import read_transcripts
-from kaldi_margin.evaluation.decoding import LM_WEIGHTS, sweep_file
+from kaldi_margin.evaluation.decode_directory import sweep_file
+from kaldi_margin.evaluation.decoding import LM_WEIGHTS
 from kaldi_margin.evaluation.errors import Transcripts, count_errors, paired_difference
 from kaldi_margin.recipes.results import tabulate
 

@@ -18,10 +18,11 @@ from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.data.pipeline import Pipeline, own_transforms
 from kaldi_margin.data.sources import data_digest, open_data
-from kaldi_margin.evaluation.decoding import LM_WEIGHTS, decode, sweep_file
+from kaldi_margin.evaluation.decode_directory import sweep_file
+from kaldi_margin.evaluation.decoding import LM_WEIGHTS, decode
 from kaldi_margin.evaluation.dev import find_transforms
 from kaldi_margin.evaluation.errors import Transcripts
-from kaldi_margin.evaluation.references import graph_words, scored
+from kaldi_margin.evaluation.references import read_references
 from kaldi_margin.kaldi.graph import graph_file, read_graph
 from kaldi_margin.kaldi.lang import Symbols
 from kaldi_margin.model_directory import ModelDirectory
@@ -65,8 +66,11 @@ class Bench:
                 transforms = transforms or find_transforms(data, ali, self._graph, option)
                 self._transforms[part] = transforms
         hclg = read_graph(self._graph, experiment.directory.transitions)
-        words = graph_words(hclg, Symbols(self._graph.with_name("words.txt")))
-        self.references = {p: scored(d.references, words, d.name) for p, d in self._data.items()}
+        words = Symbols(self._graph.with_name("words.txt"))
+        self.references = {
+            part: read_references(data, hclg, words, refuse=True)
+            for part, data in self._data.items()
+        }
         self._digests = {part: data_digest(data) for part, data in self._data.items()}
         self.facts, self._suffix = (
             experiment.facts,
