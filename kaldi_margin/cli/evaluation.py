@@ -8,6 +8,10 @@ import kaldi_margin as km
 from kaldi_margin.cli import common
 from kaldi_margin.cli.common import Numbers, arguments, given, path_option, show
 
+_lm_weights = click.option(
+    "--lm-weights", type=Numbers(), default="12,10,14,8,17,6,20,4,25", help="To sweep."
+)
+
 
 @click.command()
 @arguments("graph", "data", "out")
@@ -17,7 +21,7 @@ from kaldi_margin.cli.common import Numbers, arguments, given, path_option, show
 @click.option("--lattice-beam", default=8.0, help="Lattice beam.")
 @click.option("--max-active", default=7000, help="Most states alive in a frame.")
 @common.transform_dir
-@click.option("--lm-weights", type=Numbers(), default="12,10,14,8,17,6,20,4,25", help="To sweep.")
+@_lm_weights
 @click.option("--insertion-penalties", type=Numbers(), default="0", help="To sweep.")
 @common.boolean("--lattices", True, "Write OUT/lat.1.gz.")
 @common.stack(common.loglikes, common.max_skipped, common.cluster, common.general, common.as_json)
@@ -27,6 +31,16 @@ def decode(json: bool, **options: Any) -> None:
     Writes OUT/hyp.txt, lattices, and in OUT/scoring the result at each point of the sweep.
     """
     show(common.call_on_cluster(km.decode, options), json)
+
+
+@click.command()
+@arguments("decode_dir", "arpa", "out")
+@path_option("--lang", "DIR", "Has the lattices' own G.fst.  [default: their graph's directory]")
+@click.option("--acwt", default=0.1, help="Acoustic scale of OUT/hyp.txt.")
+@common.stack(_lm_weights, common.max_skipped, common.config, common.quiet, common.as_json)
+def rescore(json: bool, **options: Any) -> None:
+    """Replace the language model in the lattices of a decode, and score them again."""
+    show(km.rescore(**given(options)), json)
 
 
 @click.command("compute-loglikes")
@@ -105,4 +119,4 @@ def report(exps: tuple[str, ...], out: str) -> None:
     click.echo(km.report(*exps, out=out))
 
 
-COMMANDS = (decode, compute_loglikes, decode_phones, score, info, plugins, report)
+COMMANDS = (decode, rescore, compute_loglikes, decode_phones, score, info, plugins, report)
