@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import math
 import statistics
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -63,13 +64,17 @@ class Ladder:
 
     def climb(self, plan: tuple[str, ...], dev_errors: Callable[[Path], int] | None) -> Path:
         """The best system's directory. Without `dev_errors`, that is the last."""
-        errors: list[int] = []
+        errors: list[float] = []
         for at, system in enumerate(plan):
             if at == 0:
                 self._monophones(is_last=len(plan) == 1)
             else:
                 self._triphones(system, self._exp / plan[at - 1])
-            errors.append(dev_errors(self._exp / system) if dev_errors else -at)
+            # Monophones of a subset cannot win, and so weak a model is the slowest to decode.
+            if at == 0 and len(plan) > 1 and self._frames > _ENOUGH_FOR_MONOPHONES:
+                errors.append(math.inf)
+            else:
+                errors.append(dev_errors(self._exp / system) if dev_errors else -at)
             if at - errors.index(min(errors)) >= _MISSES:
                 log.info("Dev has stopped gaining, so training stops at %s", system)
                 break
