@@ -1,0 +1,66 @@
+"""The pronunciations that are guessed for a lexicon's missing words, in a file for mending."""
+
+import logging
+from collections.abc import Collection, Iterable, Sequence
+from pathlib import Path
+
+from kaldi_margin.base.errors import InputError
+from kaldi_margin.base.files import write_lines
+from kaldi_margin.base.text import read_lines
+from kaldi_margin.data.normalization import is_spellable
+from kaldi_margin.graphs.lexicon import Lexicon, Pronunciation, Spelling, read_lexicon
+from kaldi_margin.kaldi.lang import composed
+from kaldi_margin.language.guesser import Guesser
+
+log = logging.getLogger(__name__)
+
+GUESSES = "guessed_lexicon.txt"
+_HEADER = ";;; Model-labelled: these pronunciations were guessed from those of the other words."
+_MOST_GUESSES = 20_000
+
+
+def missing_words(wanted: Iterable[str], known: Collection[str]) -> list[str]:
+    """Those worth a guess. One that differs only in letter case is a fault to be reported."""
+    folded = {composed(word).casefold() for word in known}
+    missing = (w for w in wanted if composed(w).casefold() not in folded and is_spellable(w))
+    return list(missing)[:_MOST_GUESSES]
+
+
+def write_guesses(path: Path, words: Sequence[str], lexicon: Iterable[Spelling]) -> None:
+    """Guess anew, but keep the lines that the user has changed or added."""
+    untouched = path.with_name(f".{path.name}")
+    before, now = ({" ".join(line) for line in _lines(file)} for file in (untouched, path))
+    mended = {line.split()[0] for line in now ^ before} & {line.split()[0] for line in now}
+    guesses = Guesser(lexicon)(words) if words else {}
+    guessed = [" ".join([word, *phones]) for word, phones in guesses.items()]
+    lines = [line for line in guessed if line.split()[0] not in mended]
+    lines += [line for line in now if line.split()[0] in mended]
+    write_lines(path, [_HEADER, *sorted(lines)])
+    write_lines(untouched, guessed)
+
+
+def _lines(path: Path) -> list[list[str]]:
+    lines = read_lines(path) if path.exists() else ()
+    return [line.text.split() for line in lines if not line.text.startswith(";;;")]
+
+
+def read_guesses(
+    path: Path, known: Collection[str], phones: Collection[str]
+) -> list[Pronunciation]:
+    """The entries for words that are not `known`. They may use only these phones."""
+    if not _lines(path):
+        return []
+    lexicon = read_lexicon(path)
+    check_phones(lexicon, phones, path)
+    entries = [entry for entry in lexicon.entries if entry.word not in known]
+    log.info("%d pronunciations were guessed; they are in %s", len(entries), path)
+    return entries
+
+
+def check_phones(lexicon: Lexicon, phones: Collection[str], path: Path) -> None:
+    if not lexicon.lines:
+        raise InputError(f"{path}: the words have no pronunciations")
+    for (word, own), line in lexicon.lines.items():
+        for phone in (phone for phone in own if phone not in phones):
+            listed = " ".join(sorted(phones))[:300]
+            raise line.error(f"{word} has the phone {phone}, which is not one of these: {listed}")
