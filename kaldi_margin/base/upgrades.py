@@ -75,5 +75,5 @@ _STEPS: dict[tuple[str, int], Callable[[Any], Record]] = {
     (RUN, 1): _run_1,
     (CHECKPOINT, 1): _checkpoint_1,
     (CACHE, 1): lambda old: (CACHE, 2, old | {"is_half": False}),
-    (RECOGNIZER, 1): lambda old: (RECOGNIZER, 2, old | {"model": "final"}),
+    (RECOGNIZER, 1): lambda old: (RECOGNIZER, 2, old | {"model": "final", "spelling": "lexicon"}),
 }

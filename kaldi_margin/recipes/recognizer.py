@@ -29,6 +29,7 @@ _MODELS = ("final", "nnet_final")
 class Recognizer(NamedTuple):
     model: str = "final"  # its directory in EXP
     lm_weight: float = 10.0
+    spelling: str = "lexicon"  # or "letters", or "words" if each word has a model of its own
 
     def write(self, exp: Path) -> None:
         write_text(
@@ -52,7 +53,7 @@ class Recognizer(NamedTuple):
             _, version, record = upgraded(RECOGNIZER, record["version"], record)
             if version != _VERSION:
                 raise InputError(f"{path}: written by a newer kaldi-margin; upgrade this one")
-            found = Recognizer(record["model"], float(record["lm_weight"]))
+            found = Recognizer(record["model"], float(record["lm_weight"]), record["spelling"])
             if not (0 < found.lm_weight < math.inf and found.model in _MODELS):
                 raise ValueError(found)
         except (ValueError, KeyError, TypeError) as error:

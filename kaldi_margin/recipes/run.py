@@ -18,7 +18,10 @@ from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.plugin.options import Option, options_of
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.recipes.dry_run import foresee_options
+from kaldi_margin.recipes.held_out import hold_out
 from kaldi_margin.recipes.ladder import SYSTEMS, Ladder
+from kaldi_margin.recipes.langs import Langs
+from kaldi_margin.recipes.language import WORDS, Language
 from kaldi_margin.recipes.recognizer import keeping_recognizer
 from kaldi_margin.recipes.results import Results
 from kaldi_margin.recipes.steps import NetworkRequest, Steps
@@ -33,6 +36,8 @@ def run(
     test: object = None,
     lexicon: PathLike | None = None,
     grammar: PathLike | None = None,
+    lm_text: object = None,
+    normalize: bool = True,
     mfcc_config: PathLike | None = None,
     states: int | None = None,
     totgauss: int = 1000,
@@ -60,16 +65,23 @@ def run(
         The directory to write.
     train : data source
         The training utterances, with transcripts. See `data` in `kaldi_margin`.
-    dev : data source or None, default=None
+    dev : data source, {"auto", "none"} or None, default=None
         Transcribed utterances, on which the ML system, the iteration and the LM weight are chosen.
-        With None, nothing is validated.
+        "auto" holds them out of `train`, and with "none" nothing is validated. None is "auto" for a
+        folder or a table, and otherwise "none".
     test : data source or None, default=None
         Utterances for the final error rate. Their words go to `exp/final/decode_test/hyp.txt`.
-    lexicon : path or None, default=None
-        A lexicon or a Kaldi dict directory. With None, each word gets a model of its own.
+    lexicon : path, {"letters", "words"} or None, default=None
+        A lexicon or a Kaldi dict directory. The words that it lacks get guessed pronunciations, in
+        `exp/guessed_lexicon.txt`. "letters" spells each word by its letters, and "words" gives each
+        a model of its own. None is "letters" if most words are said under five times.
     grammar : path, {"loop", "isolated"} or None, default=None
         As for `prepare_lang`. None is "isolated" if every training transcript is one word, and
-        otherwise "loop".
+        otherwise a trigram of the transcripts, unless that predicts dev little better than "loop".
+    lm_text : path, data source or None, default=None
+        Further text for that trigram, with a sentence on each line.
+    normalize : bool, default=True
+        Whether the transcripts of a folder or a table lose their capitals and punctuation.
     mfcc_config : path or None, default=None
         A file of MFCC options, as for `prepare_data`. Dev and test get the options of `train`.
     states : int or None, default=None
@@ -126,40 +138,66 @@ def run(
     Option("system", str, choices=("auto", *SYSTEMS)).parse(system)
     workers = Workers(nj, cmd, executor, exp)
     if dry_run:
-        own = {"lexicon": lexicon, "grammar": grammar, "mfcc_config": mfcc_config}
+        own = {
+            "lexicon": lexicon,
+            "grammar": grammar,
+            "lm_text": lm_text,
+            "normalize": normalize,
+            "mfcc_config": mfcc_config,
+        }
         own_values = own | {"states": states, "totgauss": totgauss, "system": system}
         own_values |= {"nnet": nnet, "encoder": encoder, "device": device}
         data = open_data(train, mfcc_config, prefer_audio=True)
+        language = Language(data, lexicon, grammar, lm_text, normalize)
         defaults = run.__kwdefaults__ or {}
-        return Results(rows=[], options=foresee_options(request, data, own_values, defaults))
+        return Results(rows=[], options=foresee_options(request, language, own_values, defaults))
     if networks:  # What can fail without the GMM must not wait for it.
         check_network_setup(encoder, device)
     with exclusive(exp), keeping_recognizer(exp):
         steps = Steps(workers, method.settings.max_skipped)
-        steps.prepare_data({"train": train, "dev": dev, "test": test}, mfcc_config)
-        texts, has_dev = steps.transcripts("train") or {}, bool(steps.transcripts("dev"))
-        grammar = grammar or ("isolated" if all(len(w) <= 1 for w in texts.values()) else "loop")
-        ladder = Ladder(exp, steps.data["train"], steps.lang, steps.stages, totgauss, steps.running)
-        plan = ladder.plan(system, lexicon is None, has_dev)
-        has_contexts = lexicon is not None and len(plan) > 1
-        steps.prepare_lang(lexicon, grammar, states, has_contexts)
-        steps.check_vocabulary()
-        chooses = has_dev and len(plan) > 1
-        if system == "auto":
-            best = ladder.climb(plan, steps.try_system if chooses else None)
-        else:
-            best = ladder.climb(plan, None)
-            for name in plan if chooses else ():
-                steps.try_system(exp / name)
-        steps.align(best)
-        steps.adopt(best, steps.choose_lexicon(best) if chooses and has_contexts else steps.lang)
-        steps.discriminate(request, grammar == "isolated")
+        data = open_data(train, mfcc_config, prefer_audio=True)
+        if dev in (None, "auto", "none") and not (dev and Path(str(dev)).exists()):
+            data, dev = (
+                hold_out(data) if dev == "auto" or (not dev and data.typed) else (data, None)
+            )
+        language = Language(data, lexicon, grammar, lm_text, normalize)
+        steps.prepare_data("train", language.spell(data))
+        recorded = steps.data["train"] / "conf" / "mfcc.conf"
+        for part, source in (("dev", dev), ("test", test)):
+            if source is not None:
+                data = open_data(
+                    source, recorded if recorded.exists() else mfcc_config, prefer_audio=True
+                )
+                steps.prepare_data(part, language.spell(data))
+        _train_ml(exp, steps, language, system, totgauss, states)
+        steps.discriminate(request, language.grammar == "isolated")
         if networks:
             steps.train_networks(networks)
         note = "" if dev is not None else "There is no dev set, so nothing was validated."
-        results = Results(rows=steps.final_rows(), note=note, stages=steps.rows)
+        results = Results(rows=steps.final_rows(language.spelling), note=note, stages=steps.rows)
         write_text(exp / "RESULTS", f"{results}\n")
     return results
+
+
+def _train_ml(
+    exp: Path, steps: Steps, language: Language, system: str, totgauss: int, states: int | None
+) -> None:
+    """Make the lang directories and the ML systems, and adopt the best of both."""
+    dev = list((steps.transcripts("dev") or {}).values())
+    ladder = Ladder(exp, steps.data["train"], steps.lang, steps.stages, totgauss, steps.running)
+    plan = ladder.plan(system, language.spelling == WORDS, bool(dev))
+    has_contexts, chooses = language.spelling != WORDS and len(plan) > 1, dev and len(plan) > 1
+    langs = Langs(exp, steps.stages, language, dev)
+    lang = langs.of_words(steps.data["train"], states, has_contexts)
+    steps.check_vocabulary()
+    best = ladder.climb(plan, steps.try_system if chooses and system == "auto" else None)
+    for name in plan if chooses and system != "auto" else ():
+        steps.try_system(exp / name)
+    steps.align(best)
+    if chooses and has_contexts:
+        lang = steps.better_lang(best, lang, steps.with_probabilities())
+    pieces = langs.may_gain_by_pieces and steps.better_lang(best, lang, langs.of_pieces(lang))
+    steps.adopt(best, lang, pieces or lang)
 
 
 def _for_networks(request: Request, method: Method) -> Request:

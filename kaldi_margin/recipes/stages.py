@@ -46,12 +46,13 @@ class Stages:
         action: Callable[[], object],
     ) -> None:
         """Make `output` by `action`, unless it was made from these inputs and options."""
-        name = str(output.parent.relative_to(self._exp))
+        made = output if output.parent == self._exp else output.parent
+        name = str(made.relative_to(self._exp))
         key = hashlib.sha256(repr((stamp(inputs), options)).encode()).hexdigest()
         if self._finished.get(name) == key and output.exists():
-            log.info("%s is up to date", output.parent)
+            log.info("%s is up to date", made)
             return
-        log.info("Making %s", output.parent)
+        log.info("Making %s", made)
         self._started[name] = key
         self._finished.pop(name, None)
         self._save()

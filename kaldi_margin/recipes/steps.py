@@ -1,8 +1,6 @@
 """The steps of `run`."""
 
 import logging
-import os
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -14,18 +12,16 @@ from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.pipeline import own_transforms
 from kaldi_margin.data.preparation import prepare_data
-from kaldi_margin.data.sources import data_digest, open_data
+from kaldi_margin.data.sources import data_digest
 from kaldi_margin.evaluation.decoding import decode
 from kaldi_margin.evaluation.dev import Dev
 from kaldi_margin.evaluation.errors import Transcripts
 from kaldi_margin.evaluation.references import graph_words, scored
 from kaldi_margin.graphs.compiler import mkgraph
-from kaldi_margin.graphs.dictionary import read_dictionary
-from kaldi_margin.graphs.lang import prepare_lang
 from kaldi_margin.graphs.pronunciations import reestimate_lexicon
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.graph import read_graph
-from kaldi_margin.kaldi.lang import Lang, Symbols, check_vocabulary, composed
+from kaldi_margin.kaldi.lang import Lang, Symbols, check_vocabulary
 from kaldi_margin.model_directory import NETWORK_FILE, ModelDirectory
 from kaldi_margin.network_training.train_nnet import NetworkRun
 from kaldi_margin.plugin.dataset import DataSet
@@ -39,7 +35,7 @@ from kaldi_margin.words.training_run import TrainingRun
 
 log = logging.getLogger(__name__)
 
-_NOISE = "SPN"
+_TRIALS = {"lang_probabilities": "lexicon", "lang_pieces": "pieces"}  # their rows in the table
 # A network's scores lie closer together than a GMM's, and are best at a lower LM weight.
 _NETWORK_BEAMS = {"acwt": 0.125, "beam": 15.0}
 _TRIAL_BEAM = 13.0  # Enough to rank systems, in half the time.
@@ -85,39 +81,13 @@ class Steps:
         """Put dev and test to the checks of the training set, before any time is spent."""
         words = Lang(self.lang).words
         for part in list(self.data)[1:]:
-            check_vocabulary(self._with_audio[part], words.ids, words.path)
+            check_vocabulary(self._with_audio[part], words.ids, words.path, is_held_out=True)
 
-    def prepare_data(self, sources: Mapping[str, object], config: PathLike | None) -> None:
-        for part, source in sources.items():
-            if source is None:
-                continue
-            dataset, data = open_data(source, config, prefer_audio=True), self._exp / "data" / part
-            make = partial(prepare_data, dataset, data, **self.running)
-            self.stages.run(data / "feats.scp", [], data_digest(dataset), make)
-            self.data[part], self._with_audio[part] = data, dataset
-            recorded = data / "conf" / "mfcc.conf"
-            config = recorded if part == "train" and recorded.exists() else config
-
-    def prepare_lang(
-        self, lexicon: PathLike | None, grammar: PathLike, states: int | None, has_contexts: bool
-    ) -> None:
-        words = Path(lexicon) if lexicon else self.data["train"]
-        options: dict[str, Any] = {"grammar": os.fspath(grammar), "states": states}
-        if has_contexts:
-            options["position_dependent_phones"] = True
-            entries = read_dictionary(words).lexicon.entries
-            said = {
-                composed(word)
-                for text in (self.transcripts("train") or {}).values()
-                for word in text
-            }
-            # Unknown words get a model of their own, which keeps them out of silence's.
-            if said - {composed(entry.word) for entry in entries} and all(
-                _NOISE not in e.phones for e in entries
-            ):
-                options["oov_phone"] = _NOISE
-        make = partial(prepare_lang, words, self.lang, **options)
-        self.stages.run(self.lang / "G.fst", [*files_in(words), Path(grammar)], options, make)
+    def prepare_data(self, part: str, dataset: DataSet) -> None:
+        data = self._exp / "data" / part
+        make = partial(prepare_data, dataset, data, **self.running)
+        self.stages.run(data / "feats.scp", [], data_digest(dataset), make)
+        self.data[part], self._with_audio[part] = data, dataset
 
     def _graph(self, lang: Path, model: Path, graph: Path) -> Path:
         """Make the graph of a lang directory and a model's directory, in the directory `graph`."""
@@ -148,9 +118,13 @@ class Steps:
         has_audio = (self.data[part] / "wav.scp").exists()
         return self.data[part] if has_audio or not needs_audio else self._with_audio[part]
 
+    def _place(self, model: Path, lang: Path) -> Path:
+        """Where a system's graph and decoding with this lang directory lie."""
+        return model if lang == self.lang else self._exp / f"{model.name}+{_TRIALS[lang.name]}"
+
     def try_system(self, model: Path, lang: Path | None = None) -> int:
         """The dev errors of a system, with its own lexicon or another."""
-        place = self._exp / f"{model.name}+lexicon" if lang else model
+        place = self._place(model, lang or self.lang)
         graph = self._graph(lang or self.lang, model, place / "graph")
         adapted = model / "decode_dev" if lang else None
         self._decode(
@@ -176,18 +150,25 @@ class Steps:
         )
         self.stages.run(self._ali / "ali.1.gz", inputs, None, make)
 
-    def choose_lexicon(self, model: Path) -> Path:
-        """The lang directory with probabilities from the alignments, if dev gains by them."""
+    def with_probabilities(self) -> Path:
+        """The lang directory with probabilities of pronunciations, from the alignments."""
         lang = self._exp / "lang_probabilities"
         make = partial(reestimate_lexicon, self.lang, self._ali, lang)
         self.stages.run(lang / "L.fst", [*files_in(self.lang), *files_in(self._ali)], None, make)
-        (before,) = (row.dev.errors for row in self.rows if row.name == model.name and row.dev)
-        return lang if self.try_system(model, lang) < before else self.lang
+        return lang
 
-    def adopt(self, model: Path, lang: Path) -> None:
-        """Make EXP/ml a copy of the system, with its graph."""
-        place = model if lang == self.lang else self._exp / f"{model.name}+lexicon"
-        graph, self.lang = self._graph(lang, model, place / "graph"), lang
+    def better_lang(self, model: Path, tried: Path, other: Path) -> Path:
+        """The one of two lang directories with which the system makes fewer errors on dev."""
+        name = self._place(model, tried).name
+        if not any(row.name == name for row in self.rows):
+            self.try_system(model)
+        (before,) = (row.dev.errors for row in self.rows if row.name == name and row.dev)
+        return other if self.try_system(model, other) < before else tried
+
+    def adopt(self, model: Path, of_words: Path, for_decoding: Path) -> None:
+        """Make EXP/ml a copy of the system, with its graph. Training goes on with `of_words`."""
+        place = self._place(model, for_decoding)
+        graph, self.lang = self._graph(for_decoding, model, place / "graph"), of_words
         log.info("The ML system is %s", place.name)
         for source, target, last in (
             (model, self._ml, "final.mdl"),
@@ -260,14 +241,14 @@ class Steps:
         self._decode_sets(final, **_NETWORK_BEAMS)
         self._models += [first.name, final.name]
 
-    def final_rows(self) -> list[Result]:
+    def final_rows(self, spelling: str) -> list[Result]:
         """The errors of the models that were asked for. The last becomes the recognizer."""
         rows, graph = [], self._ml / "graph"
         references = [self._references(part, self._ml, graph) for part in ("dev", "test")]
         for name in self._models:
             weight, dev, test = evaluate(self._exp / name, self._ml, *references)
             rows.append(Result(name=name, dev=dev, test=test, lm_weight=weight))
-        Recognizer(name, weight).write(self._exp)
+        Recognizer(name, weight, spelling).write(self._exp)
         for name in self._models:  # An earlier run's results would pass for this model's.
             for part in {"dev", "test"} - self.data.keys():
                 self.stages.remove(self._exp / name / f"decode_{part}")
