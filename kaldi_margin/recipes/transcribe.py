@@ -5,8 +5,8 @@ import functools
 import logging
 import os
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -19,20 +19,26 @@ from kaldi_margin.data.ctm import TimedLabels, ctm_lines
 from kaldi_margin.data.mfcc import Mfcc, frame_shift_of, mfcc_config_of, mfcc_option
 from kaldi_margin.data.silence import silent_stretches
 from kaldi_margin.data.sound import read_audio, resample
+from kaldi_margin.data.subtitles import srt
 from kaldi_margin.data.times import timed_labels
+from kaldi_margin.evaluation.confidence import word_confidences
 from kaldi_margin.evaluation.decoder import Decoder, adapt_by_decoding
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.graph import read_graph
-from kaldi_margin.kaldi.lang import Lang
+from kaldi_margin.kaldi.lang import CONTINUES, Lang
 from kaldi_margin.model_directory import ModelDirectory, ModelInputs
 from kaldi_margin.plugin.dataset import DataSet
-from kaldi_margin.recipes.recognizer import GRAPH, find_recognizer
+from kaldi_margin.recipes.archive import opened_recognizer
+from kaldi_margin.recipes.recognizer import GRAPH, Recognizer
 from kaldi_margin.search.beam import Beams
 
 log = logging.getLogger(__name__)
 
 _LONGEST, _PAUSE = 3000, 30  # frames of a piece of a recording, and of the lull that ends it
 _GAP, _SHORTEST = 0.2, 5  # seconds of digital silence that part two pieces; frames of a piece
+_LATTICE_BEAM = 6.0  # What lies beyond it would change no confidence by a hundredth.
+
+_Word = tuple[str, float, float, float]  # the word, its start, its duration and its confidence
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +49,8 @@ class Transcription:
     ----------
     words : mapping of str to sequence of (str, float, float)
         By file, as it was named: each word with its start and duration, in seconds.
+    confidences : mapping of str to sequence of float
+        By file, for each word, its posterior probability in the lattice, from 0 to 1.
 
     Examples
     --------
@@ -51,17 +59,40 @@ class Transcription:
     >>> print(heard.ctm(), end="")
     my_call 1 0.200 0.350 ONE
     my_call 1 0.600 0.300 TWO
+    >>> heard.srt("my call.wav").splitlines()
+    ['1', '00:00:00,200 --> 00:00:00,900', 'ONE TWO', '']
     """
 
     words: Mapping[str, TimedLabels]
+    confidences: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
     def __str__(self) -> str:
         return "\n".join(
             f"{file}\t{' '.join(w for w, _, _ in row)}" for file, row in self.words.items()
         )
 
-    def ctm(self) -> str:
+    def srt(self, file: PathLike) -> str:
+        """One file's words as SubRip subtitles.
+
+        Parameters
+        ----------
+        file : path
+            The file, as it was named.
+
+        Returns
+        -------
+        str
+            Cues of up to two lines and six seconds, which end at pauses.
+        """
+        return srt(self.words[os.fspath(file)])
+
+    def ctm(self, confidence: bool = False) -> str:
         """The words in CTM form.
+
+        Parameters
+        ----------
+        confidence : bool, default=False
+            Whether each line ends with the word's confidence.
 
         Returns
         -------
@@ -73,7 +104,11 @@ class Transcription:
         stems = {file: "_".join(Path(file).stem.split()) for file in self.words}
         uses = Counter(stems.values())
         names = {f: stem if uses[stem] == 1 else "_".join(f.split()) for f, stem in stems.items()}
-        return "".join(ctm_lines({names[file]: row for file, row in self.words.items()}))
+        rows = {names[file]: row for file, row in self.words.items()}
+        for file, sure in self.confidences.items() if confidence else ():
+            pairs = zip(self.words[file], sure, strict=True)
+            rows[names[file]] = [(f"{word} {c:.3f}", at, span) for (word, at, span), c in pairs]
+        return "".join(ctm_lines(rows))
 
 
 def transcribe(
@@ -87,9 +122,9 @@ def transcribe(
     Parameters
     ----------
     exp : path
-        A directory that `run` has finished.
+        A directory that `run` or `update` has finished, or a file from `export`.
     *audio : path
-        WAV, FLAC or SPHERE files of any length and sample rate.
+        Sound files, such as WAV, FLAC or MP3, of any length and sample rate.
     one_speaker : bool, default=False
         Whether one person speaks in all the files. That gives short files enough speech to adapt
         to. Otherwise each file is a speaker of its own.
@@ -117,10 +152,16 @@ def transcribe(
     >>> [word for word, start, duration in heard.words["corpus/audio/m3-4.flac"]]
     ['ONE', 'FOUR', 'SIX', 'ONE']
     """
-    recognizer, exp = find_recognizer(Path(exp))
-    final, graph_dir = exp / recognizer.model, exp / GRAPH
-    if not (files := list(dict.fromkeys(os.fspath(file) for file in audio))):
-        raise InputError("name at least one audio file")
+    with opened_recognizer(exp) as (recognizer, home):
+        if not (files := list(dict.fromkeys(os.fspath(file) for file in audio))):
+            raise InputError("name at least one audio file")
+        return _transcribe(recognizer, home, files, one_speaker, nj)
+
+
+def _transcribe(
+    recognizer: Recognizer, home: Path, files: Sequence[str], one_speaker: bool, nj: int | None
+) -> Transcription:
+    final, graph_dir = home / recognizer.model, home / GRAPH
     directory, lang, workers = ModelDirectory(final), Lang(graph_dir), Workers(nj)
     mfcc, transitions = Mfcc(mfcc_config_of(final), 16000), directory.transitions
     graph = read_graph(graph_dir / "HCLG.fst", transitions)
@@ -131,8 +172,9 @@ def transcribe(
         for start, frames in own
     }
     words: dict[str, list[tuple[str, float, float]]] = {file: [] for file in files}
+    confidences: dict[str, list[float]] = {file: [] for file in files}
     if not pieces:
-        return Transcription(words=words)
+        return Transcription(words=words, confidences=confidences)
     recording = functools.lru_cache(maxsize=2)(read_audio)
 
     def excerpt(key: str) -> tuple[Array, int]:
@@ -155,21 +197,38 @@ def transcribe(
     if inputs.lacks_transforms:
         adapt_by_decoding(inputs.features, directory, graph, graph_dir, workers)
     acwt, shift = 1 / recognizer.lm_weight, inputs.features.frame_shift
-    decoder = Decoder(graph, transitions.pdf, inputs.model, acwt, Beams(160 * acwt, 0.0, 7000))
+    decoder = Decoder(
+        graph, transitions.pdf, inputs.model, acwt, Beams(160 * acwt, _LATTICE_BEAM, 7000)
+    )
 
-    def recognize(key: str, features: Array) -> TimedLabels:
+    def recognize(key: str, features: Array) -> list[_Word]:
         paths = decoder.paths(features)
         arcs = paths.best_arcs(acwt)
         with contextlib.suppress(Skip):  # A piece too short for any word ends within one.
             tids = paths.spans.join(arcs)
-            return timed_labels(tids, paths.words_on(arcs), transitions, lang, shift)[0]
+            timed = timed_labels(tids, paths.words_on(arcs), transitions, lang, shift)[0]
+            return _whole_words(timed, word_confidences(paths, arcs, acwt))
         log.warning("%s: no whole word fits", key)
         return []
 
     for key, heard in inputs.matrices(list(pieces)).map("Decoding", recognize, nj, 1.0):
         file, start, _ = pieces[key]
-        words[file] += [(word, round(start * shift + at, 6), span) for word, at, span in heard]
-    return Transcription(words=words)
+        words[file] += [(word, round(start * shift + at, 6), span) for word, at, span, _ in heard]
+        confidences[file] += [confidence for *_, confidence in heard]
+    return Transcription(words=words, confidences=confidences)
+
+
+def _whole_words(timed: TimedLabels, confidences: Sequence[float]) -> list[_Word]:
+    """With any pieces of a word joined. The word is as sure as the least sure of them."""
+    words: list[_Word] = []
+    for (label, start, duration), confidence in zip(timed, confidences, strict=True):
+        if label.startswith(CONTINUES) and words:
+            before, first, _, least = words.pop()
+            span = round(start + duration - first, 6)
+            words.append((before + label[1:], first, span, min(least, confidence)))
+        else:
+            words.append((label.removeprefix(CONTINUES), start, duration, confidence))
+    return words
 
 
 def _pieces(file: str, mfcc: Mfcc) -> list[tuple[int, Array]]:

@@ -1,0 +1,114 @@
+"""A recognizer in one file: a zip archive of its files, and a record of the format."""
+
+import contextlib
+import json
+import re
+import shutil
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from kaldi_margin.base.errors import InputError
+from kaldi_margin.base.files import open_input, replacing
+from kaldi_margin.base.types import PathLike
+from kaldi_margin.recipes.recognizer import Recognizer, find_recognizer
+
+_RECORD, _FORMAT, _VERSION = "format.json", "kaldi-margin recognizer archive", 1
+_MAX_BYTES, _MAX_MEMBERS = 16 << 30, 1000  # unpacked
+_MEMBER = re.compile(r"(\w[\w.+-]*/){0,4}\w[\w.+-]*")  # No such name leads out of a directory.
+
+
+def export(exp: PathLike, file: PathLike) -> Path:
+    """Pack a recognizer into one file, which `transcribe` and `update` take in place of `exp`.
+
+    It holds the model, the graph, the lexicon and the grammar, and no audio.
+
+    Parameters
+    ----------
+    exp : path
+        A directory that `run` or `update` has finished.
+    file : path
+        The file to write. It is a zip archive, whatever its name.
+
+    Returns
+    -------
+    pathlib.Path
+        The file.
+
+    Raises
+    ------
+    InputError
+        If `exp` is not finished.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> results = km.run(
+    ...     "work/run", train="corpus/train", test="corpus/test", totgauss=100, num_iters=1
+    ... )
+    >>> print(km.transcribe(km.export("work/run", "work/digits.zip"), "corpus/audio/m3-4.flac"))
+    corpus/audio/m3-4.flac...ONE FOUR SIX ONE
+    """
+    with (
+        opened_recognizer(exp) as (recognizer, home),
+        replacing(file) as output,
+        zipfile.ZipFile(output, "w") as archive,
+    ):
+        # Without dates, the same recognizer gives the same bytes.
+        archive.writestr(
+            zipfile.ZipInfo(_RECORD), json.dumps({"format": _FORMAT, "version": _VERSION})
+        )
+        for path in recognizer.files(home):
+            member = zipfile.ZipInfo(path.relative_to(home).as_posix())
+            member.compress_type, member.file_size = zipfile.ZIP_DEFLATED, path.stat().st_size
+            if _MEMBER.fullmatch(member.filename):
+                with open_input(path) as source, archive.open(member, "w") as packed:
+                    shutil.copyfileobj(source, packed)
+    return Path(file)
+
+
+@contextlib.contextmanager
+def opened_recognizer(exp: PathLike) -> Iterator[tuple[Recognizer, Path]]:
+    """The recognizer of a directory or an archive, and where its files are during the block."""
+    if not Path(exp).is_file():
+        yield find_recognizer(Path(exp))
+        return
+    with tempfile.TemporaryDirectory(prefix="kaldi-margin-") as scratch:
+        home = Path(scratch, "unpacked", "recognizer")  # A model may look two levels up.
+        _unpack(Path(exp), home)
+        try:
+            yield find_recognizer(home)
+        except InputError as error:
+            raise InputError(str(error).replace(str(home), str(exp))) from error
+
+
+def _unpack(file: Path, home: Path) -> None:
+    try:
+        with open_input(file) as packed, zipfile.ZipFile(packed) as archive:
+            members = [member for member in archive.infolist() if not member.is_dir()]
+            if len(members) > _MAX_MEMBERS or sum(m.file_size for m in members) > _MAX_BYTES:
+                raise InputError(f"{file} has over {_MAX_MEMBERS} files or {_MAX_BYTES >> 30} GiB")
+            with archive.open(_RECORD) as text:
+                record = json.loads(text.read(1000))
+            if record["format"] != _FORMAT:
+                raise ValueError(record["format"])
+            if record["version"] != _VERSION:
+                raise InputError(f"{file}: written by a newer kaldi-margin; upgrade this one")
+            for member in members:
+                if not _MEMBER.fullmatch(member.filename):
+                    raise InputError(f"{file}: {member.filename!r} is not a file of a recognizer")
+                # Whatever a member says of itself, it becomes a plain file.
+                with archive.open(member) as source, replacing(home / member.filename) as target:
+                    shutil.copyfileobj(source, target)
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        LookupError,
+        ValueError,
+        TypeError,
+        RuntimeError,
+    ) as error:
+        raise InputError(f"{file} is not a recognizer from `export`, or it is damaged") from error
