@@ -13,8 +13,11 @@ from .evaluation.errors import ErrorRate as ErrorRate
 from .evaluation.errors import score as score
 from .evaluation.loglikes import compute_loglikes as compute_loglikes
 from .evaluation.report import report as report
+from .evaluation.rescoring import rescore as rescore
 from .graphs.compiler import mkgraph as mkgraph
 from .graphs.lang import prepare_lang as prepare_lang
+from .language.train_lm import LanguageModel as LanguageModel
+from .language.train_lm import train_lm as train_lm
 from .ml.monophones import train_ml as train_ml
 from .ml.triphones import train_deltas as train_deltas
 from .ml.triphones import train_lda_mllt as train_lda_mllt
@@ -42,6 +45,7 @@ from .plugin.score import Score as Score
 from .plugin.score import logsumexp as logsumexp
 from .plugin.space import FrameGain as FrameGain
 from .plugin.space import Space as Space
+from .recipes.archive import export as export
 from .recipes.compare import compare as compare
 from .recipes.demo import demo as demo
 from .recipes.results import Result as Result
@@ -49,6 +53,7 @@ from .recipes.results import Results as Results
 from .recipes.run import run as run
 from .recipes.transcribe import Transcription as Transcription
 from .recipes.transcribe import transcribe as transcribe
+from .recipes.update import update as update
 from .training.loop import Training as Training
 from .words.denlats import make_denlats as make_denlats
 from .words.train import train as train

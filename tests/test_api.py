@@ -17,9 +17,9 @@ from kaldi_margin.plugin.settings import NETWORK_NAMES, RESERVED_NAMES
 
 COMMANDS = """align compare compute_loglikes decode decode_phones demo info make_denlats mkgraph
 plugins prepare_data prepare_lang report run score train train_deltas train_lda_mllt train_ml
-train_nnet train_phones train_sat transcribe validate"""
+export rescore train_lm train_nnet train_phones train_sat transcribe update validate"""
 RESULTS = """Alignment Decoding ErrorRate PhoneDecoding Result Results Training Transcription
-Validation"""
+LanguageModel Validation"""
 ERRORS = "Error InputError PluginError"
 FOR_PLUGINS = """Architecture Array Coordinates Criterion DataSet Facts FrameGain Gmms Moments
 Optimizer Part Path Problem Score Space Statistics edit_distance hookimpl logsumexp option"""

@@ -1,26 +1,40 @@
 """The commands that do the whole job."""
 
+from pathlib import Path
 from typing import Any
 
 import click
 
 import kaldi_margin as km
+from kaldi_margin.base.files import write_text
 from kaldi_margin.cli import common, ml, preparation
 from kaldi_margin.cli.common import MethodCommand, arguments, given, path_option, show
 
 
 @click.command(cls=MethodCommand)
 @arguments("exp")
-@click.option("--train", metavar="SRC", required=True, help="A data directory or manifests.")
-@path_option("--dev", "SRC", "For choosing the iteration and the LM weight.")
-@path_option("--test", "SRC", "For the final error rate.")
-@path_option("--lexicon", "FILE", "Without one, each word gets its own model.")
-@click.option(
-    "--grammar",
-    metavar="ARPA|loop|isolated",
-    help="The language model.  [default: isolated if every training transcript is one word, "
-    "else loop]",
+@click.option("--train", metavar="DATA", required=True, help="Recordings with their transcripts.")
+@path_option(
+    "--dev",
+    "DATA|auto|none",
+    "For choosing among models; auto holds it out of --train.  [default: auto for a folder or a "
+    "table, else none]",
 )
+@path_option("--test", "DATA", "For the final error rate.")
+@path_option(
+    "--lexicon",
+    "FILE|letters|words",
+    "A lexicon; or spell words by their letters; or give each word a model.  [default: letters if "
+    "most words are rare, else words]",
+)
+@path_option(
+    "--grammar",
+    "ARPA|loop|isolated",
+    "The language model.  [default: isolated if every training transcript is one word, else a "
+    "trigram or the loop]",
+)
+@path_option("--lm-text", "FILE", "Further text for that trigram, with a sentence on each line.")
+@preparation.normalize
 @click.option(
     "--system",
     type=click.Choice(["auto", "mono", "deltas", "lda-mllt", "sat"]),
@@ -52,11 +66,49 @@ def demo(json: bool, **options: Any) -> None:
 @click.argument("audio", nargs=-1, required=True)
 @click.option("--one-speaker", is_flag=True, help="One person speaks in all the files.")
 @click.option("--ctm", is_flag=True, help="Print a line for each word, with its times.")
+@click.option("--confidence", is_flag=True, help="The same, with each word's confidence.")
+@click.option("--srt", is_flag=True, help="Print the subtitles of one file.")
+@path_option("--srt-dir", "DIR", "Also write each file's subtitles there, as NAME.srt.")
 @common.stack(common.nj, common.quiet, common.as_json)
-def transcribe(exp: str, audio: tuple[str, ...], ctm: bool, json: bool, **options: Any) -> None:
-    """Print the words in audio files, by the recognizer that `run` left in EXP."""
+def transcribe(
+    exp: str,
+    audio: tuple[str, ...],
+    ctm: bool,
+    confidence: bool,
+    srt: bool,
+    srt_dir: str | None,
+    json: bool,
+    **options: Any,
+) -> None:
+    """Print the words in audio files, by the recognizer that `run` or `export` made."""
+    if srt and (len(set(audio)) > 1 or ctm or confidence):
+        raise click.UsageError("--srt prints one file's subtitles alone; for more, give --srt-dir")
+    if srt_dir and len({Path(file).stem for file in audio}) < len(set(audio)):
+        raise click.UsageError("two files have the same name, so --srt-dir cannot hold both")
     result = km.transcribe(exp, *audio, **given(options))
-    show(result, json, result.ctm().rstrip("\n") if ctm else None)
+    for file in audio if srt_dir else ():
+        write_text(Path(srt_dir or "", f"{Path(file).stem}.srt"), result.srt(file))
+    text = result.srt(audio[0]) if srt else result.ctm(confidence) if ctm or confidence else None
+    show(result, json, text and text.removesuffix("\n"))
 
 
-COMMANDS = (run, demo, transcribe)
+@click.command()
+@arguments("exp", "file")
+@common.quiet
+def export(**options: Any) -> None:
+    """Pack the recognizer in EXP into one file, which `transcribe` and `update` take."""
+    click.echo(km.export(**options))
+
+
+@click.command()
+@arguments("exp", "out")
+@path_option("--words", "FILE", "New words, one on a line, with or without their phones.")
+@path_option("--grammar", "ARPA|loop|isolated", "Another language model.")
+@path_option("--lm-text", "FILE", "Make that from these sentences.")
+@common.general
+def update(**options: Any) -> None:
+    """Copy a recognizer to OUT, with new words or another language model. Nothing is trained."""
+    click.echo(km.update(**given(options)))
+
+
+COMMANDS = (run, demo, transcribe, export, update)
