@@ -20,6 +20,13 @@ plugins prepare_data prepare_lang report run score train train_deltas train_lda_
 export rescore train_lm train_nnet train_phones train_sat transcribe update validate"""
 RESULTS = """Alignment Decoding ErrorRate PhoneDecoding Result Results Training Transcription
 LanguageModel Validation"""
+OF_OUTPUT = (
+    "json",
+    "ctm",
+    "confidence",
+    "srt",
+    "srt_dir",
+)  # flags that choose how to print a result
 ERRORS = "Error InputError PluginError"
 FOR_PLUGINS = """Architecture Array Coordinates Criterion DataSet Facts FrameGain Gmms Moments
 Optimizer Part Path Problem Score Space Statistics edit_distance hookimpl logsumexp option"""
@@ -43,7 +50,7 @@ def test_flags_have_the_defaults_of_the_python_call(name, cli):
     for option in program.commands[name].params:
         if not (isinstance(option, click.Option) and option.expose_value):
             continue
-        assert option.name in parameters or option.name in ("json", "ctm", "scheduler")
+        assert option.name in parameters or option.name in (*OF_OUTPUT, "scheduler")
         if option.name in parameters and isinstance(option.default, int | float | str):
             assert (
                 option.type.convert(option.default, None, None) == parameters[option.name].default
@@ -54,7 +61,7 @@ def test_flags_have_the_defaults_of_the_python_call(name, cli):
 @pytest.mark.parametrize("name", ["train", "compare", "train-phones", "run"])
 def test_no_plugin_can_take_an_argument_of_the_host_but_those_added_since_the_release(name):
     added = {"system", "pair", "pairs", "seeds", "trials", "tune", "vary"}
-    added |= {"dry_run", "device", "encoder", "nnet"}
+    added |= {"dry_run", "device", "encoder", "nnet", "lm_text", "normalize_text"}
     parameters = inspect.signature(getattr(km, name.replace("-", "_"))).parameters.keys()
     flags = {option.name for option in program.commands[name].params}
     assert (parameters | flags) - {"options"} <= RESERVED_NAMES | added

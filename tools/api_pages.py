@@ -51,7 +51,7 @@ def _page_of(entry: Entry) -> str:
 
 
 def _link(entry: Entry) -> str:
-    return f"[`{entry.name}`]({_page_of(entry)}#{entry.name.rpartition('.')[2].lower()})"
+    return f"[`{entry.name}`]({_page_of(entry)}#{entry.name.replace('.', '').lower()})"
 
 
 def _linked(text: str | None, within: Entry) -> str:

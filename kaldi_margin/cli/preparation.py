@@ -19,7 +19,9 @@ states = click.option(
     "--states", type=int, metavar="N", help="HMM states.  [default: 3 a phone, or 8 a whole word]"
 )
 normalize = common.boolean(
-    "--normalize", True, "Take capitals and punctuation out of a folder's or table's transcripts."
+    "--normalize-text",
+    True,
+    "Take capitals and punctuation out of a folder's or table's transcripts.",
 )
 _per_utterance = common.stack(common.max_skipped, common.cluster, common.general)
 
@@ -100,7 +102,7 @@ def make_denlats(**options: Any) -> None:
 @click.option("--order", default=3, help="Words in the longest n-grams.")
 @path_option("--dev", "TEXT", "Measure the perplexity on this.")
 @click.option("--max-ngrams", type=int, metavar="N", help="Prune the model to this size.")
-@common.boolean("--normalize", False, "Take capitals and punctuation out of the text.")
+@common.boolean("--normalize-text", False, "Take capitals and punctuation out of the text.")
 @common.stack(common.general, common.as_json)
 def train_lm(json: bool, **options: Any) -> None:
     """Make an n-gram language model, by interpolated modified Kneser-Ney smoothing.

@@ -42,8 +42,10 @@ def raw_features(data: DataSet, key: str) -> Array:
 class Features:
     """Call it with a key, from any thread."""
 
-    def __init__(self, source: object, pipeline: Pipeline, dim: int | None = None) -> None:
-        self.pipeline, self.dim = pipeline, dim
+    def __init__(
+        self, source: object, pipeline: Pipeline, dim: int | None = None, *, are_new: bool = False
+    ) -> None:
+        self.pipeline, self.dim, self._are_new = pipeline, dim, are_new
         self.data = open_data(source, pipeline.mfcc_config)
         if pipeline.encoder and self.data.audio is None:
             raise InputError(
@@ -59,7 +61,7 @@ class Features:
 
     def _compare_options(self, options: Mapping[str, str], config: Path) -> None:
         name, found = self.data.name, differences(options, read_mfcc_options(config))
-        if "sample_frequency" in found and not is_guess(config):
+        if "sample_frequency" in found and not (is_guess(config) or self._are_new):
             ours, theirs = found["sample_frequency"]
             raise InputError(
                 f"{name}: the features come from a sample rate of {ours:g} Hz, but the "
@@ -167,7 +169,6 @@ class Features:
 def new_features(source: object, ali: Path, **options: str) -> Features:
     """For a model that takes only alignments from ALI, whose features may thus be of another kind.
 
-    ALI's MFCC options serve where the data has none. `options` are as for `Pipeline.of`.
+    So a difference from ALI's MFCC options gets only a warning. `options` go to `Pipeline.of`.
     """
-    data = open_data(source, config := mfcc_config_of(ali))
-    return Features(data, Pipeline.of(config if data.mfcc_options is None else None, **options))
+    return Features(source, Pipeline.of(mfcc_config_of(ali), **options), are_new=True)

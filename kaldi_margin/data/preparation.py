@@ -32,7 +32,7 @@ def prepare_data(
     data: PathLike,
     *,
     mfcc_config: PathLike | None = None,
-    normalize: bool = True,
+    normalize_text: bool = True,
     max_skipped: float = MAX_SKIPPED,
     nj: int | None = None,
     cmd: str | None = None,
@@ -54,7 +54,7 @@ def prepare_data(
         A file of options for Kaldi's `compute-mfcc-feats`. None is Kaldi's defaults without energy
         or dither, at the first recording's sample rate. A directory that this function has made
         keeps the options that it records.
-    normalize : bool, default=True
+    normalize_text : bool, default=True
         Whether the transcripts of a folder or a table lose their capitals and punctuation.
     max_skipped, nj, cmd, executor
         The share of utterances that may be unusable, and where the work runs. See `kaldi_margin`.
@@ -78,7 +78,7 @@ def prepare_data(
     {'kind': 'matrices', 'dimension': 13, 'utterances': 12, 'frames': 1263}
     """
     data, dataset = Path(data), open_data(source, mfcc_config, prefer_audio=True)
-    dataset = dataset if normalize else derived(dataset, as_typed(dataset))
+    dataset = dataset if normalize_text else derived(dataset, as_typed(dataset))
     in_place = isinstance(source, str | os.PathLike) and Path(source).resolve() == data.resolve()
     if in_place and not (data / "wav.scp").exists():
         raise InputError(f"{data} has no wav.scp, so there is nothing to compute")

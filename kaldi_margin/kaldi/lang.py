@@ -229,9 +229,11 @@ class Lang:
     def check_model(self, transitions: TransitionModel, directory: Path) -> None:
         """Refuse a model of other phones, even if its directory has no `phones.txt`."""
         self.check_phones(directory)
+        if (directory / "phones.txt").exists() or not (self.path / "phones.txt").exists():
+            return
         ours = {n for name, n in self.phones.ids.items() if n and not name.startswith("#")}
         theirs = transitions.topology.entry_of.keys()
-        if ours != theirs and not (directory / "phones.txt").exists():
+        if ours != theirs:
             raise InputError(
                 f"{self.phones.path} has {len(ours)} phones, and the model in {directory} has "
                 f"{len(theirs)}, so they come from different set-ups"

@@ -63,7 +63,7 @@ def train_lm(
     order: int = 3,
     dev: object = None,
     max_ngrams: int | None = None,
-    normalize: bool = False,
+    normalize_text: bool = False,
 ) -> LanguageModel:
     """Make an n-gram language model, by interpolated modified Kneser-Ney smoothing.
 
@@ -79,7 +79,7 @@ def train_lm(
         Other sentences, on which the perplexity is measured.
     max_ngrams : int or None, default=None
         Prune the model to this many n-grams. Every single word is kept.
-    normalize : bool, default=False
+    normalize_text : bool, default=False
         Whether to normalize case and punctuation, as for the transcripts in a folder of recordings.
 
     Returns
@@ -104,8 +104,8 @@ def train_lm(
     for source in (text, dev):
         if isinstance(source, str | os.PathLike) and Path(source).resolve() == Path(arpa).resolve():
             raise InputError(f"{arpa} is the text itself, which would be overwritten")
-    held_out = [] if dev is None else list(read_sentences(dev, normalize))
-    model = estimate(read_sentences(text, normalize), order).pruned(limit)
+    held_out = [] if dev is None else list(read_sentences(dev, normalize_text))
+    model = estimate(read_sentences(text, normalize_text), order).pruned(limit)
     model.write_arpa(arpa)
     found = model.perplexity(held_out) if held_out else None
     return LanguageModel(

@@ -134,7 +134,8 @@ class Language:
             return estimate(self.within(text, known), ORDER, () if is_general else unsaid)
 
         found = model(self.sentences)
-        if not dev and len(self.sentences) > 1:  # A tenth of the transcripts stands in for it.
+        # If dev has nothing new, a tenth of the transcripts stands in for it.
+        if {*map(tuple, dev)} <= {*map(tuple, self.sentences)} and len(self.sentences) > 1:
             others = [words for at, words in enumerate(self.sentences) if at % 10]
             perplexity = model(others).perplexity(self.sentences[::10]).value
         else:

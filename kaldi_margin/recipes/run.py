@@ -37,7 +37,7 @@ def run(
     lexicon: PathLike | None = None,
     grammar: PathLike | None = None,
     lm_text: object = None,
-    normalize: bool = True,
+    normalize_text: bool = True,
     mfcc_config: PathLike | None = None,
     states: int | None = None,
     totgauss: int = 1000,
@@ -80,7 +80,7 @@ def run(
         otherwise a trigram of the transcripts, unless that predicts dev little better than "loop".
     lm_text : path, data source or None, default=None
         Further text for that trigram, with a sentence on each line.
-    normalize : bool, default=True
+    normalize_text : bool, default=True
         Whether the transcripts of a folder or a table lose their capitals and punctuation.
     mfcc_config : path or None, default=None
         A file of MFCC options, as for `prepare_data`. Dev and test get the options of `train`.
@@ -142,13 +142,13 @@ def run(
             "lexicon": lexicon,
             "grammar": grammar,
             "lm_text": lm_text,
-            "normalize": normalize,
+            "normalize_text": normalize_text,
             "mfcc_config": mfcc_config,
         }
         own_values = own | {"states": states, "totgauss": totgauss, "system": system}
         own_values |= {"nnet": nnet, "encoder": encoder, "device": device}
         data = open_data(train, mfcc_config, prefer_audio=True)
-        language = Language(data, lexicon, grammar, lm_text, normalize)
+        language = Language(data, lexicon, grammar, lm_text, normalize_text)
         defaults = run.__kwdefaults__ or {}
         return Results(rows=[], options=foresee_options(request, language, own_values, defaults))
     if networks:  # What can fail without the GMM must not wait for it.
@@ -156,11 +156,11 @@ def run(
     with exclusive(exp), keeping_recognizer(exp):
         steps = Steps(workers, method.settings.max_skipped)
         data = open_data(train, mfcc_config, prefer_audio=True)
-        if dev in (None, "auto", "none") and not (dev and Path(str(dev)).exists()):
-            data, dev = (
-                hold_out(data) if dev == "auto" or (not dev and data.typed) else (data, None)
-            )
-        language = Language(data, lexicon, grammar, lm_text, normalize)
+        if dev is None:
+            data, dev = hold_out(data) if data.typed else (data, None)
+        elif isinstance(dev, str) and dev in ("auto", "none") and not Path(dev).exists():
+            data, dev = hold_out(data) if dev == "auto" else (data, None)
+        language = Language(data, lexicon, grammar, lm_text, normalize_text)
         steps.prepare_data("train", language.spell(data))
         recorded = steps.data["train"] / "conf" / "mfcc.conf"
         for part, source in (("dev", dev), ("test", test)):

@@ -32,8 +32,9 @@ def abandon_replacement(exp: Path) -> None:
 def remove_run(exp: Path) -> None:
     """Delete the final model, and all that the training loop wrote on the way to it."""
     checkpoints = [path for path in exp.glob("checkpoints/[0-9]*") if path.suffix in _MODELS]
-    models = [f"{stem}{s}" for stem in ("final", *(p.stem for p in checkpoints)) for s in _MODELS]
-    for path in (*(exp / name for name in (*models, *_RECORDS)), *checkpoints):
+    names = [*(f"final{suffix}" for suffix in _MODELS), *_RECORDS]
+    models = [model for path in checkpoints for model in exp.glob(f"{path.stem}.*")]
+    for path in (*(exp / name for name in names), *models, *checkpoints):
         path.unlink(missing_ok=True)
 
 

@@ -58,7 +58,7 @@ def test_subfolders_are_speakers_and_a_folder_decodes_as_its_data_directory_does
     assert read_transcripts(prepared / "text")["m2-2"] == ["four", "three", "zero"]
     aligned = km.align(prepared, "data/lang", "exp/mono", "ali").words["m2-2"]
     assert [word for word, _, _ in aligned] == ["FOUR", "THREE", "ZERO"]
-    km.prepare_data("folder", "prepared", normalize=False)
+    km.prepare_data("folder", "prepared", normalize_text=False)
     assert open_data(prepared).transcripts["m2-2"] == ["Four", "three", "zero."]
 
 

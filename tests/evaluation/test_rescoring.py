@@ -67,7 +67,7 @@ def test_the_same_model_changes_nothing_and_faults_are_named(tiny, cli):
     again = km.rescore("out", "1.arpa", "again")
     assert (again.hypotheses, again.sweep) == (first.hypotheses, first.sweep)
     assert "--lang" in cli.error("rescore", "again", "1.arpa", "third")
-    km.train_lm("corpus/train", "lower.arpa", normalize=True)
+    km.train_lm("corpus/train", "lower.arpa", normalize_text=True)
     assert "same letter case" in cli.error("rescore", "out", "lower.arpa", "third")
     km.mkgraph("data/lang", "exp/mono", "graph")
     assert "has changed since" in cli.error("rescore", "out", "1.arpa", "third")

@@ -89,7 +89,7 @@ def test_a_pruned_model_fits_its_size_and_still_sums_to_one(size, tmp_path):
 def test_train_lm_reads_text_or_data_and_names_its_faults(tiny, cli):
     Path("text.txt").write_text("One, two!\n\n<s> one two three </s>\n")
     out = cli(
-        "train-lm", "--order", 2, "--normalize", "true", "--dev", "text.txt", "text.txt", "lm"
+        "train-lm", "--order", 2, "--normalize-text", "true", "--dev", "text.txt", "text.txt", "lm"
     )
     assert "lm: 6 1-grams, 5 2-grams" in out.out
     of_data, of_its_text = (km.train_lm(f"corpus/train{name}", "lm") for name in ("", "/text"))

@@ -1,5 +1,6 @@
 """From a folder of recordings to a recognizer, which is then packed and changed."""
 
+import itertools
 import json
 import shutil
 import zipfile
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import soundfile
 
 import kaldi_margin as km
 from helpers import TINY, edit_text
@@ -96,10 +98,15 @@ def test_missing_words_are_guessed_and_the_users_mending_is_kept(tiny, caplog):
 
 
 def test_pieces_recognize_a_word_that_training_never_had(tiny):
-    # Training joins the first two digits into one word, and dev the last two.
-    train = make_folder("train", change=lambda text: text.replace(", ", "", 1))
-    dev = make_folder("dev", change=lambda text: "".join(text.rsplit(", ", 1)))
-    Path("text").write_text("one two\n")
+    # Each utterance is one long word, and dev has two short ones end to end.
+    train = make_folder("train", change=lambda text: text.replace(", ", ""))
+    short = [path for path in sorted(Path(train).glob("f1/*.lab")) if len(path.read_text()) < 11]
+    dev = shutil.copytree("train/f1", Path("dev/f1"))
+    for at, pair in enumerate(itertools.pairwise(short)):
+        parts = [soundfile.read(path.with_suffix(".flac"))[0] for path in pair]
+        soundfile.write(dev / f"{at}.wav", np.concatenate(parts), 8000)
+        (dev / f"{at}.lab").write_text("".join(path.read_text().strip("!") for path in pair))
+    Path("text").write_text("one\n")
     results = km.run("out", train=train, dev=dev, lm_text="text", system="deltas", **QUICK)
     errors = {row.name: row.dev.errors for row in results.stages}
     assert errors["deltas+pieces"] < errors["deltas"]
@@ -108,17 +115,18 @@ def test_pieces_recognize_a_word_that_training_never_had(tiny):
         read_transcripts(f"out/{x}") for x in ("final/decode_dev/hyp.txt", "data/dev/text")
     )
     key = next(key for key, words in said.items() if found[key] == words and {*words} - known)
-    assert CONTINUES not in "".join(heard("out", f"corpus/audio/{key}.flac"))
-    assert heard(km.update("out", "loop", lm_text=train)) == said_of(train)
-
-
-def said_of(folder):
-    return Path(folder, "f1/f1-0.lab").read_text().lower().replace(",", "").strip("!").split()
+    assert CONTINUES not in "".join(heard("out", f"dev/f1/{key}.wav"))
+    assert heard(km.update("out", "words", lm_text=train)) == ["".join(SAID)]
 
 
 def test_without_normalizing_words_stay_as_typed(tiny):
     km.run(
-        "out", train=make_folder("folder"), dev="none", normalize=False, lexicon="words", **QUICK
+        "out",
+        train=make_folder("folder"),
+        dev="none",
+        normalize_text=False,
+        lexicon="words",
+        **QUICK,
     )
     assert "one!" in read_transcripts("out/lang/words.txt")
     assert km.decode("out/ml/graph", "folder", "out/ml/again").errors.wer < 30

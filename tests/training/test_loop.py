@@ -253,11 +253,11 @@ def test_a_run_goes_on_from_its_stage_and_drops_what_lay_beyond(stage, last, mea
     assert len(lines()) == len([*Path("exp/checkpoints").iterdir()]) == last + 1
 
 
-def test_a_run_that_fails_leaves_no_results_of_the_one_that_it_replaced():
+def test_a_run_that_fails_leaves_the_final_model_of_the_one_that_it_went_back_in():
     train(num_iters=2)
     with pytest.raises(km.InputError, match="cannot be used"):
         train(stage=1, offsets=[None, 1])
-    assert models() == {"0": 0, "1": 1}
+    assert models() == {"0": 0, "1": 1, "final": 2}
     assert not Path("exp/diagnostics.json").exists()
 
 
