@@ -21,7 +21,7 @@ from kaldi_margin.language.kneser_ney import estimate
 from kaldi_margin.language.ngrams import MARKS, NgramModel
 from kaldi_margin.language.pieces import divide_words
 from kaldi_margin.recipes.guesses import GUESSES, missing_words, read_guesses, write_guesses
-from kaldi_margin.recipes.language import LETTERS, ORDER, WORDS, Language, Sentences
+from kaldi_margin.recipes.language import LETTERS, ORDER, Language, Sentences
 from kaldi_margin.recipes.stages import Stages, files_in
 
 log = logging.getLogger(__name__)
@@ -71,11 +71,8 @@ class Langs:
         path, entries = self._exp / GUESSES, given.lexicon.entries
         known = {entry.word for entry in entries}
         missing = missing_words(self._language.wanted, known)
-        if (
-            self._language.spelling == WORDS
-            or not given.lexicon.lines
-            or not (missing or path.exists())
-        ):
+        has_phones = any(len(entry.phones) > 1 for entry in entries)  # Or each word is one.
+        if not has_phones or not (missing or path.exists()):
             return given
         make = partial(write_guesses, path, missing, [entry.spelling for entry in entries])
         self._stages.run(path, [], array_digest(missing, entries), make)
