@@ -1,0 +1,81 @@
+"""Spelling new words as a recognizer's own were spelled."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from kaldi_margin.base.errors import InputError
+from kaldi_margin.base.types import PathLike
+from kaldi_margin.data.normalization import Respeller, normalize, read_normalization
+from kaldi_margin.graphs.fst import Fst
+from kaldi_margin.graphs.grammar import arpa_grammar, one_word, word_loop
+from kaldi_margin.graphs.lexicon import Pronunciation, read_lexicon
+from kaldi_margin.graphs.vocabulary import Vocabulary, grammar_with
+from kaldi_margin.language import letters
+from kaldi_margin.language.kneser_ney import estimate
+from kaldi_margin.language.train_lm import read_sentences
+from kaldi_margin.recipes import guesses
+from kaldi_margin.recipes.langs import GRAPH_NGRAMS
+from kaldi_margin.recipes.language import LETTERS, ORDER, Language
+
+
+class NewWords:
+    """The vocabulary of a graph's directory, on its way to the new recognizer in `out`."""
+
+    def __init__(self, graph: Path, spelling: str, out: Path) -> None:
+        self.vocabulary, self._graph = Vocabulary(graph), graph
+        self._spelling, self._guesses = spelling, out / guesses.GUESSES
+        self._is_normalized, self._guessed = bool(read_normalization(graph)), list[str]()
+        self._respell, self._examples = Respeller(self._known), self.vocabulary.spoken()
+
+    @property
+    def _known(self) -> set[str]:
+        return {entry.word for entry in self.vocabulary.entries}
+
+    def add_listed(self, path: Path) -> list[str]:
+        lexicon = read_lexicon(path)
+        listed = list(dict.fromkeys(entry.word for entry in lexicon.entries))
+        if lexicon.lines:
+            guesses.check_phones(lexicon, self.vocabulary.phones, path)
+            self.vocabulary.set_words(lexicon.entries)
+            return listed
+        listed = self._respell(normalize(" ".join(listed))) if self._is_normalized else listed
+        self.spell(listed)
+        if lost := [word for word in listed if word not in self._known]:
+            raise InputError(
+                f"{path}: the recognizer cannot spell {lost[0]} ({len(lost)} words are like this); "
+                "give each word its phones"
+            )
+        return listed
+
+    def spell(self, words: Sequence[str]) -> None:
+        """Add those of the words that are new and can be spelled."""
+        missing, phones = guesses.missing_words(words, known := self._known), self.vocabulary.phones
+        if self._spelling == LETTERS:
+            ways = (Pronunciation(w, way) for w in missing for way in letters.spellings(w, phones))
+            self.vocabulary.set_words(list(ways))
+        elif missing and any(len(own) > 1 for _, own in self._examples):
+            self._guessed += missing
+            guesses.write_guesses(self._guesses, self._guessed, self._examples)
+            self.vocabulary.set_words(guesses.read_guesses(self._guesses, known, phones))
+
+    def trigram(self, text: object, listed: Sequence[str], arpa: Path) -> Path:
+        def sentences() -> Iterator[Sequence[str]]:
+            found = read_sentences(text, self._is_normalized)
+            return map(self._respell, found) if self._is_normalized else found
+
+        self.spell([w for w, _ in Counter(w for words in sentences() for w in words).most_common()])
+        model = estimate(Language.within(sentences(), self._known), ORDER, listed)
+        model.pruned(GRAPH_NGRAMS).write_arpa(arpa)
+        return arpa
+
+    def acceptor(
+        self, grammar: PathLike | None, listed: Sequence[str], names: Sequence[str]
+    ) -> Fst:
+        ids = {name: number for number, name in enumerate(names)}
+        if not grammar:
+            return grammar_with(self._graph / "G.fst", [ids[word] for word in listed])
+        if grammar not in ("loop", "isolated"):
+            return arpa_grammar(grammar, names, self._known)
+        spoken = sorted({ids[word] for word, _ in self.vocabulary.spoken()})
+        return word_loop(spoken) if grammar == "loop" else one_word(spoken)
