@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from kaldi_margin.alignment.aligner import Aligner
+from kaldi_margin.alignment.textgrids import by_recording, check_no_input_is_lost, write_textgrids
 from kaldi_margin.base.files import exclusive, mirror
 from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.types import Array, PathLike
@@ -17,12 +18,13 @@ from kaldi_margin.data.alignments import check_length
 from kaldi_margin.data.ctm import TimedLabels, write_ctm
 from kaldi_margin.data.manifests import make_supervisions
 from kaldi_margin.data.matrices import Matrices, MatrixPass
+from kaldi_margin.data.normalization import Respeller, read_normalization, spelled_for, typed_words
 from kaldi_margin.data.pipeline import warn_of_missing_transforms, write_transforms
 from kaldi_margin.data.times import timed_labels
 from kaldi_margin.data.utterances import split_by_speaker
 from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.kaldi.lang import Lang
+from kaldi_margin.kaldi.lang import SENTENCE_MARKS, Lang
 from kaldi_margin.kaldi.tables import alignment_bytes, job_archives, remove_jobs
 from kaldi_margin.models.acoustic import AcousticModel
 from kaldi_margin.models.transitions import TransitionModel
@@ -94,6 +96,7 @@ def align(
     boost_silence: float = 1.0,
     transform_dir: PathLike | None = None,
     loglikes: PathLike | None = None,
+    textgrids: PathLike | None = None,
     max_skipped: float = MAX_SKIPPED,
     nj: int | None = None,
     cmd: str | None = None,
@@ -123,6 +126,8 @@ def align(
         model estimates them. Either way they are written to `ali`.
     loglikes : path or None, default=None
         Scores to use in place of the model's, as for `decode`. They must span the frames of `data`.
+    textgrids : path or None, default=None
+        A directory that also gets a TextGrid for each recording, with tiers of words and phones.
     max_skipped, nj, cmd, executor
         The share of utterances that may be unusable, and where the work runs. See `kaldi_margin`.
 
@@ -159,10 +164,13 @@ def align(
         else {},
     )
     inputs.check_fit()
+    if textgrids:
+        check_no_input_is_lost(Path(textgrids), inputs.data)
     if loglikes:  # Training on these alignments would need the transforms.
         warn_of_missing_transforms(directory.path, transform_dir)
     _ = experiment.lang.pronunciations  # Read here, not by each thread.
-    jobs, words, phones = split_by_speaker(inputs.data.speakers, nj), {}, {}
+    jobs, phones = split_by_speaker(inputs.data.speakers, nj), {}
+    words: dict[str, TimedLabels] = {}
     keys = [key for job in jobs for key in job]
     with exclusive(ali):
         if inputs.lacks_transforms:
@@ -179,10 +187,33 @@ def align(
         features.describe_in(ali)
         directory.copy_to(ali)
         mirror(experiment.lang.path, ali, ["phones.txt"])
+        # An unknown word is aligned as the OOV word, but keeps its own name.
+        said = spelled_for(inputs.data, experiment.lang.words.ids, experiment.lang.path).transcripts
+        words = {key: _relabelled(own, said[key]) for key, own in words.items()}
+        if textgrids:
+            typed = in_own_spelling(words, inputs.data, experiment.lang)
+            write_textgrids(
+                Path(textgrids), by_recording(inputs.data, experiment.lang, typed, phones)
+            )
         write_ctm(ali / "words.ctm", words)
         write_ctm(ali / "phones.ctm", phones)
     log.info("%s: aligned %d of %d utterances", ali, len(words), len(keys))
     return Alignment(words=words, phones=phones, _source=data)
+
+
+def _relabelled(timed: TimedLabels, words: Sequence[str]) -> TimedLabels:
+    spoken = [word for word in words if word not in SENTENCE_MARKS]
+    return [(word, at, span) for word, (_, at, span) in zip(spoken, timed, strict=True)]
+
+
+def in_own_spelling(
+    words: Mapping[str, TimedLabels], data: DataSet, lang: Lang
+) -> Mapping[str, TimedLabels]:
+    """With the capitals and apostrophes that the transcripts were typed with."""
+    if not data.typed or read_normalization(lang.path) is False:
+        return words
+    respell = Respeller(lang.words.ids)
+    return {k: _relabelled(own, typed_words(data.typed[k], respell)) for k, own in words.items()}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -72,6 +72,7 @@ def mkgraph(**options: Any) -> None:
 @arguments("data", "lang", "exp", "ali")
 @click.option("--beam", default=40.0, help="Search beam.")
 @click.option("--boost-silence", default=1.0, help="Factor on silence likelihoods.")
+@path_option("--textgrids", "DIR", "Also write a TextGrid for each recording there.")
 @common.stack(common.transform_dir, common.loglikes, _per_utterance)
 def align(**options: Any) -> None:
     """Align transcripts. Also writes ALI/words.ctm and ALI/phones.ctm."""

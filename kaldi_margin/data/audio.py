@@ -71,6 +71,13 @@ class Recordings(ABC):
                 rates.append(sound.rate)
         return rates
 
+    def locate(self, key: str) -> tuple[str, float, float]:
+        """An utterance's recording, its start there, and the recording's length or else 0."""
+        recording, start, *_ = self.segments.get(key, Segment(key))
+        with contextlib.suppress(Skip), self._open(recording) as sound:
+            return recording, start, sound.length / sound.rate
+        return recording, start, 0.0
+
     def load(self, key: str, channel: int = -1) -> tuple[Array, int]:
         """An utterance's samples in [-1, 1], and their rate. It skips what Kaldi skips."""
         recording, start, end, own_channel = self.segments[key]

@@ -79,6 +79,7 @@ def open_directory(path: Path, mfcc_config: PathLike | None, prefer_audio: bool)
         origins={key: f"{line.path}, line {line.number}" for key, line in texts.items()},
         audio=samples if (path / "wav.scp").exists() else None,
         frame_shift=shift,
+        locate=(lambda key: recordings().locate(key)) if (path / "wav.scp").exists() else None,
         typed={key: line.text for key, line in texts.items()} if read_normalization(path) else {},
     )
 

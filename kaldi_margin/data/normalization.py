@@ -14,7 +14,7 @@ from pathlib import Path
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import write_lines
 from kaldi_margin.base.text import read_text
-from kaldi_margin.kaldi.lang import CONTINUES, NOISE_WORD, Lang, Strings
+from kaldi_margin.kaldi.lang import CONTINUES, NOISE_WORD, SENTENCE_MARKS, Lang, Strings
 from kaldi_margin.plugin.dataset import DataSet
 
 FILE = "normalization"
@@ -142,6 +142,21 @@ def spelled_for(data: DataSet, vocabulary: Collection[str], directory: Path) -> 
         key: respell(normalize(text)) for key, text in data.typed.items()
     }
     return dataclasses.replace(data, transcripts=transcripts)
+
+
+def typed_words(text: str, respell: Respeller) -> list[str]:
+    """For each word that a typed text becomes, how it was typed, without punctuation around it."""
+    labels = []
+    for token in text.split():
+        words = respell(normalize(token))
+        labels += [_as_in(token, word) for word in words if word not in SENTENCE_MARKS]
+    return labels
+
+
+def _as_in(token: str, word: str) -> str:
+    pattern = re.escape(word).replace("'", f"[{_APOSTROPHES}]")
+    found = re.search(pattern, unicodedata.normalize("NFC", token), re.IGNORECASE)
+    return found[0] if found else word
 
 
 def encode_transcripts(data: DataSet, lang: Lang) -> Strings:

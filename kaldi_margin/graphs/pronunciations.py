@@ -63,6 +63,11 @@ def _gaps(words: TimedLabels, phones: TimedLabels) -> Iterator[tuple[Spelling, b
 def reestimate_lexicon(source: Path, ali: Path, target: Path) -> None:
     """Copy a lang directory, with `L.fst` estimated from what `align` wrote in ALI."""
     lang, words, phones = Lang(source), read_ctm(ali / "words.ctm"), read_ctm(ali / "phones.ctm")
+    # A word that the lexicon lacks was aligned as the OOV word.
+    words = {
+        key: [(lang.words.names[lang.word_id(w) or lang.oov or 0], at, span) for w, at, span in own]
+        for key, own in words.items()
+    }
     found = Probabilities(gap for key in words for gap in _gaps(words[key], phones[key]))
     entries = []
     for number, variants in lang.pronunciations.items():

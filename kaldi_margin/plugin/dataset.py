@@ -41,6 +41,9 @@ class DataSet:
     typed : mapping of str to str, optional
         The transcripts as people typed them, with capitals and punctuation. They are normalized
         and then written as a model's lexicon writes them, in place of `transcripts`.
+    locate : callable or None, default=None
+        Given an utterance's key, it returns its recording's name, its start there, and the
+        recording's length, in seconds. With None, each utterance is a recording of its own.
 
     Examples
     --------
@@ -70,6 +73,7 @@ class DataSet:
     audio: Callable[[str], tuple[Array, int]] | None = None
     frame_shift: float | None = None
     typed: Mapping[str, str] = field(default_factory=dict)
+    locate: Callable[[str], tuple[str, float, float]] | None = None
 
     @property
     def references(self) -> dict[str, Sequence[str]]:

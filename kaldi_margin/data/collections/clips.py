@@ -1,6 +1,7 @@
 """From the clips that a folder or a table holds to a data set."""
 
 import itertools
+import os
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -51,11 +52,24 @@ def open_clips(name: str, found: Sequence[Clip], mfcc_config: PathLike | None) -
     def audio(key: str) -> tuple[Array, int]:
         return files.load(key, mfcc_option(mfcc.options, "channel"))
 
+    # The recordings are named by their paths from the folder, or from the one that holds them all.
+    places = [clip.file.absolute() for clip in clips.values()]
+    top = Path(
+        os.path.commonpath(
+            [*(p.parent for p in places), *[os.path.abspath(name)] * os.path.isdir(name)]
+        )
+    )
+
+    def locate(key: str) -> tuple[str, float, float]:
+        return clips[key].file.absolute().relative_to(top).with_suffix(
+            ""
+        ).as_posix(), *files.locate(key)[1:]
+
     typed = {key: clip.text for key, clip in clips.items() if clip.text is not None}
     stamps = stamp(dict.fromkeys(clip.file for clip in clips.values()))
     return DataSet(
         name=name,
-        speakers={key: _token(clip.speaker) or key for key, clip in clips.items()},
+        speakers={key: as_token(clip.speaker) or key for key, clip in clips.items()},
         features=lambda key: mfcc(*audio(key), str(clips[key].file)),
         transcripts={key: normalize(text) for key, text in typed.items()},
         fingerprint=[*stamps, repr(files.segments), fingerprint_of(mfcc.options)],
@@ -63,10 +77,11 @@ def open_clips(name: str, found: Sequence[Clip], mfcc_config: PathLike | None) -
         origins={key: clip.origin for key, clip in clips.items()},
         audio=audio,
         typed=typed,
+        locate=locate,
     )
 
 
-def _token(name: str) -> str:
+def as_token(name: str) -> str:
     """A name as Kaldi's lists can hold it."""
     return "_".join(name.encode(errors="backslashreplace").decode().split())
 
@@ -75,10 +90,10 @@ def _by_key(clips: Sequence[Clip]) -> dict[str, Clip]:
     """An utterance is named by its file. Its speaker comes first where Kaldi's sorting needs it."""
     clips = sorted(clips, key=lambda clip: (clip.file, clip.start, clip.speaker))
     names = [
-        _token(clip.file.stem) + f"-{round(clip.start * 1000):08d}" * (clip.end >= 0)
+        as_token(clip.file.stem) + f"-{round(clip.start * 1000):08d}" * (clip.end >= 0)
         for clip in clips
     ]
-    speakers = [_token(clip.speaker) for clip in clips]
+    speakers = [as_token(clip.speaker) for clip in clips]
     in_order = [speaker for _, speaker in sorted(zip(names, speakers, strict=True))]
     if len(set(names)) < len(names) or in_order != sorted(in_order):
         names = [f"{s}-{n}" if s else n for s, n in zip(speakers, names, strict=True)]

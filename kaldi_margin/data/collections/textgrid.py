@@ -1,15 +1,19 @@
 """Praat's TextGrids, in the long and the short format."""
 
 import re
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import open_input
+from kaldi_margin.base.files import open_input, write_lines
 from kaldi_margin.base.text import read_text
 
 # Both formats are the same series of strings and numbers, and Praat itself ignores all else.
 _VALUE = re.compile(r'"((?:[^"]|"")*)"|(?<!\S)([-+]?[0-9.]+(?:[eE][-+]?[0-9]+)?)(?!\S)|!.*')
+
+
+_INSTANT = 1e-5  # seconds, within which two times are one but for rounding
 
 
 class Tier(NamedTuple):
@@ -45,3 +49,40 @@ def read_tiers(path: Path) -> list[Tier]:
     except (StopIteration, ValueError, TypeError, AttributeError, OverflowError):
         raise InputError(f"{path}: this is not a TextGrid, or it is truncated or damaged") from None
     return tiers
+
+
+def write_tiers(path: Path, tiers: Sequence[Tier], duration: float) -> None:
+    """In the long format, with empty intervals between the others, as Praat wants them."""
+    extent = ["xmin = 0", f"xmax = {_seconds(duration)}"]
+    lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", *extent]
+    lines += ["tiers? <exists>", f"size = {len(tiers)}", "item []:"]
+    for number, tier in enumerate(tiers, 1):
+        intervals = list(_tiling(tier.intervals, duration))
+        own = ['class = "IntervalTier"', f"name = {_quoted(tier.name)}", *extent]
+        own.append(f"intervals: size = {len(intervals)}")
+        for at, (text, start, end) in enumerate(intervals, 1):
+            own += [f"intervals [{at}]:", f"    xmin = {_seconds(start)}"]
+            own += [f"    xmax = {_seconds(end)}", f"    text = {_quoted(text)}"]
+        lines += [f"    item [{number}]:", *(f"        {line}" for line in own)]
+    write_lines(path, lines)
+
+
+def _tiling(
+    intervals: Sequence[tuple[str, float, float]], duration: float
+) -> Iterator[tuple[str, float, float]]:
+    """With gaps filled. Of two intervals that overlap, the later one gives way."""
+    now = 0.0
+    for text, start, end in [*sorted(intervals, key=lambda x: x[1:]), ("", duration, duration)]:
+        if start > now + _INSTANT:
+            yield "", now, start
+            now = start
+        if end > now + _INSTANT:
+            yield text, now, (now := duration if end > duration - _INSTANT else end)
+
+
+def _seconds(time: float) -> str:
+    return f"{time:.6f}".rstrip("0").removesuffix(".")
+
+
+def _quoted(text: str) -> str:
+    return '"{}"'.format(text.replace('"', '""'))

@@ -58,7 +58,14 @@ def open_manifests(source: object, mfcc_config: PathLike | None, prefer_audio: b
             raise Skip(skipped[key])
         return reader.audio(key)
 
+    def locate(key: str) -> tuple[str, float, float]:
+        span = spans[key]
+        if (recording := vars(span.track).get("recording")) is None:
+            return str(span.entry.cut.id), span.offset + span.start, span.entry.cut.duration
+        return str(recording.id), span.track.start + span.start, recording.duration
+
     return DataSet(
+        locate=locate,
         name=reader.name,
         speakers={key: speakers.get(key, key) for key in utterances},
         features=features,

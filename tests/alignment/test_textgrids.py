@@ -1,0 +1,68 @@
+"""TextGrids, as another program reads them."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+from hypothesis import given
+from hypothesis import strategies as st
+
+import kaldi_margin as km
+from helpers import edit_text
+from kaldi_margin.data.collections.textgrid import Tier, read_tiers, write_tiers
+
+textgrid = pytest.importorskip("praatio.textgrid")
+pytestmark = pytest.mark.usefixtures("tiny")
+
+
+def opened(path):
+    grid = textgrid.openTextgrid(str(path), includeEmptyIntervals=True, reportingMode="error")
+    for tier in grid.tiers:
+        edges = [time for entry in tier.entries for time in entry[:2]]
+        assert [*edges[::2], grid.maxTimestamp] == [0, *edges[1::2]]
+    return {t.name: [(x.label, x.start, x.end) for x in t.entries if x.label] for t in grid.tiers}
+
+
+@given(
+    st.lists(st.tuples(st.sampled_from(["a", 'é"b', "=1"]), st.integers(0, 9), st.integers(1, 4)))
+)
+def test_intervals_tile_the_recording_whatever_they_are(rows):
+    intervals = [(text, start / 10, (start + length) / 10) for text, start, length in rows]
+    write_tiers(Path("a.TextGrid"), [Tier("words", intervals)], 1.3)
+    found = opened("a.TextGrid")["words"]
+    assert found == read_tiers(Path("a.TextGrid"))[0].intervals
+    for time in np.arange(0.05, 1.3, 0.1):
+        covering = {text for text, start, end in intervals if start < time < end}
+        written = {text for text, start, end in found if start < time < end}
+        assert written <= covering
+        assert bool(written) == bool(covering)
+
+
+def test_speakers_get_tiers_in_the_time_of_their_recording(cli):
+    first, second = (soundfile.read(f"corpus/audio/{key}.flac")[0] for key in ("m2-2", "m3-4"))
+    Path("in/day").mkdir(parents=True)
+    soundfile.write("in/day/talk.wav", np.r_[first, np.zeros(8000), second], 8000)
+    start, end = len(first) / 8000 + 1, (len(first) + len(second)) / 8000 + 1
+    tiers = [
+        ("Ann", [("Four, three zero.", 0, start - 1)]),
+        ("Bob", [("one four six ONE", start, end)]),
+    ]
+    write_tiers(Path("in/day/talk.TextGrid"), [Tier(*tier) for tier in tiers], end)
+    alone = km.align("in", "data/lang", "exp/mono", "ali", textgrids="out").words
+    found = opened("out/day/talk.TextGrid")
+    assert list(found) == ["Ann - words", "Ann - phones", "Bob - words", "Bob - phones"]
+    assert [text for text, _, _ in found["Ann - words"]] == ["Four", "three", "zero"]
+    assert [text for text, _, _ in found["Bob - phones"]][:3] == ["W", "AH", "N"]
+    expected = [start + at for _, at, _ in alone[max(alone)]]
+    assert [at for _, at, _ in found["Bob - words"]] == pytest.approx(expected, abs=1e-5)
+    assert "would be overwritten" in cli.error(
+        "align", "--textgrids", "in", "in", "data/lang", "exp/mono", "ali"
+    )
+
+
+def test_an_unknown_word_keeps_its_spelling():
+    edit_text("data/test/text", "FOUR THREE ZERO", "FOUR TREE ZERO")
+    words = km.align("data/test", "data/lang", "exp/mono", "ali", textgrids="out").words["m2-2"]
+    assert [word for word, _, _ in words] == ["FOUR", "TREE", "ZERO"]
+    assert opened("out/m2-2.TextGrid")["words"][1][0] == "TREE"
