@@ -45,6 +45,7 @@ from .plugin.score import Score as Score
 from .plugin.score import logsumexp as logsumexp
 from .plugin.space import FrameGain as FrameGain
 from .plugin.space import Space as Space
+from .recipes.align_audio import align_audio as align_audio
 from .recipes.archive import export as export
 from .recipes.compare import compare as compare
 from .recipes.demo import demo as demo

@@ -92,6 +92,16 @@ def transcribe(
     show(result, json, text and text.removesuffix("\n"))
 
 
+@click.command("align-audio")
+@arguments("exp", "data", "out")
+@path_option("--words", "FILE", "A lexicon, whose pronunciations replace the recognizer's.")
+@click.option("--beam", default=40.0, help="Search beam.")
+@common.stack(common.max_skipped, common.nj, common.general)
+def align_audio(**options: Any) -> None:
+    """Write a TextGrid for each recording of DATA, by the recognizer that `run` made."""
+    km.align_audio(**given(options))
+
+
 @click.command()
 @arguments("exp", "file")
 @common.quiet
@@ -111,4 +121,4 @@ def update(**options: Any) -> None:
     click.echo(km.update(**given(options)))
 
 
-COMMANDS = (run, demo, transcribe, export, update)
+COMMANDS = (run, demo, transcribe, align_audio, export, update)

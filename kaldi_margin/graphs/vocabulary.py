@@ -80,11 +80,16 @@ class Vocabulary:
         ]
 
     def write(self, target: Path, grammar: Callable[[Sequence[str]], Fst]) -> None:
-        """Make a lang directory for decoding. `grammar` is given its words, in their order.
+        """Make a lang directory for decoding and aligning. `grammar` gets its words, in order.
 
         The words that were there keep their numbers.
         """
-        lang, entries = self._lang, sorted(self.entries)
+        lang, entries = self._lang, self.entries
+        (silence, *_), known = lang.optional_silence, {entry.word for entry in entries}
+        oov = next((word for word in lang.words.ids if word.casefold() == "<unk>"), "<UNK>")
+        entries = sorted(
+            [*entries, *[Pronunciation(oov, (lang.phones.names[silence],))] * (oov not in known)]
+        )
         old = [lang.words.names[number] for number in sorted(lang.words.names)]
         names = list(dict.fromkeys([*old, *(entry.word for entry in entries)]))
         marks = [f"#{number}" for number in range(max(disambiguators(entries)) + 2)]
@@ -95,11 +100,12 @@ class Vocabulary:
             key: self._pauses.get(key, self._usual)
             for key in (START, END, *(entry.spelling for entry in entries))
         }
-        acceptor, (silence, *_) = grammar(names), lang.optional_silence
+        acceptor = grammar(names)
         with exclusive(target):
             mirror(lang.path, target, _KEPT)
             write_symbols(target / "phones.txt", phones)
             write_symbols(target / "words.txt", words)
+            write_lines(target / "oov.int", [str(words[oov])])
             write_lines(target / "phones" / "disambig.txt", marks)
             write_lines(target / "phones" / "disambig.int", (str(phones[m]) for m in marks))
             write_word_lists(target / "phones", phones, words, real[silence], entries)

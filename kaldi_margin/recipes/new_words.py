@@ -26,10 +26,10 @@ class NewWords:
         self.vocabulary, self._graph = Vocabulary(graph), graph
         self._spelling, self._guesses = spelling, out / guesses.GUESSES
         self._is_normalized, self._guessed = bool(read_normalization(graph)), list[str]()
-        self._respell, self._examples = Respeller(self._known), self.vocabulary.spoken()
+        self._respell, self._examples = Respeller(self.known), self.vocabulary.spoken()
 
     @property
-    def _known(self) -> set[str]:
+    def known(self) -> set[str]:
         return {entry.word for entry in self.vocabulary.entries}
 
     def add_listed(self, path: Path) -> list[str]:
@@ -41,7 +41,7 @@ class NewWords:
             return listed
         listed = self._respell(normalize(" ".join(listed))) if self._is_normalized else listed
         self.spell(listed)
-        if lost := [word for word in listed if word not in self._known]:
+        if lost := [word for word in listed if word not in self.known]:
             raise InputError(
                 f"{path}: the recognizer cannot spell {lost[0]} ({len(lost)} words are like this); "
                 "give each word its phones"
@@ -50,7 +50,7 @@ class NewWords:
 
     def spell(self, words: Sequence[str]) -> None:
         """Add those of the words that are new and can be spelled."""
-        missing, phones = guesses.missing_words(words, known := self._known), self.vocabulary.phones
+        missing, phones = guesses.missing_words(words, known := self.known), self.vocabulary.phones
         if self._spelling == LETTERS:
             ways = (Pronunciation(w, way) for w in missing for way in letters.spellings(w, phones))
             self.vocabulary.set_words(list(ways))
@@ -65,7 +65,7 @@ class NewWords:
             return map(self._respell, found) if self._is_normalized else found
 
         self.spell([w for w, _ in Counter(w for words in sentences() for w in words).most_common()])
-        model = estimate(Language.within(sentences(), self._known), ORDER, listed)
+        model = estimate(Language.within(sentences(), self.known), ORDER, listed)
         model.pruned(GRAPH_NGRAMS).write_arpa(arpa)
         return arpa
 
@@ -76,6 +76,6 @@ class NewWords:
         if not grammar:
             return grammar_with(self._graph / "G.fst", [ids[word] for word in listed])
         if grammar not in ("loop", "isolated"):
-            return arpa_grammar(grammar, names, self._known)
+            return arpa_grammar(grammar, names, self.known)
         spoken = sorted({ids[word] for word, _ in self.vocabulary.spoken()})
         return word_loop(spoken) if grammar == "loop" else one_word(spoken)

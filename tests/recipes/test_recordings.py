@@ -13,6 +13,8 @@ import soundfile
 import kaldi_margin as km
 from helpers import TINY, edit_text
 from kaldi_margin.base.text import read_transcripts
+from kaldi_margin.data.collections.textgrid import read_tiers
+from kaldi_margin.data.ctm import read_ctm
 from kaldi_margin.kaldi.lang import CONTINUES
 from kaldi_margin.recipes import language
 from kaldi_margin.recipes.held_out import hold_out
@@ -163,3 +165,16 @@ def test_new_words_and_grammars_need_no_training(by_letters, tmp_path, cli):
     assert "cannot spell quay" in cli.error("update", "--words", words, by_letters, out)
     assert heard(out)[0] == "renamed"
     assert "would be lost" in cli.error("update", "--grammar", "loop", out, by_letters)
+
+
+def test_align_audio_spells_new_words_and_keeps_the_folders(by_letters, tmp_path):
+    folder = make_folder(tmp_path / "in", "test", lambda text: text.replace("three", "Threee, 3"))
+    archive, out = km.export(by_letters, tmp_path / "a.zip"), tmp_path / "out"
+    km.align_audio(archive, folder, out)
+    words, phones = read_tiers(out / "m2/m2-2.TextGrid")
+    assert [text for text, _, _ in words.intervals] == ["Four", "Threee", "3", "zero"]
+    assert "".join(text for text, _, _ in phones.intervals) == "fourthreeezero"
+    assert (out / "unknown_words.txt").read_text() == "threee 2\n3 2\n"
+    listed = json.loads((out / "alignments.json").read_text())["recordings"]["m2/m2-2"]["words"]
+    assert [(x["label"], x["start"], x["end"]) for x in listed] == words.intervals
+    assert [word for word, _, _ in read_ctm(out / "words.ctm")["m2-2"]][:2] == ["Four", "Threee"]

@@ -1,0 +1,110 @@
+"""Aligning recordings with their transcripts, by the recognizer that `run` made."""
+
+import logging
+import tempfile
+from collections import Counter
+from pathlib import Path
+
+from kaldi_margin.alignment import textgrids
+from kaldi_margin.alignment.forced import Alignment, align, in_own_spelling
+from kaldi_margin.base.files import exclusive, write_lines
+from kaldi_margin.base.skips import MAX_SKIPPED
+from kaldi_margin.base.types import PathLike
+from kaldi_margin.data.mfcc import mfcc_config_of
+from kaldi_margin.data.normalization import spelled_for
+from kaldi_margin.data.sources import open_data
+from kaldi_margin.graphs.grammar import one_word
+from kaldi_margin.kaldi.lang import SENTENCE_MARKS, Lang
+from kaldi_margin.recipes.archive import opened_recognizer
+from kaldi_margin.recipes.new_words import NewWords
+from kaldi_margin.recipes.recognizer import GRAPH
+
+log = logging.getLogger(__name__)
+
+_UNKNOWN_WORDS = "unknown_words.txt"
+
+
+def align_audio(
+    exp: PathLike,
+    data: object,
+    out: PathLike,
+    *,
+    words: PathLike | None = None,
+    beam: float = 40.0,
+    max_skipped: float = MAX_SKIPPED,
+    nj: int | None = None,
+) -> Alignment:
+    """Find when each word and phone of the transcripts is said, and write TextGrids.
+
+    `out` gets a TextGrid for each recording, in the folders that the recordings have, and the same
+    times in `words.ctm`, `phones.ctm` and `alignments.json`. The words that the recognizer lacked
+    are listed in `unknown_words.txt`. They are spelled as its own were: by their letters, or by a
+    guess, which goes to `guessed_lexicon.txt`.
+
+    Parameters
+    ----------
+    exp : path
+        A directory that `run` or `update` has finished, or a file from `export`.
+    data : data source
+        The recordings, with transcripts. See `kaldi_margin`.
+    out : path
+        The directory to write.
+    words : path or None, default=None
+        A lexicon, whose pronunciations take the place of the recognizer's.
+    beam : float, default=40.0
+        The search beam, as for `align`.
+    max_skipped, nj
+        The share of utterances that may be unusable, and the threads. See `kaldi_margin`.
+
+    Returns
+    -------
+    Alignment
+        The times of the words and phones, by utterance.
+
+    Raises
+    ------
+    InputError
+        If `exp` is not finished, an input cannot be used, or too many utterances cannot be aligned.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> results = km.run(
+    ...     "work/run", train="corpus/train", test="corpus/test", totgauss=100, num_iters=1
+    ... )
+    >>> alignment = km.align_audio("work/run", "corpus/test", "work/aligned")
+    >>> [word for word, start, duration in alignment.words["m2-2"]]
+    ['FOUR', 'THREE', 'ZERO']
+    """
+    out = Path(out)
+    with (
+        opened_recognizer(exp) as (recognizer, home),
+        exclusive(out),
+        tempfile.TemporaryDirectory(prefix=".align-", dir=out) as scratch,
+    ):
+        model, lang = home / recognizer.model, Path(scratch, "lang")
+        dataset = open_data(data, mfcc_config_of(model))
+        textgrids.check_no_input_is_lost(out, dataset)
+        new = NewWords(home / GRAPH, recognizer.spelling, out)
+        new.vocabulary.drop_pieces()
+        if words:
+            new.add_listed(Path(words))
+        spelled, known = spelled_for(dataset, new.known, home / GRAPH), new.known
+        said = Counter(word for own in spelled.references.values() for word in own)
+        unknown = [w for w, _ in said.most_common() if w not in known and w not in SENTENCE_MARKS]
+        new.spell(unknown)
+        write_lines(out / _UNKNOWN_WORDS, (f"{word} {said[word]}" for word in unknown))
+        if unknown:
+            log.info(
+                "%d words are new to the recognizer: see %s", len(unknown), out / _UNKNOWN_WORDS
+            )
+        new.vocabulary.write(lang, lambda names: one_word([1]))  # Aligning needs no grammar.
+        found = align(
+            dataset, lang, model, Path(scratch, "ali"), beam=beam, max_skipped=max_skipped, nj=nj
+        )
+        labels = in_own_spelling(found.words, dataset, Lang(lang))
+        recordings = textgrids.by_recording(dataset, Lang(lang), labels, found.phones)
+        textgrids.write_textgrids(out, recordings)
+        textgrids.write_lists(out, recordings)
+    log.info("%s: %d TextGrids", out, len(recordings))
+    return Alignment(words=labels, phones=found.phones, _source=data)
