@@ -98,7 +98,10 @@ def rescore() -> None:
         "gunzip -c large.arpa.gz | sed 's/<unk>/<UNK>/' | gzip > kaldi.arpa.gz\n"
         "cp -rL data/lang lang; chmod -R u+w lang\n"
         "utils/build_const_arpa_lm.sh kaldi.arpa.gz lang const\n"
-        "steps/lmrescore_const_arpa.sh --skip-scoring true data/lang const data/dev first kaldi\n"
+        # OpenFst 1.8 has renamed an option that the script uses.
+        "fstproject --help | grep -q project_type && new=--project_type=output\n"
+        'sed "s/--project_output=true/${new:-&}/" steps/lmrescore_const_arpa.sh > rescore.sh\n'
+        "bash rescore.sh --skip-scoring true data/lang const data/dev first kaldi\n"
         "lattice-best-path --acoustic-scale=0.1 'ark:gunzip -c kaldi/lat.1.gz |' ark,t:- 2> log"
         "| utils/int2sym.pl -f 2- data/lang/words.txt > kaldi/hyp.txt"
     )
