@@ -1,6 +1,6 @@
 """The best path of one transcript."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,13 +8,14 @@ from kaldi_margin.base.errors import Skip
 from kaldi_margin.base.types import Array
 from kaldi_margin.graphs.compiler import SELF_LOOP_SCALE
 from kaldi_margin.graphs.transcripts import TranscriptCompiler
-from kaldi_margin.models.acoustic import AcousticModel
+from kaldi_margin.models.acoustic import AcousticModel, Loglikes
 from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.models.transitions import TransitionModel
 from kaldi_margin.plugin.options import Option
 from kaldi_margin.search.beam import Beams, search
 
 _ACWT = 0.1
+_LONG, _MAX_ACTIVE = 6000, 250  # frames; the states that are then alive in each
 
 
 @dataclass(eq=False)
@@ -37,8 +38,13 @@ class Aligner:
 
     def __call__(self, features: Array, words: Array) -> Array:
         """The best transition-ids, [frames], for features [frames, dim] and these word ids."""
-        graph, loglikes = self.compiler(words, self._costs), self.model.loglikes(features)
-        if (lattice := search(graph, loglikes, self.transitions.pdf, _ACWT, self._beams)) is None:
+        return self.best_path(self.model.loglikes(features), words)
+
+    def best_path(self, loglikes: Loglikes, words: Array) -> Array:
+        graph, beams = self.compiler(words, self._costs), self._beams
+        if loglikes.num_frames > _LONG:  # Or a search that fails would take frames times states.
+            beams = replace(beams, max_active=_MAX_ACTIVE)
+        if (lattice := search(graph, loglikes, self.transitions.pdf, _ACWT, beams)) is None:
             raise Skip("too few frames for its transcript, or no path within the beam")
         return lattice.spans.join(lattice.best_arcs(_ACWT))
 

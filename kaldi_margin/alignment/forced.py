@@ -4,12 +4,13 @@ import logging
 import math
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from kaldi_margin.alignment.aligner import Aligner
+from kaldi_margin.alignment.fit import Fit, find_doubtful, frame_gaps, measure_fit, report_fits
 from kaldi_margin.alignment.textgrids import by_recording, check_no_input_is_lost, write_textgrids
 from kaldi_margin.base.files import exclusive, mirror
 from kaldi_margin.base.skips import MAX_SKIPPED
@@ -45,6 +46,8 @@ class Alignment:
         utterance.
     phones : mapping of str to sequence of (str, float, float)
         The same for phones, silence included.
+    fit : mapping of str to (float, sequence of float)
+        By utterance: how well it fits its transcript, and how well each word does, from 0 to 1.
 
     Examples
     --------
@@ -56,7 +59,13 @@ class Alignment:
 
     words: Mapping[str, TimedLabels]
     phones: Mapping[str, TimedLabels]
+    fit: Mapping[str, Fit] = field(default_factory=dict)
     _source: object
+
+    @property
+    def doubtful(self) -> list[str]:
+        """The utterances whose transcripts may be wrong, with the worst first."""
+        return find_doubtful(self.fit) if self.fit else []
 
     def supervisions(self) -> Any:
         """The alignments as lhotse supervisions, if the data came from lhotse.
@@ -105,7 +114,7 @@ def align(
     """Find when each word and phone of the transcripts is said.
 
     It writes Kaldi's `ali/ali.N.gz`, with a copy of the model and tree, and the times in
-    `ali/words.ctm` and `ali/phones.ctm`.
+    `ali/words.ctm` and `ali/phones.ctm`. `ali/fit.txt` says how well each transcript fits.
 
     Parameters
     ----------
@@ -152,8 +161,28 @@ def align(
     THREE 0.33 0.22
     ZERO 0.55 0.48
     """
-    ali, experiment = Path(ali), Experiment(data, lang, exp, transform_dir, loglikes)
-    workers, directory = Workers(nj, cmd, executor, ali), experiment.directory
+    experiment = Experiment(data, lang, exp, transform_dir, loglikes)
+    workers = Workers(nj, cmd, executor, Path(ali))
+    if textgrids:
+        check_no_input_is_lost(Path(textgrids), experiment.inputs.data)
+    found = write_alignment(experiment, workers, beam, boost_silence, max_skipped)
+    dataset = experiment.inputs.data
+    report_fits(Path(ali), found.fit, found.words, dataset.name)
+    if textgrids:
+        typed = in_own_spelling(found.words, dataset, experiment.lang)
+        write_textgrids(
+            Path(textgrids), by_recording(dataset, experiment.lang, typed, found.phones)
+        )
+    log.info("%s: aligned %d of %d utterances", ali, len(found.words), len(dataset.speakers))
+    return found
+
+
+def write_alignment(
+    experiment: Experiment, workers: Workers, beam: float, boost_silence: float, max_skipped: float
+) -> Alignment:
+    """Align, and make `workers.directory` an alignment directory."""
+    ali, loglikes = workers.directory, experiment.loglikes
+    directory = experiment.directory
     inputs, features = experiment.inputs, experiment.features
     work = _AlignPass(
         aligner=_aligner(experiment, directory.transitions, inputs.model, beam, boost_silence),
@@ -164,12 +193,10 @@ def align(
         else {},
     )
     inputs.check_fit()
-    if textgrids:
-        check_no_input_is_lost(Path(textgrids), inputs.data)
     if loglikes:  # Training on these alignments would need the transforms.
-        warn_of_missing_transforms(directory.path, transform_dir)
+        warn_of_missing_transforms(directory.path, experiment.transform_dir)
     _ = experiment.lang.pronunciations  # Read here, not by each thread.
-    jobs, phones = split_by_speaker(inputs.data.speakers, nj), {}
+    jobs, phones, fits = split_by_speaker(inputs.data.speakers, workers.nj), {}, {}
     words: dict[str, TimedLabels] = {}
     keys = [key for job in jobs for key in job]
     with exclusive(ali):
@@ -180,7 +207,8 @@ def align(
             for key, found in matrices.findings(
                 "Aligning", work, workers, max_skipped, transcripts
             ):
-                tids, words[key], phones[key] = found
+                tids, words[key], phones[key], fit = found
+                fits[key] = Fit(*fit)
                 add(key, alignment_bytes(tids))
         write_transforms(ali, inputs.data.speakers, features.pipeline.transforms, jobs)
         remove_jobs(ali, "fsts.{}.gz", first=1)
@@ -190,15 +218,9 @@ def align(
         # An unknown word is aligned as the OOV word, but keeps its own name.
         said = spelled_for(inputs.data, experiment.lang.words.ids, experiment.lang.path).transcripts
         words = {key: _relabelled(own, said[key]) for key, own in words.items()}
-        if textgrids:
-            typed = in_own_spelling(words, inputs.data, experiment.lang)
-            write_textgrids(
-                Path(textgrids), by_recording(inputs.data, experiment.lang, typed, phones)
-            )
         write_ctm(ali / "words.ctm", words)
         write_ctm(ali / "phones.ctm", phones)
-    log.info("%s: aligned %d of %d utterances", ali, len(words), len(keys))
-    return Alignment(words=words, phones=phones, _source=data)
+    return Alignment(words=words, phones=phones, fit=fits, _source=experiment.source)
 
 
 def _relabelled(timed: TimedLabels, words: Sequence[str]) -> TimedLabels:
@@ -218,7 +240,7 @@ def in_own_spelling(
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _AlignPass(MatrixPass):
-    """A finding is the transition-ids, the timed words and the timed phones."""
+    """A finding is the transition-ids, the timed words and phones, and the fit."""
 
     aligner: Aligner
     lang: Lang
@@ -227,11 +249,14 @@ class _AlignPass(MatrixPass):
 
     def process(
         self, key: str, matrix: Array, words: Array | None, sums: None
-    ) -> tuple[Array, TimedLabels, TimedLabels]:
+    ) -> tuple[Array, TimedLabels, TimedLabels, Fit]:
         assert words is not None
         check_length("scores", len(matrix), self.lengths.get(key, len(matrix)))
-        tids, transitions = self.aligner(matrix, words), self.aligner.transitions
-        return tids, *timed_labels(tids, words.tolist(), transitions, self.lang, self.frame_shift)
+        loglikes, transitions = self.aligner.model.loglikes(matrix), self.aligner.transitions
+        tids = self.aligner.best_path(loglikes, words)
+        said, phones = timed_labels(tids, words.tolist(), transitions, self.lang, self.frame_shift)
+        fit = measure_fit(frame_gaps(loglikes, tids, transitions), said, self.frame_shift)
+        return tids, said, phones, fit
 
 
 def _count_frames(data: DataSet, subsampling: int, workers: Workers) -> dict[str, int]:

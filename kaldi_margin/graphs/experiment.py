@@ -24,8 +24,8 @@ class Experiment:
         loglikes: PathLike | None = None,
     ) -> None:
         self.source, self.lang, self.path = data, Lang(Path(lang)), Path(path)
-        self.directory, self._transform_dir = ModelDirectory(path), transform_dir
-        self._loglikes = loglikes
+        self.directory, self.transform_dir = ModelDirectory(path), transform_dir
+        self.loglikes = loglikes
 
     @cached_property
     def compiler(self) -> Compiler:
@@ -40,7 +40,7 @@ class Experiment:
 
     @cached_property
     def inputs(self) -> ModelInputs:
-        return ModelInputs(self.directory, self.source, self._transform_dir, self._loglikes)
+        return ModelInputs(self.directory, self.source, self.transform_dir, self.loglikes)
 
     @cached_property
     def features(self) -> Features:

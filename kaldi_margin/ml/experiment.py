@@ -38,7 +38,7 @@ from kaldi_margin.transforms.fmllr import note_unadapted
 
 log = logging.getLogger(__name__)
 
-_TIMES = ("words.ctm", "phones.ctm")  # from `align`, whose alignments are replaced here
+_TIMES = ("words.ctm", "phones.ctm", "fit.txt")  # from `align`, whose alignments are replaced here
 
 
 class MlExperiment:

@@ -6,14 +6,17 @@ from collections import Counter
 from pathlib import Path
 
 from kaldi_margin.alignment import textgrids
-from kaldi_margin.alignment.forced import Alignment, align, in_own_spelling
+from kaldi_margin.alignment.fit import report_fits
+from kaldi_margin.alignment.forced import Alignment, in_own_spelling, write_alignment
 from kaldi_margin.base.files import exclusive, write_lines
 from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.data.normalization import spelled_for
 from kaldi_margin.data.sources import open_data
+from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.graphs.grammar import one_word
+from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.lang import SENTENCE_MARKS, Lang
 from kaldi_margin.recipes.archive import opened_recognizer
 from kaldi_margin.recipes.new_words import NewWords
@@ -39,7 +42,7 @@ def align_audio(
     `out` gets a TextGrid for each recording, in the folders that the recordings have, and the same
     times in `words.ctm`, `phones.ctm` and `alignments.json`. The words that the recognizer lacked
     are listed in `unknown_words.txt`. They are spelled as its own were: by their letters, or by a
-    guess, which goes to `guessed_lexicon.txt`.
+    guess, which goes to `guessed_lexicon.txt`. `fit.txt` says how well each transcript fits.
 
     Parameters
     ----------
@@ -99,12 +102,13 @@ def align_audio(
                 "%d words are new to the recognizer: see %s", len(unknown), out / _UNKNOWN_WORDS
             )
         new.vocabulary.write(lang, lambda names: one_word([1]))  # Aligning needs no grammar.
-        found = align(
-            dataset, lang, model, Path(scratch, "ali"), beam=beam, max_skipped=max_skipped, nj=nj
-        )
+        experiment = Experiment(dataset, lang, model, None)
+        workers = Workers(nj, directory=Path(scratch, "ali"))
+        found = write_alignment(experiment, workers, beam, 1.0, max_skipped)
         labels = in_own_spelling(found.words, dataset, Lang(lang))
         recordings = textgrids.by_recording(dataset, Lang(lang), labels, found.phones)
         textgrids.write_textgrids(out, recordings)
         textgrids.write_lists(out, recordings)
+        report_fits(out, found.fit, labels, dataset.name)
     log.info("%s: %d TextGrids", out, len(recordings))
-    return Alignment(words=labels, phones=found.phones, _source=data)
+    return Alignment(words=labels, phones=found.phones, fit=found.fit, _source=data)

@@ -1,4 +1,4 @@
-"""TextGrids, as another program reads them."""
+"""TextGrids, as another program reads them, and the fit of transcripts."""
 
 from pathlib import Path
 
@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import kaldi_margin as km
 from helpers import edit_text
+from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.data.collections.textgrid import Tier, read_tiers, write_tiers
 
 textgrid = pytest.importorskip("praatio.textgrid")
@@ -66,3 +67,15 @@ def test_an_unknown_word_keeps_its_spelling():
     words = km.align("data/test", "data/lang", "exp/mono", "ali", textgrids="out").words["m2-2"]
     assert [word for word, _, _ in words] == ["FOUR", "TREE", "ZERO"]
     assert opened("out/m2-2.TextGrid")["words"][1][0] == "TREE"
+
+
+def test_exchanged_transcripts_and_a_wrong_word_fit_worst(caplog):
+    assert km.align("data/train", "data/lang", "exp/mono", "ali").doubtful == []
+    texts = read_transcripts("data/train/text")
+    texts |= {"f1-2": texts["f1-5"], "f1-5": texts["f1-2"], "f1-0": ["NINE", "SIX", "ONE", "SEVEN"]}
+    Path("data/train/text").write_text("".join(f"{k} {' '.join(w)}\n" for k, w in texts.items()))
+    found = km.align("data/train", "data/lang", "exp/mono", "ali")
+    assert set(found.doubtful[:2]) == {"f1-2", "f1-5"}
+    assert np.argmin(found.fit["f1-0"].words) == 2
+    assert "transcripts fit their audio badly" in caplog.text
+    assert Path("ali/fit.txt").read_text().split()[0] == found.doubtful[0]
