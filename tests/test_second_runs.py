@@ -68,7 +68,7 @@ def status(command, out):
 def contents(out):
     files = (path for path in Path(out).rglob("*") if path.is_file())
     return {
-        str(path.relative_to(out)): unzipped(path).replace(os.fsencode(out), b"")
+        str(path.relative_to(out)): unzipped(path).replace(bytes(Path(out).absolute()), b"")
         for path in files
         if UNSTEADY.isdisjoint(path.parts)
     }

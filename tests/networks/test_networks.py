@@ -130,7 +130,7 @@ def test_each_criterion_raises_its_objective(criterion, nnet):
         **options,
         batch_seconds=99,
         num_iters=2,
-        learning_rate=0.01,
+        learning_rate=0.002,
         cache_dir="cache",
     )
     assert still.history[1]["objective"] > still.history[0]["objective"]

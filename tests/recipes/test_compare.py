@@ -152,7 +152,7 @@ def test_every_value_that_a_plugin_offers_is_valid():
     pairs = [(name, None) for name in registry().criteria]
     for criterion, optimizer in pairs + [("mmi", name) for name in registry().optimizers]:
         contender = Contender("", criterion, optimizer, {})
-        for name, value in candidates(contender, None):
+        for name, value in candidates(contender, None, km.Facts()):
             assert contender.changed({name: value}).method().describe()[name] == value
 
 
