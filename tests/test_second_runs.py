@@ -15,6 +15,7 @@ from kaldi_margin.cli.main import execute
 
 TRAIN = "train --nj 1 --num-iters"
 MONO, TRI = " ".join(directories()), " ".join(directories("tri3"))
+LABELS = "data/train data/lang exp/mono_ali"
 RUN = "run --nj 1 --num-iters 1 --totgauss 100 --train corpus/train"
 # For each kind of directory, commands that write one, with other inputs or options.
 COMMANDS = {
@@ -47,6 +48,10 @@ COMMANDS = {
         "decode exp/tri3/graph data/test",
         "decode --transform-dir exp/tri3/decode_test --lm-weights 7 exp/tri3/graph data/test",
         "decode --lattices false exp/mono/graph corpus/test",
+    ],
+    "phones": [
+        f"train-phones --nj 1 --tune false --stage 0 --num-iters 1 --init segments {LABELS}",
+        f"train-phones --nj 1 --tune false --stage 0 --num-iters 0 --states 1 {LABELS}",
     ],
     "train": [
         f"{TRAIN} 2 {MONO}",

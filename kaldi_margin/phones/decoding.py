@@ -184,6 +184,8 @@ def decode_phones(
                     frames += scoring.frame_errors(reference, phones)
                 if add:
                     add(key, scores)
+        if not write_scores:
+            (out / "scores.ark").unlink(missing_ok=True)
         write_ctm(out / "phones.ctm", timed)
         write_transcripts(out / "hyp.txt", hypotheses)
     if labels is None:

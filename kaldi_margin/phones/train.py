@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import logging
+import shutil
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Unpack
@@ -252,7 +253,10 @@ def train_phones(
             )
             classifying = config._replace(acwt=brief.settings.acwt, classify=True)
             seed = read_phone_model(run(seed, brief, classifying, None, exp / "segments").model)
-        return run(seed, method, config, dev_set, exp)
+        training = run(seed, method, config, dev_set, exp)
+        if init != "segments" and (exp / "segments" / "run.json").exists():
+            shutil.rmtree(exp / "segments")  # It led to the model that this one has replaced.
+        return training
 
 
 def _stored_seed(exp: Path, stage: int | None) -> tuple[PhoneModel, Weights] | None:
