@@ -14,6 +14,8 @@ from kaldi_margin.recipes.archive import opened_recognizer
 from kaldi_margin.recipes.new_words import NewWords
 from kaldi_margin.recipes.recognizer import GRAPH
 
+_PARTS = ("final", "nnet_final", GRAPH)  # the directories that a recognizer may have
+
 
 def update(
     exp: PathLike,
@@ -68,6 +70,8 @@ def update(
         raise InputError("give --words, or one of --grammar and --lm-text, or both")
     if out.resolve() == Path(exp).resolve() or (out / "stages.json").exists():
         raise InputError(f"{out} holds a recognizer that would be lost; name a new directory")
+    if not (out / "recognizer.json").exists() and any((out / name).exists() for name in _PARTS):
+        raise InputError(f"{out} holds other files, which would be lost; name a new directory")
     with (
         opened_recognizer(exp) as (recognizer, home),
         exclusive(out),
@@ -85,13 +89,15 @@ def update(
         change.vocabulary.write(Path(scratch), partial(change.acceptor, grammar, listed))
         mkgraph(scratch, home / recognizer.model, Path(scratch, "graph"))
         # Nothing of an earlier recognizer in `out` is touched until all else has worked.
-        for stale in ("final", "nnet_final", GRAPH):
+        recognizer.write(out)
+        for stale in _PARTS:
             shutil.rmtree(out / stale, ignore_errors=True)
         (out / GRAPH).parent.mkdir(exist_ok=True)
         Path(scratch, "graph").rename(out / GRAPH)
         names = (
             path.name for path in recognizer.files(home) if path.parent.name == recognizer.model
         )
-        mirror(home / recognizer.model, out / recognizer.model, names)
-        recognizer.write(out)
+        mirror(
+            home / recognizer.model, out / recognizer.model, sorted(names, key="final.mdl".__eq__)
+        )
     return out

@@ -53,17 +53,12 @@ def open_clips(name: str, found: Sequence[Clip], mfcc_config: PathLike | None) -
         return files.load(key, mfcc_option(mfcc.options, "channel"))
 
     # The recordings are named by their paths from the folder, or from the one that holds them all.
-    places = [clip.file.absolute() for clip in clips.values()]
-    top = Path(
-        os.path.commonpath(
-            [*(p.parent for p in places), *[os.path.abspath(name)] * os.path.isdir(name)]
-        )
-    )
+    folders = {os.path.dirname(os.path.abspath(clip.file)) for clip in clips.values()}
+    top = os.path.commonpath([*folders, *[os.path.abspath(name)] * os.path.isdir(name)])
 
     def locate(key: str) -> tuple[str, float, float]:
-        return clips[key].file.absolute().relative_to(top).with_suffix(
-            ""
-        ).as_posix(), *files.locate(key)[1:]
+        _, start, duration = files.locate(key)
+        return os.path.splitext(os.path.relpath(clips[key].file, top))[0], start, duration
 
     typed = {key: clip.text for key, clip in clips.items() if clip.text is not None}
     stamps = stamp(dict.fromkeys(clip.file for clip in clips.values()))
