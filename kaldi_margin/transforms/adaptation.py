@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
+from kaldi_margin.base.threads import single_threaded_blas
 from kaldi_margin.base.types import Array
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.matrices import Matrices, MatrixPass
@@ -73,13 +74,14 @@ def adapt(
         found: dict[str, Array | None] = dict.fromkeys(sorted(set(speakers.values())))
         pending = _BySpeaker({})
         # Whatever comes next meets the same utterances, and reports those that it skips.
-        for result in matrices.results("Adapting", work, workers, transcripts):
-            if result.sums:
-                pending += result.sums
-            # Speakers come in order, so all but the last are complete.
-            for speaker in list(pending.statistics)[:-1]:
-                found[speaker] = estimate_fmllr(pending.statistics.pop(speaker))
-        found |= {speaker: estimate_fmllr(sums) for speaker, sums in pending.statistics.items()}
+        with single_threaded_blas():  # Its rounding must not depend on where the pass runs.
+            for result in matrices.results("Adapting", work, workers, transcripts):
+                if result.sums:
+                    pending += result.sums
+                # Speakers come in order, so all but the last are complete.
+                for speaker in list(pending.statistics)[:-1]:
+                    found[speaker] = estimate_fmllr(pending.statistics.pop(speaker))
+            found |= {name: estimate_fmllr(sums) for name, sums in pending.statistics.items()}
         transforms = completed(found, gmms.dim)
     features.pipeline = features.pipeline.adapted(transforms)
     note_unadapted(transforms, features.data.name)
