@@ -51,7 +51,8 @@ def _page_of(entry: Entry) -> str:
 
 
 def _link(entry: Entry) -> str:
-    return f"[`{entry.name}`]({_page_of(entry)}#{entry.name.replace('.', '').lower()})"
+    anchor = entry.name.removeprefix("testing.").replace(".", "").lower()
+    return f"[`{entry.name}`]({_page_of(entry)}#{anchor})"
 
 
 def _linked(text: str | None, within: Entry) -> str:
