@@ -41,7 +41,8 @@ class NewWords:
             return listed
         listed = self._respell(normalize(" ".join(listed))) if self._is_normalized else listed
         self.spell(listed)
-        if lost := [word for word in listed if word not in self.known]:
+        known = self.known
+        if lost := [word for word in listed if word not in known]:
             raise InputError(
                 f"{path}: the recognizer cannot spell {lost[0]} ({len(lost)} words are like this); "
                 "give each word its phones"
