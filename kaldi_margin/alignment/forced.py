@@ -5,10 +5,10 @@ import math
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import Any
 
+from kaldi_margin.alignment.adaptation import adapt_by_aligning, make_aligner
 from kaldi_margin.alignment.aligner import Aligner
 from kaldi_margin.alignment.fit import Fit, find_doubtful, frame_gaps, measure_fit, report_fits
 from kaldi_margin.alignment.textgrids import by_recording, check_no_input_is_lost, write_textgrids
@@ -27,10 +27,7 @@ from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.lang import SENTENCE_MARKS, Lang
 from kaldi_margin.kaldi.tables import alignment_bytes, job_archives, remove_jobs
-from kaldi_margin.models.acoustic import AcousticModel
-from kaldi_margin.models.transitions import TransitionModel
 from kaldi_margin.plugin.dataset import DataSet
-from kaldi_margin.transforms.adaptation import adapt
 
 log = logging.getLogger(__name__)
 
@@ -185,7 +182,7 @@ def write_alignment(
     directory = experiment.directory
     inputs, features = experiment.inputs, experiment.features
     work = _AlignPass(
-        aligner=_aligner(experiment, directory.transitions, inputs.model, beam, boost_silence),
+        aligner=make_aligner(experiment, directory.transitions, inputs.model, beam, boost_silence),
         lang=experiment.lang,
         frame_shift=features.frame_shift * directory.frame_subsampling,
         lengths=_count_frames(inputs.data, directory.frame_subsampling, workers)
@@ -264,30 +261,3 @@ def _count_frames(data: DataSet, subsampling: int, workers: Workers) -> dict[str
     matrices = Matrices.raw(data, list(data.speakers))
     lengths = matrices.map("Reading", lambda _, features: len(features), workers.threads, 1.0)
     return {key: math.ceil(length / subsampling) for key, length in lengths}
-
-
-def _aligner(
-    experiment: Experiment,
-    transitions: TransitionModel,
-    model: AcousticModel,
-    beam: float,
-    boost_silence: float,
-) -> Aligner:
-    compiler, silence = experiment.transcript_compiler, experiment.lang.optional_silence
-    return Aligner(compiler, transitions, model, silence, beam, boost_silence)
-
-
-def adapt_by_aligning(
-    experiment: Experiment, workers: Workers, beam: float = 40.0, boost_silence: float = 1.0
-) -> None:
-    """Give the experiment's features their speakers' transforms, from the transcripts."""
-    adapt(
-        experiment.features,
-        experiment.directory.adaptation_models,
-        partial(_aligner, experiment, beam=beam, boost_silence=boost_silence),
-        workers,
-        transcripts=experiment.transcripts,
-        silence=experiment.lang.silence,
-        silence_weight=0.0,
-        rounds=1,
-    )

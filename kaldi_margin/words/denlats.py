@@ -3,7 +3,7 @@
 from concurrent.futures import Executor
 from pathlib import Path
 
-from kaldi_margin.alignment.forced import adapt_by_aligning
+from kaldi_margin.alignment.adaptation import adapt_by_aligning
 from kaldi_margin.base.files import exclusive, mirror
 from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.types import PathLike
