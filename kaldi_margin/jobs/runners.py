@@ -21,7 +21,7 @@ import numpy as np
 from kaldi_margin.base.errors import Error, InputError
 from kaldi_margin.base.forks import fork_map
 from kaldi_margin.base.pipes import pipes_are_refused
-from kaldi_margin.base.threads import num_threads, thread_map
+from kaldi_margin.base.threads import num_threads, single_threaded_blas, thread_map
 from kaldi_margin.base.types import Array
 from kaldi_margin.jobs import job, wire
 from kaldi_margin.jobs.corpus import Corpus
@@ -97,7 +97,8 @@ class LocalRunner(Runner):
             return share.run(work, self.corpus, advance)
 
         if len(shares) == 1:
-            return map(run, shares)
+            with single_threaded_blas():
+                return iter([run(shares[0])])
         if len(shares[0].indices) < _WORTH_A_FORK:
             return thread_map(run, shares, self.nj)
         return fork_map(run, shares, self.nj)

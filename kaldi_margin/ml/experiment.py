@@ -11,6 +11,7 @@ from kaldi_margin.base.digests import array_digest
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import exclusive, mirror, stamp, write_bytes
 from kaldi_margin.base.skips import report_skips
+from kaldi_margin.base.threads import single_threaded_blas
 from kaldi_margin.base.types import Array
 from kaldi_margin.data.alignments import Alignments, write_alignments
 from kaldi_margin.data.features import Features
@@ -58,7 +59,11 @@ class MlExperiment:
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[Cache]:
-        with exclusive(self.exp), cache_directory(self.exp, None) as directory:
+        with (
+            exclusive(self.exp),
+            cache_directory(self.exp, None) as directory,
+            single_threaded_blas(),  # The matrices are small, and idle threads would only spin.
+        ):
             data, files = self.features.data, sorted(self.lang.path.glob("**/*.*"))
             files += [self.lang.path / "topo", *self.features.pipeline.files()]
             files += (
