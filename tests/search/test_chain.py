@@ -1,0 +1,56 @@
+"""Forward-backward over a string of states, against the enumeration of its paths."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from kaldi_margin.search.chain import Chain
+
+
+def all_paths(frames, leaps):
+    def entered(state):
+        return {state, int(leaps[state])}
+
+    end, paths = len(leaps) - 1, [[state] for state in entered(0)]
+    for _ in range(frames - 1):
+        paths = [[*p, s] for p in paths if p[-1] < end for s in {p[-1], *entered(p[-1] + 1)}]
+    return [path for path in paths if path[-1] < end and end in entered(path[-1] + 1)]
+
+
+@given(
+    st.lists(st.integers(1, 2), min_size=1, max_size=5),
+    st.booleans(),
+    st.integers(1, 8),
+    st.integers(2, 9),
+    st.integers(0, 99),
+)
+def test_posteriors_are_those_of_enumeration(sizes, begins_optional, frames, width, seed):
+    edges, random = np.cumsum([0, *sizes]), np.random.default_rng(seed)
+    leaps, first = np.arange(edges[-1] + 1), 0 if begins_optional else 1
+    leaps[edges[first:-1:2]] = edges[first + 1 :: 2]
+    chain = Chain.around(np.arange(frames) * edges[-1] // frames, width, leaps)
+    classes = random.integers(3, size=edges[-1])
+    scores, times = 2 * random.standard_normal((frames, 3)), np.arange(frames)
+    expected = np.zeros((frames, chain.width))
+    for path in map(np.array, all_paths(frames, leaps)):
+        if ((columns := path - chain.firsts) >= 0).all() and (columns < chain.width).all():
+            expected[times, columns] += np.exp(scores[times, classes[path]].sum())
+    found = chain.posteriors(scores[times[:, None], classes[chain.states]])
+    tied = chain.tied_posteriors(scores, classes)
+    if not expected.any():
+        assert found is None
+        assert tied is None
+        return
+    expected /= expected[0].sum()
+    assert found == pytest.approx(expected)
+    for own in range(3):
+        assert tied[:, own] == pytest.approx((expected * (classes[chain.states] == own)).sum(1))
+
+
+def test_a_long_string_at_an_uneven_pace_stays_in_range():
+    durations = np.r_[np.full(300, 20), np.full(300, 2)]
+    path = np.arange(600).repeat(durations)
+    chain = Chain.around(path, 200, np.arange(601))
+    posteriors = chain.posteriors(np.where(chain.states == path[:, None], 0.0, -12.0))
+    assert np.bincount(chain.states.ravel(), posteriors.ravel()) == pytest.approx(durations, 1e-3)
