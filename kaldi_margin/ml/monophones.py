@@ -1,10 +1,7 @@
 """Maximum-likelihood training of context-independent models from a flat start."""
 
-import zlib
 from concurrent.futures import Executor
 from pathlib import Path
-
-import numpy as np
 
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.skips import MAX_SKIPPED
@@ -14,15 +11,13 @@ from kaldi_margin.data.pipeline import Pipeline
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.kaldi.topology import read_topology
-from kaldi_margin.ml.estimation import estimate_gmms
 from kaldi_margin.ml.experiment import MlExperiment
+from kaldi_margin.ml.flat_start import flat_start
 from kaldi_margin.ml.viterbi import Schedule
-from kaldi_margin.models.gmm import GmmHmm, Gmms, unpack_moments
-from kaldi_margin.models.posterior import Posterior
-from kaldi_margin.models.transitions import NO_PDF, Topology, TransitionModel
+from kaldi_margin.models.gmm import GmmHmm
+from kaldi_margin.models.transitions import Topology, TransitionModel
 from kaldi_margin.models.tree import PDF_CLASS, Node, Table, Tree
 from kaldi_margin.plugin.options import Option
-from kaldi_margin.training.cache import Cache
 
 
 def train_ml(
@@ -100,7 +95,7 @@ def train_ml(
         features, language, None, Workers(nj, cmd, executor, Path(exp)), max_skipped
     )
     with experiment.opened() as cache:
-        gmms = _flat_start(cache, features, language, tree, transitions)
+        gmms = flat_start(cache, features.finish, language, tree, transitions.topology)
         em = experiment.start(schedule, GmmHmm(transitions, gmms))
         experiment.train(em, tree, schedule)
         return experiment.write(em, tree)
@@ -119,35 +114,3 @@ def _monophones(topology: Topology, lang: Lang) -> tuple[Tree, TransitionModel]:
         num_pdfs += size
     tree = Tree(1, 0, Table(0, leaves))
     return tree, tree.transition_model(topology)
-
-
-def _flat_start(
-    cache: Cache, features: Features, lang: Lang, tree: Tree, transitions: TransitionModel
-) -> Gmms:
-    """One Gaussian a pdf, from dividing each utterance evenly among its HMM states."""
-    topology, size = transitions.topology, int(transitions.pdf.max()) + 1
-    pdfs_of = {
-        phone: [tree.pdf([phone], s.forward_class) for s in topology[phone] if s[0] != NO_PDF]
-        for phones in lang.phone_sets
-        for phone in phones
-    }
-    sums, everything = np.zeros(0), np.zeros(())
-    for key, normalized, words, *_ in map(cache.load, range(len(cache))):
-        x = features.finish(key, normalized).astype(np.float64)
-        expanded = np.column_stack([np.ones(len(x)), x, x * x])
-        sums = sums if sums.size else np.zeros((size, expanded.shape[1]))
-        everything = everything + expanded.sum(axis=0)
-        choice = zlib.crc32(key.encode())  # Spreads the utterances over the pronunciations.
-        phones = [
-            phone
-            for word in (0, *words.tolist(), 0)
-            if (variants := lang.pronunciations.get(word))
-            for phone in variants[choice % len(variants)]
-        ]
-        pdfs = np.array([pdf for phone in phones for pdf in pdfs_of[phone]], np.int32)
-        if len(pdfs):
-            even = pdfs[np.arange(len(x)) * len(pdfs) // len(x)]
-            Posterior.of_alignment(even).add_to(expanded, sums)
-    mean, square = np.tile(np.split(everything[1:] / everything[0], 2), (size, 1, 1)).swapaxes(0, 1)
-    flat = Gmms(np.arange(size + 1), np.ones(size), mean, np.maximum(square - mean**2, 1e-10))
-    return estimate_gmms(flat, unpack_moments(sums, flat.dim)) if sums.any() else flat
