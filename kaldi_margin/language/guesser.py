@@ -7,7 +7,6 @@ letter with the phones that it stands for, which may be none.
 import itertools
 import math
 import statistics
-import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
@@ -17,7 +16,7 @@ from kaldi_margin.base.jit import kernel
 from kaldi_margin.base.types import Array
 from kaldi_margin.data.normalization import is_spellable
 from kaldi_margin.language.kneser_ney import estimate
-from kaldi_margin.language.letters import APOSTROPHE, Phones, letters_of
+from kaldi_margin.language.letters import APOSTROPHE, Phones, base_letter, letters_of
 from kaldi_margin.language.ngrams import END, MARKS
 
 Graphone = tuple[str, Phones]
@@ -53,9 +52,7 @@ class Guesser:
     def _known(self, word: str) -> Sequence[str]:
         """Its letters, without the accents and apostrophes that the lexicon never has."""
         known = self._of_letter
-        letters = [
-            x if x in known else unicodedata.normalize("NFD", x)[0] for x in letters_of(word)
-        ]
+        letters = [x if x in known else base_letter(x) for x in letters_of(word)]
         letters = [letter for letter in letters if letter in known or letter != APOSTROPHE]
         return letters if all(letter in known for letter in letters) else ()
 
@@ -85,23 +82,9 @@ class Guesser:
 def _align(pairs: Sequence[tuple[Phones, Phones]]) -> list[list[Graphone]]:
     """Each word as graphones, by EM on their unigram. One with too many phones is left out."""
     most = 1 + math.ceil(statistics.median(len(phones) / len(word) for word, phones in pairs))
-    ids = defaultdict[Graphone, int](itertools.count().__next__)
-    # The graphone that gives letter i the k phones from j on is at [i, j, k].
-    tables = [
-        np.array(
-            [
-                [
-                    [ids[x, phones[j : j + k]] for k in range(most + 1)]
-                    for j in range(len(phones) + 1)
-                ]
-                for x in word
-            ],
-            np.int32,
-        )
-        for word, phones in pairs
-        if len(phones) <= most * len(word)
-    ]
-    graphones = list(ids)
+    if not (pairs := [(word, phones) for word, phones in pairs if len(phones) <= most * len(word)]):
+        return []
+    tables, graphones = _graphone_tables(pairs, most)
     # Left to itself, EM would rather have few, long graphones.
     prior = np.array([1.0 if len(phones) == 1 else 0.2 for _, phones in graphones])
     weights = prior
@@ -111,6 +94,27 @@ def _align(pairs: Sequence[tuple[Phones, Phones]]) -> list[list[Graphone]]:
             _count_graphones(table, weights, counts)
         weights = prior * counts / counts.mean()
     return [[graphones[n] for n in _best_graphones(table, np.log(weights))] for table in tables]
+
+
+def _graphone_tables(
+    pairs: Sequence[tuple[Phones, Phones]], most: int
+) -> tuple[list[Array], list[Graphone]]:
+    """A table for each word, and the graphones by their numbers.
+
+    The graphone that gives letter i the k phones from j on is at [i, j, k].
+    """
+    letters = sorted({letter for word, _ in pairs for letter in word})
+    letter_ids = {letter: number for number, letter in enumerate(letters)}
+    chunk_ids, codes = defaultdict[Phones, int](itertools.count().__next__), []
+    for word, phones in pairs:
+        starts, lengths = range(len(phones) + 1), range(most + 1)
+        own = np.array([[chunk_ids[phones[j : j + k]] for k in lengths] for j in starts])
+        codes.append(np.add.outer([letter_ids[letter] for letter in word], len(letters) * own))
+    used, numbers = np.unique(np.concatenate([own.ravel() for own in codes]), return_inverse=True)
+    parts = np.split(numbers.astype(np.int32), np.cumsum([own.size for own in codes])[:-1])
+    chunks = list(chunk_ids)
+    graphones = [(letters[n % len(letters)], chunks[n // len(letters)]) for n in used.tolist()]
+    return [part.reshape(own.shape) for part, own in zip(parts, codes, strict=True)], graphones
 
 
 @kernel

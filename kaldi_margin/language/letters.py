@@ -24,7 +24,7 @@ def letters_of(word: str) -> Phones:
 
 def spellings(word: str, alphabet: Collection[str]) -> list[Phones]:
     """The ways to say a word with these letters. An accent that they lack is left off."""
-    letters = [letter if letter in alphabet else _base(letter) for letter in letters_of(word)]
+    letters = [letter if letter in alphabet else base_letter(letter) for letter in letters_of(word)]
     # An apostrophe is a consonant in some languages, and nothing in others.
     ways = dict.fromkeys([tuple(x for x in letters if x != APOSTROPHE), tuple(letters)])
     return [way for way in ways if is_spellable(word) and all(x in alphabet for x in way)]
@@ -39,11 +39,11 @@ def families(alphabet: Collection[str]) -> tuple[list[list[str]], list[list[str]
     by_base: dict[str, list[str]] = {}
     by_accent: dict[str, list[str]] = {}
     for letter in sorted(alphabet):
-        by_base.setdefault(_base(letter), []).append(letter)
+        by_base.setdefault(base_letter(letter), []).append(letter)
         for accent in unicodedata.normalize("NFD", letter)[1:]:
             by_accent.setdefault(accent, []).append(letter)
     return list(by_base.values()), list(by_accent.values())
 
 
-def _base(letter: str) -> str:
+def base_letter(letter: str) -> str:
     return unicodedata.normalize("NFD", letter)[0]
