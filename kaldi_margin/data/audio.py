@@ -47,10 +47,16 @@ class Recordings(ABC):
     def _origin(self, recording: str) -> str:
         """What messages call it."""
 
+    @functools.cached_property
+    def _durations(self) -> dict[str, float]:
+        """Of the recordings that have been opened."""
+        return {}
+
     @contextlib.contextmanager
     def _open(self, recording: str) -> Iterator[Sound]:
         try:
             with contextlib.closing(Sound(self._source(recording))) as sound:
+                self._durations[recording] = sound.length / sound.rate
                 yield sound
         except PipeRefused:
             raise
@@ -74,22 +80,24 @@ class Recordings(ABC):
     def locate(self, key: str) -> tuple[str, float, float]:
         """An utterance's recording, its start there, and the recording's length or else 0."""
         recording, start, *_ = self.segments.get(key, Segment(key))
-        with contextlib.suppress(Skip), self._open(recording) as sound:
-            return recording, start, sound.length / sound.rate
-        return recording, start, 0.0
+        if recording not in self._durations:
+            with contextlib.suppress(Skip), self._open(recording):
+                pass
+        return recording, start, self._durations.get(recording, 0.0)
 
     def load(self, key: str, channel: int = -1) -> tuple[Array, int]:
         """An utterance's samples in [-1, 1], and their rate. It skips what Kaldi skips."""
         recording, start, end, own_channel = self.segments[key]
+        channel = channel if own_channel < 0 else own_channel
         with self._open(recording) as sound:
             if not 0 < end * sound.rate <= sound.length:
                 sound.check_whole(self._origin(recording))
-            samples = sound.read(*_span(start, end, sound.rate, sound.length))
-        channel = channel if own_channel < 0 else own_channel
+            span = _span(start, end, sound.rate, sound.length)
+            if sound.channels > 1 and channel < 0 and self.mixes_channels:
+                return sound.read_mixed(*span), sound.rate
+            samples = sound.read(*span)
         if channel >= samples.shape[1]:
             raise Skip(f"no channel {channel} in its recording")
-        if samples.shape[1] > 1 and channel < 0 and self.mixes_channels:
-            return samples.mean(axis=1), sound.rate
         if samples.shape[1] > 1 and channel < 0 and not self._has_warned:
             self._has_warned = True
             log.warning("%s has several channels; as in Kaldi, the first is used", recording)

@@ -13,6 +13,7 @@ from kaldi_margin.base.types import Array
 from kaldi_margin.data.mfcc import (
     describe_options,
     differences,
+    frame_lag_of,
     frame_shift_of,
     is_guess,
     mfcc_config_of,
@@ -94,13 +95,23 @@ class Features:
                 cause,
             )
 
-    @property
-    def frame_shift(self) -> float:
-        """In seconds. Where the data does not say how its features were made, the model does."""
+    @functools.cached_property
+    def _options(self) -> Mapping[str, str] | None:
+        """Where the data does not say how its features were made, the model does."""
         options, config = self.data.mfcc_options, self.pipeline.mfcc_config
         if options is None and config and not is_guess(config):
-            options = read_mfcc_options(config)
-        return frame_shift_of(options, self.data.frame_shift)
+            return read_mfcc_options(config)
+        return options
+
+    @property
+    def frame_shift(self) -> float:
+        """In seconds."""
+        return frame_shift_of(self._options, self.data.frame_shift)
+
+    @property
+    def frame_lag(self) -> float:
+        """See `frame_lag_of`. An encoder's windows are centred."""
+        return 0.0 if self.pipeline.encoder else frame_lag_of(self._options, self.frame_shift)
 
     def describe_in(self, target: Path, pipeline: Pipeline | None = None) -> None:
         """Make `target` imply the same features, or those of a pipeline that grew from ours."""

@@ -3,7 +3,7 @@
 import logging
 import math
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +46,7 @@ _EXTRA = _HANDLING | {"subtract_mean": False, "vtln_warp": 1.0, "output_format":
 _INERT = ("vtln_low", "vtln_high", "debug_mel", "max_feature_vectors", "verbose", "print_args")
 _RESAMPLING = {"allow_downsample": "true", "allow_upsample": "true"}
 _RARE = 0.05  # of the recordings: too few to limit the bandwidth of the rest
+_BLOCK = 1 << 16  # samples. As a list, which the extractor needs, an hour would take 2 GB.
 _ASSUMED = "assumed_mfcc.conf"
 _WINDOWS = ("povey", "hamming", "hanning", "rectangular", "sine", "blackman")
 FOREIGN = "extractor"  # An entry of our own, for features of another kind than Kaldi's MFCCs.
@@ -123,6 +124,19 @@ def frame_shift_of(options: Mapping[str, str] | None, stated: float | None = Non
     return max(math.floor(rate * shift + 0.01), 1) / rate
 
 
+def frame_lag_of(options: Mapping[str, str] | None, shift: float) -> float:
+    """The seconds by which frame t stands for a later stretch than t to t + 1 shifts.
+
+    A frame stands for the middle of its window. Kaldi's windows begin at t shifts.
+    """
+    # This is all that is recorded of lhotse's features, whose windows are centred.
+    is_lhotses = {*(options or ())} == {FOREIGN, "sample_frequency", "frame_shift"}
+    if is_lhotses or not mfcc_option(options, "snip_edges"):
+        return 0.0
+    length: float = mfcc_option(options, "frame_length") / 1000
+    return (length - shift) / 2
+
+
 def fingerprint_of(options: Mapping[str, str] | None) -> str:
     """Changes with the options, but not with the permission to resample that ends our own."""
     if options and [*options.items()][-len(_RESAMPLING) :] == [*_RESAMPLING.items()]:
@@ -133,6 +147,17 @@ def fingerprint_of(options: Mapping[str, str] | None) -> str:
 def common_rate(rates: Sequence[int]) -> int:
     """The sample rate for recordings of these rates: the lowest, so that all sound alike."""
     return sorted(rates)[int(_RARE * len(rates))] if rates else 16000
+
+
+def _scaled_blocks(samples: Array, dither: float) -> Iterator[Array]:
+    """Samples in the range of 16-bit integers, as Kaldi has them, a few seconds at a time."""
+    starts, checksum = range(0, len(samples), _BLOCK), 0
+    for start in starts if dither else ():  # Dither is seeded by the audio, so that runs repeat.
+        checksum = zlib.crc32((samples[start : start + _BLOCK] * 32768.0).tobytes(), checksum)
+    noise = np.random.default_rng(checksum) if dither else None
+    for start in starts:
+        block = samples[start : start + _BLOCK] * 32768.0
+        yield block + dither * noise.standard_normal(len(block)) if noise else block
 
 
 class Mfcc:
@@ -204,12 +229,9 @@ class Mfcc:
             group, _, attribute = place.rpartition(".")
             value = 0.0 if name == "dither" else self._values[name]
             setattr(getattr(options, group) if group else options, attribute, value)
-        samples = samples * 32768.0  # Kaldi works in the range of 16-bit integers.
-        if dither := self._values["dither"]:  # Seeded by the audio, so that runs repeat.
-            noise = np.random.default_rng(zlib.crc32(samples.tobytes()))
-            samples = samples + dither * noise.standard_normal(len(samples))
         extractor = knf.OnlineMfcc(options)
-        extractor.accept_waveform(expected, samples.tolist())
+        for block in _scaled_blocks(samples, self._values["dither"]):
+            extractor.accept_waveform(expected, block.tolist())
         extractor.input_finished()
         frames = [extractor.get_frame(t) for t in range(extractor.num_frames_ready)]
         features = np.array(frames, np.float32).reshape(-1, options.num_ceps)

@@ -72,6 +72,16 @@ class Sound:
             raise UnreadableSound("it ends before the length that its header gives")
         return samples
 
+    def read_mixed(self, first: int, last: int) -> Array:
+        """[samples]: the mean of the channels, which are never all in memory at once."""
+        if self._file.format == "MP3":  # Its length is only an estimate, and seeking is not exact.
+            return self.read(first, last).mean(axis=1)
+        mixed = np.zeros(last - first, np.float32)
+        for start in range(first, last, _BLOCK):
+            block = self.read(start, min(start + _BLOCK, last)).mean(axis=1)
+            mixed[start - first :][: len(block)] = block
+        return mixed
+
     @contextlib.contextmanager
     def _explaining(self) -> Iterator[None]:
         import soundfile
@@ -156,7 +166,7 @@ def read_audio(path: PathLike) -> tuple[Array, int]:
                 sound.check_whole(path)
             except Skip as skip:
                 log.warning("This is %s", skip)
-            return sound.read(0, sound.length).mean(axis=1), sound.rate
+            return sound.read_mixed(0, sound.length), sound.rate
     except UnreadableSound as error:
         raise InputError(f"{path}: cannot read it as audio: {error}") from error
 

@@ -38,16 +38,14 @@ class Vocabulary:
     def phones(self) -> set[str]:
         """Without their marks."""
         names = (name for name, n in self._lang.phones.ids.items() if n and name[0] != "#")
-        return {self._unmarked(name) for name in names}
-
-    def _unmarked(self, phone: str) -> str:
-        return phone[:-2] if self._has_marks and phone[-2:] in ("_B", "_I", "_E", "_S") else phone
+        return {self._lang.plain_phones[name] for name in names}
 
     def spoken(self) -> list[Spelling]:
         """The words that are not silence or noise, with their unmarked phones."""
         quiet = set(self._lang.phones.spell(self._lang.silence))
         spoken = (entry for entry in self.entries if not quiet.issuperset(entry.phones))
-        return [(word, tuple(map(self._unmarked, phones))) for word, phones, _ in spoken]
+        plain = self._lang.plain_phones
+        return [(word, tuple(plain[phone] for phone in phones)) for word, phones, _ in spoken]
 
     def set_words(self, entries: Collection[Pronunciation]) -> None:
         """Add words with unmarked phones, in place of any pronunciations that they had."""

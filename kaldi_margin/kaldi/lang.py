@@ -69,6 +69,16 @@ class Symbols:
             raise InputError(f"{self.path}: no symbol {error}; is it the right table?") from None
 
 
+def plain_phone_names(symbols: Symbols) -> dict[int, str]:
+    """By id, without the marks of a place in the word, such as _B."""
+
+    def plain(name: str) -> str:
+        base = re.sub("_[BEIS]$", "", name)
+        return base if all(f"{base}_{mark}" in symbols.ids for mark in "BEIS") else name
+
+    return {number: plain(name) for number, name in symbols.names.items()}
+
+
 def write_symbols(path: PathLike, names: Iterable[str]) -> None:
     write_lines(path, (f"{name} {number}" for number, name in enumerate(names)))
 
@@ -138,6 +148,11 @@ class Lang:
     @cached_property
     def phones(self) -> Symbols:
         return Symbols(self.path / "phones.txt")
+
+    @cached_property
+    def plain_phones(self) -> dict[str, str]:
+        """Each phone's name without any mark of its place in the word."""
+        return {self.phones.names[n]: name for n, name in plain_phone_names(self.phones).items()}
 
     @cached_property
     def silence(self) -> list[int]:

@@ -15,8 +15,8 @@ from kaldi_margin.data.alignments import Alignments
 from kaldi_margin.data.ctm import TimedLabels, read_ctm
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.matrices import Matrices
-from kaldi_margin.data.mfcc import mfcc_option
-from kaldi_margin.kaldi.lang import Symbols
+from kaldi_margin.data.mfcc import frame_lag_of, mfcc_option
+from kaldi_margin.kaldi.lang import Symbols, plain_phone_names
 from kaldi_margin.kaldi.model import read_transitions
 
 _SLACK = 5  # frames by which labels may overshoot the features
@@ -26,16 +26,6 @@ class Phone(NamedTuple):
     name: str
     length: int
     states: Array | None = None  # by frame, how far through its HMM the phone is, in [0, 1)
-
-
-def plain_phone_names(symbols: Symbols) -> dict[int, str]:
-    """By id, without the marks of a place in the word, such as _B."""
-
-    def plain(name: str) -> str:
-        base = re.sub("_[BEIS]$", "", name)
-        return base if all(f"{base}_{mark}" in symbols.ids for mark in "BEIS") else name
-
-    return {number: plain(name) for number, name in symbols.names.items()}
 
 
 def read_phone_map(path: PathLike | None) -> dict[str, str]:
@@ -67,9 +57,7 @@ class Labels:
             self._timed = read_ctm(source)
         elif files := sorted(source.glob("*.[pP][hH][nN]")):
             rate = mfcc_option(mfcc_options, "sample_frequency")
-            # A frame belongs to the label at the middle of its window.
-            lag = (mfcc_option(mfcc_options, "frame_length") / 1000 - self._shift) / 2
-            lag *= mfcc_option(mfcc_options, "snip_edges")
+            lag = frame_lag_of(mfcc_options, self._shift)
             self._timed = {file.stem: _read_phn(file, rate, lag) for file in files}
         else:
             model_file, phones_file = (

@@ -17,7 +17,7 @@ from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.pipeline import Pipeline, own_transforms
 from kaldi_margin.jobs.runners import LocalRunner
-from kaldi_margin.kaldi.lang import Lang
+from kaldi_margin.kaldi.lang import Lang, plain_phone_names
 from kaldi_margin.keywords import PhoneOptions
 from kaldi_margin.phones.decoder import PhoneScoring
 from kaldi_margin.phones.decoding import (
@@ -32,7 +32,6 @@ from kaldi_margin.phones.labels import (
     Labels,
     Phone,
     divide,
-    plain_phone_names,
     read_phone_map,
     spool_labelled,
 )
