@@ -1,0 +1,158 @@
+"""One self-contained HTML page on which to see and hear the passages that fit worst."""
+
+import base64
+import contextlib
+import io
+from collections.abc import Iterable, Sequence
+from html import escape
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_margin.alignment.passage import ALIGNED, UNSAID, Interval, Passage
+from kaldi_margin.alignment.spectrogram import TOP, spectrogram_png
+from kaldi_margin.base.errors import Skip
+from kaldi_margin.base.files import write_bytes
+from kaldi_margin.base.types import Array
+from kaldi_margin.plugin.dataset import DataSet
+
+_MOST, _MOST_SECONDS, _LONGEST = 40, 300.0, 30.0  # passages; seconds of them all, and of one
+_CONTEXT = 1.5  # seconds shown around a place where text and speech disagree
+_PIXELS, _LEAST_PIXELS = 260, 640  # of a second, and of a passage
+_WEAK_WORD = 0.6  # A word that fits worse is coloured.
+_MOST_LETTERS = 600  # of a transcript
+
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #1b1b1b; background: #fff;
+       max-width: 1100px; margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }
+section { border-top: 1px solid #ccc; padding: .6em 0 1em } h2 { font-size: 1em; margin: .3em 0 }
+p { margin: .3em 0 } .note, h2 span { color: #555; font-weight: 400 }
+mark { background: #ffe3b3; padding: 0 .3em }
+audio { display: block; height: 2.2em; margin: .4em 0 }
+.scroll { overflow-x: auto } .strip { position: relative; border: 1px solid #999 }
+img { display: block; width: 100%; height: 150px }
+.tier { position: relative; height: 1.9em; border-top: 1px solid #999; background: #f2f2f2 }
+.tier button { position: absolute; height: 100%; padding: 0; overflow: hidden; font: inherit;
+               white-space: nowrap; color: inherit; background: #fff; cursor: pointer;
+               border: solid #3b6fb6; border-width: 0 1px; margin-left: -1px }
+.phones button { font-size: 11px } .tier .weak { background: #ffe3b3 }
+.tier button:hover { background: #dce9fb }
+.cursor { position: absolute; inset: 0 auto 0 0; border-left: 2px solid #c0262d; display: none }
+"""
+_SCRIPT = """
+for (const section of document.querySelectorAll("section:has(audio)")) {
+  const audio = section.querySelector("audio"), cursor = section.querySelector(".cursor");
+  let stop = Infinity;
+  const follow = () => {
+    if (audio.currentTime >= stop) audio.pause();
+    cursor.style.display = "block";
+    cursor.style.left = `${100 * audio.currentTime / audio.duration}%`;
+    const view = section.querySelector(".scroll"), x = cursor.offsetLeft - view.scrollLeft;
+    if (x < 0 || x > view.clientWidth) view.scrollLeft = cursor.offsetLeft - 40;
+    if (audio.paused) stop = Infinity; else requestAnimationFrame(follow);
+  };
+  audio.onplay = follow;
+  for (const button of section.querySelectorAll("button")) button.onclick = () => {
+    audio.currentTime = Number(button.dataset.start);
+    stop = Number(button.dataset.end);
+    audio.play();
+  };
+}
+"""
+
+
+class Exhibit(NamedTuple):
+    passage: Passage
+    recording: str
+    offset: float  # of its utterance in the recording
+    problem: str  # Empty if it is not doubtful.
+
+    @property
+    def extent(self) -> tuple[float, float]:
+        """The seconds of its utterance that are shown."""
+        margin = 0.0 if self.passage.kind == ALIGNED else _CONTEXT
+        start = max(self.passage.start - margin, 0.0)
+        return start, min(self.passage.end + margin, start + _LONGEST)
+
+
+def write_page(path: Path, data: DataSet, exhibits: Sequence[Exhibit], summary: str) -> None:
+    """`exhibits` has the worst first. The page takes as many as keep it quick to open."""
+    seconds = np.cumsum([end - start for start, end in (e.extent for e in exhibits[:_MOST])])
+    shown = exhibits[: int(seconds.searchsorted(_MOST_SECONDS, "right"))]
+    sections = dict[int, str]()
+    for key in {exhibit.passage.key for exhibit in shown}:  # A long recording is read only once.
+        sound = None
+        with contextlib.suppress(Skip):
+            sound = data.audio(key) if data.audio else None
+        sections |= {at: _section(e, sound) for at, e in enumerate(shown) if e.passage.key == key}
+    page = (
+        '<!doctype html><html lang="en"><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>Alignments to check</title><style>{_STYLE}</style><h1>Alignments to check</h1>"
+        f"<p>{escape(data.name)}: {escape(summary)}.</p>"
+        f'<p class="note">Here are {len(shown)} of {len(exhibits)} passages, with the worst first. '
+        "A fit of 1 is perfect, and a wrong transcript gets about 0.6. Words that fit badly are "
+        "coloured. Click a word or a phone to hear it.</p>"
+        f"{''.join(sections[at] for at in sorted(sections))}<script>{_SCRIPT}</script></html>\n"
+    )
+    write_bytes(path, page.encode(errors="backslashreplace"))
+
+
+def _section(exhibit: Exhibit, sound: tuple[Array, int] | None) -> str:
+    (passage, recording, offset, problem), (start, end) = exhibit, exhibit.extent
+    place = f"{offset + passage.start:.2f} to {offset + passage.end:.2f} s"
+    place = f"at {offset + passage.start:.2f} s" if passage.kind == UNSAID else place
+    place += f", fit {passage.fit.utterance:.2f}" * (passage.kind == ALIGNED)
+    player = picture = ""
+    if sound:
+        samples, rate = sound[0][round(start * sound[1]) : round(end * sound[1])], sound[1]
+        end = start + max(len(samples), 1) / rate
+        player = f'<audio controls src="{_embedded("audio/wav", _wav(samples, rate))}"></audio>'
+        image = _embedded("image/png", spectrogram_png(samples, rate))
+        picture = f'<img alt="Spectrogram up to {min(TOP, rate // 2)} Hz" src="{image}">'
+    if passage.kind == ALIGNED:
+        tiers = _tier("words", zip(passage.words, passage.fit.words, strict=True), start, end)
+        tiers += _tier("phones", ((phone, None) for phone in passage.phones), start, end)
+    else:
+        note = passage.kind, passage.start, max(passage.end, passage.start + 0.3)
+        tiers = _tier("notes", [(note, 0.0)], start, end)
+    text = passage.text[:_MOST_LETTERS] + " ..." * (len(passage.text) > _MOST_LETTERS)
+    width = max(round(_PIXELS * (end - start)), _LEAST_PIXELS)
+    return (
+        f"<section><h2>{escape(recording)} <span>{place}</span> "
+        f"{f'<mark>{problem}</mark>' if problem else ''}</h2>"
+        f'<p dir="auto">{escape(text)}</p>{player}<div class="scroll">'
+        f'<div class="strip" style="width:{width}px">{picture}{tiers}<div class="cursor"></div>'
+        "</div></div></section>"
+    )
+
+
+def _tier(
+    name: str, entries: Iterable[tuple[Interval, float | None]], first: float, last: float
+) -> str:
+    """Labels with any fits, placed in a strip that runs from `first` to `last`."""
+    buttons, percent = [], 100 / (last - first)
+    for (label, start, end), fit in entries:
+        if start >= last:
+            break
+        start, end = start - first, min(end, last) - first
+        title = label if fit is None else f"{label}: {fit:.2f}"
+        weak = ' class="weak"' * (fit is not None and fit < _WEAK_WORD)
+        buttons.append(
+            f'<button{weak} data-start="{start:.3f}" data-end="{end:.3f}" title="{escape(title)}" '
+            f'style="left:{start * percent:.3f}%;width:calc({(end - start) * percent:.3f}% + 1px)">'
+            f"{escape(label)}</button>"
+        )
+    return f'<div class="tier {name}">{"".join(buttons)}</div>'
+
+
+def _wav(samples: Array, rate: int) -> bytes:
+    import soundfile
+
+    soundfile.write(file := io.BytesIO(), samples.clip(-1, 1), rate, "PCM_16", format="WAV")
+    return file.getvalue()
+
+
+def _embedded(kind: str, content: bytes) -> str:
+    return f"data:{kind};base64,{base64.b64encode(content).decode()}"
