@@ -119,6 +119,11 @@ class ModelDirectory:
         encoder = Encoder(name, self.path / ENCODED) if name else None
         return Scoring(self.acoustic_model, self.acoustic_model.dim, encoder)
 
+    def encode_in(self, cache: Path | None) -> None:
+        """Keep the outputs of any encoder there, or nowhere, and leave this directory as it is."""
+        if encoder := self.scoring.encoder:
+            self.scoring = self.scoring._replace(encoder=replace(encoder, cache=cache))
+
     @property
     def has_single_gaussians(self) -> bool:
         return not self.has_network and self.gmm_hmm.has_single_gaussians
@@ -177,6 +182,11 @@ class ModelDirectory:
             if (gmms.dim, transitions.num_tids) != (adapted.gmms.dim, self.transitions.num_tids):
                 raise InputError(f"{self.path / name} does not belong to the model beside it")
         return AdaptationModels(first, adapted)
+
+    @property
+    def unadapted_model(self) -> AcousticModel:
+        """What scores the features of a speaker who has no transform yet."""
+        return Scorer(self.adaptation_models.unadapted.gmms)
 
     def files(self) -> list[Path]:
         """The model's own files that decoding may read, whether or not they exist."""

@@ -6,7 +6,7 @@ for Interactive Language Learning), divided by how much the model's scores vary 
 
 import logging
 import statistics
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,12 +17,12 @@ from kaldi_margin.base.types import Array
 from kaldi_margin.data.ctm import TimedLabels
 from kaldi_margin.models.acoustic import Loglikes
 from kaldi_margin.models.transitions import TransitionModel
+from kaldi_margin.search.cells import score_cells
 
 log = logging.getLogger(__name__)
 
 FILE = "fit.txt"
 _RIVALS = 128  # pdfs, which stand for all that could have been said
-_BLOCK = 2000  # frames
 # Right transcripts reach 0.8 with a weak model and 0.98 with a good one, and wrong ones about 0.6.
 _LEAST, _BELOW_MOST = 0.75, 0.12
 
@@ -34,43 +34,47 @@ class Fit(NamedTuple):
     words: Sequence[float]
 
 
+def rival_scores(loglikes: Loglikes, num_pdfs: int) -> tuple[Array, Array]:
+    """At each frame, the log-likelihood of a typical pdf and that of the best, [frames] each."""
+    pdfs = np.arange(0, num_pdfs, max(num_pdfs / _RIVALS, 1))
+    scores = np.sort(score_cells(loglikes, pdfs[None]), axis=1)
+    return scores[:, len(pdfs) // 2], scores[:, -1]
+
+
 def frame_gaps(loglikes: Loglikes, alignment: Array, transitions: TransitionModel) -> Array:
     """[2, frames]: how far the path's score is above a typical pdf's, and how far the best is."""
-    pdfs = np.unique(np.linspace(0, transitions.num_pdfs - 1, _RIVALS).round()).astype(np.int32)
-    identity, gaps = np.arange(transitions.num_pdfs, dtype=np.int32), []
-    for first in range(0, len(alignment), _BLOCK):
-        own = transitions.pdf[alignment[first : first + _BLOCK]]
-        asked = np.column_stack([own, np.tile(pdfs, (len(own), 1))]).astype(np.int32)
-        frames = np.repeat(np.arange(first, first + len(own), dtype=np.int32), asked.shape[1])
-        offsets = np.arange(asked.size + 1, dtype=np.int32)
-        scores = loglikes.spans(frames, offsets, asked.ravel(), identity).reshape(asked.shape)
-        gaps.append([scores[:, 0], scores.max(axis=1)] - np.median(scores[:, 1:], axis=1))
-    return np.concatenate(gaps, axis=1)
+    own = score_cells(loglikes, transitions.pdf[alignment, None])[:, 0]
+    typical, best = rival_scores(loglikes, transitions.num_pdfs)
+    return np.array([own, np.maximum(own, best)]) - typical
 
 
-def measure_fit(gaps: Array, words: TimedLabels, frame_shift: float) -> Fit:
-    """From `frame_gaps`. It takes the worse of all frames and of the words' frames alone."""
+def measure_fit(gaps: Array, words: Array) -> Fit:
+    """From `frame_gaps`, and each word's first frame and end, [words, 2].
 
-    def share(frames: Array) -> float:
-        reached, possible = gaps[:, frames].sum(axis=1)
-        return round(max(float(reached / possible), 0.0), 3) if possible > 0 else 1.0
+    An utterance gets the worse fit of two: that of all its frames, and that of its words' alone.
+    """
+    sums = np.zeros((2, gaps.shape[1] + 1))
+    gaps.cumsum(axis=1, out=sums[:, 1:])
+    own = sums[:, words[:, 1]] - sums[:, words[:, 0]]
+    reached, possible = np.column_stack([sums[:, -1], own.sum(axis=1), own])
+    shares = np.divide(reached, possible, out=np.ones(len(reached)), where=possible > 0)
+    everything, spoken, *each = np.maximum(shares, 0).round(3).tolist()
+    return Fit(min(everything, spoken), each)
 
-    spans = [np.arange(round(a / frame_shift), round((a + n) / frame_shift)) for _, a, n in words]
-    whole = min(share(np.arange(gaps.shape[1])), share(np.concatenate(spans)))
-    return Fit(whole, [*map(share, spans)])
+
+def least_trusted(fits: Iterable[Fit]) -> float:
+    """A fit below this one is doubtful: it is bad, or far worse than most of these."""
+    return max(_LEAST, statistics.median([fit.utterance for fit in fits] or [0]) - _BELOW_MOST)
 
 
 def find_doubtful(fits: Mapping[str, Fit]) -> list[str]:
-    """The utterances that fit badly, or far worse than most. The worst come first."""
-    typical = statistics.median(fit.utterance for fit in fits.values())
-    bound = max(_LEAST, typical - _BELOW_MOST)
+    """The worst come first."""
+    bound = least_trusted(fits.values())
     return sorted((key for key in fits if fits[key].utterance < bound), key=fits.__getitem__)
 
 
-def report_fits(
-    directory: Path, fits: Mapping[str, Fit], words: Mapping[str, TimedLabels], name: str
-) -> None:
-    """Write a line for each utterance, the worst first, and warn of the doubtful ones."""
+def write_fits(directory: Path, fits: Mapping[str, Fit], words: Mapping[str, TimedLabels]) -> None:
+    """A line for each utterance, with the worst first."""
     lines = []
     for key in sorted(fits, key=fits.__getitem__):
         own = (
@@ -79,6 +83,9 @@ def report_fits(
         )
         lines.append(" ".join([key, f"{fits[key].utterance:.3f}", *own]))
     write_lines(directory / FILE, lines)
+
+
+def warn_of_doubtful(directory: Path, fits: Mapping[str, Fit], name: str) -> None:
     if doubtful := find_doubtful(fits):
         log.warning(
             "%s: %d of %d transcripts fit their audio badly, and may be wrong, such as %s. "

@@ -1,17 +1,31 @@
 """Forced alignment."""
 
+import itertools
 import logging
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from kaldi_margin.alignment.adaptation import adapt_by_aligning, make_aligner
 from kaldi_margin.alignment.aligner import Aligner
-from kaldi_margin.alignment.fit import Fit, find_doubtful, frame_gaps, measure_fit, report_fits
-from kaldi_margin.alignment.textgrids import by_recording, check_no_input_is_lost, write_textgrids
+from kaldi_margin.alignment.excerpts import spooled
+from kaldi_margin.alignment.fit import (
+    Fit,
+    find_doubtful,
+    frame_gaps,
+    measure_fit,
+    warn_of_doubtful,
+    write_fits,
+)
+from kaldi_margin.alignment.output import write_passages
+from kaldi_margin.alignment.passage import ALIGNED, Interval, Passage, overall_fit
+from kaldi_margin.alignment.passage_aligner import PassageAligner
+from kaldi_margin.alignment.textgrids import check_no_input_is_lost
 from kaldi_margin.base.files import exclusive, mirror
 from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.types import Array, PathLike
@@ -19,7 +33,10 @@ from kaldi_margin.data.alignments import check_length
 from kaldi_margin.data.ctm import TimedLabels, write_ctm
 from kaldi_margin.data.manifests import make_supervisions
 from kaldi_margin.data.matrices import Matrices, MatrixPass
-from kaldi_margin.data.normalization import Respeller, read_normalization, spelled_for, typed_words
+from kaldi_margin.data.normalization import (
+    own_spellings,
+    spelled_for,
+)
 from kaldi_margin.data.pipeline import warn_of_missing_transforms, write_transforms
 from kaldi_margin.data.times import timed_labels
 from kaldi_margin.data.utterances import split_by_speaker
@@ -45,6 +62,9 @@ class Alignment:
         The same for phones, silence included.
     fit : mapping of str to (float, sequence of float)
         By utterance: how well it fits its transcript, and how well each word does, from 0 to 1.
+    notes : mapping of str to sequence of (str, float, float)
+        From `align_audio`, by utterance: where there is speech that the transcript lacks, and where
+        words were not said. Those words are named here, and are not among `words`.
 
     Examples
     --------
@@ -57,6 +77,7 @@ class Alignment:
     words: Mapping[str, TimedLabels]
     phones: Mapping[str, TimedLabels]
     fit: Mapping[str, Fit] = field(default_factory=dict)
+    notes: Mapping[str, TimedLabels] = field(default_factory=dict)
     _source: object
 
     @property
@@ -133,7 +154,7 @@ def align(
     loglikes : path or None, default=None
         Scores to use in place of the model's, as for `decode`. They must span the frames of `data`.
     textgrids : path or None, default=None
-        A directory that also gets a TextGrid for each recording, with tiers of words and phones.
+        A directory that also gets what `align_audio` writes, such as a TextGrid for each recording.
     max_skipped, nj, cmd, executor
         The share of utterances that may be unusable, and where the work runs. See `kaldi_margin`.
 
@@ -159,19 +180,55 @@ def align(
     ZERO 0.55 0.48
     """
     experiment = Experiment(data, lang, exp, transform_dir, loglikes)
-    workers = Workers(nj, cmd, executor, Path(ali))
+    workers, dataset = Workers(nj, cmd, executor, Path(ali)), experiment.inputs.data
     if textgrids:
-        check_no_input_is_lost(Path(textgrids), experiment.inputs.data)
-    found = write_alignment(experiment, workers, beam, boost_silence, max_skipped)
-    dataset = experiment.inputs.data
-    report_fits(Path(ali), found.fit, found.words, dataset.name)
-    if textgrids:
-        typed = in_own_spelling(found.words, dataset, experiment.lang)
-        write_textgrids(
-            Path(textgrids), by_recording(dataset, experiment.lang, typed, found.phones)
+        check_no_input_is_lost(Path(textgrids), dataset)
+    if textgrids and not loglikes:  # First, since this succeeds where a forced path may not.
+        aligner = PassageAligner(
+            experiment=Experiment(spooled(dataset), lang, exp, transform_dir),
+            beam=beam,
+            boost_silence=boost_silence,
+            threads=workers.threads,
+            max_skipped=max_skipped,
         )
+        write_passages(Path(textgrids), dataset, experiment.lang, aligner.align())
+    found = write_alignment(experiment, workers, beam, boost_silence, max_skipped)
+    write_fits(Path(ali), found.fit, found.words)
+    if not textgrids:
+        warn_of_doubtful(Path(ali), found.fit, dataset.name)
+    elif loglikes:  # An archive can be read only once.
+        labels = own_spellings(dataset, experiment.lang)
+        passages = [_as_passage(found, key, labels[key]) for key in found.words]
+        write_passages(Path(textgrids), dataset, experiment.lang, passages)
     log.info("%s: aligned %d of %d utterances", ali, len(found.words), len(dataset.speakers))
     return found
+
+
+def _as_passage(found: Alignment, key: str, labels: Sequence[str]) -> Passage:
+    words, phones = (
+        [(label, start, start + duration) for label, start, duration in timed]
+        for timed in (_relabelled(found.words[key], labels), found.phones[key])
+    )
+    return Passage(key, ALIGNED, 0.0, phones[-1][2], words, phones, found.fit[key])
+
+
+def alignment_of(passages: Sequence[Passage], source: object) -> Alignment:
+    """What a caller gets of passages, whose data came from `source`."""
+    groups = {key: list(own) for key, own in itertools.groupby(passages, lambda p: p.key)}
+
+    def timed(intervals: Callable[[Passage], Sequence[Interval]]) -> dict[str, TimedLabels]:
+        return {
+            key: [(label, a, round(b - a, 6)) for p in own for label, a, b in intervals(p)]
+            for key, own in groups.items()
+        }
+
+    return Alignment(
+        words=timed(lambda passage: passage.words if passage.kind == ALIGNED else ()),
+        phones=timed(lambda passage: passage.phones),
+        fit={key: overall_fit(own) for key, own in groups.items()},
+        notes=timed(lambda passage: passage.notes),
+        _source=source,
+    )
 
 
 def write_alignment(
@@ -225,16 +282,6 @@ def _relabelled(timed: TimedLabels, words: Sequence[str]) -> TimedLabels:
     return [(word, at, span) for word, (_, at, span) in zip(spoken, timed, strict=True)]
 
 
-def in_own_spelling(
-    words: Mapping[str, TimedLabels], data: DataSet, lang: Lang
-) -> Mapping[str, TimedLabels]:
-    """With the capitals and apostrophes that the transcripts were typed with."""
-    if not data.typed or read_normalization(lang.path) is False:
-        return words
-    respell = Respeller(lang.words.ids)
-    return {k: _relabelled(own, typed_words(data.typed[k], respell)) for k, own in words.items()}
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _AlignPass(MatrixPass):
     """A finding is the transition-ids, the timed words and phones, and the fit."""
@@ -252,7 +299,8 @@ class _AlignPass(MatrixPass):
         loglikes, transitions = self.aligner.model.loglikes(matrix), self.aligner.transitions
         tids = self.aligner.best_path(loglikes, words)
         said, phones = timed_labels(tids, words.tolist(), transitions, self.lang, self.frame_shift)
-        fit = measure_fit(frame_gaps(loglikes, tids, transitions), said, self.frame_shift)
+        frames = np.array([(start, start + span) for _, start, span in said]) / self.frame_shift
+        fit = measure_fit(frame_gaps(loglikes, tids, transitions), np.rint(frames).astype(int))
         return tids, said, phones, fit
 
 

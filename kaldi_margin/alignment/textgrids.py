@@ -1,63 +1,80 @@
 """Alignments by recording: as TextGrids, and as CTM and JSON."""
 
+import itertools
 import json
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
+from typing import NamedTuple
 
+from kaldi_margin.alignment.passage import ALIGNED, Interval, Passage
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import write_text
-from kaldi_margin.data.collections.clips import as_token
 from kaldi_margin.data.collections.textgrid import Tier, write_tiers
-from kaldi_margin.data.ctm import TimedLabels, write_ctm
+from kaldi_margin.data.ctm import recording_names, write_ctm
 from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.plugin.dataset import DataSet
 
-_KINDS, _VERSION = ("words", "phones"), 1
+_KINDS, _NOTES, _VERSION = ("words", "phones"), "notes", 1
+_NOTE_SECONDS = 0.2  # Words that were not said take no time, but their note must have some.
 
-Interval = tuple[str, float, float]  # a label, its start and its end
+
+class Entry(NamedTuple):
+    """A word, a phone or a note, timed from the start of its recording."""
+
+    speaker: str
+    label: str
+    start: float
+    end: float
+    fit: float | None = None  # of a word
 
 
 @dataclass
 class AlignedRecording:
     duration: float = 0.0
-    tiers: dict[tuple[str, str], list[Interval]] = field(default_factory=dict)  # by speaker, kind
+    entries: dict[str, list[Entry]] = field(  # by kind
+        default_factory=lambda: {kind: [] for kind in (*_KINDS, _NOTES)}
+    )
 
-    def of_kind(self, kind: str) -> list[tuple[str, Interval]]:
-        """With their speakers, in order of time."""
-        found = [(s, x) for (s, own), tier in self.tiers.items() if own == kind for x in tier]
-        return sorted(found, key=lambda pair: pair[1][1:])
+    def in_order(self, kind: str) -> list[Entry]:
+        return sorted(self.entries[kind], key=lambda entry: (entry.start, entry.end))
 
 
 def by_recording(
-    data: DataSet, lang: Lang, words: Mapping[str, TimedLabels], phones: Mapping[str, TimedLabels]
+    data: DataSet, lang: Lang, passages: Sequence[Passage]
 ) -> dict[str, AlignedRecording]:
-    """Times become those of the recording. Phones lose their marks of place, and pauses go."""
-    pauses, has_marks = set(lang.phones.spell(lang.optional_silence)), bool(lang.word_ends)
+    """Times become those of the recording."""
     recordings: dict[str, AlignedRecording] = {}
-    for key in words:
-        name, offset, duration = data.locate(key) if data.locate else (key, 0.0, 0.0)
+    for passage in passages:
+        name, offset, duration = locate(data, passage.key)
         recording = recordings.setdefault(name, AlignedRecording())
-        spoken = [
-            (_unmarked(phone) if has_marks else phone, start, length)
-            for phone, start, length in phones[key]
-            if phone not in pauses
+        rows: list[tuple[str, Interval, float | None]] = [
+            ("phones", phone, None) for phone in spoken_phones(passage, lang)
         ]
-        for kind, labels in zip(_KINDS, (words[key], spoken), strict=True):
-            recording.tiers.setdefault((data.speakers[key], kind), []).extend(
-                (label, round(offset + start, 6), round(offset + start + length, 6))
-                for label, start, length in labels
-            )
-        recording.duration = max(recording.duration, duration, offset + sum(phones[key][-1][1:]))
+        if passage.kind == ALIGNED:
+            rows += [
+                ("words", *pair) for pair in zip(passage.words, passage.fit.words, strict=True)
+            ]
+        rows += [(_NOTES, note, None) for note in passage.notes]
+        for kind, (label, start, end), fit in rows:
+            times = round(offset + start, 6), round(offset + end, 6)
+            recording.entries[kind].append(Entry(data.speakers[passage.key], label, *times, fit))
+        recording.duration = max(recording.duration, duration or offset + passage.end)
     return dict(sorted(recordings.items()))
 
 
-def _unmarked(phone: str) -> str:
-    return phone[:-2] if phone.endswith(("_B", "_I", "_E", "_S")) else phone
+def spoken_phones(passage: Passage, lang: Lang) -> list[Interval]:
+    """Without the pauses, and without marks of place."""
+    pauses, plain = lang.phones.spell(lang.optional_silence), lang.plain_phones
+    return [(plain[name], start, end) for name, start, end in passage.phones if name not in pauses]
 
 
-def _file_of(directory: Path, recording: str) -> Path:
+def locate(data: DataSet, key: str) -> tuple[str, float, float]:
+    """An utterance's recording, its start there, and the recording's length or else 0."""
+    return data.locate(key) if data.locate else (key, 0.0, 0.0)
+
+
+def textgrid_file(directory: Path, recording: str) -> Path:
     """A name from a list or a manifest may be anything, but the file stays in the directory."""
     parts = [part for part in PurePosixPath(recording).parts if part not in ("/", "//", "..")]
     return directory / f"{'/'.join(parts) or '_'}.TextGrid"
@@ -69,47 +86,54 @@ def check_no_input_is_lost(directory: Path, data: DataSet) -> None:
     inputs = {Path(source).resolve() for source in sources if source.lower().endswith(".textgrid")}
     for key in data.speakers if inputs and data.locate else ():
         assert data.locate is not None
-        if (file := _file_of(directory, data.locate(key)[0])).resolve() in inputs:
+        if (file := textgrid_file(directory, data.locate(key)[0])).resolve() in inputs:
             raise InputError(f"{file} holds a transcript, and would be overwritten")
 
 
 def write_textgrids(directory: Path, recordings: Mapping[str, AlignedRecording]) -> None:
+    """A speaker has a tier of notes only if text and speech disagree somewhere."""
     for name, recording in recordings.items():
-        has_several = len(recording.tiers) > len(_KINDS)
-        tiers = [
-            Tier(f"{speaker} - {kind}" if has_several else kind, recording.tiers[speaker, kind])
-            for speaker in sorted({speaker for speaker, _ in recording.tiers})
-            for kind in _KINDS
-        ]
-        write_tiers(_file_of(directory, name), tiers, recording.duration)
+        speakers = sorted({entry.speaker for own in recording.entries.values() for entry in own})
+        tiers = []
+        for speaker, kind in itertools.product(speakers, recording.entries):
+            own = [
+                (x.label, x.start, x.end) for x in recording.in_order(kind) if x.speaker == speaker
+            ]
+            if kind in _KINDS or own:
+                own = _widened(own, recording.duration) if kind == _NOTES else own
+                tiers.append(Tier(f"{speaker} - {kind}" if len(speakers) > 1 else kind, own))
+        write_tiers(textgrid_file(directory, name), tiers, recording.duration)
+
+
+def _widened(notes: Sequence[Interval], duration: float) -> list[Interval]:
+    """Notes that each take some time. Those that would then overlap become one."""
+    widened: list[Interval] = []
+    for text, start, end in notes:
+        start, end = min(start, max(duration - _NOTE_SECONDS, 0)), max(end, start + _NOTE_SECONDS)
+        if widened and start < widened[-1][2]:
+            before, start, last = widened.pop()
+            text, end = f"{before}; {text}", max(last, end)
+        widened.append((text, start, min(end, duration)))
+    return widened
 
 
 def write_lists(directory: Path, recordings: Mapping[str, AlignedRecording]) -> None:
     """`words.ctm`, `phones.ctm` and `alignments.json`."""
-    names = _ctm_names(list(recordings))
+    names = recording_names({name: PurePosixPath(name).name for name in recordings})
     for kind in _KINDS:
         rows = {
-            names[name]: [(label, a, b - a) for _, (label, a, b) in recording.of_kind(kind)]
+            names[name]: [(x.label, x.start, x.end - x.start) for x in recording.in_order(kind)]
             for name, recording in recordings.items()
         }
         write_ctm(directory / f"{kind}.ctm", rows)
-    fields = ("speaker", "label", "start", "end")
     content = {
         name: {"duration": recording.duration}
-        | {
-            kind: [dict(zip(fields, (s, *x), strict=True)) for s, x in recording.of_kind(kind)]
-            for kind in _KINDS
-        }
+        | {kind: [*map(_as_json, recording.in_order(kind))] for kind in recording.entries}
         for name, recording in recordings.items()
     }
     record = {"version": _VERSION, "recordings": content}
     write_text(directory / "alignments.json", json.dumps(record) + "\n")
 
 
-def _ctm_names(recordings: Sequence[str]) -> dict[str, str]:
-    """Without folders, unless two would then be the same."""
-    uses = Counter(PurePosixPath(name).name for name in recordings)
-    short = {
-        n: PurePosixPath(n).name if uses[PurePosixPath(n).name] == 1 else n for n in recordings
-    }
-    return {name: as_token(own) for name, own in short.items()}
+def _as_json(entry: Entry) -> dict[str, object]:
+    return {name: value for name, value in entry._asdict().items() if value is not None}

@@ -1,12 +1,22 @@
 """CTM files: lines of utterance, channel, start, duration and label, with times in seconds."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
 from kaldi_margin.base.files import write_text
 from kaldi_margin.base.text import read_lines
 from kaldi_margin.base.types import PathLike
+from kaldi_margin.data.collections.clips import as_token
 
 TimedLabels = Sequence[tuple[str, float, float]]  # label, start, duration
+
+
+def recording_names(short: Mapping[str, str]) -> dict[str, str]:
+    """For each path, its short name as a CTM can hold it, or the path if two would be the same."""
+    uses = Counter(map(as_token, short.values()))
+    return {
+        path: as_token(own if uses[as_token(own)] == 1 else path) for path, own in short.items()
+    }
 
 
 def ctm_lines(utterances: Mapping[str, TimedLabels]) -> Iterator[str]:

@@ -144,7 +144,16 @@ def spelled_for(data: DataSet, vocabulary: Collection[str], directory: Path) -> 
     return dataclasses.replace(data, transcripts=transcripts)
 
 
-def typed_words(text: str, respell: Respeller) -> list[str]:
+def own_spellings(data: DataSet, lang: Lang) -> dict[str, list[str]]:
+    """Each transcript's words, one for each that is aligned, as the user wrote them."""
+    if data.typed and read_normalization(lang.path) is not False:
+        respell = Respeller(lang.words.ids)
+        return {key: _typed_words(text, respell) for key, text in data.typed.items()}
+    transcripts = as_typed(data).transcripts
+    return {k: [w for w in words if w not in SENTENCE_MARKS] for k, words in transcripts.items()}
+
+
+def _typed_words(text: str, respell: Respeller) -> list[str]:
     """For each word that a typed text becomes, how it was typed, without punctuation around it."""
     labels = []
     for token in text.split():

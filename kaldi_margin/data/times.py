@@ -26,7 +26,7 @@ def timed_labels(
         ]
 
     spans, each = (
-        _word_spans(words, phones, lang),
+        word_spans(words, phones, lang),
         [(at, at + 1) for at in range(len(phones))],
     )
     return timed(lang.words.spell(words), spans), timed(lang.phones.spell(phones), each)
@@ -47,7 +47,7 @@ def _word_ends(word: int, phones: Sequence[int], start: int, lang: Lang) -> Iter
                 yield end
 
 
-def _word_spans(words: Sequence[int], phones: Sequence[int], lang: Lang) -> list[tuple[int, int]]:
+def word_spans(words: Sequence[int], phones: Sequence[int], lang: Lang) -> list[tuple[int, int]]:
     """The range of phones that spells each word. Word 0 is the silence between them."""
     came_from: dict[tuple[int, int], tuple[int, int]] = {}
     pending, goal = [(0, 0)], (len(words), len(phones))

@@ -1,5 +1,6 @@
 """A trained model with its lang directory and some transcribed data."""
 
+import copy
 from functools import cached_property
 from pathlib import Path
 
@@ -49,3 +50,10 @@ class Experiment:
     @cached_property
     def transcripts(self) -> Strings:
         return encode_transcripts(self.features.data, self.lang)
+
+    def over(self, inputs: ModelInputs, transcripts: Strings) -> "Experiment":
+        """The same model on other utterances, whose words are among those of these."""
+        other = copy.copy(self)
+        other.transcript_compiler, other.transcripts = self.transcript_compiler, transcripts
+        other.source, other.inputs, other.features = inputs.data, inputs, inputs.features
+        return other

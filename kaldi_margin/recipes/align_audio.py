@@ -5,22 +5,25 @@ import tempfile
 from collections import Counter
 from pathlib import Path
 
-from kaldi_margin.alignment import textgrids
-from kaldi_margin.alignment.fit import report_fits
-from kaldi_margin.alignment.forced import Alignment, in_own_spelling, write_alignment
+from kaldi_margin.alignment.excerpts import spooled
+from kaldi_margin.alignment.forced import Alignment, alignment_of
+from kaldi_margin.alignment.output import write_passages
+from kaldi_margin.alignment.passage_aligner import PassageAligner
+from kaldi_margin.alignment.textgrids import check_no_input_is_lost
 from kaldi_margin.base.files import exclusive, write_lines
 from kaldi_margin.base.skips import MAX_SKIPPED
+from kaldi_margin.base.threads import num_threads
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.data.normalization import spelled_for
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.graphs.grammar import one_word
-from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.kaldi.lang import SENTENCE_MARKS, Lang
+from kaldi_margin.kaldi.lang import SENTENCE_MARKS
+from kaldi_margin.model_directory import ModelDirectory
 from kaldi_margin.recipes.archive import opened_recognizer
 from kaldi_margin.recipes.new_words import NewWords
-from kaldi_margin.recipes.recognizer import GRAPH
+from kaldi_margin.recipes.recognizer import BOUNDARIES, GRAPH
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +36,7 @@ def align_audio(
     out: PathLike,
     *,
     words: PathLike | None = None,
+    trust_transcripts: bool = False,
     beam: float = 40.0,
     max_skipped: float = MAX_SKIPPED,
     nj: int | None = None,
@@ -42,7 +46,8 @@ def align_audio(
     `out` gets a TextGrid for each recording, in the folders that the recordings have, and the same
     times in `words.ctm`, `phones.ctm` and `alignments.json`. The words that the recognizer lacked
     are listed in `unknown_words.txt`. They are spelled as its own were: by their letters, or by a
-    guess, which goes to `guessed_lexicon.txt`. `fit.txt` says how well each transcript fits.
+    guess, which goes to `guessed_lexicon.txt`. `fit.csv` says how well each passage fits its
+    text, and `review.html` shows and plays the worst.
 
     Parameters
     ----------
@@ -54,6 +59,9 @@ def align_audio(
         The directory to write.
     words : path or None, default=None
         A lexicon, whose pronunciations take the place of the recognizer's.
+    trust_transcripts : bool, default=False
+        Whether to align every word of an utterance of up to 40 seconds, whatever is heard.
+        Otherwise speech that a transcript lacks, and words that were not said, are noted.
     beam : float, default=40.0
         The search beam, as for `align`.
     max_skipped, nj
@@ -87,7 +95,7 @@ def align_audio(
     ):
         model, lang = home / recognizer.model, Path(scratch, "lang")
         dataset = open_data(data, mfcc_config_of(model))
-        textgrids.check_no_input_is_lost(out, dataset)
+        check_no_input_is_lost(out, dataset)
         new = NewWords(home / GRAPH, recognizer.spelling, out)
         new.vocabulary.drop_pieces()
         if words:
@@ -102,13 +110,20 @@ def align_audio(
                 "%d words are new to the recognizer: see %s", len(unknown), out / _UNKNOWN_WORDS
             )
         new.vocabulary.write(lang, lambda names: one_word([1]))  # Aligning needs no grammar.
-        experiment = Experiment(dataset, lang, model, None)
-        workers = Workers(nj, directory=Path(scratch, "ali"))
-        found = write_alignment(experiment, workers, beam, 1.0, max_skipped)
-        labels = in_own_spelling(found.words, dataset, Lang(lang))
-        recordings = textgrids.by_recording(dataset, Lang(lang), labels, found.phones)
-        textgrids.write_textgrids(out, recordings)
-        textgrids.write_lists(out, recordings)
-        report_fits(out, found.fit, labels, dataset.name)
-    log.info("%s: %d TextGrids", out, len(recordings))
-    return Alignment(words=labels, phones=found.phones, fit=found.fit, _source=data)
+        experiment = Experiment(spooled(dataset, Path(scratch)), lang, model, None)
+        experiment.directory.encode_in(Path(scratch))
+        aligner = PassageAligner(
+            experiment=experiment,
+            boundary_model=ModelDirectory(home / BOUNDARIES)
+            if (home / BOUNDARIES).is_dir()
+            else None,
+            beam=beam,
+            trusts_transcripts=trust_transcripts,
+            threads=num_threads(nj),
+            max_skipped=max_skipped,
+        )
+        passages = aligner.align()
+        write_passages(out, dataset, experiment.lang, passages)
+    alignment = alignment_of(passages, data)
+    log.info("%s: aligned %d of %d utterances", out, len(alignment.words), len(dataset.speakers))
+    return alignment

@@ -7,7 +7,7 @@ import math
 import os
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,11 +19,13 @@ from kaldi_margin.base.upgrades import RECOGNIZER, upgraded
 log = logging.getLogger(__name__)
 
 GRAPH = Path("ml", "graph")
+BOUNDARIES = "boundaries"  # the monophones that place an aligner's boundaries. 0.1 made none.
 _PREVIOUS = ".previous"  # the last finished recognizer, for as long as another run is unfinished
 # 0.mdl is kept, since the runs of an earlier release adapt to speakers by it.
 _NOT_NEEDED = re.compile(r"\..*|[1-9][0-9]*\..*|0\.safetensors|metrics.*|diagnostics.*|report.*")
 _VERSION = 2
 _MODELS = ("final", "nnet_final")
+_PARTS = (*_MODELS, BOUNDARIES, GRAPH)  # the directories that a recognizer may have
 
 
 class Recognizer(NamedTuple):
@@ -42,6 +44,7 @@ class Recognizer(NamedTuple):
     def files(self, exp: Path) -> list[Path]:
         """Those that it is made of."""
         found = [exp / "recognizer.json", *(exp / self.model).iterdir(), *(exp / GRAPH).rglob("*")]
+        found += (exp / BOUNDARIES).glob("*")
         return sorted(p for p in found if p.is_file() and not _NOT_NEEDED.fullmatch(p.name))
 
     @staticmethod
@@ -72,6 +75,32 @@ def find_recognizer(exp: Path) -> tuple[Recognizer, Path]:
             f"{GRAPH}"
         )
     return recognizer, exp
+
+
+def check_copy_is_safe(exp: Path, out: Path) -> None:
+    """Refuse to write a changed copy where anything but an earlier such copy would be lost."""
+    if out.resolve() == exp.resolve() or (out / "stages.json").exists():
+        raise InputError(f"{out} holds a recognizer that would be lost; name a new directory")
+    if not (out / "recognizer.json").exists() and any((out / name).exists() for name in _PARTS):
+        raise InputError(f"{out} holds other files, which would be lost; name a new directory")
+
+
+def copy_recognizer(
+    recognizer: Recognizer, home: Path, out: Path, changes: Mapping[Path, Path]
+) -> None:
+    """`changes` has, by their places in a recognizer, the files or directories to move there."""
+    recognizer.write(out)
+    for stale in _PARTS:
+        shutil.rmtree(out / stale, ignore_errors=True)
+    for place, new in changes.items():
+        (out / place).parent.mkdir(exist_ok=True)
+        new.rename(out / place)
+    # Until its model has come, nothing takes the copy for finished.
+    last = Path(recognizer.model, "final.mdl")
+    places = [file.relative_to(home) for file in recognizer.files(home) if file.parent != home]
+    for place in sorted(places, key=last.__eq__):
+        if not any(map(place.is_relative_to, changes)):
+            copy_file(home / place, out / place)
 
 
 @contextlib.contextmanager

@@ -193,6 +193,7 @@ def _train_ml(
     best = ladder.climb(plan, steps.try_system if chooses and system == "auto" else None)
     for name in plan if chooses and system != "auto" else ():
         steps.try_system(exp / name)
+    steps.keep_boundary_model(exp / plan[0])
     steps.align(best)
     if chooses and has_contexts:
         lang = steps.better_lang(best, lang, steps.with_probabilities())

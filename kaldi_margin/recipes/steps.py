@@ -25,7 +25,7 @@ from kaldi_margin.kaldi.lang import Lang, Symbols, check_vocabulary
 from kaldi_margin.model_directory import NETWORK_FILE, ModelDirectory
 from kaldi_margin.network_training.train_nnet import NetworkRun
 from kaldi_margin.plugin.dataset import DataSet
-from kaldi_margin.recipes.recognizer import Recognizer
+from kaldi_margin.recipes.recognizer import BOUNDARIES, Recognizer
 from kaldi_margin.recipes.results import Result, evaluate
 from kaldi_margin.recipes.stages import Stages, files_in
 from kaldi_margin.words.denlats import make_denlats
@@ -38,6 +38,7 @@ log = logging.getLogger(__name__)
 _TRIALS = {"lang_probabilities": "lexicon", "lang_pieces": "pieces"}  # their rows in the table
 # A network's scores lie closer together than a GMM's, and are best at a lower LM weight.
 _NETWORK_BEAMS = {"acwt": 0.125, "beam": 15.0}
+_BOUNDARY_FILES = ("tree", "phones.txt", "cmvn_opts", "delta_opts", "mfcc.conf", "final.mdl")
 _TRIAL_BEAM = 13.0  # Enough to rank systems, in half the time.
 
 
@@ -179,6 +180,12 @@ class Steps:
             )
         for part in self.data.keys() - {"train"}:
             self._decode(self._ml / "graph", part, self._ml / f"decode_{part}", self._ml)
+
+    def keep_boundary_model(self, monophones: Path) -> None:
+        """Later systems see a phone's neighbours, so their boundaries drift. These stay true."""
+        make = partial(mirror, monophones, self._exp / BOUNDARIES, _BOUNDARY_FILES)
+        inputs = [monophones / "final.mdl"]
+        self.stages.run(self._exp / BOUNDARIES / "final.mdl", inputs, None, make)
 
     def discriminate(self, request: Request, is_isolated: bool) -> None:
         """Make the competitors, train EXP/final, and decode with it."""

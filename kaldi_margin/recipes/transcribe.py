@@ -4,9 +4,8 @@ import contextlib
 import functools
 import logging
 import os
-from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
 
@@ -15,7 +14,7 @@ import numpy as np
 from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.threads import thread_map
 from kaldi_margin.base.types import Array, PathLike
-from kaldi_margin.data.ctm import TimedLabels, ctm_lines
+from kaldi_margin.data.ctm import TimedLabels, ctm_lines, recording_names
 from kaldi_margin.data.mfcc import Mfcc, frame_shift_of, mfcc_config_of, mfcc_option
 from kaldi_margin.data.silence import silent_stretches
 from kaldi_margin.data.sound import read_audio, resample
@@ -36,7 +35,7 @@ log = logging.getLogger(__name__)
 
 _LONGEST, _PAUSE = 3000, 30  # frames of a piece of a recording, and of the lull that ends it
 _GAP, _SHORTEST = 0.2, 5  # seconds of digital silence that part two pieces; frames of a piece
-_LATTICE_BEAM = 6.0  # What lies beyond it would change no confidence by a hundredth.
+_LATTICE_BEAM = 6.0  # A path beyond it has under a four-hundredth of the best one's weight.
 
 _Word = tuple[str, float, float, float]  # the word, its start, its duration and its confidence
 
@@ -101,9 +100,7 @@ class Transcription:
             a recording's name is its file's, without folder or extension, and the lines are sorted.
             A space becomes _. Files that would share a name keep their whole paths.
         """
-        stems = {file: "_".join(Path(file).stem.split()) for file in self.words}
-        uses = Counter(stems.values())
-        names = {f: stem if uses[stem] == 1 else "_".join(f.split()) for f, stem in stems.items()}
+        names = recording_names({file: Path(file).stem for file in self.words})
         rows = {names[file]: row for file, row in self.words.items()}
         for file, sure in self.confidences.items() if confidence else ():
             pairs = zip(self.words[file], sure, strict=True)
@@ -190,8 +187,7 @@ def _transcribe(
         mfcc_options=mfcc.options,
         audio=excerpt,
     )
-    if encoder := directory.scoring.encoder:
-        directory.scoring = directory.scoring._replace(encoder=replace(encoder, cache=None))
+    directory.encode_in(None)
     inputs = ModelInputs(directory, data, None)
     inputs.check_fit()
     if inputs.lacks_transforms:

@@ -1,20 +1,17 @@
 """Giving a trained recognizer new words or another language model."""
 
-import shutil
 import tempfile
 from functools import partial
 from pathlib import Path
 
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import exclusive, mirror
+from kaldi_margin.base.files import exclusive
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.graphs.compiler import mkgraph
 from kaldi_margin.graphs.grammar import read_arpa
 from kaldi_margin.recipes.archive import opened_recognizer
 from kaldi_margin.recipes.new_words import NewWords
-from kaldi_margin.recipes.recognizer import GRAPH
-
-_PARTS = ("final", "nnet_final", GRAPH)  # the directories that a recognizer may have
+from kaldi_margin.recipes.recognizer import GRAPH, check_copy_is_safe, copy_recognizer
 
 
 def update(
@@ -68,10 +65,7 @@ def update(
     out = Path(out)
     if not (words or grammar or lm_text is not None) or (grammar and lm_text is not None):
         raise InputError("give --words, or one of --grammar and --lm-text, or both")
-    if out.resolve() == Path(exp).resolve() or (out / "stages.json").exists():
-        raise InputError(f"{out} holds a recognizer that would be lost; name a new directory")
-    if not (out / "recognizer.json").exists() and any((out / name).exists() for name in _PARTS):
-        raise InputError(f"{out} holds other files, which would be lost; name a new directory")
+    check_copy_is_safe(Path(exp), out)
     with (
         opened_recognizer(exp) as (recognizer, home),
         exclusive(out),
@@ -88,16 +82,5 @@ def update(
             change.spell([word for (word,) in sorted(unigrams, key=unigrams.__getitem__)[::-1]])
         change.vocabulary.write(Path(scratch), partial(change.acceptor, grammar, listed))
         mkgraph(scratch, home / recognizer.model, Path(scratch, "graph"))
-        # Nothing of an earlier recognizer in `out` is touched until all else has worked.
-        recognizer.write(out)
-        for stale in _PARTS:
-            shutil.rmtree(out / stale, ignore_errors=True)
-        (out / GRAPH).parent.mkdir(exist_ok=True)
-        Path(scratch, "graph").rename(out / GRAPH)
-        names = (
-            path.name for path in recognizer.files(home) if path.parent.name == recognizer.model
-        )
-        mirror(
-            home / recognizer.model, out / recognizer.model, sorted(names, key="final.mdl".__eq__)
-        )
+        copy_recognizer(recognizer, home, out, {GRAPH: Path(scratch, "graph")})
     return out

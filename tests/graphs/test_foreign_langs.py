@@ -3,7 +3,7 @@
 import pytest
 
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.data.times import _word_spans
+from kaldi_margin.data.times import word_spans
 from kaldi_margin.kaldi.lang import Lang, check_same_symbols
 
 
@@ -42,4 +42,4 @@ def test_times_of_words_that_a_phone_model_spells(boundaries, words, phones, spa
         (tmp_path / "phones" / name).write_text(text)
     lang = Lang(tmp_path)
     assert lang.pronunciations == {0: [(1,)], 2: [(2, 4)]}
-    assert _word_spans(words, phones, lang) == spans
+    assert word_spans(words, phones, lang) == spans

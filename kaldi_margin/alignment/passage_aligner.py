@@ -1,0 +1,166 @@
+"""Aligning for people to read: at any length, despite faults in the text, and finely timed.
+
+Each utterance is first divided into parts. Those that have both text and speech are then aligned
+as utterances of their own.
+"""
+
+import contextlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_margin.alignment.adaptation import adapt_by_aligning, make_aligner
+from kaldi_margin.alignment.boundaries import StateString, monophone_pdfs, refine_boundaries
+from kaldi_margin.alignment.division import Divider, Part
+from kaldi_margin.alignment.excerpts import Excerpt, excerpts_of
+from kaldi_margin.alignment.fit import Fit, frame_gaps, measure_fit
+from kaldi_margin.alignment.passage import ALIGNED, UNSAID, UNTRANSCRIBED, Passage
+from kaldi_margin.alignment.voices import name_voices
+from kaldi_margin.base.errors import Skip
+from kaldi_margin.base.progress import progress
+from kaldi_margin.base.threads import thread_map
+from kaldi_margin.base.types import Array
+from kaldi_margin.data.features import raw_features
+from kaldi_margin.data.normalization import own_spellings
+from kaldi_margin.data.times import word_spans
+from kaldi_margin.graphs.experiment import Experiment
+from kaldi_margin.jobs.runners import Workers
+from kaldi_margin.kaldi.lang import Strings
+from kaldi_margin.model_directory import ModelDirectory, ModelInputs
+
+_WHOLE = Part(range(2**31), range(2**31))  # of an utterance that is not divided
+
+
+class _Timing(NamedTuple):
+    """The alignment of one part."""
+
+    phones: list[int]
+    boundaries: Array  # [phones + 1], in frames
+    words: list[tuple[int, int]]  # each one's range of phones
+    fit: Fit
+
+
+@dataclass(eq=False, kw_only=True)
+class PassageAligner:
+    """`boundary_model` is a directory of monophones that place the boundaries.
+
+    Without one, the experiment's own model does.
+    """
+
+    experiment: Experiment
+    boundary_model: ModelDirectory | None = None
+    beam: float
+    boost_silence: float = 1.0
+    trusts_transcripts: bool = False
+    threads: int
+    max_skipped: float
+
+    def align(self) -> list[Passage]:
+        """The passages in order, with the words as the user wrote them."""
+        labels = own_spellings(self.experiment.inputs.data, self.experiment.lang)
+        self.experiment.inputs.check_fit()
+        _ = self.experiment.lang.pronunciations  # Read here, not by each thread.
+        parts = self._divide()
+        spoken = {
+            name: (key, own) for name, (key, own) in parts.items() if own.frames and own.words
+        }
+        timings = self._align(self._narrowed(spoken))
+        return [
+            self._passage(key, part, timings.get(name), labels[key])
+            for name, (key, part) in parts.items()
+            if name in timings or name not in spoken
+        ]
+
+    def _divide(self) -> dict[str, tuple[str, Part]]:
+        """Each part with its utterance, by a name that says where it is."""
+        experiment, inputs = self.experiment, self.experiment.inputs
+        model = experiment.directory.unadapted_model if inputs.lacks_transforms else inputs.model
+        compiler, transcripts = experiment.transcript_compiler, experiment.transcripts
+        divider = Divider(compiler, experiment.lang, model, self.trusts_transcripts)
+
+        def divide(key: str) -> list[Part] | None:
+            with contextlib.suppress(Skip):  # Aligning meets the same fault, and reports it.
+                if divider.searches(len(raw_features(inputs.data, key))):
+                    return divider(inputs.features(key), transcripts[key])
+            return None
+
+        keys, parts = list(inputs.data.speakers), {}
+        with progress("Finding the words", len(keys)) as advance:
+            for key, own in zip(keys, thread_map(divide, keys, self.threads), strict=True):
+                for part in own or [_WHOLE]:
+                    place = f" at frame {part.frames.start} and word {part.words.start}"
+                    parts[key + place * bool(own)] = key, part
+                advance(1)
+        return parts
+
+    def _narrowed(self, parts: Mapping[str, tuple[str, Part]]) -> Experiment:
+        """The experiment whose utterances are these parts."""
+        experiment, whole = self.experiment, self.experiment.inputs
+        if parts.keys() == whole.data.speakers.keys():
+            return experiment
+        excerpts = {name: Excerpt(key, part.frames) for name, (key, part) in parts.items()}
+        data = excerpts_of(whole.data, excerpts, whole.features.frame_shift)
+        transforms = whole.features.pipeline.transforms
+        data = data if transforms else name_voices(data, excerpts)
+        inputs = ModelInputs(experiment.directory, data, experiment.transform_dir)
+        if transforms:  # They may be those of utterances and not of speakers.
+            own = {name: transforms[key] for name, (key, _) in parts.items() if key in transforms}
+            inputs.features.pipeline = inputs.features.pipeline.adapted({**transforms, **own})
+        strings = experiment.transcripts.strings
+        words = {
+            name: strings[key][part.words.start : part.words.stop]
+            for name, (key, part) in parts.items()
+            if key in strings
+        }
+        return experiment.over(inputs, Strings(words, experiment.transcripts.skipped))
+
+    def _align(self, experiment: Experiment) -> dict[str, _Timing]:
+        inputs, transitions = experiment.inputs, experiment.directory.transitions
+        if inputs.lacks_transforms:
+            adapt_by_aligning(experiment, Workers(self.threads), self.beam, self.boost_silence)
+        aligner = make_aligner(experiment, transitions, inputs.model, self.beam, self.boost_silence)
+        monophones, pdf_of = self.boundary_model, transitions.pdf
+        if monophones:
+            features = monophones.features(inputs.data)
+            pdf_of = monophone_pdfs(transitions, monophones.tree)
+
+        def time(name: str, matrix: Array) -> _Timing:
+            words, loglikes = experiment.transcripts[name], inputs.model.loglikes(matrix)
+            alignment = aligner.best_path(loglikes, words)
+            starts = np.append(transitions.phone_starts(alignment), len(alignment))
+            phones = transitions.phone[alignment[starts[:-1]]].tolist()
+            spans = word_spans(words.tolist(), phones, experiment.lang)
+            fit = measure_fit(frame_gaps(loglikes, alignment, transitions), starts[np.array(spans)])
+            if monophones:
+                loglikes = monophones.acoustic_model.loglikes(features(name))
+            boundaries = refine_boundaries(StateString.of(alignment, transitions), loglikes, pdf_of)
+            return _Timing(phones, boundaries, spans, fit)
+
+        matrices = inputs.matrices(list(inputs.data.speakers))
+        return dict(matrices.map("Aligning", time, self.threads, self.max_skipped))
+
+    def _passage(
+        self, key: str, part: Part, timing: _Timing | None, labels: Sequence[str]
+    ) -> Passage:
+        words = labels[part.words.start : part.words.stop]
+        if timing is None:
+            start, end = self._seconds(np.array([part.frames.start, part.frames.stop]))
+            unsaid = [(word, start, end) for word in words]
+            return Passage(key, UNSAID if words else UNTRANSCRIBED, start, end, unsaid)
+        times = self._seconds(part.frames.start + timing.boundaries)
+        said = [(w, times[a], times[b]) for w, (a, b) in zip(words, timing.words, strict=True)]
+        names = self.experiment.lang.phones.spell(timing.phones)
+        phones = list(zip(names, times, times[1:], strict=False))
+        return Passage(key, ALIGNED, times[0], times[-1], said, phones, timing.fit)
+
+    @cached_property
+    def _clock(self) -> tuple[float, float]:
+        return self.experiment.features.frame_shift, self.experiment.features.frame_lag
+
+    def _seconds(self, frames: Array) -> list[float]:
+        """The times of the boundaries before these frames. The first frame reaches back to 0."""
+        shift, lag = self._clock
+        return np.where(frames > 0, frames * shift + lag, 0.0).round(4).tolist()
