@@ -49,6 +49,7 @@ from .recipes.align_audio import align_audio as align_audio
 from .recipes.archive import export as export
 from .recipes.compare import compare as compare
 from .recipes.demo import demo as demo
+from .recipes.learn_boundaries import learn_boundaries as learn_boundaries
 from .recipes.results import Result as Result
 from .recipes.results import Results as Results
 from .recipes.run import run as run

@@ -17,7 +17,8 @@ from kaldi_margin.plugin.settings import NETWORK_NAMES, RESERVED_NAMES
 
 COMMANDS = """align compare compute_loglikes decode decode_phones demo info make_denlats mkgraph
 plugins prepare_data prepare_lang report run score train train_deltas train_lda_mllt train_ml
-align_audio export rescore train_lm train_nnet train_phones train_sat transcribe update validate"""
+align_audio export learn_boundaries rescore train_lm train_nnet train_phones train_sat transcribe
+update validate"""
 RESULTS = """Alignment Decoding ErrorRate PhoneDecoding Result Results Training Transcription
 LanguageModel Validation"""
 OF_OUTPUT = (

@@ -95,11 +95,24 @@ def transcribe(
 @click.command("align-audio")
 @arguments("exp", "data", "out")
 @path_option("--words", "FILE", "A lexicon, whose pronunciations replace the recognizer's.")
+@common.boolean(
+    "--trust-transcripts",
+    False,
+    "Align every word of an utterance of up to 40 s, whatever is heard.",
+)
 @click.option("--beam", default=40.0, help="Search beam.")
 @common.stack(common.max_skipped, common.nj, common.general)
 def align_audio(**options: Any) -> None:
     """Write a TextGrid for each recording of DATA, by the recognizer that `run` made."""
     km.align_audio(**given(options))
+
+
+@click.command("learn-boundaries")
+@arguments("exp", "data", "textgrids", "out")
+@common.stack(common.max_skipped, common.nj, common.general)
+def learn_boundaries(**options: Any) -> None:
+    """Copy a recognizer to OUT, and train its boundaries on TextGrids that you have corrected."""
+    click.echo(km.learn_boundaries(**given(options)))
 
 
 @click.command()
@@ -121,4 +134,4 @@ def update(**options: Any) -> None:
     click.echo(km.update(**given(options)))
 
 
-COMMANDS = (run, demo, transcribe, align_audio, export, update)
+COMMANDS = (run, demo, transcribe, align_audio, learn_boundaries, export, update)

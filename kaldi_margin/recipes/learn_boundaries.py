@@ -1,0 +1,87 @@
+"""Teaching a recognizer where a user puts the boundaries of phones."""
+
+import tempfile
+from pathlib import Path
+
+from kaldi_margin.alignment.corrections import read_corrections
+from kaldi_margin.alignment.excerpts import spooled
+from kaldi_margin.base.errors import InputError
+from kaldi_margin.base.files import exclusive
+from kaldi_margin.base.skips import MAX_SKIPPED
+from kaldi_margin.base.types import PathLike
+from kaldi_margin.data.mfcc import mfcc_config_of
+from kaldi_margin.data.sources import open_data
+from kaldi_margin.kaldi.lang import Lang
+from kaldi_margin.model_directory import ModelDirectory
+from kaldi_margin.recipes.archive import opened_recognizer
+from kaldi_margin.recipes.recognizer import BOUNDARIES, GRAPH, check_copy_is_safe, copy_recognizer
+from kaldi_margin.words.boundary_training import train_boundaries
+
+
+def learn_boundaries(
+    exp: PathLike,
+    data: object,
+    textgrids: PathLike,
+    out: PathLike,
+    *,
+    max_skipped: float = MAX_SKIPPED,
+    nj: int | None = None,
+) -> Path:
+    """Copy a recognizer, and train it to put boundaries where corrected TextGrids have them.
+
+    Only the boundaries of `align_audio` change. The words that it recognizes stay the same.
+
+    Parameters
+    ----------
+    exp : path
+        A directory that `run` or `update` has finished, or a file from `export`.
+    data : data source
+        The recordings, as for `align_audio`. Those that have no corrected TextGrid are not used.
+    textgrids : path
+        A folder of TextGrids that are named as their recordings. Each needs a tier "phones", or
+        "SPEAKER - phones", with the recognizer's phones. All its boundaries are taken to be right.
+    out : path
+        The directory to write.
+    max_skipped, nj
+        The share of utterances that may be unusable, and the threads. See `kaldi_margin`.
+
+    Returns
+    -------
+    pathlib.Path
+        The directory `out`, which `align_audio` takes in place of `exp`.
+
+    Raises
+    ------
+    InputError
+        If `exp` is not finished or is from release 0.1, no TextGrid belongs to a recording, or many
+        labels are not the recognizer's phones.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> results = km.run(
+    ...     "work/run", train="corpus/train", test="corpus/test", totgauss=100, num_iters=1
+    ... )
+    >>> alignment = km.align_audio("work/run", "corpus/test", "work/corrected")
+    >>> print(km.learn_boundaries("work/run", "corpus/test", "work/corrected", "work/taught"))
+    work/taught
+    """
+    check_copy_is_safe(Path(exp), out := Path(out))
+    with (
+        opened_recognizer(exp) as (recognizer, home),
+        exclusive(out),
+        tempfile.TemporaryDirectory(prefix=".learn-", dir=out) as scratch,
+    ):
+        if not (home / BOUNDARIES).is_dir():
+            raise InputError(
+                f"{exp} is from an earlier release, and has no model of boundaries; make it again "
+                "with `run` in a new directory"
+            )
+        model, lang = ModelDirectory(home / BOUNDARIES), Lang(home / GRAPH)
+        features = model.features(spooled(open_data(data, mfcc_config_of(model.path)), out))
+        corrections = read_corrections(Path(textgrids), features, lang)
+        trained = train_boundaries(
+            model, features, corrections, lang, Path(scratch), max_skipped, nj
+        )
+        copy_recognizer(recognizer, home, out, {Path(BOUNDARIES, "final.mdl"): trained})
+    return out
