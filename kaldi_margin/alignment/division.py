@@ -29,6 +29,7 @@ _SHORTEST, _LONGEST = (
 )  # An utterance that is searched at all, and one that may stay whole.
 _BLOCK, _PART = 3000, 1500  # of the search, and the length that a part aims for
 _PAUSE, _MARGIN = 15, 40  # a clear pause, and the most of one that a part keeps
+_BURST = 20  # So little sound between pauses is not speech.
 _LEAST_MISSING = 40  # of speech or of text, that is noted
 _MOST_MISHEARD = 500  # Up to here, words and speech that fail together are taken for a bad match.
 _CHANCE = 2  # So many words in a row may be found anywhere.
@@ -177,9 +178,16 @@ def _gaps(said: Array, path: Array, is_quiet: Array, num_words: int) -> Iterator
         is_speech[start:end] = ~is_quiet[start:end]
     rows = [(-1, 0, 0), *said.tolist(), (num_words, len(is_quiet), 0)]
     for (last, _, start), (following, end, _) in pairwise(rows):
-        heard = start + np.flatnonzero(is_speech[start:end])
+        heard = start + _lasting(is_speech[start:end])
         speech = range(heard[0], heard[-1] + 1) if len(heard) else range(0)
         yield _Gap(range(start, end), range(last + 1, following), speech)
+
+
+def _lasting(is_speech: Array) -> Array:
+    """A gap's frames of speech, without clicks and the edges of the words on either side."""
+    heard = np.flatnonzero(is_speech)
+    bursts = np.split(heard, np.flatnonzero(np.diff(heard) > _PAUSE) + 1)
+    return np.concatenate([heard[:0], *(own for own in bursts if len(own) > _BURST)])
 
 
 def _is_break(gap: _Gap, expected: float) -> bool:

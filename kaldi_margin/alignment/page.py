@@ -19,7 +19,7 @@ from kaldi_margin.plugin.dataset import DataSet
 
 _MOST, _MOST_SECONDS, _LONGEST = 40, 300.0, 30.0  # passages; seconds of them all, and of one
 _CONTEXT = 1.5  # seconds shown around a place where text and speech disagree
-_PIXELS, _LEAST_PIXELS = 260, 640  # of a second, and of a passage
+_PIXELS, _LEAST_PIXELS = 320, 640  # of a second, and of a passage
 _WEAK_WORD = 0.6  # A word that fits worse is coloured.
 _MOST_LETTERS = 600  # of a transcript
 
@@ -36,7 +36,8 @@ img { display: block; width: 100%; height: 150px }
 .tier button { position: absolute; height: 100%; padding: 0; overflow: hidden; font: inherit;
                white-space: nowrap; color: inherit; background: #fff; cursor: pointer;
                border: solid #3b6fb6; border-width: 0 1px; margin-left: -1px }
-.phones button { font-size: 11px } .tier .weak { background: #ffe3b3 }
+.words button { font-size: 13px } .phones button { font-size: 11px }
+.notes button { text-align: left; padding: 0 .3em } .tier .weak { background: #ffe3b3 }
 .tier button:hover { background: #dce9fb }
 .cursor { position: absolute; inset: 0 auto 0 0; border-left: 2px solid #c0262d; display: none }
 """

@@ -35,7 +35,7 @@ def write_review(directory: Path, data: DataSet, lang: Lang, passages: Sequence[
         )
     _write_table(directory / TABLE, data, exhibits)
     summary = _summary(exhibits)
-    write_page(directory / PAGE, data, exhibits, summary or "No passage is doubtful")
+    write_page(directory / PAGE, data, exhibits, summary or "no passage is doubtful")
     if summary:
         log.warning("%s: %s. %s shows the worst first", data.name, summary, directory / PAGE)
 

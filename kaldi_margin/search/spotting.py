@@ -26,7 +26,7 @@ _LOWEST, _HIGHEST = -1.0, 0.5  # of a frame's score
 # How many words ahead a path may come back: at any time; after a pause, or if the filler leads; and
 # if it leads where speech begins.
 _NEAR, _MIDDLE, _FAR = 4, 120, 30_000
-_MOST_ENDS = 8  # of words, that are remembered at one frame
+_MOST_ENDS = 64  # of words, that are remembered at one frame. Only good ones get the second half.
 _SURE, _ENOUGH = 4, 100  # words in a row that are seldom chance; frames that give a `gain`
 
 

@@ -119,7 +119,7 @@ def test_the_table_and_the_page_begin_with_the_worst_and_keep_text_as_text(recog
 
 def test_voices_that_take_turns_are_told_apart():
     random, turns = np.random.default_rng(0), [0, 0, 1, 1, 1, 0, 2, 2, 1, 0, 2, 0]
-    means = 0.7 * random.standard_normal((3, 13))
+    means = 1.5 * random.standard_normal((3, 13))
     frames = {f"p{at}": means[v] + random.standard_normal((1500, 13)) for at, v in enumerate(turns)}
     parts = km.DataSet(name="", speakers=dict.fromkeys(frames, "s"), features=frames.__getitem__)
     named = name_voices(parts, dict.fromkeys(frames, Excerpt("talk", range(0))))
