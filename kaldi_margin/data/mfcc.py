@@ -46,7 +46,7 @@ _EXTRA = _HANDLING | {"subtract_mean": False, "vtln_warp": 1.0, "output_format":
 _INERT = ("vtln_low", "vtln_high", "debug_mel", "max_feature_vectors", "verbose", "print_args")
 _RESAMPLING = {"allow_downsample": "true", "allow_upsample": "true"}
 _RARE = 0.05  # of the recordings: too few to limit the bandwidth of the rest
-_BLOCK = 1 << 16  # samples. As a list, which the extractor needs, an hour would take 2 GB.
+_BLOCK = 1 << 16  # samples. The extractor copies what it is given, several times over.
 _ASSUMED = "assumed_mfcc.conf"
 _WINDOWS = ("povey", "hamming", "hanning", "rectangular", "sine", "blackman")
 FOREIGN = "extractor"  # An entry of our own, for features of another kind than Kaldi's MFCCs.
@@ -231,7 +231,7 @@ class Mfcc:
             setattr(getattr(options, group) if group else options, attribute, value)
         extractor = knf.OnlineMfcc(options)
         for block in _scaled_blocks(samples, self._values["dither"]):
-            extractor.accept_waveform(expected, block.tolist())
+            extractor.accept_waveform(expected, block.data)  # The quickest way for it to read them.
         extractor.input_finished()
         frames = [extractor.get_frame(t) for t in range(extractor.num_frames_ready)]
         features = np.array(frames, np.float32).reshape(-1, options.num_ceps)
