@@ -21,18 +21,23 @@ def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
     """
     done, owner, started = RawValue("q"), os.getpid(), time.monotonic()
     has_bar, shown = sys.stderr.isatty() and log.isEnabledFor(logging.INFO), started
+    # The first steps also load or compile kernels, so the pace is measured from their end.
+    first: tuple[float, int] | None = None
 
     def advance(steps: int) -> None:
-        nonlocal shown
+        nonlocal shown, first
         done.value += steps  # A step lost to a race does no harm.
         now = time.monotonic()
+        first = first or (now, done.value)
         if os.getpid() == owner and now > shown + (_REDRAW if has_bar else _RELOG):
             # An optimizer may make several passes, and each fills the bar anew.
             shown, count = now, done.value % (total + 1)
             if has_bar:
                 bar.update(task, completed=count, refresh=True)
+            elif now - first[0] < _RELOG / 3:
+                log.info("%s: %d of %d", label, count, total)
             else:
-                left = (now - started) / max(done.value, 1) * (total - count)
+                left = (now - first[0]) / max(done.value - first[1], 1) * (total - count)
                 log.info("%s: %d of %d, about %.0f s left", label, count, total, left)
 
     if not has_bar:
