@@ -27,7 +27,18 @@ from kaldi_margin.transforms.adaptation import adapt
 log = logging.getLogger(__name__)
 
 _ADAPTING_ACWT, _ADAPTING_BEAMS = 1 / 12, Beams(10.0, 5.0, 2000)
+LARGE_GRAPH = 50_000  # arcs
 MIN_ACTIVE = 200  # As in Kaldi's decoder. It makes the search of a small graph exact.
+
+
+def usual_pruning(num_arcs: int, is_network: bool) -> tuple[float, Beams]:
+    """The acoustic scale and the beams with which we decode for ourselves."""
+    if is_network:  # Its scores lie closer together than a GMM's.
+        return 0.125, Beams(13.0, 6.0, 4000)
+    # A large graph has a real language model, which deserves more weight and prunes better.
+    if num_arcs > LARGE_GRAPH:
+        return 1 / 14, Beams(11.0, 5.0, 3000)
+    return 0.1, Beams(16.0, 8.0, 7000)
 
 
 @dataclass(eq=False)

@@ -21,6 +21,7 @@ from kaldi_margin.evaluation.decode_directory import record_graph, write_sweep, 
 from kaldi_margin.evaluation.decode_directory import sweep_file as sweep_file
 from kaldi_margin.evaluation.decoder import DecodePass, Decoder, adapt_by_decoding
 from kaldi_margin.evaluation.errors import ErrorRate, brief, count_errors
+from kaldi_margin.evaluation.lm_weights import LM_WEIGHTS
 from kaldi_margin.evaluation.references import read_references
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.graph import graph_file, read_graph
@@ -31,9 +32,6 @@ from kaldi_margin.plugin.options import Option
 from kaldi_margin.search.beam import Beams
 
 log = logging.getLogger(__name__)
-
-# From the usual outward, since the first wins a tie.
-LM_WEIGHTS = (12.0, 10.0, 14.0, 8.0, 17.0, 6.0, 20.0, 4.0, 25.0)
 
 
 @dataclass(frozen=True, kw_only=True)

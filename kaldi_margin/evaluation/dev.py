@@ -18,10 +18,10 @@ from kaldi_margin.data.matrices import Matrices, MatrixPass, ReadPass
 from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.data.pipeline import covers, own_transforms, read_transforms
 from kaldi_margin.data.sources import open_data
-from kaldi_margin.evaluation.decoder import Decoder, adapt_by_decoding
-from kaldi_margin.evaluation.decoding import LM_WEIGHTS
+from kaldi_margin.evaluation.decoder import Decoder, adapt_by_decoding, usual_pruning
 from kaldi_margin.evaluation.edits import edit_distance
 from kaldi_margin.evaluation.errors import DevResult, Transcripts
+from kaldi_margin.evaluation.lm_weights import LM_WEIGHTS, choose_lm_weight
 from kaldi_margin.evaluation.references import read_references
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.graph import graph_file, read_graph
@@ -29,14 +29,11 @@ from kaldi_margin.kaldi.lang import Symbols, check_same_symbols, composed, joine
 from kaldi_margin.model_directory import ModelDirectory, Scoring
 from kaldi_margin.models.acoustic import AcousticModel
 from kaldi_margin.plugin.dataset import DataSet
-from kaldi_margin.search.beam import Beams
 from kaldi_margin.search.packing import pack, unpack
 from kaldi_margin.search.strings import best_strings, determinize
 
 log = logging.getLogger(__name__)
 
-# An acoustic scale with its beams. A network's scores lie closer together than a GMM's.
-_FOR_GMMS, _FOR_NETWORKS = (0.1, Beams(16.0, 8.0, 7000)), (0.125, Beams(13.0, 6.0, 4000))
 _NBEST = 20
 
 
@@ -101,9 +98,9 @@ class WordDevSet:
     ) -> None:
         graph, transform_dir, self._workers = graph_file(dev.graph), dev.transform_dir, workers
         self._acoustic_model = acoustic_model or (lambda network: network)
-        self._acwt, self._beams = _FOR_GMMS if acoustic_model else _FOR_NETWORKS
         check_same_symbols(graph.parent / "phones.txt", ali.path / "phones.txt")
         self._graph, self._pdf_of = read_graph(graph, ali.transitions), ali.transitions.pdf
+        self._acwt, self._beams = usual_pruning(self._graph.num_arcs, not acoustic_model)
         self._words = Symbols(graph.parent / "words.txt")
         data = open_data(dev.data, mfcc_config_of(ali.path))
         needs_transforms = own_transforms(ali.path) and not scoring.encoder
@@ -134,7 +131,7 @@ class WordDevSet:
         rescore = partial(self._rescore, self._acoustic_model(model))
         results = list(fork_map(rescore, list(self._features), self._workers.threads))
         errors, expected = np.sum([counts for counts, _ in results], axis=0)
-        best = int(errors.argmin())
+        best = LM_WEIGHTS.index(choose_lm_weight(dict(zip(LM_WEIGHTS, errors, strict=True))))
         metrics = {
             "errors": int(errors[best]),
             "smoothed_errors": float((errors + expected).min() / 2),

@@ -15,9 +15,10 @@ from kaldi_margin.base.skips import MAX_SKIPPED, report_skips
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.pipeline import write_transforms
 from kaldi_margin.evaluation import decode_directory
-from kaldi_margin.evaluation.decoding import LM_WEIGHTS, Decoding
+from kaldi_margin.evaluation.decoding import Decoding
 from kaldi_margin.evaluation.errors import count_errors
 from kaldi_margin.evaluation.lm_costs import END_OF_SENTENCE, ArpaCosts, GrammarCosts, WordCosts
+from kaldi_margin.evaluation.lm_weights import LM_WEIGHTS
 from kaldi_margin.kaldi.lang import CONTINUES, Symbols, joined
 from kaldi_margin.kaldi.lattice import lattice_bytes, read_lattice
 from kaldi_margin.kaldi.tables import job_archives, job_files, read_table

@@ -8,8 +8,8 @@ from typing import Any
 from kaldi_margin.base.files import copy_file
 from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.evaluation.decode_directory import sweep_file
-from kaldi_margin.evaluation.decoding import LM_WEIGHTS
 from kaldi_margin.evaluation.errors import ErrorRate, Transcripts, brief, count_errors, score
+from kaldi_margin.evaluation.lm_weights import LM_WEIGHTS, choose_lm_weight
 from kaldi_margin.plugin.method import list_options
 
 
@@ -119,7 +119,7 @@ def evaluate(
         hypotheses = read_transcripts(sweep_file(exp / "decode_dev", weight))
         return count_errors(dev or {}, hypotheses).errors
 
-    weight = min(LM_WEIGHTS, key=dev_errors) if dev else 10.0
+    weight = choose_lm_weight({w: dev_errors(w) for w in LM_WEIGHTS}) if dev else 10.0
     rates: list[ErrorRate | None] = []
     for name, references in (("decode_dev", dev), ("decode_test", test)):
         if references is not None:

@@ -11,20 +11,20 @@ from statistics import fmean
 
 from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.evaluation.decode_directory import sweep_file
-from kaldi_margin.evaluation.decoding import LM_WEIGHTS
 from kaldi_margin.evaluation.errors import Transcripts, count_errors, paired_difference
+from kaldi_margin.evaluation.lm_weights import LM_WEIGHTS, choose_lm_weight
 from kaldi_margin.recipes.results import tabulate
 
 REFERENCES = {part: read_transcripts(Path("data", part, "text")) for part in ("dev", "test")}
 
 
 def best_on_dev(decoding: Path) -> tuple[int, float]:
-    """The fewest errors, and the first LM weight that has them."""
+    """The errors at the LM weight that is chosen, and that weight."""
     errors = {
         weight: count_errors(REFERENCES["dev"], read_transcripts(sweep_file(decoding, weight)))
         for weight in LM_WEIGHTS
     }
-    weight = min(errors, key=lambda weight: errors[weight].errors)
+    weight = choose_lm_weight({weight: rate.errors for weight, rate in errors.items()})
     return errors[weight].errors, weight
 
 

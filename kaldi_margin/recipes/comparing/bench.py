@@ -19,9 +19,10 @@ from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.data.pipeline import Pipeline, own_transforms
 from kaldi_margin.data.sources import data_digest, open_data
 from kaldi_margin.evaluation.decode_directory import sweep_file
-from kaldi_margin.evaluation.decoding import LM_WEIGHTS, decode
+from kaldi_margin.evaluation.decoding import decode
 from kaldi_margin.evaluation.dev import find_transforms
 from kaldi_margin.evaluation.errors import Transcripts
+from kaldi_margin.evaluation.lm_weights import LM_WEIGHTS
 from kaldi_margin.evaluation.references import read_references
 from kaldi_margin.kaldi.graph import graph_file, read_graph
 from kaldi_margin.kaldi.lang import Symbols
