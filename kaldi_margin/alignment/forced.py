@@ -192,7 +192,7 @@ def align(
             max_skipped=max_skipped,
         )
         write_passages(Path(textgrids), dataset, experiment.lang, aligner.align())
-    found = write_alignment(experiment, workers, beam, boost_silence, max_skipped)
+    found = write_alignment(experiment, workers, max_skipped, beam, boost_silence)
     write_fits(Path(ali), found.fit, found.words)
     if not textgrids:
         warn_of_doubtful(Path(ali), found.fit, dataset.name)
@@ -232,7 +232,13 @@ def alignment_of(passages: Sequence[Passage], source: object) -> Alignment:
 
 
 def write_alignment(
-    experiment: Experiment, workers: Workers, beam: float, boost_silence: float, max_skipped: float
+    experiment: Experiment,
+    workers: Workers,
+    max_skipped: float,
+    beam: float = 40.0,
+    boost_silence: float = 1.0,
+    *,
+    measures_fit: bool = True,
 ) -> Alignment:
     """Align, and make `workers.directory` an alignment directory."""
     ali, loglikes = workers.directory, experiment.loglikes
@@ -241,6 +247,7 @@ def write_alignment(
     work = _AlignPass(
         aligner=make_aligner(experiment, directory.transitions, inputs.model, beam, boost_silence),
         lang=experiment.lang,
+        measures_fit=measures_fit,
         frame_shift=features.frame_shift * directory.frame_subsampling,
         lengths=_count_frames(inputs.data, directory.frame_subsampling, workers)
         if loglikes
@@ -250,7 +257,7 @@ def write_alignment(
     if loglikes:  # Training on these alignments would need the transforms.
         warn_of_missing_transforms(directory.path, experiment.transform_dir)
     _ = experiment.lang.pronunciations  # Read here, not by each thread.
-    jobs, phones, fits = split_by_speaker(inputs.data.speakers, workers.nj), {}, {}
+    jobs, phones, fits = split_by_speaker(inputs.data.speakers, workers.nj), {}, dict[str, Fit]()
     words: dict[str, TimedLabels] = {}
     keys = [key for job in jobs for key in job]
     with exclusive(ali):
@@ -262,7 +269,7 @@ def write_alignment(
                 "Aligning", work, workers, max_skipped, transcripts
             ):
                 tids, words[key], phones[key], fit = found
-                fits[key] = Fit(*fit)
+                fits |= {key: Fit(*fit)} if fit else {}
                 add(key, alignment_bytes(tids))
         write_transforms(ali, inputs.data.speakers, features.pipeline.transforms, jobs)
         remove_jobs(ali, "fsts.{}.gz", first=1)
@@ -288,17 +295,20 @@ class _AlignPass(MatrixPass):
 
     aligner: Aligner
     lang: Lang
+    measures_fit: bool
     frame_shift: float  # seconds
     lengths: Mapping[str, int]  # the rows that each utterance's matrix must have, where known
 
     def process(
         self, key: str, matrix: Array, words: Array | None, sums: None
-    ) -> tuple[Array, TimedLabels, TimedLabels, Fit]:
+    ) -> tuple[Array, TimedLabels, TimedLabels, Fit | None]:
         assert words is not None
         check_length("scores", len(matrix), self.lengths.get(key, len(matrix)))
         loglikes, transitions = self.aligner.model.loglikes(matrix), self.aligner.transitions
         tids = self.aligner.best_path(loglikes, words)
         said, phones = timed_labels(tids, words.tolist(), transitions, self.lang, self.frame_shift)
+        if not self.measures_fit:
+            return tids, said, phones, None
         frames = np.array([(start, start + span) for _, start, span in said]) / self.frame_shift
         fit = measure_fit(frame_gaps(loglikes, tids, transitions), np.rint(frames).astype(int))
         return tids, said, phones, fit

@@ -2,7 +2,6 @@
 
 import dataclasses
 import logging
-import math
 import statistics
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -10,9 +9,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from kaldi_margin.alignment.forced import align
+from kaldi_margin.alignment.forced import write_alignment
 from kaldi_margin.base.text import read_keyed
 from kaldi_margin.data.sources import open_data
+from kaldi_margin.graphs.experiment import Experiment
+from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.ml.monophones import train_ml
 from kaldi_margin.ml.triphones import train_deltas, train_lda_mllt, train_sat
 from kaldi_margin.recipes.stages import Stages, files_in
@@ -22,7 +23,13 @@ log = logging.getLogger(__name__)
 
 SYSTEMS = ("mono", "deltas", "lda-mllt", "sat")
 _ENOUGH_FOR_TRIPHONES = 60_000  # frames
-_ENOUGH_FOR_MONOPHONES = 450_000  # when they serve only to align
+_AMPLE = 450_000  # Monophones that serve only to align need no more, and the last system wins.
+# Kaldi's 35 and 40 iterations take over twice as long.
+_MONOPHONE_ITERATIONS = 16  # unless they are the last system
+_SCHEDULES: dict[bool, dict[str, Any]] = {  # by whether the system is the last
+    False: {"num_iters": 13, "max_iter_inc": 9, "realign_iters": "5 10"},
+    True: {"num_iters": 18, "max_iter_inc": 13, "realign_iters": "5 10 15"},
+}
 _FRAMES_PER_LEAF, _FRAMES_PER_GAUSSIAN = 750, 125
 _USUAL_FRAMES = 2_000_000  # Beyond this, a model grows as the root of its data.
 _MISSES = 2  # Systems in a row that bring no gain. One often pays only through the next.
@@ -44,6 +51,7 @@ class Ladder:
             k: int(line.text) for k, line in read_keyed(data / "utt2num_frames").items()
         }
         self._frames = sum(self._lengths.values())
+        self._hurries = self._frames >= _ENOUGH_FOR_TRIPHONES  # Or Kaldi's schedule takes seconds.
 
     def plan(self, wanted: str, whole_words: bool, has_dev: bool) -> tuple[str, ...]:
         if wanted != "auto":
@@ -64,17 +72,16 @@ class Ladder:
 
     def climb(self, plan: tuple[str, ...], dev_errors: Callable[[Path], int] | None) -> Path:
         """The best system's directory. Without `dev_errors`, that is the last."""
+        if dev_errors and self._frames > _AMPLE:
+            log.info("With so much speech, the systems before %s are not tried on dev", plan[-1])
+            dev_errors = None
         errors: list[float] = []
         for at, system in enumerate(plan):
             if at == 0:
                 self._monophones(is_last=len(plan) == 1)
             else:
-                self._triphones(system, self._exp / plan[at - 1])
-            # Monophones of a subset cannot win, and so weak a model is the slowest to decode.
-            if at == 0 and len(plan) > 1 and self._frames > _ENOUGH_FOR_MONOPHONES:
-                errors.append(math.inf)
-            else:
-                errors.append(dev_errors(self._exp / system) if dev_errors else -at)
+                self._triphones(system, self._exp / plan[at - 1], is_last=at == len(plan) - 1)
+            errors.append(dev_errors(self._exp / system) if dev_errors else -at)
             if at - errors.index(min(errors)) >= _MISSES:
                 log.info("Dev has stopped gaining, so training stops at %s", system)
                 break
@@ -91,25 +98,34 @@ class Ladder:
             data, keys, total = open_data(self._data), set(), 0
             # Short utterances align best from a flat start.
             for key in sorted(self._lengths, key=self._lengths.__getitem__):
-                if is_last or total < _ENOUGH_FOR_MONOPHONES:
+                if is_last or total < _AMPLE:
                     keys.add(key)
                     total += self._lengths[key]
             speakers = {key: speaker for key, speaker in data.speakers.items() if key in keys}
             subset = dataclasses.replace(data, speakers=speakers)
-            train_ml(subset, self._lang, mono, totgauss=self._totgauss, **self._running)
+            train_ml(subset, self._lang, mono, **options, **self._running)
 
-        mono = self._exp / "mono"
-        self._stages.run(mono / "final.mdl", self._basis(), (self._totgauss, is_last), train)
+        mono, options = self._exp / "mono", dict[str, Any](totgauss=self._totgauss)
+        options |= {"num_iters": _MONOPHONE_ITERATIONS} if self._hurries and not is_last else {}
+        self._stages.run(mono / "final.mdl", self._basis(), options, train)
 
-    def _triphones(self, system: str, previous: Path) -> None:
+    def _align_all(self, model: Path, ali: Path) -> None:
+        """So weak a model's fits would only raise false alarms."""
+        running = dict(self._running)
+        max_skipped, experiment = (
+            running.pop("max_skipped"),
+            Experiment(self._data, self._lang, model, None),
+        )
+        write_alignment(
+            experiment, Workers(**running, directory=ali), max_skipped, measures_fit=False
+        )
+
+    def _triphones(self, system: str, previous: Path, is_last: bool) -> None:
         data, lang, exp, ali = self._data, self._lang, self._exp / system, previous
         if system == "deltas":
             ali, inputs = self._exp / "mono_ali", [*self._basis(), previous / "final.mdl"]
             self._stages.run(
-                ali / "ali.1.gz",
-                inputs,
-                None,
-                lambda: align(data, lang, previous, ali, **self._running),
+                ali / "ali.1.gz", inputs, None, partial(self._align_all, previous, ali)
             )
         frames = min(self._frames, (self._frames * _USUAL_FRAMES) ** 0.5)
         frames *= 0.7 if system == "deltas" else 1  # It serves mostly to align.
@@ -123,8 +139,12 @@ class Ladder:
             "sat": train_sat,
         }
 
+        schedule = _SCHEDULES[is_last] if self._hurries else {}
+
         def train() -> None:
             log.info("For %d frames: up to %d leaves and %d Gaussians", self._frames, *sizes)
-            steps[system](*sizes, data, lang, ali, exp, **self._running)
+            steps[system](*sizes, data, lang, ali, exp, **schedule, **self._running)
 
-        self._stages.run(exp / "final.mdl", [*self._basis(), *files_in(ali)], sizes, train)
+        self._stages.run(
+            exp / "final.mdl", [*self._basis(), *files_in(ali)], (sizes, schedule), train
+        )

@@ -74,8 +74,8 @@ def learn_boundaries(
     ):
         if not (home / BOUNDARIES).is_dir():
             raise InputError(
-                f"{exp} is from an earlier release, and has no model of boundaries; make it again "
-                "with `run` in a new directory"
+                f"{exp} is from an earlier release, and has no model of boundaries; repeat the "
+                "`run` that made it"
             )
         model, lang = ModelDirectory(home / BOUNDARIES), Lang(home / GRAPH)
         features = model.features(spooled(open_data(data, mfcc_config_of(model.path)), out))

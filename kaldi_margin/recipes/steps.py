@@ -13,6 +13,7 @@ from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.pipeline import own_transforms
 from kaldi_margin.data.preparation import prepare_data
 from kaldi_margin.data.sources import data_digest
+from kaldi_margin.evaluation.decoder import usual_pruning
 from kaldi_margin.evaluation.decoding import decode
 from kaldi_margin.evaluation.dev import Dev
 from kaldi_margin.evaluation.errors import Transcripts
@@ -36,10 +37,8 @@ from kaldi_margin.words.training_run import TrainingRun
 log = logging.getLogger(__name__)
 
 _TRIALS = {"lang_probabilities": "lexicon", "lang_pieces": "pieces"}  # their rows in the table
-# A network's scores lie closer together than a GMM's, and are best at a lower LM weight.
-_NETWORK_BEAMS = {"acwt": 0.125, "beam": 15.0}
 _BOUNDARY_FILES = ("tree", "phones.txt", "cmvn_opts", "delta_opts", "mfcc.conf", "final.mdl")
-_TRIAL_BEAM = 13.0  # Enough to rank systems, in half the time.
+_TRIAL = 0.8  # of the beams. That is enough to rank systems, in half the time.
 
 
 class NetworkRequest(NamedTuple):
@@ -63,6 +62,7 @@ class Steps:
         self.data: dict[str, Path] = {}
         self._with_audio: dict[str, DataSet] = {}  # the user's own, by part
         self._models = ["ml", "final"]  # the directories whose errors end the table
+        self._tried: set[Path] = set()  # the systems that have decoded dev
         self.rows: list[Result] = []
 
     def transcripts(self, part: str) -> Transcripts | None:
@@ -103,7 +103,7 @@ class Steps:
         out: Path,
         model: Path,
         adapted: Path | None = None,
-        **options: Any,
+        is_trial: bool = False,
     ) -> None:
         """`adapted` is a decoding whose transforms, if it has any, serve here too."""
         transforms = adapted and own_transforms(adapted)
@@ -111,8 +111,29 @@ class Steps:
         inputs = [directory.model_file, graph / "HCLG.fst", *files_in(self.data[part])]
         inputs += [transforms / "trans.1"] if transforms else []
         data = self._source(part, directory.has_network and bool(directory.scoring.encoder))
-        options |= {"model": model / "final.mdl", "transform_dir": transforms, **self.running}
-        self.stages.run(out / "hyp.txt", inputs, None, partial(decode, graph, data, out, **options))
+
+        def make() -> None:
+            arcs = read_graph(graph / "HCLG.fst").num_arcs
+            acwt, beams = usual_pruning(arcs, directory.has_network)
+            share = _TRIAL if is_trial else 1.0
+            decode(
+                graph,
+                data,
+                out,
+                model=model / "final.mdl",
+                transform_dir=transforms,
+                acwt=acwt,
+                beam=share * beams.beam,
+                lattice_beam=share * beams.lattice_beam,
+                max_active=round(share**3 * beams.max_active),
+                lattices=not is_trial,
+                **self.running,
+            )
+
+            if transforms and model == self._ml:  # Later models look for them there.
+                mirror(transforms, out, ["trans.1"])
+
+        self.stages.run(out / "hyp.txt", inputs, None, make)
 
     def _source(self, part: str, needs_audio: bool) -> object:
         """A part's data directory, or else the user's data if that alone has the audio."""
@@ -128,9 +149,8 @@ class Steps:
         place = self._place(model, lang or self.lang)
         graph = self._graph(lang or self.lang, model, place / "graph")
         adapted = model / "decode_dev" if lang else None
-        self._decode(
-            graph, "dev", place / "decode_dev", model, adapted, beam=_TRIAL_BEAM, lattices=False
-        )
+        self._decode(graph, "dev", place / "decode_dev", model, adapted, is_trial=True)
+        self._tried.add(model)
         weight, errors, _ = evaluate(place, place, self._references("dev", model, graph), None)
         assert errors is not None
         self.rows.append(Result(name=place.name, dev=errors, lm_weight=weight))
@@ -178,8 +198,10 @@ class Steps:
             self.stages.run(
                 target / last, files_in(source), None, partial(_copy, source, target, last)
             )
-        for part in self.data.keys() - {"train"}:
-            self._decode(self._ml / "graph", part, self._ml / f"decode_{part}", self._ml)
+        for part in list(self.data)[1:]:
+            out = self._ml / f"decode_{part}"
+            adapted = model / out.name if part == "dev" and model in self._tried else None
+            self._decode(self._ml / "graph", part, out, self._ml, adapted)
 
     def keep_boundary_model(self, monophones: Path) -> None:
         """Later systems see a phone's neighbours, so their boundaries drift. These stay true."""
@@ -211,11 +233,11 @@ class Steps:
         self.stages.run(final / "final.mdl", inputs, [m.describe() for m in plan.methods], train)
         self._decode_sets(final)
 
-    def _decode_sets(self, model: Path, **options: Any) -> None:
+    def _decode_sets(self, model: Path) -> None:
         """Decode dev and test, with the ML system's graph and transforms."""
         for part in list(self.data)[1:]:
             name = f"decode_{part}"
-            self._decode(self._ml / "graph", part, model / name, model, self._ml / name, **options)
+            self._decode(self._ml / "graph", part, model / name, model, self._ml / name)
 
     def train_networks(self, request: NetworkRequest) -> None:
         """Train EXP/nnet by cross-entropy and EXP/nnet_final by the criterion, and decode."""
@@ -237,7 +259,7 @@ class Steps:
         entropy = NetworkRun(data, *directories, None, encoder, device, options)
         make = partial(entropy.carry_out, dev, None, may_replace=True)
         self.stages.run(first / NETWORK_FILE, inputs, (options, str(encoder)), make)
-        self._decode_sets(first, **_NETWORK_BEAMS)
+        self._decode_sets(first)
 
         experiment = WordExperiment(data, self.lang, self._ali, denlats, first, device)
         plan = make_plan(criterion, experiment.facts)
@@ -245,7 +267,7 @@ class Steps:
         inputs += [first / NETWORK_FILE, denlats / "dengraph" / "HCLG.fst"]
         make = partial(sequence.carry_out, dev, may_replace=True)
         self.stages.run(final / NETWORK_FILE, inputs, plan.method.describe(), make)
-        self._decode_sets(final, **_NETWORK_BEAMS)
+        self._decode_sets(final)
         self._models += [first.name, final.name]
 
     def final_rows(self, spelling: str) -> list[Result]:

@@ -12,6 +12,7 @@ from helpers import TINY, edit_text
 from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.data.ctm import read_ctm
 from kaldi_margin.data.sound import resample
+from kaldi_margin.recipes import ladder
 from kaldi_margin.recipes.ladder import SYSTEMS, Ladder
 
 RUN = [
@@ -50,9 +51,9 @@ def test_run_skips_the_stages_that_are_up_to_date(tiny, cli):
 
 def test_whole_word_models_without_a_lexicon(tiny, cli):
     # Selection alone keeps dev from getting worse, so this asks for a gain where one is due.
-    options = ["--dev", "corpus/train", "--states", 6, "--num-iters", 2]
+    options = ["--dev", "corpus/train", "--states", 2, "--totgauss", 1, "--num-iters", 2]
     ml, final = json.loads(cli(*RUN, "--json", *options, "out").out)["rows"]
-    assert km.info("out/final/final.mdl")["pdfs"] == 10 * 6 + 5
+    assert km.info("out/final/final.mdl")["pdfs"] == 10 * 2 + 5
     assert final["dev"]["errors"] < ml["dev"]["errors"]
     assert max(ml["test"]["wer"], final["test"]["wer"]) < 100 / 3
 
@@ -121,3 +122,15 @@ def test_transcribe_divides_a_long_recording_and_names_a_bad_file(
     assert words[str(empty)] == []
     assert "RESULTS: cannot read it as audio" in cli.error("transcribe", exp, exp / "RESULTS")
     assert "that `run` has finished" in cli.error("transcribe", tmp_path, long)
+
+
+def test_with_ample_speech_only_the_last_system_decodes_dev(tiny, monkeypatch):
+    monkeypatch.setattr(ladder, "_ENOUGH_FOR_TRIPHONES", 1000)
+    monkeypatch.setattr(ladder, "_AMPLE", 3000)
+    monkeypatch.setattr(ladder, "MIN_FRAMES", 100)
+    sets = {"train": "corpus/train", "dev": "corpus/test", "lexicon": "corpus/lexicon.txt"}
+    results = km.run("out", **sets, totgauss=100, num_iters=0)
+    assert [row.name for row in results.stages] == ["sat", "sat+lexicon"]
+    trial, own, final = (Path("out", name, "decode_dev") for name in ("sat", "ml", "final"))
+    assert (own / "trans.1").read_bytes() == (trial / "trans.1").read_bytes()
+    assert (final / "hyp.txt").read_text() == (own / "hyp.txt").read_text()
