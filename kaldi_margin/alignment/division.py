@@ -23,10 +23,9 @@ from kaldi_margin.search.spotting import FILLER, PAUSE, Frames, Script, Spotter
 _FILLER_FIT, _FILLER_FITS, _GAIN = 0.7, (0.5, 0.85), 0.22
 _QUIET = 0.9  # the least fit of a pause at a frame that sounds like one
 # In frames:
-_SHORTEST, _LONGEST = (
-    400,
-    4000,
-)  # An utterance that is searched at all, and one that may stay whole.
+_SHORTEST, _LONGEST = 400, 4000  # an utterance that is searched, and one that may stay whole
+_LONG_PAUSE = 400  # A long utterance is always cut at such a pause.
+_USUAL_PACE = 3.0  # of a state, if no word is found to measure it by
 _BLOCK, _PART = 3000, 1500  # of the search, and the length that a part aims for
 _PAUSE, _MARGIN = 15, 40  # a clear pause, and the most of one that a part keeps
 _BURST = 20  # So little sound between pauses is not speech.
@@ -73,10 +72,9 @@ class Divider:
         if len(said) == 0 and len(features) <= _LONGEST:
             return None  # Its fit will tell.
         gaps = list(_gaps(said, path, is_quiet, len(words)))
-        pace = (said[:, 2] - said[:, 1]).sum() / max(np.diff(script.firsts)[said[:, 0]].sum(), 1)
-        is_break = [
-            _is_break(gap, pace * np.diff(script.firsts[_ends(gap.words)])[0]) for gap in gaps
-        ]
+        states = np.diff(script.firsts)  # of each word
+        pace = np.diff(said[:, 1:]).sum() / states[said[:, 0]].sum() if len(said) else _USUAL_PACE
+        is_break = [_is_break(gap, pace * states[gap.words].sum()) for gap in gaps]
         if len(features) <= _LONGEST and not any(is_break):
             return None
         return list(_parts(gaps, is_break))
@@ -147,10 +145,6 @@ def _adjusted(filler_fit: float, gain: float | None, speed: float) -> float:
     return float(np.clip(filler_fit + speed * (gain - _GAIN), *_FILLER_FITS))
 
 
-def _ends(span: range) -> list[int]:
-    return [span.start, span.stop]
-
-
 def _in_runs(path: Array, num_words: int) -> Array:
     """The rows of a path's words, [words, 3], without those that may have been found by chance."""
     found = path[path[:, 0] != FILLER]
@@ -205,12 +199,12 @@ def _parts(gaps: list[_Gap], is_break: list[bool]) -> Iterator[Part]:
     for at, (gap, breaks) in enumerate(zip(gaps, is_break, strict=True)):
         frames, length = gap.frames, gap.frames.start - start
         is_edge, is_pause = at in (0, len(gaps) - 1), not gap.words
-        wanted = 0 if length > _LONGEST else _PAUSE if length > _PART else 10 * _MARGIN
+        wanted = 0 if length > _LONGEST else _PAUSE if length > _PART else _LONG_PAUSE
         if not (breaks or (is_pause and len(frames) >= wanted)):
             continue
         has_speech = breaks and len(gap.speech) >= _LEAST_MISSING
         middle = (frames.start + frames.stop) // 2
-        low, high = _ends(gap.speech) if has_speech else (middle, middle)
+        low, high = (gap.speech.start, gap.speech.stop) if has_speech else (middle, middle)
         if is_edge and not has_speech:
             low = high = frames.stop if at else frames.start
         end = min(frames.start + _MARGIN, low)

@@ -61,13 +61,14 @@ class PassageAligner:
     def align(self) -> list[Passage]:
         """The passages in order, with the words as the user wrote them."""
         labels = own_spellings(self.experiment.inputs.data, self.experiment.lang)
+        self.experiment.features.fills_silence = True
         self.experiment.inputs.check_fit()
         _ = self.experiment.lang.pronunciations  # Read here, not by each thread.
         parts = self._divide()
         spoken = {
             name: (key, own) for name, (key, own) in parts.items() if own.frames and own.words
         }
-        timings = self._align(self._narrowed(spoken))
+        timings = self._align(self._narrowed(spoken)) if spoken else {}
         return [
             self._passage(key, part, timings.get(name), labels[key])
             for name, (key, part) in parts.items()
@@ -106,6 +107,7 @@ class PassageAligner:
         transforms = whole.features.pipeline.transforms
         data = data if transforms else name_voices(data, excerpts)
         inputs = ModelInputs(experiment.directory, data, experiment.transform_dir)
+        inputs.features.fills_silence = True
         if transforms:  # They may be those of utterances and not of speakers.
             own = {name: transforms[key] for name, (key, _) in parts.items() if key in transforms}
             inputs.features.pipeline = inputs.features.pipeline.adapted({**transforms, **own})
@@ -125,6 +127,7 @@ class PassageAligner:
         monophones, pdf_of = self.boundary_model, transitions.pdf
         if monophones:
             features = monophones.features(inputs.data)
+            features.fills_silence = True
             pdf_of = monophone_pdfs(transitions, monophones.tree)
 
         def time(name: str, matrix: Array) -> _Timing:

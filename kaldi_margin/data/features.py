@@ -20,7 +20,7 @@ from kaldi_margin.data.mfcc import (
     read_mfcc_options,
 )
 from kaldi_margin.data.pipeline import Pipeline
-from kaldi_margin.data.silence import cmvn_statistics
+from kaldi_margin.data.silence import cmvn_statistics, with_room_tone
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.models.acoustic import AcousticModel
 from kaldi_margin.plugin.dataset import DataSet
@@ -42,6 +42,8 @@ def raw_features(data: DataSet, key: str) -> Array:
 
 class Features:
     """Call it with a key, from any thread."""
+
+    fills_silence = False  # A model that never met digital silence takes it for any phone.
 
     def __init__(
         self, source: object, pipeline: Pipeline, dim: int | None = None, *, are_new: bool = False
@@ -144,6 +146,7 @@ class Features:
     def normalized(self, key: str) -> Array:
         """After CMVN alone."""
         raw, speaker = raw_features(self.data, key), self.data.speakers[key]
+        raw = with_room_tone(raw) if self.fills_silence else raw
         if not self.pipeline.cmvn["norm_means"]:
             return raw
         mean, scale = self._normalizer(speaker)

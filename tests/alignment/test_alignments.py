@@ -80,3 +80,11 @@ def test_exchanged_transcripts_and_a_wrong_word_fit_worst(caplog):
     assert np.argmin(found.fit["f1-0"].words) == 2
     assert "transcripts fit their audio badly" in caplog.text
     assert Path("ali/fit.txt").read_text().split()[0] == found.doubtful[0]
+
+
+def test_textgrids_from_an_archive_of_scores_have_its_best_path():
+    km.compute_loglikes("data/test", "exp/mono", "ark:scores.ark")
+    options = {"loglikes": "ark:scores.ark", "textgrids": "out"}
+    words = km.align("data/test", "data/lang", "exp/mono", "ali", **options).words["m2-2"]
+    expected = [(word, start, pytest.approx(start + span)) for word, start, span in words]
+    assert opened("out/m2-2.TextGrid")["words"] == expected

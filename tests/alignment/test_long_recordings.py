@@ -124,3 +124,25 @@ def test_voices_that_take_turns_are_told_apart():
     parts = km.DataSet(name="", speakers=dict.fromkeys(frames, "s"), features=frames.__getitem__)
     named = name_voices(parts, dict.fromkeys(frames, Excerpt("talk", range(0))))
     assert list(named.speakers.values()) == [f"p{turns.index(voice)}" for voice in turns]
+
+
+@pytest.mark.parametrize("level", [0.0, 0.02])
+def test_a_long_recording_in_which_nothing_is_said_has_only_a_note(recognizer, tmp_path, level):
+    samples = level * np.random.default_rng(0).standard_normal(45 * tones.RATE)
+    found = align(recognizer, tmp_path, samples, words := ["bad", "cede", "abc"] * 5)
+    assert found.words == {"talk": []}
+    assert f"not said: {' '.join(words)}" in [text for text, _, _ in found.notes["talk"]]
+    assert found.doubtful == ["talk"]
+    assert [len(tier.intervals) for tier in read_tiers(tmp_path / "out/talk.TextGrid")] == [0, 0, 1]
+
+
+def test_digital_silence_between_sentences_is_a_pause(recognizer, tmp_path):
+    (first, before), (second, after) = recording(6, seed=6), recording(6, seed=7)
+    offset = len(first) / tones.RATE + 20
+    expected = [x for own in before for x in own] + [
+        (w, offset + t) for own in after for w, t in own
+    ]
+    samples = np.r_[first, np.zeros(20 * tones.RATE), second]
+    found = align(recognizer, tmp_path, samples, [word for word, _ in expected])
+    assert_placed(found.words["talk"], expected)
+    assert found.notes == {"talk": []}

@@ -185,4 +185,6 @@ def test_the_recipe_on_lhotse_cuts_and_transcribe(encoders, tiny, monkeypatch):
     )
     cached = set(Path("out/nnet/encoded").glob("*/*"))
     assert list(km.transcribe("out", "corpus/audio/m3-4.flac").words) == ["corpus/audio/m3-4.flac"]
+    aligned = km.align_audio("out", "corpus/test", "aligned").words["m3-4"]
+    assert [word for word, _, _ in aligned] == ["ONE", "FOUR", "SIX", "ONE"]
     assert (len(cached), cached) == (48, set(Path("out/nnet/encoded").glob("*/*")))
