@@ -60,8 +60,11 @@ def whole_words(words: Iterable[str], source: object) -> Lexicon:
     return Lexicon([Pronunciation(word, (composed(word),)) for word in vocabulary], {}, {})
 
 
-def read_lexicon(path: PathLike) -> Lexicon:
-    """A lexicon of Kaldi, CMU or the Montreal Forced Aligner, or a bare list of words."""
+def read_lexicon(path: PathLike, *, is_addition: bool = False) -> Lexicon:
+    """A lexicon of Kaldi, CMU or the Montreal Forced Aligner, or a bare list of words.
+
+    In an addition to another lexicon, a phone that occurs only once is nothing odd.
+    """
     rows = read_rows(path)
     if all(len(fields) == 1 for _, fields in rows):
         return whole_words((fields[0] for _, fields in rows), path)
@@ -92,7 +95,8 @@ def read_lexicon(path: PathLike) -> Lexicon:
                 pauses[spelling] = beside
     if not costs:
         raise InputError(f"{path}: there are no words")
-    warn_of_odd_phones(lines)
+    if not is_addition:
+        warn_of_odd_phones(lines)
     if repeated:
         log.warning("%s%s", repeated[0], f" ({len(repeated)} are like this)" * (len(repeated) > 1))
     return Lexicon(sorted(Pronunciation(*key, cost) for key, cost in costs.items()), pauses, lines)

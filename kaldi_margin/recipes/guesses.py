@@ -50,7 +50,7 @@ def read_guesses(
     """The entries for words that are not `known`. They may use only these phones."""
     if not _lines(path):
         return []
-    lexicon = read_lexicon(path)
+    lexicon = read_lexicon(path, is_addition=True)
     check_phones(lexicon, phones, path)
     entries = [entry for entry in lexicon.entries if entry.word not in known]
     log.info("%d pronunciations were guessed; they are in %s", len(entries), path)

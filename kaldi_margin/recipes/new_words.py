@@ -33,7 +33,7 @@ class NewWords:
         return {entry.word for entry in self.vocabulary.entries}
 
     def add_listed(self, path: Path) -> list[str]:
-        lexicon = read_lexicon(path)
+        lexicon = read_lexicon(path, is_addition=True)
         listed = list(dict.fromkeys(entry.word for entry in lexicon.entries))
         if lexicon.lines:
             guesses.check_phones(lexicon, self.vocabulary.phones, path)
