@@ -132,11 +132,8 @@ class _Scale(NamedTuple):
     pause: Array  # the fit of a pause
 
     def frames(self, filler_fit: float) -> Frames:
-        is_quiet = self.pause > _QUIET
-        before = np.r_[np.zeros(_PAUSE + 1), is_quiet.cumsum()[:-1]]
-        is_onset = (before[_PAUSE:] - before[:-_PAUSE] == _PAUSE) & ~is_quiet
         filler = self.typical + np.float32(filler_fit) * self.unit
-        return Frames(filler, self.unit, self.pause - np.float32(filler_fit), is_quiet, is_onset)
+        return Frames(filler, self.unit, self.pause - np.float32(filler_fit), self.pause > _QUIET)
 
 
 def _adjusted(filler_fit: float, gain: float | None, speed: float) -> float:

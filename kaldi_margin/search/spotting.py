@@ -24,8 +24,9 @@ _DISTANCE, _BACKWARD = 0.3, 1.5  # more for each factor of e in the words passed
 _BEAM = 8.0
 _LOWEST, _HIGHEST = -1.0, 0.5  # of a frame's score
 # How many words ahead a path may come back: at any time; after a pause, or if the filler leads; and
-# if it leads where speech begins.
+# now and then, once no words have been sure for a while.
 _NEAR, _MIDDLE, _FAR = 4, 120, 30_000
+_A_WHILE, _NOW_AND_THEN = 200, 12  # frames
 _MOST_ENDS = 64  # of words, that are remembered at one frame. Only good ones get the second half.
 _SURE, _ENOUGH = 4, 100  # words in a row that are seldom chance; frames that give a `gain`
 
@@ -45,7 +46,6 @@ class Frames(NamedTuple):
     unit: Array  # and how much more scores 1
     pause: Array  # the score of a pause
     is_quiet: Array  # whether it sounds like one
-    is_onset: Array  # whether speech begins here after a pause
 
 
 class _Tokens(NamedTuple):
@@ -61,12 +61,13 @@ class _Tokens(NamedTuple):
 class _History(NamedTuple):
     """Each row is a stretch of some path: a word, or the filler. Row 0 begins them all."""
 
-    before: Array  # [rows] int32, as are the next five: the path's row before this one
+    before: Array  # [rows] int32, as are the next six: the path's row before this one
     word: Array
     start: Array  # frames
     end: Array
     run: Array  # how many words in a row of the transcript end here
     place: Array  # the word that is expected next. A few words found by chance do not move it.
+    sure: Array  # the frame at which the last sure word ended
     score: Array  # [rows]: the path's, at the end
 
 
@@ -77,7 +78,7 @@ class Spotter:
         size, self._script, self._frames = len(script.pdfs) + 1, script, 0
         alive, links, since = np.zeros((3, size + 1), np.int32)
         self._tokens = _Tokens(alive, np.full(size, -np.inf), links, since, np.ones(2, np.int64))
-        self._history = _History._make([*np.zeros((6, 1), np.int32), np.zeros(1)])
+        self._history = _History._make([*np.zeros((7, 1), np.int32), np.zeros(1)])
         self._tokens.scores[0], self._history.word[0] = 0, -1
 
     def advance(self, loglikes: Loglikes, frames: Frames) -> None:
@@ -130,7 +131,7 @@ def _advance(
     tokens: _Tokens,
     history: _History,
 ) -> None:
-    pdfs, (alive, scores, _, _, sizes) = script.pdfs, tokens
+    pdfs, (alive, scores, links, _, sizes) = script.pdfs, tokens
     filler, wanted = len(pdfs), np.empty(len(pdfs), np.uint32)
     for t in range(len(frames.filler)):
         leader = alive[0]
@@ -141,7 +142,9 @@ def _advance(
         if scores[filler] - _RETURN > best - _BEAM and not frames.is_quiet[t]:
             behind, ahead = (_NEAR, _MIDDLE) if pdfs[leader] == PAUSE else (0, _NEAR)
             if is_lost:
-                behind = ahead = _FAR if frames.is_onset[t] else _MIDDLE
+                behind = ahead = _MIDDLE
+            if t % _NOW_AND_THEN == 0 and start + t > history.sure[links[leader]] + _A_WHILE:
+                behind = ahead = _FAR
             _come_back(script, tokens, history, start + t, behind, ahead)
 
         asked = 0
@@ -233,5 +236,6 @@ def _remember(
     history.before[row], history.word[row], history.run[row] = before, word, run
     history.start[row], history.end[row], history.score[row] = start, end, score
     history.place[row] = word + 1 if run >= _SURE or word == place else place
+    history.sure[row] = end if run >= _SURE else history.sure[before]
     sizes[1] += 1
     return row
