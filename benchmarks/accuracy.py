@@ -1,6 +1,6 @@
 """Test errors of `train --dev --graph`, with no other option, on Kaldi's ML systems.
 
-REFERENCE has the Kaldi recipe directories an4 and commands; see docs/accuracy.md.
+REFERENCE has the Kaldi recipe directories an4 and commands; see docs/results/accuracy.md.
 """
 
 import argparse

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Tests the papers' claims about word recognizers. See docs/comparisons.md.
+# Tests the papers' claims about word recognizers. See docs/guides/comparisons.md.
 set -euo pipefail
 
 if [ $# -lt 3 ]; then

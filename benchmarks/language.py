@@ -1,7 +1,7 @@
 """The language tools: the guesser's accuracy, and train-lm and rescore beside their peers.
 
-LIBRI is the recipe directory that docs/accuracy.md describes. `lm` needs KenLM's lmplz or IRSTLM's
-tlm, and Kaldi's arpa2fst. `rescore` needs Kaldi's programs and KALDI_ROOT.
+LIBRI is the recipe directory that docs/results/accuracy.md describes. `lm` needs KenLM's lmplz or
+IRSTLM's tlm, and Kaldi's arpa2fst. `rescore` needs Kaldi's programs and KALDI_ROOT.
 """
 
 import argparse

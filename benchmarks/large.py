@@ -1,7 +1,7 @@
 """A large-vocabulary system beside Kaldi: errors, time, memory and disk.
 
-LIBRI is the recipe directory that docs/accuracy.md describes. Kaldi's programs must be on the
-PATH, and KALDI_ROOT must be set.
+LIBRI is the recipe directory that docs/results/accuracy.md describes. Kaldi's programs must be on
+the PATH, and KALDI_ROOT must be set.
 """
 
 import argparse

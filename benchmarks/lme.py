@@ -1,6 +1,6 @@
 """What LME adds to the MCE model that it starts from, with the margins before and after.
 
-REFERENCE has the Kaldi recipe directories an4 and commands; see docs/accuracy.md. The tasks
+REFERENCE has the Kaldi recipe directories an4 and commands; see docs/results/accuracy.md. The tasks
 `an4/digits` and `an4/letters` are whole-word models of the utterances that have only such words.
 """
 

@@ -1,7 +1,8 @@
 """An epoch of cross-entropy beside its bare matrix products, and beside Kaldi's nnet3-train.
 
-LIBRI is the recipe directory that docs/accuracy.md describes. Kaldi's programs must be on the PATH.
-All three get one thread, which is all that nnet3-train has, and the same share of the utterances.
+LIBRI is the recipe directory that docs/results/accuracy.md describes. Kaldi's programs must be on
+the PATH. All three get one thread, which is all that nnet3-train has, and the same share of the
+utterances.
 """
 
 import argparse

@@ -1,7 +1,7 @@
 """Networks on a large-vocabulary system: errors by Kaldi's decoder, time and memory.
 
-LIBRI is the recipe directory that docs/accuracy.md describes. For --encoder, its data directories
-also need a wav.scp. Kaldi's programs must be on the PATH.
+LIBRI is the recipe directory that docs/results/accuracy.md describes. For --encoder, its data
+directories also need a wav.scp. Kaldi's programs must be on the PATH.
 """
 
 import argparse

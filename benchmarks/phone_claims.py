@@ -1,4 +1,4 @@
-"""Test the papers' claims about phone recognizers. See docs/phones.md.
+"""Test the papers' claims about phone recognizers. See docs/guides/phones.md.
 
 RECIPE has data/{train,lang}, exp/tri1_ali{,_dev,_test} and expected/phones.test, and data/dev and
 data/test (or, if they exist, dev_known and test_known). Finished runs are not trained again.

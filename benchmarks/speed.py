@@ -1,7 +1,7 @@
 """Time kaldi-margin and Kaldi in turn, as whole commands on the same files and two cores.
 
-AN4 is a Kaldi recipe directory; docs/performance.md says what it must hold. Kaldi's programs must
-be on the PATH and KALDI_ROOT must be set; otherwise only our times are printed.
+AN4 is a Kaldi recipe directory; docs/results/performance.md says what it must hold. Kaldi's
+programs must be on the PATH and KALDI_ROOT must be set; otherwise only our times are printed.
 """
 
 import argparse

@@ -18,7 +18,7 @@ import kaldi_margin as km
 from helpers import ENVIRONMENT, ROOT, TINY
 from surface import surface
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = r"((?:(?!```).*\n)*)```\n"
 END = "end of the example"
 
@@ -116,11 +116,11 @@ def test_links_lead_somewhere(page):
 @pytest.mark.parametrize("name", ["margins.md", "troubleshooting.md"])
 def test_the_flags_that_are_advised_exist(name):
     flags = {argument.rstrip("?") for arguments in surface().values() for argument in arguments}
-    assert set(re.findall(r"--\w[\w-]*", (ROOT / "docs" / name).read_text())) <= flags
+    assert set(re.findall(r"--\w[\w-]*", (ROOT / "docs/guides" / name).read_text())) <= flags
 
 
 def test_the_methods_page_has_every_method_and_option():
-    text, listing = (ROOT / "docs/methods.md").read_text(), km.plugins()
+    text, listing = (ROOT / "docs/reference/methods.md").read_text(), km.plugins()
     for name, entry in (listing["criteria"] | listing["optimizers"]).items():
         if entry["package"] == "kaldi-margin":
             assert f"`{name}`" in text

@@ -17,7 +17,7 @@ OPTIONS = {
     "mpe": {"criterion": "mpfe"},
 }
 UNSTABLE = pytest.mark.xfail(
-    reason="rounding grows twentyfold an iteration; see docs/accuracy.md",
+    reason="rounding grows twentyfold an iteration; see docs/results/accuracy.md",
     raises=AssertionError,
     strict=True,
 )

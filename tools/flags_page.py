@@ -22,14 +22,14 @@ from markdown_text import page, table
 
 _INTRO = """Every command with its flags, then the [settings](#settings) of training and the flags
 of the built-in [criteria](#criteria) and [optimizers](#optimizers). Each command also takes
-`--help`. [Commands and Python API](reference.md) says what they write and have in common."""
+`--help`. [Commands and Python API](commands.md) says what they write and have in common."""
 _SETTINGS = """These are the settings' own defaults. A method may change them, as its section below
-shows, and so may [`train-phones`](phones.md#options). `--help` shows the values of the default
-method, and `--dry-run` those of any run."""
+shows, and so may [`train-phones`](../guides/phones.md#options). `--help` shows the values of the
+default method, and `--dry-run` those of any run."""
 
 
 _NETWORKS = """These are the flags of `train-nnet`, with their defaults for five hours of speech.
-[Neural networks](networks.md#size-and-schedule) says how they follow from the hours."""
+[Neural networks](../guides/networks.md#size-and-schedule) says how they follow from the hours."""
 
 
 def flags_page() -> str:

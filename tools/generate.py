@@ -13,7 +13,7 @@ ROOT = Path(__file__).resolve().parents[1]
 
 def generated() -> dict[Path, str]:
     pages = api_pages() | {"flags.md": flags_page()}
-    files = {ROOT / "docs" / name: text for name, text in pages.items()}
+    files = {ROOT / "docs" / "reference" / name: text for name, text in pages.items()}
     return files | {ROOT / "kaldi_margin" / "keywords.pyi": keyword_types()}
 
 

@@ -1,4 +1,4 @@
-"""Turning text as people type it into words, by the rule in docs/recordings.md.
+"""Turning text as people type it into words, by the rule in docs/guides/recordings.md.
 
 A directory's file `normalization` says that its words have been through the rule, or "none" that
 typed text must be taken as it is.
