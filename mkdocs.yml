@@ -1,0 +1,48 @@
+site_name: kaldi-margin
+site_description: Large-margin and discriminative training of HMM speech recognizers
+theme:
+  name: readthedocs
+  highlightjs: false # It would come from another host.
+extra_css: [tables.css]
+validation:
+  omitted_files: warn
+  anchors: warn
+  unrecognized_links: warn
+nav:
+  - Start: index.md
+  - Guides:
+      - Make a recognizer: guides/recordings.md
+      - Align recordings: guides/alignment.md
+      - guides/kaldi.md
+      - guides/lhotse.md
+      - guides/networks.md
+      - guides/plugins.md
+      - guides/margins.md
+      - guides/comparisons.md
+      - guides/phones.md
+      - guides/clusters.md
+      - guides/troubleshooting.md
+  - Results:
+      - results/accuracy.md
+      - results/performance.md
+      - results/recordings.md
+      - results/alignment.md
+      - results/networks.md
+      - results/phones.md
+      - results/claims.md
+  - Reference:
+      - reference/commands.md
+      - reference/flags.md
+      - Python:
+          - Overview: reference/api.md
+          - reference/api-training.md
+          - reference/api-steps.md
+          - reference/api-plugins.md
+      - reference/data.md
+      - What run does: reference/run.md
+      - reference/lexicons.md
+      - reference/methods.md
+      - reference/lme.md
+      - reference/formats.md
+      - reference/architecture.md
+      - reference/papers.md
