@@ -79,9 +79,11 @@ def _open(source: object, mfcc_config: PathLike | None, prefer_audio: bool) -> D
 def _find_clips(path: Path) -> list[Clip] | None:
     """The utterances of a table or a folder. None if it is neither."""
     if not path.is_dir():
-        if is_table(path) and not (clips := read_table(path)):
+        if not is_table(path):
+            return None
+        if not (clips := read_table(path)):
             raise InputError(f"{path}: there are no utterances")
-        return clips if is_table(path) else None
+        return clips
     for name in METADATA:
         if (path / name).exists():
             return _find_clips(path / name)

@@ -29,7 +29,7 @@ _MAX_GROWTH = 20  # Determinizing past this many times the input's size would ne
 _PHONE_FILES = """disambig.txt disambig.int silence.csl optional_silence.csl optional_silence.int
 optional_silence.txt align_lexicon.int align_lexicon.txt word_boundary.int word_boundary.txt"""
 _GRAPH_FILES = ["words.txt", "phones.txt", normalization.FILE]
-_GRAPH_FILES += [*(f"phones/{name}" for name in _PHONE_FILES.split())]
+_GRAPH_FILES += [f"phones/{name}" for name in _PHONE_FILES.split()]
 
 
 def mkgraph(

@@ -73,7 +73,7 @@ class Language:
 
     @cached_property
     def _arpa_words(self) -> set[str]:
-        return {word for (word,) in read_arpa(self._arpa)[0]} if self._arpa else set()
+        return {word for (word,) in read_arpa(self._arpa, set())[0]} if self._arpa else set()
 
     @cached_property
     def _respell(self) -> Respeller:
