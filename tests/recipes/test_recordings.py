@@ -99,6 +99,16 @@ def test_missing_words_are_guessed_and_the_users_mending_is_kept(tiny, caplog):
         km.run("exp/run", **options)
 
 
+def without_a_pause(first, second):
+    """The samples of two recordings as those of one word."""
+
+    def loud(samples):
+        level = np.convolve(np.abs(samples), np.ones(400), "valid")
+        return np.flatnonzero(level > 1.3 * level.min())
+
+    return np.concatenate([first[: loud(first)[-1] + 800], second[max(loud(second)[0] - 400, 0) :]])
+
+
 def test_pieces_recognize_a_word_that_training_never_had(tiny):
     # Each utterance is one long word, and dev has two short ones end to end.
     train = make_folder("train", change=lambda text: text.replace(", ", ""))
@@ -106,7 +116,7 @@ def test_pieces_recognize_a_word_that_training_never_had(tiny):
     dev = shutil.copytree("train/f1", Path("dev/f1"))
     for at, pair in enumerate(itertools.pairwise(short)):
         parts = [soundfile.read(path.with_suffix(".flac"))[0] for path in pair]
-        soundfile.write(dev / f"{at}.wav", np.concatenate(parts), 8000)
+        soundfile.write(dev / f"{at}.wav", without_a_pause(*parts), 8000)
         (dev / f"{at}.lab").write_text("".join(path.read_text().strip("!") for path in pair))
     Path("text").write_text("one\n")
     results = km.run("out", train=train, dev=dev, lm_text="text", system="deltas", **QUICK)
