@@ -65,7 +65,18 @@ class ScoringModule(nn.Module):
         return logits.log_softmax(-1)
 
     def score(self, inputs: Array) -> Array:
-        """One utterance's scores, [rows, pdfs]. Our own threads run many of these at once."""
+        """Scores, [frames, pdfs], of one utterance's inputs, [frames, dim].
+
+        The layers see the inputs at each shift within their stride, so that every frame is once in
+        the middle of a row. Our own threads run many of these at once.
+        """
         with torch.inference_mode(), torch_threads(1):
-            log_posteriors = self(torch.tensor(inputs)[None], torch.tensor([len(inputs)]))
-            return log_posteriors[0].sub_(self.log_priors).numpy()
+            frames, stride = torch.tensor(inputs), self.stride
+            scores = torch.empty(len(frames), len(self.log_priors))
+            for shift in range(stride):
+                shifted = torch.cat([frames[:1].expand(shift, -1), frames])
+                rows = self(shifted[None], torch.tensor([len(shifted)]))[0]
+                first = (stride // 2 - shift) % stride
+                middles = scores[first::stride]
+                middles[:] = rows[(first + shift) // stride :][: len(middles)]
+            return scores.sub_(self.log_priors).numpy()

@@ -83,9 +83,8 @@ class Network:
         scores = self.module.score(self.blueprint.inputs(features))
         if not np.isfinite(scores).all():
             raise Error("the network gives scores that are NaN or infinite")
-        frames_per_row = self.blueprint.frames_per_input * self.module.stride
-        rows = np.minimum(np.arange(len(features)) // frames_per_row, len(scores) - 1)
-        return MatrixLoglikes.of(scores, rows)
+        rows = np.arange(len(features)) // self.blueprint.frames_per_input
+        return MatrixLoglikes.of(scores, np.minimum(rows, len(scores) - 1))
 
     def find_misfit(self, features: Array) -> str | None:
         if self.blueprint.encoder:  # It made the features itself.

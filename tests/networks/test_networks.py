@@ -20,6 +20,8 @@ from helpers import ENVIRONMENT, PROGRAM, SUICIDE, TINY, directories
 from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.network_training.augmentation import augment
 from kaldi_margin.network_training.optimizers import orthogonalized
+from kaldi_margin.networks.module import ScoringModule
+from kaldi_margin.networks.network import Blueprint
 from kaldi_margin.plugin.registry import registry
 from kaldi_margin.plugin.schedule import choose_schedule
 from kaldi_margin_plugins.architectures.tdnn import Tdnn
@@ -91,6 +93,20 @@ def test_the_scores_are_log_posteriors_less_log_priors(nnet):
         "exp/tri3/graph", "data/test", "nnet/plain", transform_dir="exp/tri3/decode_test"
     )
     assert given.hypotheses == plain.hypotheses
+
+
+@pytest.mark.parametrize("frames", [1, 2, 9, 10, 11])
+@pytest.mark.parametrize("stride", [1, 2, 3, 4])
+def test_each_frame_is_scored_in_the_middle_of_a_row(stride, frames):
+    class Middles(torch.nn.Module):
+        def forward(self, features, lengths):
+            whole = torch.nn.functional.pad(features, (0, 0, 0, -features.shape[1] % stride))
+            return whole[:, stride // 2 :: stride]
+
+    module = ScoringModule(Blueprint("tdnn", {"width": 1, "subsampling": stride}, 5, 5, None))
+    module.layers = Middles()
+    inputs = np.random.default_rng(0).standard_normal((frames, 5), np.float32)
+    assert_allclose(module.score(inputs), torch.tensor(inputs).log_softmax(-1), atol=1e-6)
 
 
 def test_a_network_adapts_with_the_gmms_and_aligns_much_as_they_do(nnet):
