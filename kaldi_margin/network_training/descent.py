@@ -61,7 +61,7 @@ class Steps(NamedTuple):
     batch_frames: int
     shards: int
     augment: float
-    averages: bool  # The model is the mean over the epoch, in which later steps weigh more.
+    averages: bool  # The model is the mean over all steps of the run.
 
 
 class Outcome(NamedTuple):
@@ -90,7 +90,10 @@ class Epoch:
         module = ScoringModule.of(self.network.blueprint, point or self.network.weights)
         device, own = open_device(self.device), PassResult()
         optimizers = Optimizers(module.to(device).train(), self.network.num_pdfs, self.state)
-        means = [weights.detach().clone() for weights in optimizers.parameters]
+        means = {
+            name: torch.tensor(self.network.weights[name], device=device)
+            for name, _ in module.named_parameters()
+        }
         # torchrun may have started several processes on this machine's cores.
         threads = max(num_threads(self.nj) // int(os.environ.get("LOCAL_WORLD_SIZE", 1)), 1)
         batches = self._minibatches()
@@ -106,14 +109,15 @@ class Epoch:
                 own.add(self.objective.backward(shards, log_priors, threads, processes))
                 self._sum_gradients(optimizers.parameters, processes)
                 optimizers.step(self._rate(step, len(batches)), self.steps.weight_decay)
-                for mean, weights in zip(means, optimizers.parameters, strict=True):
-                    mean.lerp_(weights.detach(), 2 / (step + 2) if self.steps.averages else 1)
+                taken = (self.number - 1) * len(batches) + step + 1
+                for name, weights in module.named_parameters() if self.steps.averages else ():
+                    means[name].lerp_(weights.detach(), 1 / taken)
                 advance(len(batch))
         state = optimizers.arrays()
         if self.steps.averages:
             state |= {_POINT + name: array for name, array in module.weights().items()}
-        for mean, weights in zip(means, optimizers.parameters, strict=True):
-            weights.data = mean
+            for name, weights in module.named_parameters():
+                weights.data = means[name]
         return Outcome(self.network.with_weights(module.weights()), state, _gather(own, processes))
 
     def _minibatches(self) -> list[Array]:

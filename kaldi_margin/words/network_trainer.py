@@ -124,7 +124,7 @@ class NetworkTrainer(CriterionTrainer):
             address, method.criterion, iteration.fixed, iteration.first_survey
         )
         objective.corpus, processes = corpus, Processes()
-        # With a steady rate, a run can be extended. The mean over the epoch stands in for a decay.
+        # With a steady rate, a run can be extended. The mean over the run stands in for a decay.
         steps = Steps(
             rates=(muon.learning_rate, muon.learning_rate),
             warmup=_WARMUP if number == 1 else 0,
