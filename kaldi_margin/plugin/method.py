@@ -55,6 +55,10 @@ class Method(NamedTuple):
     settings: Settings
     sources: Mapping[str, str] = {}  # by option; one that is missing counts as given
 
+    @property
+    def is_for_network(self) -> bool:
+        return isinstance(self.optimizer, Muon)
+
     def describe(self) -> dict[str, Any]:
         """Every option's value, as the run record has them."""
         names = {"criterion": self.criterion.name, "optimizer": self.optimizer.name}

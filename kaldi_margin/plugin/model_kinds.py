@@ -42,6 +42,9 @@ NETWORK = ModelKind(
     Facts(network=True, hours=5.0),
     {
         "start_from": NO_START,
+        # A network soon learns to beat the competitors that are kept, and loses to others.
+        "competitors": "graph",
+        "max_drift": 1.0,
         "ml_weight": 0.1,
         "num_iters": 3,
         "max_iters": 3,

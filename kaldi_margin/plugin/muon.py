@@ -21,9 +21,9 @@ class Muon(Optimizer):
     """
 
     name = "muon"
-    worth_trying = {"learning_rate": (0.008, 0.002)}  # noqa: RUF012
+    worth_trying = {"learning_rate": (0.004, 0.02)}  # noqa: RUF012
 
-    learning_rate: float = option(0.004, "Size of a step, as a spectral norm.", low=0)
+    learning_rate: float = option(0.01, "Size of a step, as a spectral norm.", low=0)
     batch_seconds: float = option(100.0, "Seconds of speech in a minibatch.", low=0.01)
     shards: int = option(4, "Parts of a minibatch, which processes share out.", low=1)
     augment: float = option(1.0, "Strength of the augmentation; 0 is none.", low=0, high=4)

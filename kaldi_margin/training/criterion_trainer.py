@@ -6,6 +6,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -126,14 +127,17 @@ class CriterionTrainer(Trainer):
         }
         return Step(model, state, metrics)
 
+    def _reported(self) -> Array:
+        """The utterances whose margins the report shows."""
+        return np.arange(len(self._runner.corpus.keys))
+
     def diagnose(self, model: Any, searcher: Any) -> dict[str, Any]:
         if self._searcher is None:  # The report can do with stale competitors.
             self._find_competitors(searcher)
-        criterion, before = self._method.criterion, self._seed_margins
-        after = measure_margins(self._runner, criterion, model)
+        measure = partial(measure_margins, self._runner, self._method.criterion)
+        before, after = self._seed_margins, measure(model, self._reported())
         if before is None:
-            is_seed = model is self.seed
-            found = after if is_seed else measure_margins(self._runner, criterion, self.seed)
+            found = after if model is self.seed else measure(self.seed, self._reported())
             before = [rivalry.margin for rivalry in found.values()]
         movement = describe_movement(self._movement(model))
         return describe_margins(before, after, self._setup.spell) | {"movement": movement}

@@ -30,14 +30,14 @@ def margin_summary(margins: Array) -> dict[str, Any]:
     }
 
 
-def measure_margins(runner: Runner, criterion: Criterion, model: Any) -> dict[str, Rivalry]:
+def measure_margins(
+    runner: Runner, criterion: Criterion, model: Any, indices: Array
+) -> dict[str, Rivalry]:
     """By utterance, under a model with no noise."""
-    work, keys = (
-        MarginPass(criterion=criterion, model=model, initial_model=model),
-        runner.corpus.keys,
-    )
-    with progress("Margins", len(keys)) as advance:
-        return {keys[i]: found for i, found in runner.run(work, None, advance).findings.items()}
+    work = MarginPass(criterion=criterion, model=model, initial_model=model)
+    with progress("Margins", len(indices)) as advance:
+        findings = runner.run(work, indices, advance).findings
+    return {runner.corpus.keys[index]: found for index, found in findings.items()}
 
 
 def describe_margins(

@@ -4,7 +4,7 @@ import dataclasses
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from kaldi_margin.base.types import Array
 from kaldi_margin.kaldi.graph import read_graph
@@ -71,6 +71,8 @@ class WordCorpus(SpaceCorpus):
 class WordCorpusAddress:
     """Opens the corpus on any machine that sees the same files. Each kind has a subclass."""
 
+    is_network: ClassVar[bool] = False
+
     cache: CacheAddress
     model: Path  # for its transitions
     graph: Path | None
@@ -84,7 +86,8 @@ class WordCorpusAddress:
 
     def __call__(self) -> WordCorpus:
         cache, graph = self.cache(), read_graph(self.graph) if self.graph else None
-        config = WordSpaceConfig(read_transitions(self.model), self.silence, graph, self.settings)
+        transitions = read_transitions(self.model)
+        config = WordSpaceConfig(transitions, self.silence, graph, self.settings, self.is_network)
         corpus = self.make(config, cache.keys, cache.lengths, cache.load)
         corpus.competitors = Competitors(self.competitors[0]) if self.competitors else None
         return corpus

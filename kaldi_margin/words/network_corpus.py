@@ -18,5 +18,7 @@ class NetworkCorpus(WordCorpus):
 
 
 class NetworkCorpusAddress(WordCorpusAddress):
+    is_network = True
+
     def make(self, *parts: Any) -> NetworkCorpus:
         return NetworkCorpus(*parts)

@@ -1,5 +1,6 @@
 """Training a network by a criterion."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -30,6 +31,7 @@ from kaldi_margin.words.matrix_acoustics import MatrixAcoustics
 from kaldi_margin.words.spaces import WordSpace
 
 _WARMUP = 10  # steps
+_REPORTED = 150  # utterances, if each costs a search
 
 
 @dataclass(eq=False)
@@ -152,6 +154,11 @@ class NetworkTrainer(CriterionTrainer):
         total = sum(found.objective for found in result.findings.values())
         iteration.note(result, total, float(corpus.lengths[iteration.indices].sum()), network)
         return network, state, iteration
+
+    def _reported(self) -> Array:
+        indices = super()._reported()
+        is_searched = self._method.settings.competitors == "graph"
+        return indices[:: math.ceil(len(indices) / _REPORTED)] if is_searched else indices
 
     def _movement(self, model: Network) -> dict[str, Array]:
         pairs = [

@@ -84,7 +84,7 @@ def _fit(method: Method, arcs: float | None, graph_file: Path) -> Method:
     with blaming(culprit):
         margin = float(method.criterion.widest_margin())
     wish = f"Criterion {method.criterion.name} counts competitors up to {margin:g} behind"
-    beam = choose_pruning(settings, arcs or math.inf).beams.beam
+    beam = choose_pruning(settings, arcs or math.inf, method.is_for_network).beams.beam
     needed = margin + max(margin, _LEAST_SLACK) if margin else 0.0
     if margin and settings.competitors == "lattice":
         log.warning("%s, but those that the lattices lack are missing", wish)

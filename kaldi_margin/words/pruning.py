@@ -12,6 +12,8 @@ DEFAULT_BEAM = 13.0
 _KEPT_BEAMS, _KEPT_REFERENCE_BEAMS = Beams(11.0, 9.0, 2000), Beams(44.0, 7.0)
 # So few paths compete in such a graph that distant ones are worth keeping.
 _NARROW_GRAPH_ARCS, _NARROW_GRAPH_BEAMS = 600, Beams(20.0, 20.0)
+# A network's scores are sharp, and it is searched at every step.
+_NETWORK_BEAMS, _NETWORK_REFERENCE_BEAMS = Beams(10.0, 6.0, 1000), Beams(30.0, 5.0)
 _KEPT_FLOOR = 1e-4
 
 
@@ -28,16 +30,22 @@ class Pruning:
         return vars(self) | beams
 
 
-def choose_pruning(settings: Settings, arcs: float) -> Pruning:
+def choose_pruning(settings: Settings, arcs: float, is_network: bool) -> Pruning:
     """What follows from the setting `beam` or, if that is 0, from the arcs of the graph."""
     beam = settings.beam or (math.inf if arcs <= EXACT_GRAPH_ARCS else DEFAULT_BEAM)
     is_left_to_us = not settings.beam and beam < math.inf
     beams = Beams(beam, 0.75 * beam, 2**31 - 1 if math.isinf(beam) else 7000)
-    if is_left_to_us and settings.competitors == "kept":
-        beams = _NARROW_GRAPH_BEAMS if arcs <= _NARROW_GRAPH_ARCS else _KEPT_BEAMS
+    reference_beams, is_kept = _for_reference(beams), settings.competitors == "kept"
+    if is_left_to_us and (is_kept or is_network):
+        if arcs <= _NARROW_GRAPH_ARCS:
+            beams, reference_beams = _NARROW_GRAPH_BEAMS, _for_reference(_NARROW_GRAPH_BEAMS)
+        elif is_kept:
+            beams, reference_beams = _KEPT_BEAMS, _KEPT_REFERENCE_BEAMS
+        else:
+            beams, reference_beams = _NETWORK_BEAMS, _NETWORK_REFERENCE_BEAMS
     return Pruning(
         beams,
-        _KEPT_REFERENCE_BEAMS if beams is _KEPT_BEAMS else _for_reference(beams),
+        reference_beams,
         # Dropping frames hinges on whether a posterior is zero in single precision.
         posterior_floor=1e-45 if settings.drop_frames else 1e-9,
         kept_floor=_KEPT_FLOOR if is_left_to_us else None,

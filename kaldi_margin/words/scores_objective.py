@@ -24,7 +24,7 @@ from kaldi_margin.training.iteration import summarize
 from kaldi_margin.words.batch import Batch
 from kaldi_margin.words.matrix_acoustics import MatrixAcoustics
 from kaldi_margin.words.plan import Plan
-from kaldi_margin.words.spaces import GraphSpace, WordSpace, WordSpaceConfig, open_space
+from kaldi_margin.words.spaces import WordSpace, WordSpaceConfig, open_space
 
 log = logging.getLogger(__name__)
 
@@ -60,9 +60,10 @@ class ScoresObjective:
         self._lang.check_phones(denlats)
         check_same_symbols(lang / "words.txt", graph_file.with_name("words.txt"))
         graph = read_graph(graph_file, transitions)
-        # The beams are those of kept competitors, which are made for training.
         method = Plan(method, None).fitted_to(graph.num_arcs, graph_file).method
-        self._config = WordSpaceConfig(transitions, self._lang.silence, graph, method.settings)
+        self._config = WordSpaceConfig(
+            transitions, self._lang.silence, graph, method.settings, is_network=True
+        )
         self._criterion, self._threads = method.criterion, num_threads(nj)
         self.num_pdfs, self._has_warned = transitions.num_pdfs, False
 
@@ -88,10 +89,7 @@ class ScoresObjective:
             example = Example(
                 keys[index], _NOTHING, self._word_ids(texts[index]), _NOTHING, 0, None
             )
-            opened = open_space(self._config, example, acoustics, fixed.get(index))
-            if isinstance(opened, GraphSpace):
-                opened.bonus_share, opened.adds_reference = 0.5, True
-            return opened
+            return open_space(self._config, example, acoustics, fixed.get(index))
 
         criterion, skipped, summary = self._criterion, {}, {}
         batch = Batch(criterion, keys, space, self._threads)

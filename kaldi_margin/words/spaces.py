@@ -48,11 +48,13 @@ class WordSpaceConfig:
     silence: Sequence[int]
     graph: Graph | None
     settings: Settings
+    is_network: bool = False
     _tables: dict[tuple[bool, bool], Array] = field(default_factory=dict)
 
     @lazy
     def pruning(self) -> Pruning:
-        return choose_pruning(self.settings, self.graph.num_arcs if self.graph else math.inf)
+        arcs = self.graph.num_arcs if self.graph else math.inf
+        return choose_pruning(self.settings, arcs, self.is_network)
 
     @cached_property
     def next_words(self) -> Array | None:
@@ -359,6 +361,12 @@ class GraphSpace(WordSpace):
         return self._alignments, _Scored(lattice, guide)
 
 
+class NarrowSpace(GraphSpace):
+    """A search with a network's narrow beams, which a whole bonus would lead astray."""
+
+    bonus_share, adds_reference = 0.5, True
+
+
 class KeptSpace(GraphSpace):
     """What an earlier search of the graph found, scored again."""
 
@@ -405,5 +413,5 @@ def open_space(
     if example.lattice is not None:
         return LatticeSpace(config, example, acoustics)
     if kept is None:
-        return GraphSpace(config, example, acoustics)
+        return (NarrowSpace if config.is_network else GraphSpace)(config, example, acoustics)
     return KeptSpace(config, example, acoustics, kept)

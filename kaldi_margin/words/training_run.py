@@ -126,7 +126,8 @@ class TrainingRun:
             method.criterion.needs_graph_score,
         )
         graph = None if uses_lattices else experiment.graph
-        config = WordSpaceConfig(seed.directory.transitions, silence, graph, settings)
+        transitions = seed.directory.transitions
+        config = WordSpaceConfig(transitions, silence, graph, settings, method.is_for_network)
         if graph:
             log.info("The graph is searched with a beam of %g", config.pruning.beams.beam)
         cache = experiment.prepare(directory, uses_lattices, needs_score, self._workers.threads)

@@ -152,7 +152,7 @@ def test_each_criterion_raises_its_objective(criterion, nnet):
     assert still.history[1]["objective"] > still.history[0]["objective"]
 
 
-@pytest.mark.parametrize("competitors", ["lattice", "graph"])
+@pytest.mark.parametrize("competitors", ["lattice", "kept"])
 def test_the_other_competitors_and_a_strangers_criterion(competitors, nnet):
     class Stranger(km.Criterion):
         name = "stranger"
@@ -196,6 +196,7 @@ def test_kept_competitors_stay_within_their_budget_and_keep_the_best_rival(nnet)
             init="nnet",
             acwt=0.03,
             boost=0,
+            competitors="kept",
             max_disk=budget,
             num_iters=0,
             cache_dir=f"c{budget}",
