@@ -14,7 +14,7 @@ from kaldi_margin.plugin.options import Facts, Options, flag, option, options_of
 from kaldi_margin.plugin.registry import blaming, registry
 
 DEFAULT_ARCHITECTURE = "tdnn"
-_EPOCHS, _EPOCHS_ON_AN_ENCODER = 10, 4  # at five hours of speech
+_EPOCHS, _EPOCHS_ON_AN_ENCODER = 6, 3  # at five hours of speech
 
 
 @dataclass(frozen=True)
