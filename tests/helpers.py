@@ -14,6 +14,8 @@ ROOT = Path(__file__).resolve().parents[1]
 TINY = ROOT / "egs" / "tiny"
 EXPECTED = ROOT / "tests" / "expected"
 PROGRAM = [sys.executable, "-m", "kaldi_margin"]
+# Tests run side by side, and torch's idle threads would spin on the cores that others need.
+os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
 DEV = ["--dev", "data/test", "--graph", "exp/mono/graph"]
 # Sends itself a signal just before a file takes its name.
