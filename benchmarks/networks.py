@@ -10,6 +10,7 @@ import os
 import subprocess
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import kaldi_margin as km
 import workloads
@@ -73,23 +74,37 @@ class MoreCrossEntropy(km.Criterion):
         return space.reference_sum()
 
 
+CRITERIA: dict[str, dict[str, Any]] = {
+    "more-cross-entropy": {"criterion": MoreCrossEntropy()},
+    "mmi": {"criterion": "mmi", "boost": 0},
+    "smbr": {"criterion": "smbr"},
+    "large-margin": {"criterion": "large-margin"},
+}
+
+
+def tune(name: str, seed_network: str, rates: list[float]) -> str:
+    """Each rate gets one iteration, and the best on dev goes on. Gives its directory."""
+    place = Path("exp/criteria", name)
+
+    def train(rate: float, **limit: int) -> km.Training:
+        options = {**DEV, **CRITERIA[name], **limit, "learning_rate": rate}
+        return km.train(
+            *INPUTS, "exp/tri3_denlats", f"{place}_{rate}", init=seed_network, **options
+        )
+
+    if not place.exists():
+        first = {rate: train(rate, num_iters=1).history[1]["dev"] for rate in rates}
+        best = min(rates, key=lambda rate: first[rate]["smoothed_errors"])
+        print(f"{name} after one iteration: {first}\n{train(best)}", flush=True)
+        place.symlink_to(f"{name}_{best}")
+    return str(place)
+
+
 def criteria(seed_network: str, rates: list[float]) -> None:
-    """Each criterion gets the same trials, and the one that is best on dev is tested."""
-    words, references = (
-        {"cross-entropy": kaldi_words(seed_network)},
-        read_transcripts("data/test/text"),
-    )
-    for criterion in (MoreCrossEntropy(), "mmi", "smbr", "large-margin"):
-        name, trials = getattr(criterion, "name", criterion), {}
-        for rate in rates:
-            exp = f"exp/criteria/{name}_{rate:g}"
-            options = {"criterion": criterion, "learning_rate": rate, "cache_dir": f"cache/{name}"}
-            training = km.train(
-                *INPUTS, "exp/tri3_denlats", exp, init=seed_network, **DEV, **options
-            )
-            trials[exp] = training.final_errors.errors
-        words[name] = kaldi_words(min(trials, key=trials.__getitem__))
-        print(name, "on dev:", trials, flush=True)
+    """Each criterion is tuned alike, and tested."""
+    words = {"cross-entropy": kaldi_words(seed_network)}
+    words |= {name: kaldi_words(tune(name, seed_network, rates)) for name in CRITERIA}
+    references = read_transcripts("data/test/text")
     for name, found in words.items():
         gaps = (
             paired_difference(references, [found], [words[n]])
