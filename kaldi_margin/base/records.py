@@ -14,7 +14,7 @@ import numpy as np
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import open_input, replacing
 from kaldi_margin.base.types import Array, PathLike
-from kaldi_margin.base.upgrades import upgraded
+from kaldi_margin.base.upgrades import content_of, upgraded
 
 
 def write_record(path: PathLike, kind: str, version: int, content: Any) -> None:
@@ -42,17 +42,10 @@ def read_record(path: PathLike, kind: str, version: int) -> Any:
                     return _member(archive, entry["__array__"]) if "__array__" in entry else entry
 
                 header = json.loads(_member(archive, "header").tobytes(), object_hook=restore)
-            *found, content = upgraded(header["format"], header["version"], header["content"])
+            found = upgraded(header["format"], header["version"], header["content"])
         except Exception as error:  # zipfile and NumPy report damage in a dozen ways.
             raise InputError(f"{path}: not a {kind} file, or a damaged one ({error})") from error
-    if found[0] != kind:
-        raise InputError(f"{path}: expected a {kind} file, found a {found[0]} file")
-    if found[1] != version:
-        raise InputError(
-            f"{path}: {kind} version {found[1]} is unknown to this kaldi-margin, which reads "
-            f"version {version}; upgrade it"
-        )
-    return content
+    return content_of(found, kind, version, path)
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> Array:

@@ -6,6 +6,8 @@ Every reader passes its record through `upgraded`, so no other code knows of an 
 from collections.abc import Callable
 from typing import Any
 
+from kaldi_margin.base.errors import InputError
+
 RUN = "kaldi-margin run"
 CACHE = "kaldi-margin cache"
 RECOGNIZER = "kaldi-margin recognizer"
@@ -31,6 +33,18 @@ def upgraded(kind: str, version: int, content: Any) -> Record:
     while (kind, version) in _STEPS:
         kind, version, content = _STEPS[kind, version](content)
     return kind, version, content
+
+
+def content_of(record: Record, kind: str, version: int, origin: object) -> Any:
+    """That of an upgraded record, which must be of this format and version."""
+    if record[0] != kind:
+        raise InputError(f"{origin}: expected a {kind} file, found a {record[0]} file")
+    if record[1] != version:
+        raise InputError(
+            f"{origin}: {kind} version {record[1]} is unknown to this kaldi-margin, which reads "
+            f"version {version}; upgrade it"
+        )
+    return record[2]
 
 
 def _run_1(old: dict[str, Any]) -> Record:

@@ -11,7 +11,7 @@ from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.extras import require_extra
 from kaldi_margin.base.files import open_input, write_bytes
 from kaldi_margin.base.types import Array
-from kaldi_margin.base.upgrades import upgraded
+from kaldi_margin.base.upgrades import content_of, upgraded
 
 SUFFIX = ".safetensors"
 
@@ -38,11 +38,7 @@ def read_tensors(path: Path, kind: str, version: int) -> tuple[Any, dict[str, Ar
         with safe_open(path, "numpy") as file:
             record = json.loads(file.metadata()["kaldi-margin"])
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-        *found, header = upgraded(record["format"], record["version"], record["content"])
+        found = upgraded(record["format"], record["version"], record["content"])
     except (SafetensorError, OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path}: not a {kind} file, or a damaged one ({error})") from error
-    if found[0] != kind:
-        raise InputError(f"{path}: expected a {kind} file, found a {found[0]} file")
-    if found[1] != version:
-        raise InputError(f"{path}: written by a newer kaldi-margin; upgrade this one")
-    return header, tensors
+    return content_of(found, kind, version, path), tensors
