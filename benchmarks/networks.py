@@ -69,13 +69,15 @@ class MoreCrossEntropy(km.Criterion):
     """The control: the same steps and augmentation, with no competitor."""
 
     name = "more-cross-entropy"
+    needs_graph_score = False
 
     def objective(self, space: km.Space) -> km.Score:
         return space.reference_sum()
 
 
 CRITERIA: dict[str, dict[str, Any]] = {
-    "more-cross-entropy": {"criterion": MoreCrossEntropy()},
+    # With lattices, the reference is the GMM's alignment, as in the first stage.
+    "more-cross-entropy": {"criterion": MoreCrossEntropy(), "competitors": "lattice"},
     "mmi": {"criterion": "mmi", "boost": 0},
     "smbr": {"criterion": "smbr"},
     "large-margin": {"criterion": "large-margin"},
