@@ -47,6 +47,15 @@ def kaldi_words(exp: str) -> dict[str, list[str]]:
     return read_transcripts(f"{exp}/test.hyp")
 
 
+def our_words(exp: str) -> dict[str, list[str]]:
+    """The same from our decoder, with the beams that dev had."""
+    if not Path(exp, "decode_test/hyp.txt").exists():
+        beams = {"acwt": 1 / lm_weight(exp), "beam": 13, "lattice_beam": 0.5, "max_active": 4000}
+        place, transforms = f"{exp}/decode_test", "exp/tri3/decode_test"
+        km.decode("exp/tri3/graph", "data/test", place, transform_dir=transforms, **beams)
+    return read_transcripts(f"{exp}/decode_test/hyp.txt")
+
+
 def test_errors(exp: str) -> int:
     return count_errors(read_transcripts("data/test/text"), kaldi_words(exp)).errors
 
@@ -61,7 +70,7 @@ def stages(name: str, seed: int, encoder: str | None) -> None:
         seconds, peak = measure(command, exp)
         Path("log").rename(Path(exp, "train.log"))
         print(f"{exp}: {seconds:.0f} s, {peak:.0f} MB", flush=True)
-    print(f"Test errors: {test_errors(first)}, and then {test_errors(second)}", flush=True)
+    print(f"Test errors by Kaldi's decoder: {test_errors(second)}", flush=True)
 
 
 @dataclass(frozen=True)
@@ -104,8 +113,8 @@ def tune(name: str, seed_network: str, rates: list[float]) -> str:
 
 def criteria(seed_network: str, rates: list[float]) -> None:
     """Each criterion is tuned alike, and tested."""
-    words = {"cross-entropy": kaldi_words(seed_network)}
-    words |= {name: kaldi_words(tune(name, seed_network, rates)) for name in CRITERIA}
+    words = {"cross-entropy": our_words(seed_network)}
+    words |= {name: our_words(tune(name, seed_network, rates)) for name in CRITERIA}
     references = read_transcripts("data/test/text")
     for name, found in words.items():
         gaps = (
