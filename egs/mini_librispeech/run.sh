@@ -12,15 +12,17 @@
 #   --grammar ARPA    instead of its smallest pruned trigram
 #   --credit TEXT     what RESULTS is to say of those two
 #   --seeds N         train by margin N times
+#   --nnet true       also train a network, by cross-entropy and then by margin; it needs torch
 #   --kaldi DIR       also run the boosted MMI of the Kaldi that is built in DIR
 #   --downloads FILE  instead of conf/downloads.txt: lines of `URL bytes`, as for a mirror
 #   --ml-opts TEXT    more options for all four ML systems, such as "--num-iters 20"
 #   --train-opts TEXT more options for `kaldi-margin train`
+#   --nnet-opts TEXT  more options for `kaldi-margin train-nnet`
 
 set -euo pipefail
 here=$(cd "$(dirname "$0")" && pwd)
 work=$here/work lexicon= grammar= credit= seeds=1 kaldi= downloads=$here/conf/downloads.txt
-ml_opts= train_opts=
+nnet=false ml_opts= train_opts= nnet_opts=
 . "$here/../steps/options.sh"
 . "$here/../steps/results.sh"
 . "$here/../steps/step.sh"
@@ -30,6 +32,8 @@ absolute() { [ -e "$1" ] || fail "there is no $1"; [[ $1 == /* ]] && echo "$1" |
 [[ $seeds =~ ^[1-9][0-9]*$ ]] || fail "--seeds must be a positive number, not $seeds"
 [ $# -le 1 ] || fail "options go before CORPUS"
 python3 -c 'import kaldi_margin' || fail "activate the environment that has kaldi-margin"
+[[ $nnet =~ ^(true|false)$ ]] || fail "--nnet must be true or false, not $nnet"
+! $nnet || python3 -c 'import torch' 2> /dev/null || fail '--nnet needs pip install ".[nnet]"'
 if [ -n "$kaldi" ]; then
   [ -f "$kaldi/egs/wsj/s5/steps/train_mmi.sh" ] || fail "$kaldi is not the top folder of Kaldi"
   kaldi=$(absolute "$kaldi")
@@ -92,16 +96,28 @@ rows=("ML=exp/tri3")
 
 # Large margin. It searches the graph for its own competitors, so it needs no lattices.
 step kaldi-margin make-denlats --lattices false data/train data/lang exp/tri3_ali exp/tri3_dengraph
-runs=
-for ((seed = 0; seed < seeds; seed++)); do
-  dir=exp/margin_$seed runs+=,$dir
-  step kaldi-margin train $train_opts --seed $seed --dev data/dev --graph exp/tri3/graph \
-    --dev-transform-dir exp/tri3/decode_dev data/train data/lang exp/tri3_ali exp/tri3_dengraph $dir
-  for part in dev test; do
-    decode $dir/final.mdl $part $dir/decode_$part
+dev=(--dev data/dev --graph exp/tri3/graph --dev-transform-dir exp/tri3/decode_dev)
+inputs=(data/train data/lang exp/tri3_ali)
+add_row() {  # TITLE NAME COMMAND..., which trains exp/NAME_SEED. SEED in it stands for the seed.
+  local title=$1 name=$2 runs= seed dir part
+  shift 2
+  for ((seed = 0; seed < seeds; seed++)); do
+    dir=exp/${name}_$seed runs+=,$dir
+    step kaldi-margin "${@/%_SEED/_$seed}" --seed $seed "${dev[@]}" $dir
+    for part in dev test; do
+      decode $dir/final.mdl $part $dir/decode_$part
+    done
   done
-done
-rows+=("Large margin=${runs#,}")
+  rows+=("$title=${runs#,}")
+}
+add_row "Large margin" margin train $train_opts "${inputs[@]}" exp/tri3_dengraph
+
+# A network on the same alignments, which uses the same graphs.
+if $nnet; then
+  add_row "Network, cross-entropy" nnet train-nnet $nnet_opts "${inputs[@]}"
+  add_row "Network, large margin" nnet_margin \
+    train $train_opts --init exp/nnet_SEED "${inputs[@]}" exp/tri3_dengraph
+fi
 
 # Kaldi's boosted MMI, by its own scripts, from the same system. Dev chooses the iteration.
 if [ -n "$kaldi" ]; then
@@ -128,6 +144,7 @@ $split
 Lexicon: ${lexicon##*/}. Grammar: ${grammar##*/}.${credit:+ $credit}"
 [ -z "$ml_opts" ] || about+=$'\n'"Not the defaults: --ml-opts '$ml_opts'"
 [ -z "$train_opts" ] || about+=$'\n'"Not the defaults: --train-opts '$train_opts'"
+[ -z "$nnet_opts" ] || about+=$'\n'"Not the defaults: --nnet-opts '$nnet_opts'"
 record 1 "Word errors by one decoder, for each seed. The LM weight is the best on dev.
 # Differences are means over seeds, with a paired bootstrap over utterances." \
   python3 "$here/local/score.py" table "${rows[@]}"

@@ -65,6 +65,7 @@ needs_curl = pytest.mark.skipif(not shutil.which("curl"), reason="needs curl")
 def test_from_the_download_to_the_table_and_again(tmp_path):
     work = tmp_path / "my work"
     command = [RECIPE / "run.sh", "--work", work, "--downloads", make_mirror(tmp_path), *QUICK]
+    command += ["--nnet", "true", "--nnet-opts", "--width 32 --layers 1 --num-epochs 3"]
     run(*command)
     results = (work / "RESULTS").read_text()
     assert "Speakers of dev: 1272\n# Speakers of test: 84\n" in results
@@ -72,7 +73,8 @@ def test_from_the_download_to_the_table_and_again(tmp_path):
     lexicons = (work / "librispeech-lexicon-unstressed.txt", TINY / "corpus/lexicon.txt")
     assert len({path.read_text() for path in lexicons}) == 1
     assert re.search(r"^Large margin +ML +[-+][\d.]+ \[", results, re.M)
-    for name, exp in (("ML", "tri3"), ("Large margin", "margin_0")):
+    rows = {"ML": "tri3", "Large margin": "margin_0", "Network, large margin": "nnet_margin_0"}
+    for name, exp in rows.items():
         row = re.search(rf"^{name} +(\d+) +(\d+) +[\d.]+ +(\d+)$", results, re.M)
         for part, errors in (("dev", row[1]), ("test", row[2])):
             scored = work / f"exp/{exp}/decode_{part}/scoring/wer_{row[3]}_0"
