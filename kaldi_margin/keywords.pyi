@@ -4,11 +4,11 @@ from typing import Literal, TypedDict
 
 class PhoneOptions(TypedDict, total=False):
     num_iters: int
-    """Iterations, if there is no --dev."""
+    """Number of iterations, if there is no --dev."""
     max_iters: int
     """Most iterations with --dev; --num-iters overrides it."""
     patience: int
-    """With --dev, stop after this many that bring no gain."""
+    """With --dev, stop after this many iterations without a gain."""
     acwt: float
     """Acoustic scale."""
     update: str
@@ -32,7 +32,7 @@ class PhoneOptions(TypedDict, total=False):
     count_silence: bool
     """Let silence frames count as right. For mpfe, smbr."""
     nbest: int
-    """Competing word strings. For mpe, mwe, mce, lme."""
+    """Number of competing word strings. For mpe, mwe, mce, lme."""
     slope: float
     """Slope of the sigmoid, per unit of F. For mce."""
     eta: float
@@ -68,8 +68,8 @@ class TrainOptions(PhoneOptions, total=False):
     """A criterion that trains first, with its own defaults, in EXP/start. Its model is then the
     seed. With --init the default is none."""
     competitors: Literal["auto", "kept", "lattice", "graph"]
-    """The graph, searched once and kept, or afresh for each step; or DENLATS's lattices. Auto is
-    kept if there is a graph."""
+    """Where competitors come from. kept searches DENLATS's graph once, graph searches it at every
+    step, and lattice reads DENLATS's lattices. auto is kept if there is a graph."""
     max_drift: float
     """Search again, and decode dev again, once the model is this many nats away."""
     max_disk: float
@@ -79,19 +79,19 @@ class TrainOptions(PhoneOptions, total=False):
     jitter: float
     """Noise added to the features, in standard deviations."""
     jitter_frames: int
-    """Frames for which the noise stays the same."""
+    """Frames for which the noise of --jitter stays the same."""
     dropout: float
-    """Share of the Gaussians that each utterance must do without."""
+    """Share of the Gaussians that are hidden from each utterance."""
     sparse_steps: bool
     """Let a step move only the pdfs that its minibatch saw."""
     cancel: bool
     """Cancel numerator against denominator on each frame."""
     drop_frames: bool
-    """Ignore frames where those two do not overlap."""
+    """Ignore frames where numerator and denominator share no pdf."""
     epsilon: float
     """Support tokens have margins from 0 to this, in F. For lme."""
     exponent: float
-    """Eta makes the widest margin's exponent minus this. For lme."""
+    """Eta is set so that the widest margin's exponent is minus this. For lme."""
     tau1: float
     """Weight of the penalty on slopes, R1. For lme."""
     tau2: float
@@ -126,7 +126,7 @@ class NetworkOptions(TypedDict, total=False):
     learning_rate: float
     """The largest step, as a spectral norm."""
     weight_decay: float
-    """Shrinking of the matrices, per unit of step."""
+    """Each step shrinks the matrices by this times the learning rate."""
     batch_seconds: float
     """Seconds of speech in a minibatch."""
     shards: int
@@ -140,8 +140,8 @@ class NetworkOptions(TypedDict, total=False):
     width: int
     """Units in a layer. For tdnn."""
     layers: int
-    """Residual layers. For tdnn."""
+    """Number of residual layers. For tdnn."""
     subsampling: int
-    """Frames that a row of output serves. For tdnn."""
+    """The network gives one row of output for this many frames. For tdnn."""
     unit_noise: float
     """In training, each unit is scaled by up to this, for an utterance. For tdnn."""

@@ -96,20 +96,33 @@ config = click.option(
 )
 no_pipes = _switch("--no-pipes", _refuse_pipes, "Refuse the commands in .scp files.")
 quiet = _switch("--quiet", _be_quiet, "Log only warnings.")
-nj = click.option("--nj", type=int, metavar="N", help="Threads or jobs.  [default: all cores]")
+nj = click.option(
+    "--nj",
+    type=int,
+    metavar="N",
+    help="Number of threads, or of jobs on a cluster.  [default: all cores]",
+)
 as_json = click.option("--json", is_flag=True, help="Print the result as JSON.")
 max_skipped = click.option(
     "--max-skipped", default=MAX_SKIPPED, help="Stop if a larger share of utterances is unusable."
 )
-transform_dir = path_option("--transform-dir", "DIR", "Has the speakers' fMLLR transforms.")
+transform_dir = path_option(
+    "--transform-dir", "DIR", "The directory with the speakers' fMLLR transforms."
+)
 loglikes = path_option(
     "--loglikes", "RSPECIFIER", "Take the scores from this archive or pipe, not from the model."
 )
 general = stack(config, no_pipes, quiet)
 method = stack(
-    click.option("--criterion", metavar="NAME", help="See `plugins`.  [default: large-margin]"),
     click.option(
-        "--optimizer", metavar="NAME", help="See `plugins`.  [default: the criterion's choice]"
+        "--criterion",
+        metavar="NAME",
+        help="What to maximize. `plugins` lists them.  [default: large-margin]",
+    ),
+    click.option(
+        "--optimizer",
+        metavar="NAME",
+        help="How to take steps. `plugins` lists them.  [default: the criterion's choice]",
     ),
 )
 device = click.option("--device", default="cpu", help="Where torch trains a network, such as cuda.")
@@ -117,7 +130,9 @@ encoder = path_option("--encoder", "NAME", "A pretrained speech encoder, by hub 
 dry_run = click.option(
     "--dry-run", is_flag=True, help="Print each option as it would be used, with its source."
 )
-stage = click.option("--stage", type=int, metavar="N", help="Go on from iteration N; 0 is afresh.")
+stage = click.option(
+    "--stage", type=int, metavar="N", help="Go on from iteration N. 0 starts from the beginning."
+)
 cluster = stack(
     nj,
     click.option("--cmd", metavar="CMD", help="Run jobs through run.pl, queue.pl or slurm.pl."),

@@ -9,7 +9,10 @@ from kaldi_margin.cli import common
 from kaldi_margin.cli.common import Numbers, arguments, given, path_option, show
 
 _lm_weights = click.option(
-    "--lm-weights", type=Numbers(), default="12,10,14,8,17,6,20,4,25", help="To sweep."
+    "--lm-weights",
+    type=Numbers(),
+    default="12,10,14,8,17,6,20,4,25",
+    help="Score with each of these LM weights.",
 )
 
 
@@ -22,7 +25,12 @@ _lm_weights = click.option(
 @click.option("--max-active", default=7000, help="Most states alive in a frame.")
 @common.transform_dir
 @_lm_weights
-@click.option("--insertion-penalties", type=Numbers(), default="0", help="To sweep.")
+@click.option(
+    "--insertion-penalties",
+    type=Numbers(),
+    default="0",
+    help="Score with each of these word penalties.",
+)
 @common.boolean("--lattices", True, "Write OUT/lat.1.gz.")
 @common.stack(common.loglikes, common.max_skipped, common.cluster, common.general, common.as_json)
 def decode(json: bool, **options: Any) -> None:
@@ -35,7 +43,11 @@ def decode(json: bool, **options: Any) -> None:
 
 @click.command()
 @arguments("decode_dir", "arpa", "out")
-@path_option("--lang", "DIR", "Has the lattices' own G.fst.  [default: their graph's directory]")
+@path_option(
+    "--lang",
+    "DIR",
+    "The directory with the G.fst that made the lattices.  [default: their graph's directory]",
+)
 @click.option("--acwt", default=0.1, help="Acoustic scale of OUT/hyp.txt.")
 @common.stack(_lm_weights, common.max_skipped, common.config, common.quiet, common.as_json)
 def rescore(json: bool, **options: Any) -> None:
@@ -59,9 +71,13 @@ def compute_loglikes(**options: Any) -> None:
 @path_option("--ali", "ALI", "Reference labels, for frame and phone error rates.")
 @path_option("--scoring-map", "FILE", "Lines of `label class`.  [default: that of training]")
 @common.transform_dir
-@path_option("--dev", "DATA", "Choose the LM weight and insertion penalty anew, on this.")
-@path_option("--dev-ali", "ALI", "Its labels.")
-@path_option("--dev-transform-dir", "DIR", "Its fMLLR transforms.  [default: those of --dev-ali]")
+@path_option("--dev", "DATA", "Choose the LM weight and insertion penalty again, on this data set.")
+@path_option("--dev-ali", "ALI", "The reference labels of --dev.")
+@path_option(
+    "--dev-transform-dir",
+    "DIR",
+    "The directory with that set's fMLLR transforms.  [default: those of --dev-ali]",
+)
 @click.option("--duration-step", default=1, help="SMM: search only every Nth long duration.")
 @common.boolean("--write-scores", False, "HMM: write OUT/scores.ark.")
 @common.stack(common.max_skipped, common.nj, common.general, common.as_json)

@@ -8,7 +8,9 @@ import kaldi_margin as km
 from kaldi_margin.cli import common
 from kaldi_margin.cli.common import Decorator, arguments
 
-totgauss = click.option("--totgauss", default=1000, help="Gaussians to aim for.")
+totgauss = click.option(
+    "--totgauss", default=1000, help="The total number of Gaussians to aim for."
+)
 _cmvn = click.option("--cmvn-opts", default="", help="Options of apply-cmvn.")
 _deltas = click.option("--delta-opts", default="", help="Options of add-deltas.")
 _boost = click.option(
@@ -22,16 +24,21 @@ def _triphones(power: float) -> Decorator:
         click.argument("leaves", type=int),
         click.argument("gaussians", type=int),
         arguments("data", "lang", "ali", "exp"),
-        click.option("--num-iters", default=35, help="Iterations."),
-        click.option("--max-iter-inc", default=25, help="The last that adds Gaussians."),
-        click.option("--realign-iters", default="10 20 30", help="Those that align anew."),
-        click.option("--beam", default=10.0, help="Their beam; it widens if need be."),
+        click.option("--num-iters", default=35, help="Number of iterations."),
+        click.option("--max-iter-inc", default=25, help="The last iteration that adds Gaussians."),
+        click.option(
+            "--realign-iters", default="10 20 30", help="The iterations that align the data again."
+        ),
+        click.option(
+            "--beam", default=10.0, help="The beam of alignment. It widens if no path is found."
+        ),
         _boost,
         click.option("--power", default=power, help="A mixture grows as this power of its frames."),
         click.option(
             "--cluster-thresh",
             default=-1.0,
-            help="Merge leaves that lose less; if negative, less than the least split gained.",
+            help="Merge leaves if that loses less likelihood. "
+            "If negative, the least gain of a split.",
         ),
         click.option("--context-opts", default="", help="--context-width and --central-position."),
     )
@@ -40,7 +47,7 @@ def _triphones(power: float) -> Decorator:
 @click.command("train-ml")
 @arguments("data", "lang", "exp")
 @totgauss
-@click.option("--num-iters", default=40, help="Iterations.")
+@click.option("--num-iters", default=40, help="Number of iterations.")
 @common.stack(_boost, _cmvn, _deltas, _running)
 def train_ml(**options: Any) -> None:
     """Train monophones or whole words from a flat start, by maximum likelihood."""
@@ -68,7 +75,7 @@ def train_lda_mllt(**options: Any) -> None:
 @click.command("train-sat")
 @_triphones(0.2)
 @click.option("--fmllr-iters", default="2 4 6 12", help="Iterations that estimate fMLLR.")
-@click.option("--silence-weight", default=0.0, help="Weight of silence in that.")
+@click.option("--silence-weight", default=0.0, help="Weight of silence in estimating fMLLR.")
 @_running
 def train_sat(**options: Any) -> None:
     """Train speaker-adapted triphones, as steps/train_sat.sh does."""

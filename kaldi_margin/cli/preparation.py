@@ -16,7 +16,10 @@ grammar = click.option(
     help="A language model, any string of words, or one word.",
 )
 states = click.option(
-    "--states", type=int, metavar="N", help="HMM states.  [default: 3 a phone, or 8 a whole word]"
+    "--states",
+    type=int,
+    metavar="N",
+    help="Number of states in an HMM.  [default: 3 a phone, or 8 a whole word]",
 )
 normalize = common.boolean(
     "--normalize-text",
@@ -41,12 +44,16 @@ def prepare_data(**options: Any) -> None:
 @arguments("lexicon", "lang")
 @common.stack(grammar, states)
 @click.option("--silence-phone", default="SIL", help="The phone that may come between words.")
-@click.option("--silence-prob", default=0.5, help="Its probability there; 0 leaves it out.")
-@click.option("--oov", metavar="WORD", help="Stands for unknown words.  [default: <UNK>]")
+@click.option(
+    "--silence-prob", default=0.5, help="The probability of silence between words. 0 allows none."
+)
+@click.option(
+    "--oov", metavar="WORD", help="The word that stands for unknown words.  [default: <UNK>]"
+)
 @click.option(
     "--oov-phone",
     metavar="PHONE",
-    help="Spells that word, if the lexicon lacks it.  [default: silence]",
+    help="The phone of the --oov word, if the lexicon lacks that word.  [default: silence]",
 )
 @common.boolean("--position-dependent-phones", False, "Mark each phone's place in its word.")
 @common.general
@@ -101,7 +108,7 @@ def make_denlats(**options: Any) -> None:
 @click.command("train-lm")
 @arguments("text", "arpa")
 @click.option("--order", default=3, help="Words in the longest n-grams.")
-@path_option("--dev", "TEXT", "Measure the perplexity on this.")
+@path_option("--dev", "TEXT", "Measure the perplexity on this text.")
 @click.option("--max-ngrams", type=int, metavar="N", help="Prune the model to this size.")
 @common.boolean("--normalize-text", False, "Take capitals and punctuation out of the text.")
 @common.stack(common.general, common.as_json)

@@ -17,10 +17,11 @@ from kaldi_margin.cli.common import MethodCommand, arguments, given, path_option
 @path_option(
     "--dev",
     "DATA|auto|none",
-    "For choosing among models; auto holds it out of --train.  [default: auto for a folder or a "
+    "The data on which models are chosen. "
+    "auto holds it out of --train.  [default: auto for a folder or a "
     "table, else none]",
 )
-@path_option("--test", "DATA", "For the final error rate.")
+@path_option("--test", "DATA", "The data on which the final error rate is measured.")
 @path_option(
     "--lexicon",
     "FILE|letters|words",
@@ -33,7 +34,7 @@ from kaldi_margin.cli.common import MethodCommand, arguments, given, path_option
     "The language model.  [default: isolated if every training transcript is one word, else a "
     "trigram or the loop]",
 )
-@path_option("--lm-text", "FILE", "Further text for that trigram, with a sentence on each line.")
+@path_option("--lm-text", "FILE", "More text for the language model, with a sentence on each line.")
 @preparation.normalize
 @click.option(
     "--system",
@@ -66,7 +67,9 @@ def demo(json: bool, **options: Any) -> None:
 @click.argument("audio", nargs=-1, required=True)
 @click.option("--one-speaker", is_flag=True, help="One person speaks in all the files.")
 @click.option("--ctm", is_flag=True, help="Print a line for each word, with its times.")
-@click.option("--confidence", is_flag=True, help="The same, with each word's confidence.")
+@click.option(
+    "--confidence", is_flag=True, help="Print as --ctm does, and add each word's confidence."
+)
 @click.option("--srt", is_flag=True, help="Print the subtitles of one file.")
 @path_option("--srt-dir", "DIR", "Also write each file's subtitles there, as NAME.srt.")
 @common.stack(common.nj, common.quiet, common.as_json)
@@ -127,7 +130,7 @@ def export(**options: Any) -> None:
 @arguments("exp", "out")
 @path_option("--words", "FILE", "New words, one on a line, with or without their phones.")
 @path_option("--grammar", "ARPA|loop|isolated", "Another language model.")
-@path_option("--lm-text", "FILE", "Make that from these sentences.")
+@path_option("--lm-text", "FILE", "Make a language model from the sentences in this file.")
 @common.general
 def update(**options: Any) -> None:
     """Copy a recognizer to OUT, with new words or another language model. Nothing is trained."""

@@ -9,10 +9,16 @@ from kaldi_margin.cli import common
 from kaldi_margin.cli.common import MethodCommand, arguments, given, path_option, show
 
 _dev = common.stack(
-    path_option("--dev", "DATA", "Decode this after each iteration, and keep the best model."),
-    path_option("--graph", "GRAPH", "The graph to decode it with."),
     path_option(
-        "--dev-transform-dir", "DIR", "Its fMLLR transforms.  [default: beside GRAPH, or estimated]"
+        "--dev",
+        "DATA",
+        "Decode this data set during training, and keep the model that is best on it.",
+    ),
+    path_option("--graph", "GRAPH", "The graph with which --dev is decoded."),
+    path_option(
+        "--dev-transform-dir",
+        "DIR",
+        "The directory with that set's fMLLR transforms.  [default: beside GRAPH, or estimated]",
     ),
 )
 _init = path_option("--init", "MODEL", "Start from this model's file or directory, not from ALI's.")
@@ -51,14 +57,15 @@ def train(json: bool, **options: Any) -> None:
     metavar="SPEC",
     help="CRITERION[:OPTIMIZER][,OPTION=VALUE...]; repeat it.  [default: every criterion]",
 )
-@click.option("--optimizer", metavar="NAME", help="For the methods that name none.")
+@click.option("--optimizer", metavar="NAME", help="The optimizer of each --method that names none.")
 @click.option(
     "--vary",
     type=click.Choice(["criterion", "optimizer"]),
-    help="Make all else the same for every method.  [default: each has its own defaults]",
+    help="Vary only this part, and give every method the same other options. "
+    " [default: each has its own defaults]",
 )
-@click.option("--trials", default=1, help="Most runs in which to tune each method on dev.")
-@click.option("--seeds", default=1, help="Seeds to train with, once a method is tuned.")
+@click.option("--trials", default=1, help="Tune each method on dev in up to this many runs.")
+@click.option("--seeds", default=1, help="Train each tuned method with this many seeds.")
 @click.option(
     "--pair",
     "pairs",
@@ -68,9 +75,11 @@ def train(json: bool, **options: Any) -> None:
     help="Also test one method against another; repeat it.",
 )
 @common.stack(_dev, _init)
-@path_option("--test", "DATA", "Also decode this with each final model.")
+@path_option("--test", "DATA", "Also decode this data set with each final model.")
 @path_option(
-    "--test-transform-dir", "DIR", "Its fMLLR transforms.  [default: beside GRAPH, or estimated]"
+    "--test-transform-dir",
+    "DIR",
+    "The directory with that set's fMLLR transforms.  [default: beside GRAPH, or estimated]",
 )
 @common.stack(common.nj, common.general, common.as_json)
 def compare(json: bool, **options: Any) -> None:
@@ -85,7 +94,7 @@ def compare(json: bool, **options: Any) -> None:
 
 @click.command("train-nnet", cls=MethodCommand)
 @arguments("data", "lang", "ali", "exp")
-@path_option("--architecture", "NAME", "See `plugins`.  [default: tdnn]")
+@path_option("--architecture", "NAME", "The layers. `plugins` lists them.  [default: tdnn]")
 @common.stack(common.encoder, _dev, common.device, common.stage)
 @common.stack(common.nj, common.general, common.as_json)
 def train_nnet(json: bool, **options: Any) -> None:
@@ -113,9 +122,15 @@ def validate(json: bool, **options: Any) -> None:
     "--model", type=click.Choice(["hmm", "smm"]), default="hmm", help="The kind of model."
 )
 @common.method
-@path_option("--dev", "DATA", "Decode this after each iteration, and keep the best model.")
-@path_option("--dev-ali", "ALI", "Its labels.")
-@path_option("--dev-transform-dir", "DIR", "Its fMLLR transforms.  [default: those of --dev-ali]")
+@path_option(
+    "--dev", "DATA", "Decode this data set during training, and keep the model that is best on it."
+)
+@path_option("--dev-ali", "ALI", "The reference labels of --dev.")
+@path_option(
+    "--dev-transform-dir",
+    "DIR",
+    "The directory with that set's fMLLR transforms.  [default: those of --dev-ali]",
+)
 @path_option("--phone-map", "FILE", "Lines of `phone label`, applied before training.")
 @path_option("--scoring-map", "FILE", "Lines of `label class`, applied before scoring.")
 @click.option("--states", default=1, help="HMM states, or SMM sub-phone labels, in a phone.")
@@ -132,13 +147,16 @@ def validate(json: bool, **options: Any) -> None:
     "--pooling",
     type=click.Choice(["sum", "mean", "normalized-mean"]),
     default="sum",
-    help="SMM: of a bin's frames.",
+    help="SMM: how the frames of a bin are pooled.",
 )
 @click.option("--features", default="tdc", help="SMM: any of t(ransition), d(uration), c(ontent).")
 @click.option("--max-duration", default=50, help="SMM: most frames in a segment.")
 @click.option("--duration-step", default=1, help="SMM: search only every Nth long duration.")
 @click.option(
-    "--pull-to", type=click.Choice(["ml", "zero"]), default="ml", help="The centre of --pull."
+    "--pull-to",
+    type=click.Choice(["ml", "zero"]),
+    default="ml",
+    help="The model toward which --pull draws.",
 )
 @common.boolean("--tune", True, "Choose the LM weight and insertion penalty on dev.")
 @common.stack(common.stage, common.nj, common.general, common.as_json)

@@ -21,7 +21,9 @@ _EPOCHS, _EPOCHS_ON_AN_ENCODER = 6, 3  # at five hours of speech
 class Schedule(Options):
     num_epochs: int = option(_EPOCHS, "Passes over the data.", low=1)
     learning_rate: float = option(0.02, "The largest step, as a spectral norm.", low=0)
-    weight_decay: float = option(0.1, "Shrinking of the matrices, per unit of step.", low=0)
+    weight_decay: float = option(
+        0.1, "Each step shrinks the matrices by this times the learning rate.", low=0
+    )
     batch_seconds: float = option(100.0, "Seconds of speech in a minibatch.", low=0.01)
     shards: int = option(4, "Parts of a minibatch, which processes share out.", low=1)
     augment: float = option(1.0, "Strength of the augmentation; 0 is none.", low=0, high=4)

@@ -12,9 +12,9 @@ FREE_TO_CHANGE = ("num_iters", "max_iters", "patience", "max_skipped")  # when a
 
 @dataclass(frozen=True)
 class Settings(Options):
-    num_iters: int = option(4, "Iterations, if there is no --dev.", low=0)
+    num_iters: int = option(4, "Number of iterations, if there is no --dev.", low=0)
     max_iters: int = option(12, "Most iterations with --dev; --num-iters overrides it.", low=0)
-    patience: int = option(4, "With --dev, stop after this many that bring no gain.", low=1)
+    patience: int = option(4, "With --dev, stop after this many iterations without a gain.", low=1)
     start_from: str = option(
         NO_START,
         "A criterion that trains first, with its own defaults, in EXP/start. Its model is then "
@@ -23,8 +23,8 @@ class Settings(Options):
     acwt: float = option(0.1, "Acoustic scale.", low=1e-6, high=1e6)
     competitors: str = option(
         "auto",
-        "The graph, searched once and kept, or afresh for each step; or DENLATS's lattices. Auto "
-        "is kept if there is a graph.",
+        "Where competitors come from. kept searches DENLATS's graph once, graph searches it at "
+        "every step, and lattice reads DENLATS's lattices. auto is kept if there is a graph.",
         choices=("auto", "kept", "lattice", "graph"),
     )
     max_drift: float = option(
@@ -43,13 +43,13 @@ class Settings(Options):
     jitter: float = option(
         0.0, "Noise added to the features, in standard deviations.", low=0, high=10
     )
-    jitter_frames: int = option(1, "Frames for which the noise stays the same.", low=1)
+    jitter_frames: int = option(1, "Frames for which the noise of --jitter stays the same.", low=1)
     dropout: float = option(
-        0.0, "Share of the Gaussians that each utterance must do without.", low=0, high=0.9
+        0.0, "Share of the Gaussians that are hidden from each utterance.", low=0, high=0.9
     )
     sparse_steps: bool = option(False, "Let a step move only the pdfs that its minibatch saw.")
     cancel: bool = option(True, "Cancel numerator against denominator on each frame.")
-    drop_frames: bool = option(False, "Ignore frames where those two do not overlap.")
+    drop_frames: bool = option(False, "Ignore frames where numerator and denominator share no pdf.")
     seed: int = option(0, "Seed of the minibatch order and the jitter.", low=0)
     max_skipped: float = option(
         MAX_SKIPPED, "Stop if a larger share of the utterances is unusable.", low=0, high=1

@@ -11,8 +11,10 @@ class Tdnn(Architecture):
     name = "tdnn"
 
     width: int = option(256, "Units in a layer.", low=1, high=1 << 14)
-    layers: int = option(6, "Residual layers.", low=0, high=200)
-    subsampling: int = option(3, "Frames that a row of output serves.", low=1, high=10)
+    layers: int = option(6, "Number of residual layers.", low=0, high=200)
+    subsampling: int = option(
+        3, "The network gives one row of output for this many frames.", low=1, high=10
+    )
     unit_noise: float = option(
         0.2, "In training, each unit is scaled by up to this, for an utterance.", low=0, high=1
     )

@@ -37,9 +37,11 @@ class Lme(Criterion):
         ("ebw", "cls"), "its penalties need several small gradient steps on fixed paths"
     )
 
-    nbest: int = option(5, "Competing word strings.", low=1)
+    nbest: int = option(5, "Number of competing word strings.", low=1)
     epsilon: float = option(8.0, "Support tokens have margins from 0 to this, in F.", low=0)
-    exponent: float = option(5.0, "Eta makes the widest margin's exponent minus this.", low=1e-6)
+    exponent: float = option(
+        5.0, "Eta is set so that the widest margin's exponent is minus this.", low=1e-6
+    )
     tau1: float = option(1e4, "Weight of the penalty on slopes, R1.", low=0)
     tau2: float = option(100.0, "Weight of the penalty on vertices, R2.", low=0)
     radius: float = option(0.05, "How far vertices may move without penalty: G.", low=0)

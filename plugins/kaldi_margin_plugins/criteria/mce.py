@@ -11,7 +11,7 @@ class Mce(Criterion):
     name = "mce"
     worth_trying = {"slope": (0.07, 0.6), "eta": (0.3, 3.0)}
 
-    nbest: int = option(5, "Competing word strings.", low=1)
+    nbest: int = option(5, "Number of competing word strings.", low=1)
     slope: float = option(0.2, "Slope of the sigmoid, per unit of F.", low=1e-6)
     eta: float = option(1.0, "Sharpness of the soft maximum, per unit of F.", low=1e-6)
 

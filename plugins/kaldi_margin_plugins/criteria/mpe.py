@@ -11,7 +11,7 @@ class Mpe(Criterion):
     name = "mpe"
     worth_trying = {"nbest": (50, 5)}
 
-    nbest: int = option(20, "Competing word strings.", low=1)
+    nbest: int = option(20, "Number of competing word strings.", low=1)
 
     def objective(self, space: Space) -> Score:
         return expected_accuracy(space, self.nbest, space.phones)
