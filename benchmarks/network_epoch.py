@@ -13,6 +13,7 @@ import time
 from pathlib import Path
 
 import kaldiio
+import numpy as np
 import torch
 
 import kaldi_margin as km
@@ -22,6 +23,7 @@ from kaldi_margin.model_directory import ModelDirectory
 
 WIDTH, DILATIONS, SUBSAMPLING = 256, (1, 1, 2, 2, 3, 3), 3
 ROWS = 830  # of a shard
+CHUNK = 300  # frames in one of Kaldi's examples
 
 
 def ours(libri: Path, data: km.DataSet) -> float:
@@ -56,7 +58,8 @@ def nnet3_config(dim: int, pdfs: int) -> str:
         lines.append(f"component name={name} type={kind}")
         lines.append(f"component-node name={name} component={name} input={source}")
 
-    affine = "NaturalGradientAffineComponent input-dim={} output-dim={}".format
+    # Without natural gradient, Kaldi is at its fastest.
+    affine = "AffineComponent input-dim={} output-dim={} learning-rate=1e-5".format
     add("first", affine((SUBSAMPLING + 2) * dim, WIDTH), f"Append({window})")
     add("sum0", f"RectifiedLinearComponent dim={WIDTH}", "first")
     for n, dilation in enumerate(DILATIONS):
@@ -76,13 +79,17 @@ def kaldi(ali: ModelDirectory, data: km.DataSet) -> float:
     """On examples that are made and merged beforehand, in long chunks so that little is context."""
     features, alignments = ali.features(data, ali.path), Alignments(ali.path, ali.transitions)
     pdfs, context = ali.transitions.num_pdfs, SUBSAMPLING * (sum(DILATIONS) + 1)
-    kaldiio.save_ark("feats.ark", {key: features(key) for key in data.speakers})
+    # If nnet3-get-egs cuts the chunks itself, some rows get garbage weights and the loss is NaN.
+    frames = np.concatenate([features(key) for key in data.speakers])
+    labels = ali.transitions.pdf[np.concatenate([alignments.by_key[key] for key in data.speakers])]
+    starts = range(0, len(frames) - CHUNK + 1, CHUNK)
+    kaldiio.save_ark("feats.ark", {f"c{at}": frames[at : at + CHUNK] for at in starts})
     with open("post.txt", "w") as file:
-        for key in data.speakers:
-            labels = ali.transitions.pdf[alignments.by_key[key]][::SUBSAMPLING]
-            print(key, *(f"[ {pdf} 1 ]" for pdf in labels), file=file)
+        for at in starts:
+            own = labels[at : at + CHUNK : SUBSAMPLING]
+            print(f"c{at}", *(f"[ {pdf} 1 ]" for pdf in own), file=file)
     Path("config").write_text(nnet3_config(features.dim, pdfs))
-    chunks = f"--num-frames=300 --frame-subsampling-factor={SUBSAMPLING} --num-pdfs={pdfs}"
+    chunks = f"--num-frames={CHUNK} --frame-subsampling-factor={SUBSAMPLING} --num-pdfs={pdfs}"
     for command in (
         "nnet3-init config 0.raw",
         f"nnet3-get-egs {chunks} --left-context={context} --right-context={context} ark:feats.ark "
