@@ -90,10 +90,8 @@ class Epoch:
         module = ScoringModule.of(self.network.blueprint, point or self.network.weights)
         device, own = open_device(self.device), PassResult()
         optimizers = Optimizers(module.to(device).train(), self.network.num_pdfs, self.state)
-        means = {
-            name: torch.tensor(self.network.weights[name], device=device)
-            for name, _ in module.named_parameters()
-        }
+        averaged = dict(module.named_parameters()) if self.steps.averages else {}
+        means = {name: torch.tensor(self.network.weights[name], device=device) for name in averaged}
         # torchrun may have started several processes on this machine's cores.
         threads = max(num_threads(self.nj) // int(os.environ.get("LOCAL_WORLD_SIZE", 1)), 1)
         batches = self._minibatches()
@@ -110,13 +108,13 @@ class Epoch:
                 self._sum_gradients(optimizers.parameters, processes)
                 optimizers.step(self._rate(step, len(batches)), self.steps.weight_decay)
                 taken = (self.number - 1) * len(batches) + step + 1
-                for name, weights in module.named_parameters() if self.steps.averages else ():
+                for name, weights in averaged.items():
                     means[name].lerp_(weights.detach(), 1 / taken)
                 advance(len(batch))
         state = optimizers.arrays()
         if self.steps.averages:
             state |= {_POINT + name: array for name, array in module.weights().items()}
-            for name, weights in module.named_parameters():
+            for name, weights in averaged.items():
                 weights.data = means[name]
         return Outcome(self.network.with_weights(module.weights()), state, _gather(own, processes))
 
