@@ -8,7 +8,7 @@ from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.words.experiment import WordExperiment
 from kaldi_margin.words.gmm_corpus import GmmCorpus
-from kaldi_margin.words.spaces import WordSpaceConfig
+from kaldi_margin.words.space_config import WordSpaceConfig
 
 SMALL = [(corpus, system) for corpus in ("an4", "commands") for system in ("mono1", "mono")]
 OPTIONS = {

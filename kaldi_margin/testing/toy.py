@@ -22,7 +22,7 @@ from kaldi_margin.search.strings import determinize
 from kaldi_margin.training.cache import Example
 from kaldi_margin.training.problem import HostProblem
 from kaldi_margin.words.gmm_corpus import GmmCorpus
-from kaldi_margin.words.spaces import WordSpaceConfig
+from kaldi_margin.words.space_config import WordSpaceConfig
 
 ACWT = 0.3
 SILENCE = 1

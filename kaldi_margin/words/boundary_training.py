@@ -31,7 +31,7 @@ from kaldi_margin.training.criterion_trainer import TrainingSetup
 from kaldi_margin.training.loop import Loop
 from kaldi_margin.words.gmm_corpus import GmmCorpus
 from kaldi_margin.words.gmm_seed import GmmSeed
-from kaldi_margin.words.spaces import WordSpaceConfig
+from kaldi_margin.words.space_config import WordSpaceConfig
 
 _OPTIONS = {
     "competitors": "lattice",

@@ -14,7 +14,8 @@ from kaldi_margin.training.cache import CacheAddress, Example
 from kaldi_margin.training.corpus import FixedPaths, SpaceCorpus
 from kaldi_margin.words.acoustics import Acoustics
 from kaldi_margin.words.competitors import Competitors
-from kaldi_margin.words.spaces import GraphSpace, WordSpace, WordSpaceConfig, open_space
+from kaldi_margin.words.space_config import WordSpaceConfig
+from kaldi_margin.words.spaces import GraphSpace, WordSpace, open_space
 
 
 class WordCorpus(SpaceCorpus):

@@ -20,7 +20,7 @@ from kaldi_margin.training.cache import Example
 from kaldi_margin.training.noise import held_noise
 from kaldi_margin.words.acoustics import Acoustics
 from kaldi_margin.words.corpus import WordCorpus, WordCorpusAddress
-from kaldi_margin.words.spaces import WordSpaceConfig
+from kaldi_margin.words.space_config import WordSpaceConfig
 
 
 class GmmAcoustics(Acoustics):

@@ -24,7 +24,8 @@ from kaldi_margin.training.iteration import summarize
 from kaldi_margin.words.batch import Batch
 from kaldi_margin.words.matrix_acoustics import MatrixAcoustics
 from kaldi_margin.words.plan import Plan
-from kaldi_margin.words.spaces import WordSpace, WordSpaceConfig, open_space
+from kaldi_margin.words.space_config import WordSpaceConfig
+from kaldi_margin.words.spaces import WordSpace, open_space
 
 log = logging.getLogger(__name__)
 

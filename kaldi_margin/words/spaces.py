@@ -7,8 +7,6 @@ Searching a graph gives a lattice too, so every question is answered on a lattic
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,9 +15,7 @@ from kaldi_margin.base.errors import Skip
 from kaldi_margin.base.threads import lazy
 from kaldi_margin.base.types import Array
 from kaldi_margin.models.posterior import NEGLIGIBLE, Posterior
-from kaldi_margin.models.transitions import TransitionModel
 from kaldi_margin.plugin.score import MeanGradient, Path, Score, logsumexp
-from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.plugin.space import FrameGain, Unit, gain_arrays
 from kaldi_margin.search.beam import Beams, search
 from kaldi_margin.search.dag import (
@@ -37,50 +33,7 @@ from kaldi_margin.search.strings import best_strings
 from kaldi_margin.training.cache import Example
 from kaldi_margin.training.corpus import FixedPaths, HostSpace
 from kaldi_margin.words.acoustics import Acoustics
-from kaldi_margin.words.pruning import Pruning, choose_pruning
-
-
-@dataclass(frozen=True, eq=False)
-class WordSpaceConfig:
-    """All that stays the same while the model is trained."""
-
-    transitions: TransitionModel
-    silence: Sequence[int]
-    graph: Graph | None
-    settings: Settings
-    is_network: bool = False
-    _tables: dict[tuple[bool, bool], Array] = field(default_factory=dict)
-
-    @lazy
-    def pruning(self) -> Pruning:
-        arcs = self.graph.num_arcs if self.graph else math.inf
-        return choose_pruning(self.settings, arcs, self.is_network)
-
-    @cached_property
-    def next_words(self) -> Array | None:
-        return self.graph and self.graph.next_words()
-
-    @lazy
-    def is_silence(self) -> Array:
-        """By transition-id."""
-        return np.isin(self.transitions.phone, self.silence)
-
-    def comparison(self, alignment: Array, unit: Unit, same: bool, silence: bool) -> FrameGain:
-        """1 where a transition-id's unit is (or is not) the alignment's, else 0."""
-        units = {"phone": self.transitions.phone, "pdf": self.transitions.pdf}[unit]
-        size = int(units.max()) + 1
-        if unit == "phone" and (same, silence) in self._tables:
-            return FrameGain(self._tables[same, silence], units[alignment], units)
-        # A square table for thousands of pdfs would be large, so it has only the rows in use.
-        values, rows = np.arange(size), units[alignment]
-        if unit == "pdf":
-            values, rows = np.unique(rows, return_inverse=True)
-        table = ((values[:, None] == np.arange(size)) == same).astype(np.float64)
-        if not silence:
-            table[:, units[self.is_silence]] = 0
-        if unit == "phone":
-            self._tables[same, silence] = table
-        return FrameGain(table, rows.astype(np.int32), units)
+from kaldi_margin.words.space_config import WordSpaceConfig
 
 
 class _Scored(NamedTuple):

@@ -30,7 +30,7 @@ from kaldi_margin.words.gmm_seed import GmmSeed
 from kaldi_margin.words.network_seed import NetworkSeed
 from kaldi_margin.words.plan import START, Plan
 from kaldi_margin.words.seed import Seed
-from kaldi_margin.words.spaces import WordSpaceConfig
+from kaldi_margin.words.space_config import WordSpaceConfig
 
 log = logging.getLogger(__name__)
 

@@ -22,7 +22,8 @@ from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.search.strings import best_strings
 from kaldi_margin.words.experiment import WordExperiment
 from kaldi_margin.words.gmm_corpus import GmmAcoustics
-from kaldi_margin.words.spaces import LatticeSpace, WordSpaceConfig
+from kaldi_margin.words.space_config import WordSpaceConfig
+from kaldi_margin.words.spaces import LatticeSpace
 
 KEYS = ["f1-0", "f1-1", "f1-2"]
 

@@ -14,7 +14,7 @@ from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.testing.toy import ACWT, Toy
 from kaldi_margin.words.gmm_corpus import GmmCorpus
-from kaldi_margin.words.spaces import WordSpaceConfig
+from kaldi_margin.words.space_config import WordSpaceConfig
 
 TOY = Toy()
 # The variances' geometric means are 1, 4 and 100.

@@ -15,7 +15,7 @@ from kaldi_margin.testing.toy import ACWT, SILENCE, Toy
 from kaldi_margin.training.problem import HostProblem
 from kaldi_margin.words.competitors import Competitors
 from kaldi_margin.words.pruning import choose_pruning
-from kaldi_margin.words.spaces import WordSpaceConfig
+from kaldi_margin.words.space_config import WordSpaceConfig
 
 TOY = Toy()
 COORDINATES = GmmParametrization(TOY.model, "mvw")
