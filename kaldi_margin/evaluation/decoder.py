@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from kaldi_margin.base.errors import Skip
 from kaldi_margin.base.types import Array
@@ -40,8 +41,18 @@ def usual_pruning(num_arcs: int, is_network: bool) -> tuple[float, Beams]:
     return 0.1, Beams(16.0, 8.0, 7000)
 
 
+def decode_options(acwt: float, beams: Beams, share: float = 1.0) -> dict[str, Any]:
+    """The arguments of `decode` that prune so, or with only a share of those beams."""
+    return {
+        "acwt": acwt,
+        "beam": share * beams.beam,
+        "lattice_beam": share * beams.lattice_beam,
+        "max_active": round(share**3 * beams.max_active),
+    }
+
+
 def _adapting_pruning(num_arcs: int) -> tuple[float, Beams]:
-    """The same for a search that serves only to estimate a speaker's transform."""
+    """The pruning of a search that serves only to estimate a speaker's transform."""
     if num_arcs > LARGE_GRAPH:  # A wrong word that sounds like the right one does no harm.
         return 1 / 17, Beams(7.0, 2.5, 600)
     return 1 / 12, Beams(10.0, 5.0, 2000)

@@ -13,7 +13,7 @@ from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.pipeline import own_transforms
 from kaldi_margin.data.preparation import prepare_data
 from kaldi_margin.data.sources import data_digest
-from kaldi_margin.evaluation.decoder import usual_pruning
+from kaldi_margin.evaluation.decoder import decode_options, usual_pruning
 from kaldi_margin.evaluation.decoding import decode
 from kaldi_margin.evaluation.dev import Dev
 from kaldi_margin.evaluation.errors import Transcripts
@@ -115,18 +115,14 @@ class Steps:
         def make() -> None:
             arcs = read_graph(graph / "HCLG.fst").num_arcs
             acwt, beams = usual_pruning(arcs, directory.has_network)
-            share = _TRIAL if is_trial else 1.0
             decode(
                 graph,
                 data,
                 out,
                 model=model / "final.mdl",
                 transform_dir=transforms,
-                acwt=acwt,
-                beam=share * beams.beam,
-                lattice_beam=share * beams.lattice_beam,
-                max_active=round(share**3 * beams.max_active),
                 lattices=not is_trial,
+                **decode_options(acwt, beams, _TRIAL if is_trial else 1.0),
                 **self.running,
             )
 

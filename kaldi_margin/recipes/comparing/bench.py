@@ -19,7 +19,7 @@ from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.data.pipeline import Pipeline, own_transforms
 from kaldi_margin.data.sources import data_digest, open_data
 from kaldi_margin.evaluation.decode_directory import sweep_file
-from kaldi_margin.evaluation.decoder import usual_pruning
+from kaldi_margin.evaluation.decoder import decode_options, usual_pruning
 from kaldi_margin.evaluation.decoding import decode
 from kaldi_margin.evaluation.dev import find_transforms
 from kaldi_margin.evaluation.errors import Transcripts
@@ -145,19 +145,15 @@ class Bench:
 
     def _decode(self, part: str, model: Path, out: Path) -> None:
         def work() -> None:
-            acwt, beams = self._pruning
             decode(
                 self._graph,
                 self._data[part],
                 out,
                 model=model,
-                acwt=acwt,
-                beam=beams.beam,
-                lattice_beam=beams.lattice_beam,
-                max_active=beams.max_active,
                 transform_dir=self._transforms[part],
                 lattices=False,
                 nj=self._nj,
+                **decode_options(*self._pruning),
             )
 
         products = [out / "trans.1", *(sweep_file(out, weight) for weight in LM_WEIGHTS)]
