@@ -1,9 +1,10 @@
 """Symbol tables and the `lang` directory."""
 
+import contextlib
 import logging
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -327,4 +328,22 @@ def check_vocabulary(
         message += f" ({len(words)} of {total} words are like this)"
         if refuse and len(words) > limit * total:
             raise InputError(message)
-        log.warning("%s", message)
+        log.warning("%s", message, extra={"unknown_words": tuple(words)})
+
+
+@contextlib.contextmanager
+def warning_once_of_unknown_words() -> Iterator[None]:
+    """For a command of many steps, each of which would find the same words missing."""
+    seen = set()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        words = getattr(record, "unknown_words", None)
+        is_repeat = words is not None and words in seen
+        seen.add(words)
+        return not is_repeat
+
+    log.addFilter(is_new)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_new)

@@ -10,6 +10,7 @@ from kaldi_margin.base.files import exclusive, write_text
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.evaluation.errors import paired_difference
 from kaldi_margin.evaluation.report import report
+from kaldi_margin.kaldi.lang import warning_once_of_unknown_words
 from kaldi_margin.keywords import TrainOptions
 from kaldi_margin.plugin.options import Option
 from kaldi_margin.recipes.comparing.bench import SEED, Bench
@@ -124,7 +125,7 @@ def compare(
     sets = {"dev": (dev, dev_transform_dir), "test": (test, test_transform_dir)}
     bench = Bench(experiment, exp, graph, sets, init, nj)
 
-    with exclusive(exp):
+    with exclusive(exp), warning_once_of_unknown_words():
         seed = bench.measure_seed()
         rows = [Row(**vars(seed), runs=[seed])]
         for contender in contenders:

@@ -9,6 +9,7 @@ from kaldi_margin.base.files import exclusive, write_text
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.jobs.runners import Workers
+from kaldi_margin.kaldi.lang import warning_once_of_unknown_words
 from kaldi_margin.keywords import TrainOptions
 from kaldi_margin.network_training.train_nnet import check_network_setup
 from kaldi_margin.plugin.criterion import Criterion
@@ -153,7 +154,7 @@ def run(
         return Results(rows=[], options=foresee_options(request, language, own_values, defaults))
     if networks:  # What can fail without the GMM must not wait for it.
         check_network_setup(encoder, device)
-    with exclusive(exp), keeping_recognizer(exp):
+    with exclusive(exp), keeping_recognizer(exp), warning_once_of_unknown_words():
         steps = Steps(workers, method.settings.max_skipped)
         data = open_data(train, mfcc_config, prefer_audio=True)
         if dev is None:

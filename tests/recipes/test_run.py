@@ -49,6 +49,13 @@ def test_run_skips_the_stages_that_are_up_to_date(tiny, cli):
     assert made("--num-iters", 1, "--criterion", "mmi")[:2] == ["lang", "mono"]
 
 
+def test_run_warns_once_of_a_word_that_only_dev_has(tiny, cli):
+    edit_text("corpus/test/text", "m2-1 SEVEN", "m2-1 ELEVEN")
+    log = cli(*RUN, "--lexicon", "corpus/lexicon.txt", "--num-iters", 1, "out").err
+    assert log.count("'ELEVEN' is not in") == 1
+    assert "'ELEVEN' is not in" in cli("decode", "out/ml/graph", "out/data/dev", "again").err
+
+
 def test_whole_word_models_without_a_lexicon(tiny, cli):
     # Selection alone keeps dev from getting worse, so this asks for a gain where one is due.
     options = ["--dev", "corpus/train", "--states", 2, "--totgauss", 1, "--num-iters", 2]
