@@ -14,6 +14,7 @@ nav:
       - Make a recognizer: guides/recordings.md
       - Align recordings: guides/alignment.md
       - guides/kaldi.md
+      - guides/loss.md
       - guides/lhotse.md
       - guides/networks.md
       - guides/plugins.md
