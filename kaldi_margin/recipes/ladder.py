@@ -52,6 +52,7 @@ class Ladder:
         }
         self._frames = sum(self._lengths.values())
         self._hurries = self._frames >= _ENOUGH_FOR_TRIPHONES  # Or Kaldi's schedule takes seconds.
+        self.has_ample_speech = self._frames > _AMPLE
 
     def plan(self, wanted: str, whole_words: bool, has_dev: bool) -> tuple[str, ...]:
         if wanted != "auto":
@@ -72,8 +73,8 @@ class Ladder:
 
     def climb(self, plan: tuple[str, ...], dev_errors: Callable[[Path], int] | None) -> Path:
         """The best system's directory. Without `dev_errors`, that is the last."""
-        if dev_errors and self._frames > _AMPLE:
-            log.info("With so much speech, the systems before %s are not tried on dev", plan[-1])
+        if dev_errors and self.has_ample_speech:
+            log.info("With so much speech, %s is taken without a trial on dev", plan[-1])
             dev_errors = None
         errors: list[float] = []
         for at, system in enumerate(plan):

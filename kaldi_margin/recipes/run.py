@@ -197,7 +197,9 @@ def _train_ml(
     steps.keep_boundary_model(exp / plan[0])
     steps.align(best)
     if chooses and has_contexts:
-        lang = steps.better_lang(best, lang, steps.with_probabilities())
+        estimated = steps.with_probabilities()
+        is_sure = ladder.has_ample_speech and system == "auto"
+        lang = estimated if is_sure else steps.better_lang(best, lang, estimated)
     pieces = langs.may_gain_by_pieces and steps.better_lang(best, lang, langs.of_pieces(lang))
     steps.adopt(best, lang, pieces or lang)
 

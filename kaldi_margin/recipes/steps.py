@@ -62,7 +62,7 @@ class Steps:
         self.data: dict[str, Path] = {}
         self._with_audio: dict[str, DataSet] = {}  # the user's own, by part
         self._models = ["ml", "final"]  # the directories whose errors end the table
-        self._tried: set[Path] = set()  # the systems that have decoded dev
+        self._first_trials: dict[Path, Path] = {}  # by system, the decoding that adapted to dev
         self.rows: list[Result] = []
 
     def transcripts(self, part: str) -> Transcripts | None:
@@ -144,9 +144,9 @@ class Steps:
         """The dev errors of a system, with its own lexicon or another."""
         place = self._place(model, lang or self.lang)
         graph = self._graph(lang or self.lang, model, place / "graph")
-        adapted = model / "decode_dev" if lang else None
-        self._decode(graph, "dev", place / "decode_dev", model, adapted, is_trial=True)
-        self._tried.add(model)
+        out = place / "decode_dev"
+        self._decode(graph, "dev", out, model, self._first_trials.get(model), is_trial=True)
+        self._first_trials.setdefault(model, out)
         weight, errors, _ = evaluate(place, place, self._references("dev", model, graph), None)
         assert errors is not None
         self.rows.append(Result(name=place.name, dev=errors, lm_weight=weight))
@@ -178,7 +178,7 @@ class Steps:
         """The one of two lang directories with which the system makes fewer errors on dev."""
         name = self._place(model, tried).name
         if not any(row.name == name for row in self.rows):
-            self.try_system(model)
+            self.try_system(model, tried)
         (before,) = (row.dev.errors for row in self.rows if row.name == name and row.dev)
         return other if self.try_system(model, other) < before else tried
 
@@ -196,7 +196,7 @@ class Steps:
             )
         for part in list(self.data)[1:]:
             out = self._ml / f"decode_{part}"
-            adapted = model / out.name if part == "dev" and model in self._tried else None
+            adapted = self._first_trials.get(model) if part == "dev" else None
             self._decode(self._ml / "graph", part, out, self._ml, adapted)
 
     def keep_boundary_model(self, monophones: Path) -> None:

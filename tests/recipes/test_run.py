@@ -79,6 +79,8 @@ def test_run_climbs_to_sat_with_a_row_for_each_stage(recognizer):
     assert names == ["mono", "deltas", "lda-mllt", "sat", "sat+lexicon", "ml", "final"]
     assert (exp / "ml/final.mdl").read_bytes() == (exp / "sat/final.mdl").read_bytes()
     assert (exp / "ml/decode_test/trans.1").exists()
+    trial, own = (exp / name / "decode_dev/trans.1" for name in ("sat", "ml"))
+    assert own.read_bytes() == trial.read_bytes()
     assert all(row.test.wer < 25 for row in results.rows)
 
 
@@ -131,13 +133,15 @@ def test_transcribe_divides_a_long_recording_and_names_a_bad_file(
     assert "that `run` has finished" in cli.error("transcribe", tmp_path, long)
 
 
-def test_with_ample_speech_only_the_last_system_decodes_dev(tiny, monkeypatch):
+def test_with_ample_speech_the_last_system_is_taken_without_a_trial(tiny, monkeypatch):
     monkeypatch.setattr(ladder, "_ENOUGH_FOR_TRIPHONES", 1000)
     monkeypatch.setattr(ladder, "_AMPLE", 3000)
     monkeypatch.setattr(ladder, "MIN_FRAMES", 100)
     sets = {"train": "corpus/train", "dev": "corpus/test", "lexicon": "corpus/lexicon.txt"}
     results = km.run("out", **sets, totgauss=100, num_iters=0)
-    assert [row.name for row in results.stages] == ["sat", "sat+lexicon"]
-    trial, own, final = (Path("out", name, "decode_dev") for name in ("sat", "ml", "final"))
-    assert (own / "trans.1").read_bytes() == (trial / "trans.1").read_bytes()
+    assert not results.stages
+    graph = Path("out/sat+lexicon/graph/HCLG.fst").read_bytes()
+    assert Path("out/ml/graph/HCLG.fst").read_bytes() == graph
+    own, final = (Path("out", name, "decode_dev") for name in ("ml", "final"))
+    assert (own / "trans.1").exists()
     assert (final / "hyp.txt").read_text() == (own / "hyp.txt").read_text()
