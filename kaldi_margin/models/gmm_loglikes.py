@@ -18,6 +18,7 @@ from kaldi_margin.base.simd import (
     maximum,
     multiply,
     multiply_add,
+    prefetch,
     store,
     subtract,
 )
@@ -100,10 +101,12 @@ def fill(loglikes: GmmLoglikes, end: int) -> None:
     """Compute the slots that have been given out since the last call, up to `end`."""
     _, _, values, cells, used, blocks, rows, biases, mixtures, scratch = loglikes
     dim, width = blocks.shape[1] // 2, rows.shape[1]
+    stride = 4 * width // dim + 1
     for slot in range(used[0], end):
         linear = np.int64(cells[slot, 0]) * 2 * dim * LANES
         square = linear + dim * LANES
         first, last = mixtures[cells[slot, 1]], mixtures[cells[slot, 1] + 1] - 1
+        following = mixtures[cells[min(slot + 1, end - 1), 1]]
         # Four Gaussians with two sums each keep the processor's pipelines full.
         for g in range(first, last + 1, 4):
             g1, g2, g3 = min(g + 1, last), min(g + 2, last), min(g + 3, last)
@@ -112,7 +115,10 @@ def fill(loglikes: GmmLoglikes, end: int) -> None:
             a2, a3 = broadcast(rows, r2 - 1), broadcast(rows, r3 - 1)
             b0, b1 = broadcast(biases, g), broadcast(biases, g1)
             b2, b3 = broadcast(biases, g2), broadcast(biases, g3)
+            # A model does not fit in the processor's cache, so the next four rows are fetched now.
+            ahead = (g + 4 if g + 4 <= last else following) * width
             for d in range(dim):
+                prefetch(rows, ahead + d * stride)
                 x, y = load(blocks, linear + d * LANES), load(blocks, square + d * LANES)
                 a0 = multiply_add(broadcast(rows, r0 + d), x, a0)
                 a1 = multiply_add(broadcast(rows, r1 + d), x, a1)
