@@ -7,6 +7,7 @@ the PATH, and KALDI_ROOT must be set.
 import argparse
 import json
 import os
+import resource
 import shutil
 import subprocess
 from pathlib import Path
@@ -27,30 +28,38 @@ def megabytes(directory: str, pattern: str = "**/*") -> float:
     return sum(p.stat().st_size for p in Path(directory).glob(pattern) if p.is_file()) / 1e6
 
 
+def cost(command: list[str], out: str) -> str:
+    """Run a command. Kaldi's jobs may be of unequal length, so the CPU time counts too."""
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    seconds, peak = measure(command, out)
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    cpu = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+    return f"{seconds:.1f} s, {cpu:.1f} s of CPU, {peak:.0f} MB"
+
+
 def train(seeds: list[int]) -> None:
     """The later seeds reuse the first one's cache, so only it is timed."""
     shutil.rmtree("cache", ignore_errors=True)
-    graph = measure([*OURS, "make-denlats", "--lattices", "false", *INPUTS], "exp/denlats")
+    graph = cost([*OURS, "make-denlats", "--lattices", "false", *INPUTS], "exp/denlats")
     for seed in seeds:
         options = ["--seed", str(seed), "--cache-dir", "cache", *DEV]
-        cost = measure([*OURS, "train", *options, *INPUTS, "exp/denlats"], f"exp/margin{seed}")
+        spent = cost([*OURS, "train", *options, *INPUTS, "exp/denlats"], f"exp/margin{seed}")
         print(Path("log").read_text().rpartition("final.mdl")[2], end="")
         if seed == seeds[0]:
             disk = megabytes("cache/competitors") + megabytes(f"exp/margin{seed}")
-            print(f"make-denlats {graph[0]:.0f} s, {graph[1]:.0f} MB")
-            print(f"train {cost[0]:.0f} s, {cost[1]:.0f} MB; {disk:.0f} MB on disk beyond features")
+            print(f"make-denlats {graph}")
+            print(f"train {spent}; {disk:.0f} MB on disk beyond features")
 
 
-def kaldi_errors(exp: str, lm_weight: float) -> tuple[int, float]:
-    """Test errors of a full decode, and its seconds."""
-    decode = ["steps/decode.sh", *BEAMS, "--skip-scoring", "true", *TEST]
-    seconds, _ = measure(decode, f"{exp}/kaldi")
+def kaldi_errors(exp: str, lm_weight: float) -> tuple[int, str]:
+    """Test errors of a full decode, and its cost."""
+    spent = cost(["steps/decode.sh", *BEAMS, "--skip-scoring", "true", *TEST], f"{exp}/kaldi")
     best = (
         f"gunzip -c {exp}/kaldi/lat.*.gz | lattice-best-path --lm-scale={lm_weight} ark:- ark,t:-"
     )
     spell = "utils/int2sym.pl -f 2- data/lang/words.txt > hyp"
     subprocess.run(f"{best} 2> log | {spell}", shell=True, check=True)
-    return km.score("data/test/text", read_transcripts("hyp"))[0].errors, seconds
+    return km.score("data/test/text", read_transcripts("hyp"))[0].errors, spent
 
 
 def test(seeds: list[int]) -> None:
@@ -58,23 +67,20 @@ def test(seeds: list[int]) -> None:
         exp = Path(f"exp/margin{seed}")
         chosen = json.loads((exp / "diagnostics.json").read_text())["iteration"]
         line = json.loads((exp / "metrics.jsonl").read_text().splitlines()[chosen])
-        errors, seconds = kaldi_errors(str(exp), weight := line["dev"]["lm_weight"])
-        print(
-            f"Seed {seed}: {errors} test errors at LM weight {weight:g}; Kaldi took {seconds:.0f} s"
-        )
+        errors, spent = kaldi_errors(str(exp), weight := line["dev"]["lm_weight"])
+        print(f"Seed {seed}: {errors} test errors at LM weight {weight:g}; Kaldi took {spent}")
 
 
 def decode(seeds: list[int]) -> None:
     exp = f"exp/margin{seeds[0]}"
-    seconds, peak = measure([*OURS, "decode", *BEAMS, *TEST], f"{exp}/ours")
-    print(f"decode of test {seconds:.1f} s, {peak:.0f} MB: {Path('log').read_text()}")
+    spent = cost([*OURS, "decode", *BEAMS, *TEST], f"{exp}/ours")
+    print(f"decode of test {spent}: {Path('log').read_text()}")
 
 
 def mmi(_: list[int]) -> None:
     arguments = ["--boost", "0.1", *INPUTS, "exp/tri3_denlats"]
-    ours, _ = measure([*OURS, "train", "--criterion", "mmi", *arguments], "exp/ours_mmi")
-    theirs, _ = measure(["steps/train_mmi.sh", *arguments], "exp/kaldi_mmi")
-    print(f"Boosted MMI {ours:.1f} s; Kaldi {theirs:.1f} s")
+    ours = cost([*OURS, "train", "--criterion", "mmi", *arguments], "exp/ours_mmi")
+    print(f"Boosted MMI {ours}; Kaldi {cost(['steps/train_mmi.sh', *arguments], 'exp/kaldi_mmi')}")
 
 
 def errors(seeds: list[int]) -> None:
@@ -90,7 +96,7 @@ def errors(seeds: list[int]) -> None:
 
 def denlats(_: list[int]) -> None:
     command = ["steps/make_denlats.sh", "--nj", "2", "--transform-dir", "exp/tri3_ali", *INPUTS]
-    print(f"make_denlats.sh {measure(command, 'exp/kaldi_denlats')[0]:.0f} s")
+    print(f"make_denlats.sh {cost(command, 'exp/kaldi_denlats')}")
 
 
 PARTS = {part.__name__: part for part in (train, test, decode, mmi, errors, denlats)}
