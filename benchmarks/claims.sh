@@ -1,9 +1,9 @@
 #!/usr/bin/env bash
-# Tests the papers' claims about word recognizers. See docs/guides/comparisons.md.
+# Tests the papers' claims about word recognizers. See docs/results/claims.md.
 set -euo pipefail
 
 if [ $# -lt 3 ]; then
-  echo "Usage: $0 RECIPE SYSTEM OUT [margin|memmi|cls|cls-mpe]..." >&2
+  echo "Usage: $0 RECIPE SYSTEM OUT [margin|memmi|cls|cls-mpe|lme]..." >&2
   echo "RECIPE has data/{train,dev,test,lang}, exp/SYSTEM/graph and exp/SYSTEM_{ali,denlats}." >&2
   exit 2
 fi
@@ -12,6 +12,10 @@ system=$2 out=$(cd "$3" && pwd)
 cd "$1" # Paths in .scp files are relative to it.
 shift 3
 [ $# -gt 0 ] || set -- margin memmi cls
+
+read -ra shared <<< "${FLAGS-}" # They come last, so they override this script's own.
+shared+=(--dev data/dev --graph "exp/$system/graph")
+shared+=(data/train data/lang "exp/${system}_ali" "exp/${system}_denlats")
 
 # test_claim METHOD RIVAL... -- FLAG...
 test_claim() {
@@ -24,8 +28,7 @@ test_claim() {
   shift
   echo "== $claim"
   kaldi-margin compare "${rows[@]}" "$@" --trials "${TRIALS:-2}" --seeds "${SEEDS:-3}" \
-    --num-iters "${ITERS:-5}" --dev data/dev --test data/test --graph "exp/$system/graph" \
-    data/train data/lang "exp/${system}_ali" "exp/${system}_denlats" "$out/$claim"
+    --num-iters "${ITERS:-5}" --test data/test "${shared[@]}" "$out/$claim"
 }
 
 # Steps are larger than the default's, so that few iterations will do.
@@ -38,6 +41,10 @@ for claim in "$@"; do
     memmi) test_claim memmi ammi slme sme mce,nbest=1 -- "${criteria[@]}" --update m ;;
     cls) test_claim mmi:cls mmi:ebw,tau=0,weight-tau=0 -- "${optimizers[@]}" ;;
     cls-mpe) test_claim mpfe:cls mpfe:ebw,tau=100,smooth-to=ml,weight-tau=0 -- "${optimizers[@]}" ;;
+    lme) # It goes on from MCE, which is therefore the row `seed`.
+      kaldi-margin train --criterion mce "${shared[@]}" "$out/mce"
+      test_claim lme -- --init "$out/mce/final.mdl"
+      ;;
     *) echo "$0: unknown claim $claim" >&2 && exit 2 ;;
   esac
 done
