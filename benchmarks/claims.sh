@@ -43,7 +43,7 @@ for claim in "$@"; do
     cls-mpe) test_claim mpfe:cls mpfe:ebw,tau=100,smooth-to=ml,weight-tau=0 -- "${optimizers[@]}" ;;
     lme) # It goes on from MCE, which is therefore the row `seed`.
       kaldi-margin train --criterion mce "${shared[@]}" "$out/mce"
-      test_claim lme -- --init "$out/mce/final.mdl"
+      test_claim lme -- --pair lme seed --init "$out/mce/final.mdl"
       ;;
     *) echo "$0: unknown claim $claim" >&2 && exit 2 ;;
   esac
