@@ -4,7 +4,7 @@
 results_header() {
   local part
   echo "Made by egs/${here##*/}/run.sh, with kaldi-margin $(kaldi-margin --version | sed 's/.* //')," \
-    "on $(getconf _NPROCESSORS_ONLN) cores."
+    "on $(nproc 2> /dev/null || getconf _NPROCESSORS_ONLN) core(s)."
   echo "Data: $about"
   for part in train dev test; do
     [ -f "$sets/$part/text" ] || continue
