@@ -3,7 +3,7 @@ site_description: Large-margin and discriminative training of HMM speech recogni
 theme:
   name: readthedocs
   highlightjs: false # It would come from another host.
-extra_css: [tables.css]
+extra_css: [site.css]
 validation:
   omitted_files: warn
   anchors: warn
