@@ -73,9 +73,6 @@ class Ladder:
 
     def climb(self, plan: tuple[str, ...], dev_errors: Callable[[Path], int] | None) -> Path:
         """The best system's directory. Without `dev_errors`, that is the last."""
-        if dev_errors and self.has_ample_speech:
-            log.info("With so much speech, %s is taken without a trial on dev", plan[-1])
-            dev_errors = None
         errors: list[float] = []
         for at, system in enumerate(plan):
             if at == 0:

@@ -1,5 +1,6 @@
 """The whole job: from audio to a margin-trained recognizer and its error rate."""
 
+import logging
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import Unpack
@@ -27,6 +28,8 @@ from kaldi_margin.recipes.recognizer import keeping_recognizer
 from kaldi_margin.recipes.results import Results
 from kaldi_margin.recipes.steps import NetworkRequest, Steps
 from kaldi_margin.words.plan import Request
+
+log = logging.getLogger(__name__)
 
 
 def run(
@@ -191,14 +194,16 @@ def _train_ml(
     langs = Langs(exp, steps.stages, language, dev)
     lang = langs.of_words(steps.data["train"], states, has_contexts)
     steps.check_vocabulary()
-    best = ladder.climb(plan, steps.try_system if chooses and system == "auto" else None)
+    if is_sure := chooses and system == "auto" and ladder.has_ample_speech:
+        log.info("With so much speech, %s is taken without a trial on dev", plan[-1])
+    tries_each = chooses and system == "auto" and not is_sure
+    best = ladder.climb(plan, steps.try_system if tries_each else None)
     for name in plan if chooses and system != "auto" else ():
         steps.try_system(exp / name)
     steps.keep_boundary_model(exp / plan[0])
     steps.align(best)
     if chooses and has_contexts:
         estimated = steps.with_probabilities()
-        is_sure = ladder.has_ample_speech and system == "auto"
         lang = estimated if is_sure else steps.better_lang(best, lang, estimated)
     pieces = langs.may_gain_by_pieces and steps.better_lang(best, lang, langs.of_pieces(lang))
     steps.adopt(best, lang, pieces or lang)
