@@ -101,7 +101,7 @@ def fill(loglikes: GmmLoglikes, end: int) -> None:
     """Compute the slots that have been given out since the last call, up to `end`."""
     _, _, values, cells, used, blocks, rows, biases, mixtures, scratch = loglikes
     dim, width = blocks.shape[1] // 2, rows.shape[1]
-    stride = 4 * width // dim + 1
+    stride = 4 * width // dim + 1  # spreads the prefetch of four rows over the dimensions
     for slot in range(used[0], end):
         linear = np.int64(cells[slot, 0]) * 2 * dim * LANES
         square = linear + dim * LANES
