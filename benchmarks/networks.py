@@ -1,7 +1,8 @@
-"""Networks on a large-vocabulary system: errors by Kaldi's decoder, time and memory.
+"""Networks on a large-vocabulary system: errors, time and memory.
 
 LIBRI is the recipe directory that docs/results/accuracy.md describes. For --encoder, its data
-directories also need a wav.scp. Kaldi's programs must be on the PATH.
+directories also need a wav.scp. `criteria` and `kaldi` take the networks that `stages` has made.
+`kaldi` needs Kaldi's programs on the PATH, and KALDI_ROOT.
 """
 
 import argparse
@@ -24,20 +25,18 @@ INPUTS = ["data/train", "data/lang", "exp/tri3_ali"]
 DECODER = "latgen-faster-mapped-parallel --num-threads=2 --beam=15 --max-active=7000"
 
 
-def lm_weight(exp: str) -> float:
-    """The best on dev, for the iteration that was chosen."""
+def on_dev(exp: str) -> dict[str, Any]:
+    """The errors and the best LM weight of the iteration that was chosen."""
     chosen = json.loads(Path(exp, "diagnostics.json").read_text())["iteration"]
     lines = map(json.loads, Path(exp, "metrics.jsonl").read_text().splitlines())
-    return next(line["dev"]["lm_weight"] for line in lines if line["iteration"] == chosen)
+    return next(line["dev"] for line in lines if line["iteration"] == chosen)
 
 
 def kaldi_words(exp: str) -> dict[str, list[str]]:
     """The best paths of the test set, from Kaldi's decoder on our scores."""
     if not Path(exp, "test.hyp").exists():
-        scale, spell = (
-            f"--acoustic-scale={1 / lm_weight(exp)}",
-            "utils/int2sym.pl -f 2- data/lang/words.txt",
-        )
+        scale = f"--acoustic-scale={1 / on_dev(exp)['lm_weight']}"
+        spell = "utils/int2sym.pl -f 2- data/lang/words.txt"
         files = f"{exp}/final.mdl exp/tri3/graph/HCLG.fst ark:- ark:/dev/null ark,t:{exp}/test.int"
         decoder = f"{DECODER} --lattice-beam=0.5 {scale} {files} 2> {exp}/test.log"
         km.compute_loglikes(
@@ -50,14 +49,15 @@ def kaldi_words(exp: str) -> dict[str, list[str]]:
 def our_words(exp: str) -> dict[str, list[str]]:
     """The same from our decoder."""
     if not Path(exp, "decode_test/hyp.txt").exists():
-        beams = {"acwt": 1 / lm_weight(exp), "beam": 15, "lattice_beam": 0.5, "max_active": 7000}
+        acwt = 1 / on_dev(exp)["lm_weight"]
+        beams = {"acwt": acwt, "beam": 15, "lattice_beam": 0.5, "max_active": 7000}
         place, transforms = f"{exp}/decode_test", "exp/tri3/decode_test"
         km.decode("exp/tri3/graph", "data/test", place, transform_dir=transforms, **beams)
     return read_transcripts(f"{exp}/decode_test/hyp.txt")
 
 
-def test_errors(exp: str) -> int:
-    return count_errors(read_transcripts("data/test/text"), kaldi_words(exp)).errors
+def test_errors(words: dict[str, list[str]]) -> int:
+    return count_errors(read_transcripts("data/test/text"), words).errors
 
 
 def stages(name: str, seed: int, encoder: str | None) -> None:
@@ -69,8 +69,16 @@ def stages(name: str, seed: int, encoder: str | None) -> None:
     for exp, command in ((first, entropy), (second, margin)):
         seconds, peak = measure(command, exp)
         Path("log").rename(Path(exp, "train.log"))
-        print(f"{exp}: {seconds:.0f} s, {peak:.0f} MB", flush=True)
-    print(f"Test errors by Kaldi's decoder: {test_errors(second)}", flush=True)
+        errors = f"{on_dev(exp)['errors']} dev errors, {test_errors(our_words(exp))} test errors"
+        print(f"{exp}: {seconds:.0f} s, {peak:.0f} MB, {errors}", flush=True)
+
+
+def kaldi(exp: str) -> None:
+    """Both decoders on the same scores."""
+    theirs, ours = kaldi_words(exp), our_words(exp)
+    same = sum(theirs.get(key) == words for key, words in ours.items())
+    print(f"{exp}: {test_errors(theirs)} test errors by Kaldi, and {test_errors(ours)} by us")
+    print(f"The words are the same in {same} of {len(ours)} utterances", flush=True)
 
 
 @dataclass(frozen=True)
@@ -122,26 +130,32 @@ def criteria(seed_network: str, rates: list[float]) -> None:
             for n in ("cross-entropy", "large-margin")
         )
         cells = [f"{gap:+.0f} [{low:+.0f}, {high:+.0f}]" for gap, (low, high) in gaps]
-        print(f"| {name} | {count_errors(references, found).errors} | {' | '.join(cells)} |")
+        print(f"| {name} | {test_errors(found)} | {' | '.join(cells)} |")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("libri", type=Path)
     parser.add_argument("work", type=Path)
-    parser.add_argument("part", choices=["stages", "criteria"])
+    parser.add_argument("part", choices=["stages", "criteria", "kaldi"])
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1])
-    parser.add_argument("--encoder", help="for stages")
+    parser.add_argument("--encoder", help="for stages and kaldi")
     parser.add_argument(
         "--rates", nargs="+", type=float, default=[0.004, 0.01], help="for criteria"
     )
     options = parser.parse_args()
-    workloads.make_recipe(options.libri, options.work, Path(os.environ["KALDI_ROOT"]).resolve())
+    root = Path(os.environ["KALDI_ROOT"]).resolve() if options.part == "kaldi" else None
+    workloads.make_recipe(options.libri, options.work, root)
     os.chdir(options.work)
+    name = "encoder" if options.encoder else "nnet"
     if options.part == "criteria":
         criteria(f"exp/nnet{options.seeds[0]}", options.rates)
-    for seed in options.seeds if options.part == "stages" else ():
-        stages("encoder" if options.encoder else "nnet", seed, options.encoder)
+    elif options.part == "kaldi":
+        for seed in options.seeds:
+            kaldi(f"exp/{name}{seed}_margin")
+    else:
+        for seed in options.seeds:
+            stages(name, seed, options.encoder)
 
 
 if __name__ == "__main__":
