@@ -25,17 +25,17 @@ INPUTS = ["data/train", "data/lang", "exp/tri3_ali"]
 DECODER = "latgen-faster-mapped-parallel --num-threads=2 --beam=15 --max-active=7000"
 
 
-def on_dev(exp: str) -> dict[str, Any]:
-    """The errors and the best LM weight of the iteration that was chosen."""
+def lm_weight(exp: str) -> float:
+    """The best on dev, for the iteration that was chosen."""
     chosen = json.loads(Path(exp, "diagnostics.json").read_text())["iteration"]
     lines = map(json.loads, Path(exp, "metrics.jsonl").read_text().splitlines())
-    return next(line["dev"] for line in lines if line["iteration"] == chosen)
+    return next(line["dev"]["lm_weight"] for line in lines if line["iteration"] == chosen)
 
 
 def kaldi_words(exp: str) -> dict[str, list[str]]:
     """The best paths of the test set, from Kaldi's decoder on our scores."""
     if not Path(exp, "test.hyp").exists():
-        scale = f"--acoustic-scale={1 / on_dev(exp)['lm_weight']}"
+        scale = f"--acoustic-scale={1 / lm_weight(exp)}"
         spell = "utils/int2sym.pl -f 2- data/lang/words.txt"
         files = f"{exp}/final.mdl exp/tri3/graph/HCLG.fst ark:- ark:/dev/null ark,t:{exp}/test.int"
         decoder = f"{DECODER} --lattice-beam=0.5 {scale} {files} 2> {exp}/test.log"
@@ -49,8 +49,7 @@ def kaldi_words(exp: str) -> dict[str, list[str]]:
 def our_words(exp: str) -> dict[str, list[str]]:
     """The same from our decoder."""
     if not Path(exp, "decode_test/hyp.txt").exists():
-        acwt = 1 / on_dev(exp)["lm_weight"]
-        beams = {"acwt": acwt, "beam": 15, "lattice_beam": 0.5, "max_active": 7000}
+        beams = {"acwt": 1 / lm_weight(exp), "beam": 15, "lattice_beam": 0.5, "max_active": 7000}
         place, transforms = f"{exp}/decode_test", "exp/tri3/decode_test"
         km.decode("exp/tri3/graph", "data/test", place, transform_dir=transforms, **beams)
     return read_transcripts(f"{exp}/decode_test/hyp.txt")
@@ -68,9 +67,10 @@ def stages(name: str, seed: int, encoder: str | None) -> None:
     margin = [*OURS, "train", "--init", first, *options, "exp/tri3_denlats"]
     for exp, command in ((first, entropy), (second, margin)):
         seconds, peak = measure(command, exp)
-        Path("log").rename(Path(exp, "train.log"))
-        errors = f"{on_dev(exp)['errors']} dev errors, {test_errors(our_words(exp))} test errors"
-        print(f"{exp}: {seconds:.0f} s, {peak:.0f} MB, {errors}", flush=True)
+        log = Path("log").rename(Path(exp, "train.log"))
+        print(f"{exp}: {seconds:.0f} s, {peak:.0f} MB, {test_errors(our_words(exp))} test errors")
+        # metrics.jsonl may have only a rescored count. The log ends with that of a full decode.
+        print("Dev:", log.read_text().splitlines()[-1], flush=True)
 
 
 def kaldi(exp: str) -> None:
