@@ -4,12 +4,17 @@ tests/stored must never be written again. A new release or format gets a new fol
 """
 
 import json
+import os
 import shutil
+import tarfile
 from dataclasses import dataclass
+from decimal import Decimal
 from pathlib import Path
 
+import kaldiio
 import numpy as np
 import pytest
+from safetensors.numpy import load_file
 
 import kaldi_margin as km
 from helpers import ROOT, directories, relative_distances
@@ -24,6 +29,11 @@ from surface import surface
 
 # The first two releases both had the number 0.1.0.
 RELEASE, SECOND = (ROOT / "tests/stored" / name for name in ("release-0.1", "release-0.1b"))
+THIRD = ROOT / "tests/stored/release-0.2"
+HEARD = json.loads((THIRD / "expected.json").read_text())
+# These made its runs and its networks.
+RUN = "run --nj 1 --totgauss 70 --num-iters 2 --lexicon corpus/lexicon.txt --train corpus/test"
+TRAIN_NNET = "train-nnet --width 8 --layers 1 --num-epochs 2 --nj 1"
 
 
 @pytest.mark.parametrize("release", [RELEASE, SECOND], ids=lambda path: path.name)
@@ -139,3 +149,60 @@ def test_a_speaker_adapted_model_of_the_second_release_adapts_as_it_did(tiny, cl
     assert read_transcripts("old/decode/hyp.txt") == read_transcripts("old/expected/hyp.txt")
     Path("old/0.mdl").unlink()
     assert "old/0.mdl is missing" in cli(*decode).err
+
+
+def unpack(name):
+    """With the times of the files to the nanosecond, which tarfile would round."""
+    with tarfile.open(THIRD / f"{name}.tar.xz") as archive:
+        archive.extractall(filter="data")
+        for member in archive:
+            time = int(Decimal(member.pax_headers.get("mtime", member.mtime)) * 10**9)
+            os.utime(member.name, ns=(time, time))
+
+
+def assert_hears(exp, expected):
+    for file, words in km.transcribe(exp, *expected).words.items():
+        assert [word for word, *_ in words] == [word for word, *_ in expected[file]]
+        times = [[time for _, *own in row for time in own] for row in (words, expected[file])]
+        np.testing.assert_allclose(*times, atol=0.011)
+
+
+@pytest.mark.parametrize("name", ["finished", "pieces"])
+def test_an_archive_of_the_third_release_transcribes_aligns_and_is_updated(name, tiny):
+    archive = THIRD / f"{name}.zip"
+    assert_hears(archive, HEARD[name])
+    assert_hears(km.export(archive, "again.zip"), HEARD[name])
+    Path("one").mkdir()
+    shutil.copy("corpus/audio/m2-2.flac", "one")
+    Path("one/m2-2.lab").write_text("Four three zero.")
+    (words,) = km.align_audio(archive, "one", "aligned").words.values()
+    starts = {word: start for word, start, _ in words}
+    assert starts == pytest.approx({"Four": 0.13, "three": 0.33, "zero": 0.55}, abs=0.08)
+    single = km.update(archive, "single", grammar="isolated")
+    assert str(km.transcribe(single, "corpus/audio/m2-1.flac")).lower().endswith("\tseven")
+
+
+@pytest.mark.parametrize("exp", ["finished", "interrupted"])
+def test_a_run_of_the_third_release_goes_on_elsewhere(exp, tiny, cli):
+    unpack("runs")
+    assert_hears("finished", HEARD["finished"])
+    shutil.copy("finished/final/final.mdl", "expected.mdl")
+    cli(*RUN.split(), exp)
+    models = f"{exp}/final/final.mdl", "expected.mdl", f"{exp}/ml/final.mdl"
+    assert max(relative_distances(*models)) < 0.05
+
+
+def test_a_network_of_the_third_release_scores_as_it_did(tiny, cli):
+    unpack("networks")
+    cli("compute-loglikes", "data/test", "network", "ark:scores.ark")
+    scores = dict(kaldiio.load_ark("scores.ark"))["m2-0"][20]
+    np.testing.assert_allclose(scores, HEARD["network"], atol=1e-3)
+
+
+def test_a_network_of_the_third_release_goes_on_from_its_checkpoint(tiny, cli):
+    unpack("networks")
+    log = cli(*TRAIN_NNET.split(), *directories()[:3], "network_interrupted").err
+    assert "Going on from iteration 1" in log
+    ours, theirs = (load_file(f"network{end}/final.safetensors") for end in ("_interrupted", ""))
+    for name, weights in theirs.items():
+        np.testing.assert_allclose(ours[name], weights, atol=1e-3)
