@@ -5,7 +5,6 @@ from pathlib import Path
 import kaldi_margin
 from api_pages import api_pages
 from flags_page import flags_page
-from kaldi_margin.base.files import write_text
 from keyword_types import keyword_types
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -21,5 +20,5 @@ if __name__ == "__main__":
     if (installed := Path(kaldi_margin.__file__).resolve().parents[1]) != ROOT:
         raise SystemExit(f"kaldi_margin comes from {installed}; run `pip install -e .` in {ROOT}")
     for path, text in generated().items():
-        write_text(path, text)
+        path.write_text(text, encoding="utf-8")
         print(path.relative_to(ROOT))

@@ -26,7 +26,9 @@ from kaldi_margin.alignment.output import write_passages
 from kaldi_margin.alignment.passage import ALIGNED, Interval, Passage, overall_fit
 from kaldi_margin.alignment.passage_aligner import PassageAligner
 from kaldi_margin.alignment.textgrids import check_no_input_is_lost
-from kaldi_margin.base.files import exclusive, mirror
+from kaldi_margin.base import layout
+from kaldi_margin.base.directories import check_directory, exclusive
+from kaldi_margin.base.files import mirror
 from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.alignments import check_length
@@ -179,6 +181,7 @@ def align(
     THREE 0.33 0.22
     ZERO 0.55 0.48
     """
+    check_directory(Path(ali), layout.ALIGNMENT)
     experiment = Experiment(data, lang, exp, transform_dir, loglikes)
     workers, dataset = Workers(nj, cmd, executor, Path(ali)), experiment.inputs.data
     if textgrids:
@@ -260,7 +263,7 @@ def write_alignment(
     jobs, phones, fits = split_by_speaker(inputs.data.speakers, workers.nj), {}, dict[str, Fit]()
     words: dict[str, TimedLabels] = {}
     keys = [key for job in jobs for key in job]
-    with exclusive(ali):
+    with exclusive(ali, layout.ALIGNMENT):
         if inputs.lacks_transforms:
             adapt_by_aligning(experiment, workers, beam, boost_silence)
         matrices, transcripts = inputs.matrices(keys), experiment.transcripts

@@ -1,47 +1,136 @@
-"""Writing files so that a crash or a full disk never leaves half of one."""
+"""Writing files so that nothing is lost.
+
+A crash or a full disk never leaves half of a file. No file is replaced or deleted unless we wrote
+it, and it has not changed since.
+"""
 
 import contextlib
 import errno
-import fcntl
+import functools
 import logging
 import os
-import re
 import shutil
-import socket
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+from kaldi_margin.base import ledger
 from kaldi_margin.base.errors import Error, InputError
+from kaldi_margin.base.scratch import scratch_file, sweep
 from kaldi_margin.base.types import PathLike
 
 log = logging.getLogger(__name__)
 
-_TEMPORARY = re.compile(r"\..*\.[0-9a-f]{12}\.tmp")
+
+def _is_in_the_way(path: Path) -> bool:
+    if not os.path.lexists(path) or ledger.is_ours(path) or ledger.is_inherited(path):
+        return False
+    # An empty file, as mktemp makes one, has nothing to lose.
+    return path.is_symlink() or not path.is_file() or path.stat().st_size > 0
+
+
+def _refuse(paths: Iterable[Path]) -> None:
+    if found := [path for path in paths if _is_in_the_way(path)]:
+        first, others = found[0], ", ".join(map(str, found[1:4])) + ", ..." * (len(found) > 4)
+        if first.is_dir():
+            raise Error(f"{first}: cannot write: {os.strerror(errno.EISDIR)}")
+        cause = "has changed since kaldi-margin wrote it"
+        raise InputError(
+            f"{first} {cause if ledger.digests(first) else 'is not on record as our own file'}, "
+            "and would be lost. Move or delete it, or write elsewhere"
+            + f". {len(found) - 1} more are in the way: {others}"
+            * bool(others)
+        )
+
+
+def check_replaceable(*paths: PathLike) -> None:
+    """Refuse now, before any work, files that could not be replaced. Clear up after a kill."""
+    files = [*map(Path, paths)]
+    _refuse(files)
+    for directory in {path.parent for path in files}:
+        sweep(directory)
+
+
+@functools.cache
+def _warn_of_old_files() -> None:
+    log.warning(
+        "An earlier release kept no record of edits to its files. So each of them that is replaced "
+        "stays beside the new one, as .NAME.old"
+    )
+
+
+def _make_way(path: Path) -> None:
+    _refuse([path])
+    if not ledger.is_ours(path) and ledger.is_inherited(path):
+        old = path.with_name(f".{path.name}.old")
+        while os.path.lexists(old):
+            old = old.with_name(f"{old.name}.old")
+        path.rename(old)
+        _warn_of_old_files()
+
+
+def is_same(one: Path, other: Path) -> bool:
+    """Whether both are files with the same bytes."""
+    if not (one.is_file() and other.is_file() and one.stat().st_size == other.stat().st_size):
+        return False
+    return ledger.file_digest(one) == ledger.file_digest(other)
+
+
+def install(new: Path, path: Path) -> None:
+    """Rename a scratch file to `path`. A file that has those bytes already stays as it is."""
+    entry = [(path.name, ledger.file_digest(new))]
+    if not is_same(new, path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        _make_way(path)
+        ledger.record(path.parent, entry)
+        os.replace(new, path)
+    elif not ledger.is_ours(path) and ledger.is_inherited(path):
+        ledger.record(path.parent, entry)
 
 
 @contextlib.contextmanager
-def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """Write under a temporary name, and rename to `path` only if the block succeeds."""
+def replacing(path: PathLike, *, is_cache: bool = False) -> Iterator[BinaryIO]:
+    """Write under a temporary name, and rename to `path` only if the block succeeds.
+
+    A cache's file replaces whatever has its name.
+    """
     path = Path(path)
-    temporary = path.with_name(f".{path.name}.{os.urandom(6).hex()}.tmp")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with open(temporary, "wb") as file:
-            yield file
-        os.replace(temporary, path)
+        with scratch_file(path.parent) as temporary:
+            with open(temporary, "wb") as file:
+                yield file
+            (os.replace if is_cache else install)(temporary, path)
     except OSError as error:
         raise Error(f"{path}: cannot write: {error.strerror or error}") from error
-    finally:
-        with contextlib.suppress(OSError):
+
+
+def remove(*paths: Path) -> None:
+    """Delete those that exist, because they would be taken for part of a new result."""
+    for path in paths:
+        _make_way(path)
+        path.unlink(missing_ok=True)
+
+
+def remove_if_empty(directory: Path) -> None:
+    """Delete a directory that holds nothing but our records of it."""
+    sweep(directory)
+    with contextlib.suppress(OSError):
+        if set(names := os.listdir(directory)) <= {ledger.FILE, ledger.LOCK}:
+            for name in names:
+                (directory / name).unlink()
+            directory.rmdir()
+
+
+def link_file(source: Path, target: Path) -> None:
+    """Files are replaced and never changed, so a hard link serves as a copy."""
+    with scratch_file(target.parent) as temporary:
+        try:
             temporary.unlink()
-
-
-def remove_leftovers(directory: Path) -> None:
-    """Delete the temporary files of a run that was killed."""
-    for path in directory.glob(".*.tmp"):
-        if _TEMPORARY.fullmatch(path.name):
-            path.unlink()
+            os.link(source.resolve(), temporary)
+        except OSError:
+            copy_file(source, target)
+        else:
+            install(temporary, target)
 
 
 def write_bytes(path: PathLike, data: bytes) -> None:
@@ -83,7 +172,7 @@ def mirror(source: Path, target: Path, names: Iterable[str]) -> None:
         if (source / name).exists():
             copy_file(source / name, target / name)
         else:
-            (target / name).unlink(missing_ok=True)
+            remove(target / name)
 
 
 def stamp(paths: Iterable[PathLike]) -> list[str]:
@@ -96,38 +185,7 @@ def stamp(paths: Iterable[PathLike]) -> list[str]:
     return lines
 
 
-def _lock(descriptor: int, directory: Path) -> None:
-    """Cluster file systems may offer only one kind of lock, or none."""
-    for lock in (fcntl.flock, fcntl.lockf):
-        try:
-            lock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            return
-        except OSError as error:
-            if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL):
-                raise
-    log.warning(
-        "%s: the file system has no locks, so take care that no other run uses it", directory
-    )
-    return None
+def __getattr__(name):  # TEMPORARY
+    from kaldi_margin.base import directories
 
-
-@contextlib.contextmanager
-def exclusive(directory: Path) -> Iterator[None]:
-    """Hold a directory against other runs. The system lets go when the process dies."""
-    try:
-        directory.mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(directory / ".lock", os.O_RDWR | os.O_CREAT, 0o666)
-    except OSError as error:
-        raise Error(f"{directory}: cannot write: {error.strerror}") from error
-    try:
-        try:
-            _lock(descriptor, directory)
-        except (BlockingIOError, PermissionError):
-            holder = os.read(descriptor, 200).decode(errors="replace").strip()
-            raise Error(f"{directory} is in use by another run ({holder})") from None
-        os.ftruncate(descriptor, 0)
-        os.write(descriptor, f"process {os.getpid()} on {socket.gethostname()}\n".encode())
-        remove_leftovers(directory)
-        yield
-    finally:
-        os.close(descriptor)
+    return getattr(directories, name)

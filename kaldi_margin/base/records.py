@@ -17,7 +17,9 @@ from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.base.upgrades import content_of, upgraded
 
 
-def write_record(path: PathLike, kind: str, version: int, content: Any) -> None:
+def write_record(
+    path: PathLike, kind: str, version: int, content: Any, *, is_cache: bool = False
+) -> None:
     arrays: dict[str, Any] = {}
 
     def stash(value: object) -> object:
@@ -29,7 +31,7 @@ def write_record(path: PathLike, kind: str, version: int, content: Any) -> None:
         return {"__array__": name}
 
     header = json.dumps({"format": kind, "version": version, "content": content}, default=stash)
-    with replacing(path) as file:
+    with replacing(path, is_cache=is_cache) as file:
         np.savez(file, header=np.frombuffer(header.encode(), np.uint8), **arrays)
 
 

@@ -11,7 +11,7 @@ import kaldi_native_fbank as knf
 import numpy as np
 
 from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.files import write_bytes, write_text
+from kaldi_margin.base.files import remove, write_bytes, write_text
 from kaldi_margin.base.text import read_text, split_lines
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.mfcc import mfcc_config_of
@@ -131,11 +131,12 @@ class Pipeline:
 
     def write(self, directory: Path) -> None:
         """All but the speakers' transforms, which belong to a data set."""
-        for name in {*_OPTIONS, "final.mat"} - self.options.keys():
-            (directory / name).unlink(missing_ok=True)
+        remove(*(directory / name for name in _OPTIONS if name not in self.options))
         for name, text in self.options.items():
             write_text(directory / name, text)
-        if self.matrix is not None:
+        if self.matrix is None:
+            remove(directory / "final.mat")
+        else:
             write_bytes(directory / "final.mat", matrix_bytes(self.matrix))
 
     def files(self) -> list[Path]:

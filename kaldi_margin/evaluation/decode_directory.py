@@ -7,8 +7,9 @@ from pathlib import Path
 
 import xxhash
 
+from kaldi_margin.base import layout
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import write_lines, write_text
+from kaldi_margin.base.files import remove, write_lines, write_text
 from kaldi_margin.base.text import read_text, read_transcripts
 from kaldi_margin.base.upgrades import check_version
 from kaldi_margin.evaluation.errors import ErrorRate, Transcripts, count_errors
@@ -31,8 +32,7 @@ def write_sweep(
     out: Path, grid: Sequence[Point], found: Sequence[Transcripts], references: Transcripts
 ) -> Mapping[Point, ErrorRate]:
     """Write the hypotheses of each point to `out/scoring`, and return their errors."""
-    for stale in (*(out / "scoring").glob("[hw][ye][pr]_*"), out / _REFERENCES):
-        stale.unlink(missing_ok=True)
+    remove(*layout.find(out, layout.SCORING))
     sweep = {}
     for point, hypotheses in zip(grid, found, strict=True):
         write_transcripts(sweep_file(out, *point), hypotheses)
@@ -58,7 +58,7 @@ def _digest(graph: Path) -> str:
 def record_graph(out: Path, graph: Path | None) -> None:
     """Note the graph's directory whose scores the lattices have. None if they have another's."""
     if graph is None:
-        (out / _RECORD).unlink(missing_ok=True)
+        remove(out / _RECORD)
         return
     place = os.path.relpath(graph.resolve(), out.resolve())
     record = {"version": _VERSION, "graph": place, "grammar": _digest(graph)}

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from kaldi_margin.base import layout
+from kaldi_margin.base.directories import check_directory, exclusive
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import exclusive
 from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.manifests import make_supervisions
@@ -179,6 +180,9 @@ def decode(
     Scored 12 sentences, 0 not present in hyp.
     """
     graph, out = graph_file(graph), Path(out)
+    has_transforms = bool(transform_dir) and Path(transform_dir or "").resolve() == out.resolve()
+    names = layout.without(layout.DECODING, *layout.TRANSFORMS * has_transforms)
+    check_directory(out, names)
     directory = ModelDirectory.named(model or _nearby_model(out, graph.parent))
     workers, transitions = Workers(nj, cmd, executor, out), directory.transitions
     check_same_symbols(graph.parent / "phones.txt", directory.path / "phones.txt")
@@ -198,11 +202,10 @@ def decode(
     found: list[dict[str, list[str]]] = [{} for _ in range(1 + len(grid))]
     speakers = inputs.data.speakers
 
-    with exclusive(out):
+    with exclusive(out, names):
         if inputs.lacks_transforms:
             adapt_by_decoding(inputs.features, directory, hclg, graph.parent, workers)
         # Lattices and transforms share `num_jobs`, and the transforms must stay usable.
-        has_transforms = bool(transform_dir) and Path(transform_dir or "").samefile(out)
         num_jobs = len(job_files(out, "trans.{}")) if has_transforms else 1
         jobs = split_by_speaker(speakers, num_jobs)
         jobs += [[]] * (num_jobs - len(jobs))

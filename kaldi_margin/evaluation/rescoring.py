@@ -8,8 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from kaldi_margin.base import layout
+from kaldi_margin.base.directories import check_directory, exclusive
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import exclusive
 from kaldi_margin.base.progress import progress
 from kaldi_margin.base.skips import MAX_SKIPPED, report_skips
 from kaldi_margin.base.types import PathLike
@@ -88,6 +89,7 @@ def rescore(
     source, out = Path(decode_dir), Path(out)
     if source.resolve() == out.resolve():
         raise InputError(f"{out} holds the lattices, which rescoring would overwrite")
+    check_directory(out, layout.DECODING)
     weights = [Option("lm_weights", float, low=1e-6).parse(weight) for weight in lm_weights]
     scales = [(Option("acwt", float, low=1e-6).parse(acwt), 0.0), *((1 / w, 0.0) for w in weights)]
     files = job_files(source, "lat.{}.gz")
@@ -99,7 +101,7 @@ def rescore(
     new = _read_model(Path(arpa), words, sorted(used - {0}))
     start, step = _difference(GrammarCosts(grammar / "G.fst"), new)
     found, skipped = [dict[str, list[str]]() for _ in scales], {}
-    with exclusive(out):
+    with exclusive(out, layout.DECODING):
         with (
             job_archives(out, "lat.{}.gz", [keys]) as add,
             progress("Rescoring", len(keys)) as done,

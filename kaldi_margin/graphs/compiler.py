@@ -8,10 +8,11 @@ from pathlib import Path
 import kaldifst
 import numpy as np
 
+from kaldi_margin.base import layout
+from kaldi_margin.base.directories import check_directory, exclusive
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import exclusive, mirror, write_lines
+from kaldi_margin.base.files import mirror, write_lines
 from kaldi_margin.base.types import PathLike
-from kaldi_margin.data import normalization
 from kaldi_margin.graphs.fst import Arc, Fst, compose, from_arrays, make_fst, read_fst, to_arrays
 from kaldi_margin.graphs.transducers import ENTRIES_FILE
 from kaldi_margin.kaldi.graph import FstArrays, write_graph
@@ -26,10 +27,6 @@ log = logging.getLogger(__name__)
 
 SELF_LOOP_SCALE = 0.1
 _MAX_GROWTH = 20  # Determinizing past this many times the input's size would never end.
-_PHONE_FILES = """disambig.txt disambig.int silence.csl optional_silence.csl optional_silence.int
-optional_silence.txt align_lexicon.int align_lexicon.txt word_boundary.int word_boundary.txt"""
-_GRAPH_FILES = ["words.txt", "phones.txt", normalization.FILE]
-_GRAPH_FILES += [f"phones/{name}" for name in _PHONE_FILES.split()]
 
 
 def mkgraph(
@@ -71,6 +68,7 @@ def mkgraph(
     ['ONE', 'FOUR', 'SIX', 'ONE']
     """
     Option("self_loop_scale", float, low=0, high=100).parse(self_loop_scale)
+    check_directory(Path(graph), layout.GRAPH)
     language, directory = Lang(Path(lang)), ModelDirectory(exp)
     language.check_model(directory.transitions, directory.path)
     compiler = Compiler(language, directory.tree, directory.transitions)
@@ -104,8 +102,8 @@ class Compiler:
 
     def write(self, directory: Path, graph: Graph, others: Sequence[str] = ()) -> None:
         """With the lang directory's lists, and any `others` of its files."""
-        with exclusive(directory):
-            mirror(self._lang.path, directory, [*_GRAPH_FILES, *others])
+        with exclusive(directory, (*layout.DENGRAPH, *others)):
+            mirror(self._lang.path, directory, [*layout.SYMBOLS, *others])
             write_lines(directory / "num_pdfs", [str(self._transitions.pdf.max() + 1)])
             write_lines(directory / "disambig_tid.int", [])  # The graph has none left.
             write_graph(directory / "HCLG.fst", graph)

@@ -1,6 +1,5 @@
 """Passing FSTs to kaldifst, which does the algebra, and back."""
 
-import tempfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 
 from kaldi_margin.base.errors import Error
 from kaldi_margin.base.files import copy_file
+from kaldi_margin.base.scratch import scratch_directory
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.kaldi.graph import FstArrays, parse_fst
 from kaldi_margin.kaldi.stream import open_stream
@@ -43,18 +43,18 @@ def read_fst(path: PathLike) -> Fst:
 
 
 def to_arrays(fst: Fst) -> FstArrays:
-    with tempfile.TemporaryDirectory() as scratch:
+    with scratch_directory() as scratch:
         return read_arrays(_saved(fst, scratch))
 
 
 def write_fst(path: Path, fst: Fst, sort_by: str) -> None:
     kaldifst.arcsort(fst, sort_by)
-    with tempfile.TemporaryDirectory() as scratch:
+    with scratch_directory() as scratch:
         copy_file(_saved(fst, scratch), path)
 
 
-def _saved(fst: Fst, directory: str) -> Path:
-    path = Path(directory) / "saved.fst"
+def _saved(fst: Fst, directory: Path) -> Path:
+    path = directory / "saved.fst"
     if fst.write(str(path)) is False:
         raise Error(f"{directory}: cannot write; is the disk full?")
     return path

@@ -5,13 +5,12 @@ import math
 import re
 import subprocess
 import sys
-import tempfile
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence, Set
-from pathlib import Path
 
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import write_lines
+from kaldi_margin.base.scratch import scratch_directory
 from kaldi_margin.base.text import Line, read_text, split_lines
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.graphs.fst import Fst, make_fst, read_fst
@@ -55,8 +54,8 @@ def arpa_grammar(path: PathLike, symbols: Sequence[str], vocabulary: Collection[
         lines += ["", f"\\{n}-grams:"]
         for words, (probability, back_off) in sorted(order.items()):
             lines.append(f"{probability}\t{' '.join(words)}" + f"\t{back_off}" * (n < len(kept)))
-    with tempfile.TemporaryDirectory() as scratch:
-        arpa, fst, table = (Path(scratch) / name for name in ("lm.arpa", "G.fst", "words.txt"))
+    with scratch_directory() as scratch:
+        arpa, fst, table = (scratch / name for name in ("lm.arpa", "G.fst", "words.txt"))
         write_lines(arpa, [*lines, "", "\\end\\"])
         write_symbols(table, symbols)
         command = [sys.executable, "-P", "-c", _CONVERT, str(arpa), str(fst), str(table)]

@@ -5,8 +5,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
 
+from kaldi_margin.base import layout
+from kaldi_margin.base.directories import check_directory, exclusive
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import exclusive, write_lines
+from kaldi_margin.base.files import remove, write_lines
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.graphs.dictionary import SILENCE, Dictionary, read_dictionary
 from kaldi_margin.graphs.fst import write_fst
@@ -89,7 +91,7 @@ def prepare_lang(
     >>> (lang / "words.txt").read_text().splitlines()[:4]
     ['<eps> 0', '<UNK> 1', 'EIGHT 2', 'FIVE 3']
     """
-    lang = Path(lang)
+    check_directory(lang := Path(lang), layout.LANG)
     Option("silence_prob", float, low=0, high=0.999).parse(silence_prob)
     for name, symbol in (
         ("--silence-phone", silence_phone),
@@ -145,7 +147,7 @@ def prepare_lang(
     else:
         acceptor = arpa_grammar(grammar, names, vocabulary)
 
-    with exclusive(lang):
+    with exclusive(lang, layout.LANG):
         write_symbols(lang / "phones.txt", phones)
         write_symbols(lang / "words.txt", words)
         write_lines(lang / "oov.txt", [oov])
@@ -241,7 +243,7 @@ def _write_phone_lists(
         if places:
             write_lines(path, map(" ".join, zip(names, places.values(), strict=True)))
         else:
-            path.unlink(missing_ok=True)
+            remove(path)
 
 
 def write_word_lists(

@@ -10,10 +10,12 @@ from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from pathlib import Path
 
-from kaldi_margin.base.files import exclusive, mirror
+from kaldi_margin.base import layout
+from kaldi_margin.base.directories import exclusive
+from kaldi_margin.base.files import mirror
 from kaldi_margin.data.ctm import TimedLabels, read_ctm
 from kaldi_margin.graphs.lexicon import END, START, Pauses, Pronunciation, Spelling
-from kaldi_margin.graphs.transducers import Transducers
+from kaldi_margin.graphs.transducers import ENTRIES_FILE, Transducers
 from kaldi_margin.kaldi.lang import Lang, read_integers
 
 _PRIOR = 2.0  # occurrences, which smooth the estimates about silence
@@ -81,7 +83,6 @@ def reestimate_lexicon(source: Path, ali: Path, target: Path) -> None:
         ]
     pauses = {key: found.pauses(key) for key in (START, END, *(e.spelling for e in entries))}
     silence, mark = lang.optional_silence[0], read_integers(source / "phones" / "disambig.int")[-1]
-    names = [str(path.relative_to(source)) for path in source.glob("**/[!.]*") if path.is_file()]
-    with exclusive(target):
-        mirror(source, target, [name for name in names if name not in ("L.fst", "L_disambig.fst")])
+    with exclusive(target, layout.LANG):
+        mirror(source, target, layout.without(layout.LANG, "L.fst", "L_disambig.fst", ENTRIES_FILE))
         Transducers(entries, lang.phones.ids, lang.words.ids, silence, mark).write(target, pauses)

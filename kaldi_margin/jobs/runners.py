@@ -9,7 +9,6 @@ import itertools
 import logging
 import math
 import os
-import shutil
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
@@ -21,6 +20,7 @@ import numpy as np
 from kaldi_margin.base.errors import Error, InputError
 from kaldi_margin.base.forks import fork_map
 from kaldi_margin.base.pipes import pipes_are_refused
+from kaldi_margin.base.scratch import scratch_directory
 from kaldi_margin.base.threads import num_threads, single_threaded_blas, thread_map
 from kaldi_margin.base.types import Array
 from kaldi_margin.jobs import job, wire
@@ -134,21 +134,21 @@ class ClusterRunner(Runner):
     def _map(self, work: Pass, shares: Iterable[Share], advance: Advance) -> Iterator[PassResult]:
         assert self.corpus.address is not None
         # A new name for each round keeps out the late results of a run that was killed.
-        directory = self._directory / os.urandom(6).hex()
-        launcher, sizes = self._launch(directory), []
-        try:
-            assignment = job.Assignment(work, self.corpus.address, os.getcwd(), pipes_are_refused())
-            wire.write(directory / "pass.npz", assignment, launcher.carried)
-            for number, share in enumerate(shares, 1):
-                wire.write(directory / f"share.{number}.npz", share)
-                sizes.append(len(share.indices))
-            launcher.start(range(1, len(sizes) + 1))
-            for number, size in enumerate(sizes, 1):
-                yield _collect(launcher, number, directory / f"result.{number}.npz")
-                advance(size)
-        finally:
-            launcher.cancel()
-            shutil.rmtree(self._directory, ignore_errors=True)
+        with scratch_directory(self._directory) as directory:
+            launcher, sizes = self._launch(directory), []
+            try:
+                address = self.corpus.address
+                assignment = job.Assignment(work, address, os.getcwd(), pipes_are_refused())
+                wire.write(directory / "pass.npz", assignment, launcher.carried)
+                for number, share in enumerate(shares, 1):
+                    wire.write(directory / f"share.{number}.npz", share)
+                    sizes.append(len(share.indices))
+                launcher.start(range(1, len(sizes) + 1))
+                for number, size in enumerate(sizes, 1):
+                    yield _collect(launcher, number, directory / f"result.{number}.npz")
+                    advance(size)
+            finally:
+                launcher.cancel()
 
 
 def _collect(launcher: Launcher, number: int, result: Path) -> PassResult:
@@ -196,7 +196,7 @@ class Workers:
     def runner(self, corpus: Corpus) -> Runner:
         if not self.are_remote:
             return LocalRunner(corpus, self.nj)
-        return ClusterRunner(corpus, self.nj, self._launcher, self.directory.absolute() / ".jobs")
+        return ClusterRunner(corpus, self.nj, self._launcher, self.directory.absolute())
 
     def _launcher(self, files: Path) -> Launcher:
         if self.executor:

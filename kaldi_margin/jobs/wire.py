@@ -28,7 +28,7 @@ _BUILTIN: dict[str, Callable[..., Any]] = {
 
 def write(path: Path, value: object, carried: list[Criterion] | None = None) -> None:
     """Write a value. A criterion goes by its name, unless there is a list to carry it in."""
-    write_record(path, _KIND, _VERSION, _pack(value, carried))
+    write_record(path, _KIND, _VERSION, _pack(value, carried), is_cache=True)
 
 
 def read(path: Path, carried: Sequence[Criterion] = ()) -> Any:

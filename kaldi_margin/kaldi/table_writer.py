@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import IO
 
 from kaldi_margin.base.errors import Error, InputError
-from kaldi_margin.base.files import write_lines
+from kaldi_margin.base.files import check_replaceable, write_lines
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.kaldi.stream import Writer
 from kaldi_margin.kaldi.tables import archive_writer, is_specifier
@@ -35,6 +35,8 @@ class TableWriter:
             raise InputError(f"{wspecifier}: expected ark:FILE, ark:- or 'ark:| COMMAND'")
         if self._target == "-" and self._is_binary and sys.stdout.isatty():
             raise InputError(f"{wspecifier} is binary, and standard output is a terminal")
+        files = [self._target, self._script]
+        check_replaceable(*(file for file in files if not re.fullmatch(r"-?|\|.*", file, re.S)))
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[Callable[[str, Array], None]]:

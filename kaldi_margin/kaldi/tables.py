@@ -11,8 +11,9 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from kaldi_margin.base import layout
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import replacing, write_text
+from kaldi_margin.base.files import remove, replacing, write_text
 from kaldi_margin.base.text import Line, read_keyed, read_text
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.kaldi.stream import BINARY_MARK, Stream, Writer, open_stream
@@ -219,6 +220,7 @@ def job_archives(
 
 def remove_jobs(directory: Path, pattern: str, first: int) -> None:
     """Remove what an earlier run left, from job `first` up."""
-    while (stale := directory / pattern.format(first)).exists():
-        stale.unlink()
-        first += 1
+    kept = {pattern.format(job) for job in range(1, first)}
+    remove(
+        *(path for path in layout.find(directory, [pattern.format("N")]) if path.name not in kept)
+    )

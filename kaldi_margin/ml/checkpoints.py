@@ -35,8 +35,13 @@ class MlCheckpoints(NumberedFiles):
 
     def write(self, checkpoint: MlCheckpoint) -> None:
         content = checkpoint._asdict() | {"run": self._run}
-        write_record(self.file(checkpoint.iteration), ML_CHECKPOINT, _VERSION, content)
-        self.discard(range(checkpoint.iteration))
+        file = self.file(checkpoint.iteration)
+        write_record(file, ML_CHECKPOINT, _VERSION, content, is_cache=True)
+        self._keep_only(checkpoint.iteration)
+
+    def _keep_only(self, iteration: int | None) -> None:
+        for other in set(self.iterations()) - {iteration}:
+            self.file(other).unlink()
 
     def resume(self) -> MlCheckpoint | None:
         """The one to go on from. One of another run, or a damaged one, is discarded."""
@@ -45,5 +50,5 @@ class MlCheckpoints(NumberedFiles):
                 content = read_record(self.file(iteration), ML_CHECKPOINT, _VERSION)
                 if content.pop("run") == self._run:
                     return MlCheckpoint(**content)
-        self.discard(range(2**31))
+        self._keep_only(None)
         return None

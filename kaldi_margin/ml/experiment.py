@@ -7,9 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from kaldi_margin.base import layout, ledger
 from kaldi_margin.base.digests import array_digest
+from kaldi_margin.base.directories import exclusive
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import exclusive, mirror, stamp, write_bytes
+from kaldi_margin.base.files import mirror, remove, stamp, write_bytes
 from kaldi_margin.base.skips import report_skips
 from kaldi_margin.base.threads import single_threaded_blas
 from kaldi_margin.base.types import Array
@@ -60,11 +62,12 @@ class MlExperiment:
     @contextlib.contextmanager
     def opened(self) -> Iterator[Cache]:
         with (
-            exclusive(self.exp),
+            exclusive(self.exp, layout.ML_SYSTEM),
             cache_directory(self.exp, None) as directory,
             single_threaded_blas(),  # The matrices are small, and idle threads would only spin.
         ):
             data, files = self.features.data, sorted(self.lang.path.glob("**/*.*"))
+            files = [file for file in files if file.name != ledger.FILE]
             files += [self.lang.path / "topo", *self.features.pipeline.files()]
             files += (
                 [self._ali / "final.mdl", *job_files(self._ali, "ali.{}.gz")] if self._ali else []
@@ -123,8 +126,8 @@ class MlExperiment:
         # Without final.mdl, nothing can take a directory that is half old and half new for whole.
         remove_run(exp)
         abandon_replacement(exp)
-        for name in (ALIGNMENT_MODEL, ADAPTATION_MODEL, SUBSAMPLING, "full.mat", *_TIMES):
-            (exp / name).unlink(missing_ok=True)
+        stale = ALIGNMENT_MODEL, ADAPTATION_MODEL, SUBSAMPLING, "full.mat", *_TIMES
+        remove(*(exp / name for name in stale))
         self.features.describe_in(exp, em.pipeline)
         mirror(self.lang.path, exp, ["phones.txt"])
         write_tree(exp / "tree", tree)

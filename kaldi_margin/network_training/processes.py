@@ -17,6 +17,7 @@ import torch
 from torch import Tensor, distributed
 
 from kaldi_margin.base.errors import Error, InputError
+from kaldi_margin.base.scratch import scratch_directory
 from kaldi_margin.jobs import wire
 
 Result = TypeVar("Result")
@@ -60,13 +61,10 @@ class Processes:
     def send(self, order: object, exp: Path) -> None:
         """Give the other processes an order, which `serve` receives."""
         if self.size > 1:
-            file = exp.absolute() / f".order.{os.urandom(6).hex()}.tmp"
-            try:
-                wire.write(file, order)
+            with scratch_directory(exp.absolute()) as scratch:
+                wire.write(file := scratch / "order.npz", order)
                 self.exchange(str(file))
                 self.exchange(None)  # All have read it.
-            finally:
-                file.unlink(missing_ok=True)
 
     def serve(self) -> Any:
         """Carry out orders until one is a result and not a task, and return that."""

@@ -9,10 +9,12 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from kaldi_margin.base import layout
 from kaldi_margin.base.digests import array_digest
+from kaldi_margin.base.directories import exclusive
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.extras import require_extra
-from kaldi_margin.base.files import exclusive, mirror, stamp
+from kaldi_margin.base.files import mirror, stamp
 from kaldi_margin.base.run_record import GIVEN, RunRecord
 from kaldi_margin.base.skips import report_skips
 from kaldi_margin.base.types import PathLike
@@ -174,7 +176,7 @@ class NetworkRun:
         scoring = self._scoring()
         features = ali.features(self.data, own_transforms(ali.path), scoring)
         scoring.check_fit(features)
-        with exclusive(exp), cache_directory(exp, None) as directory:
+        with exclusive(exp, layout.TRAINING), cache_directory(exp, None) as directory:
             if not (may_replace or stage == 0 or newest_run(exp) != exp):
                 check_same_kind(exp, is_network=True)
             if self.encoder:

@@ -7,8 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
+from kaldi_margin.base import layout
+from kaldi_margin.base.directories import exclusive
 from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.files import exclusive
+from kaldi_margin.base.files import remove
 from kaldi_margin.base.skips import MAX_SKIPPED, report_skips
 from kaldi_margin.base.spool import Spool
 from kaldi_margin.base.types import Array, PathLike
@@ -165,7 +167,7 @@ def decode_phones(
     unlabelled: dict[str, str] = {}
     timed: dict[str, TimedLabels] = {}
     hypotheses, references, classes, frames = {}, {}, {}, np.zeros(2, np.int64)
-    with exclusive(out):
+    with exclusive(out, layout.PHONE_DECODING):
         with (
             archive_writer(out / "scores.ark") if write_scores else contextlib.nullcontext() as add
         ):
@@ -185,7 +187,7 @@ def decode_phones(
                 if add:
                     add(key, scores)
         if not write_scores:
-            (out / "scores.ark").unlink(missing_ok=True)
+            remove(out / "scores.ark")
         write_ctm(out / "phones.ctm", timed)
         write_transcripts(out / "hyp.txt", hypotheses)
     if labels is None:

@@ -3,14 +3,15 @@
 import dataclasses
 import inspect
 import logging
-import shutil
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Unpack
 
+from kaldi_margin.base import layout
 from kaldi_margin.base.digests import array_digest
+from kaldi_margin.base.directories import check_directory, exclusive, remove_output
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import copy_file, exclusive, mirror, write_lines
+from kaldi_margin.base.files import copy_file, mirror, write_lines
 from kaldi_margin.base.run_record import GIVEN, RunRecord
 from kaldi_margin.base.spool import Spool
 from kaldi_margin.base.types import PathLike
@@ -184,7 +185,9 @@ def train_phones(
     source = _Source(language, ali, read_phone_map(phone_map), read_phone_map(scoring_map))
     frames = Features(data, Pipeline.read(ali, own_transforms(ali)))
 
-    with exclusive(exp):
+    if init == "segments":
+        check_directory(exp / "segments", layout.PHONE_TRAINING)
+    with exclusive(exp, layout.PHONE_TRAINING):
         spool = Spool(exp)
         labels = source.read(frames, ali, spool, settings.max_skipped, nj)
         scoring, dev_set = PhoneScoring(source.scoring_map, source.silence), None
@@ -251,10 +254,12 @@ def train_phones(
                 None, None, {"num_iters": _SEGMENT_ITERATIONS, "seed": settings.seed}, shape
             )
             classifying = config._replace(acwt=brief.settings.acwt, classify=True)
-            seed = read_phone_model(run(seed, brief, classifying, None, exp / "segments").model)
+            with exclusive(exp / "segments", layout.PHONE_TRAINING):
+                seed = read_phone_model(run(seed, brief, classifying, None, exp / "segments").model)
         training = run(seed, method, config, dev_set, exp)
         if init != "segments" and (exp / "segments" / "run.json").exists():
-            shutil.rmtree(exp / "segments")  # It led to the model that this one has replaced.
+            # It led to the model that this one has replaced.
+            remove_output(exp / "segments", layout.PHONE_TRAINING)
         return training
 
 

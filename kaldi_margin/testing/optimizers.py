@@ -1,14 +1,13 @@
 """Checking what every optimizer must keep true."""
 
-import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from kaldi_margin.base.records import read_record, write_record
+from kaldi_margin.base.scratch import scratch_directory
 from kaldi_margin.models.gmm import Gmms, find_defect
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.method import Method
@@ -100,6 +99,6 @@ def _faults(optimizer: Optimizer, toy: Toy) -> Iterator[str]:
 
 
 def _stored(state: dict[str, Any]) -> dict[str, Any]:
-    with tempfile.TemporaryDirectory() as scratch:
-        write_record(Path(scratch) / "state.npz", "state", 1, state)
-        return read_record(Path(scratch) / "state.npz", "state", 1)
+    with scratch_directory() as scratch:
+        write_record(scratch / "state.npz", "state", 1, state)
+        return read_record(scratch / "state.npz", "state", 1)

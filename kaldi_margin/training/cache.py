@@ -9,7 +9,6 @@ import contextlib
 import hashlib
 import logging
 import os
-import shutil
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -19,11 +18,14 @@ from typing import NamedTuple
 import numpy as np
 import xxhash
 
+from kaldi_margin.base import layout
+from kaldi_margin.base.directories import exclusive, was_held
 from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.files import exclusive, remove_leftovers, replacing
+from kaldi_margin.base.files import remove_if_empty, replacing
 from kaldi_margin.base.forks import fork_map
 from kaldi_margin.base.progress import progress
 from kaldi_margin.base.records import read_record, write_record
+from kaldi_margin.base.scratch import sweep
 from kaldi_margin.base.threads import interruptible
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.base.upgrades import CACHE
@@ -77,7 +79,7 @@ def _shard_file(directory: Path, shard: int) -> Path:
 
 def write_shard(directory: Path, shard: int, utterances: Iterable[Example]) -> list[Entry]:
     entries = []
-    with replacing(_shard_file(directory, shard)) as file:
+    with replacing(_shard_file(directory, shard), is_cache=True) as file:
         for key, features, words, alignment, graph_cost, lattice in utterances:
             features = np.ascontiguousarray(features).view(np.float32)
             arrays, shape = [features, words, alignment], [0, 0, 0]
@@ -108,7 +110,7 @@ def write_index(
         "skipped": skipped,
         "is_half": is_half,
     }
-    write_record(directory / "index.npz", CACHE, _VERSION, index)
+    write_record(directory / "index.npz", CACHE, _VERSION, index, is_cache=True)
 
 
 @contextlib.contextmanager
@@ -117,10 +119,23 @@ def cache_directory(exp: Path, cache_dir: PathLike | None) -> Iterator[Path]:
     directory = Path(cache_dir) if cache_dir else exp / "cache"
     if directory.resolve() == exp.resolve():
         raise InputError("--cache-dir must be a directory of its own, not EXP")
-    with exclusive(directory):
+    with exclusive(directory, () if was_held(directory) else layout.CACHE):
         yield directory
     if not cache_dir:
-        shutil.rmtree(directory, ignore_errors=True)
+        remove_cache(directory)
+
+
+def remove_cache(directory: Path) -> None:
+    if was_held(directory):
+        clear(directory, layout.CACHE + layout.ML_CHECKPOINTS)
+        for place in (directory / "competitors", directory / "checkpoints", directory):
+            remove_if_empty(place)
+
+
+def clear(directory: Path, names: layout.Names) -> None:
+    """Delete these files of a cache. Its index goes first, so that half of it is never used."""
+    for path in sorted(layout.find(directory, names), key=lambda path: path.stem != "index"):
+        path.unlink()
 
 
 @dataclass(frozen=True)
@@ -188,8 +203,7 @@ class Cache(Corpus):
 
         With `cut`, the cache holds the parts that it makes of each utterance.
         """
-        for path in [directory / "index.npz", *directory.glob("shard-*.bin")]:
-            path.unlink(missing_ok=True)
+        clear(directory, layout.SHARDS)
         keys, size = list(data.speakers), _SHARD_UTTERANCES
         bare = [[(key, None) for key in keys[at : at + size]] for at in range(0, len(keys), size)]
 
@@ -212,7 +226,7 @@ class Cache(Corpus):
             with progress("Reading", len(keys)) as advance:
                 shards = list(fork_map(write, range(len(lattices or bare)), nj))
         finally:
-            remove_leftovers(directory)  # After an error, the other forks are killed as they write.
+            sweep(directory)  # After an error, the other forks are killed as they write.
         entries = [entry for written, _, _ in shards for entry in written]
         skipped = {key: reason for _, _, reasons in shards for key, reason in reasons.items()}
         seen = Counter(key for _, used, _ in shards for key in used)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import remove_leftovers
+from kaldi_margin.base.files import remove
 from kaldi_margin.base.records import read_record, write_record
 from kaldi_margin.base.run_record import RunRecord
 from kaldi_margin.base.types import Array
@@ -52,14 +52,6 @@ class NumberedFiles:
         stems = (path.stem for path in self.directory.glob(f"*{self.suffix}"))
         return sorted(int(stem) for stem in stems if re.fullmatch("[0-9]+", stem))
 
-    def discard(self, iterations: range) -> list[int]:
-        """Remove these iterations' files, and return those that there were."""
-        remove_leftovers(self.directory)
-        stale = [stored for stored in self.iterations() if stored in iterations]
-        for stored in reversed(stale):
-            self.file(stored).unlink()
-        return stale
-
 
 class Checkpoints(NumberedFiles):
     def __init__(self, exp: Path) -> None:
@@ -73,6 +65,12 @@ class Checkpoints(NumberedFiles):
     def read(self, iteration: int) -> Checkpoint:
         content = read_record(self.file(iteration), CHECKPOINT, _VERSION)
         return Checkpoint(**content | {"run": RunRecord(**content["run"])})
+
+    def discard(self, iterations: range) -> list[int]:
+        """Remove these iterations' files, and return those that there were."""
+        stale = [stored for stored in self.iterations() if stored in iterations]
+        remove(*map(self.file, reversed(stale)))
+        return stale
 
     def run_to_resume(self, stage: int | None) -> RunRecord | None:
         """The record that the stored run began with, unless it is to be replaced or unreadable."""

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from kaldi_margin.base.files import write_lines, write_text
+from kaldi_margin.base.files import remove, write_lines, write_text
 from kaldi_margin.base.threads import single_threaded_blas
 from kaldi_margin.evaluation.errors import ErrorRate, brief, score
 from kaldi_margin.evaluation.report import DIAGNOSTICS_VERSION, report
@@ -196,9 +196,8 @@ class Loop:
         if checkpoint is None:
             remove_run(self._place)
         first = checkpoint.iteration + 1 if checkpoint else 0
-        for stale in self._checkpoints.discard(range(first, 2**31)):
-            self._model_file(stale).unlink(missing_ok=True)
-        (self._place / "diagnostics.json").unlink(missing_ok=True)
+        remove(*map(self._model_file, self._checkpoints.discard(range(first, 2**31))))
+        remove(self._place / "diagnostics.json")
         self._trainer.begin(self._place)
         self._record.write(self._place)
 

@@ -4,12 +4,14 @@ A run that would replace a finished model grows in a subdirectory, and moves up 
 chosen its own. So a run that fails leaves the earlier one whole.
 """
 
-import shutil
 from pathlib import Path
+
+from kaldi_margin.base import layout
+from kaldi_margin.base.files import link_file, remove
+from kaldi_margin.base.scratch import discard_directory
 
 _REPLACEMENT = ".replacement"
 _MODELS = (".mdl", ".npz", ".safetensors")
-_RECORDS = ("metrics.jsonl", "diagnostics.json", "report.html", "run.json")
 
 
 def replacement_of(exp: Path) -> Path:
@@ -26,24 +28,17 @@ def has_final_model(exp: Path) -> bool:
 
 
 def abandon_replacement(exp: Path) -> None:
-    shutil.rmtree(replacement_of(exp), ignore_errors=True)
+    discard_directory(replacement_of(exp))
 
 
 def remove_run(exp: Path) -> None:
     """Delete the final model, and all that the training loop wrote on the way to it."""
-    checkpoints = [path for path in exp.glob("checkpoints/[0-9]*") if path.suffix in _MODELS]
-    names = [*(f"final{suffix}" for suffix in _MODELS), *_RECORDS]
-    models = [model for path in checkpoints for model in exp.glob(f"{path.stem}.*")]
-    for path in (*(exp / name for name in names), *models, *checkpoints):
-        path.unlink(missing_ok=True)
+    remove(*(exp / f"final{suffix}" for suffix in _MODELS), *layout.find(exp, layout.RUN))
 
 
 def move_up(exp: Path) -> None:
-    """Move the replacement's files into EXP. Its checkpoints go last, so a kill loses nothing."""
-    for path in sorted(replacement_of(exp).iterdir(), key=lambda path: path.name == "checkpoints"):
-        if path.is_symlink():  # It is relative, and EXP has its own.
-            continue
-        if path.is_dir():
-            shutil.rmtree(exp / path.name, ignore_errors=True)
-        path.replace(exp / path.name)
+    """Give EXP the replacement's files. It stays whole until then, so a kill loses nothing."""
+    place = replacement_of(exp)
+    for path in layout.find(place, layout.RUN):
+        link_file(path, exp / path.relative_to(place))
     abandon_replacement(exp)

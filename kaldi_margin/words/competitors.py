@@ -5,7 +5,6 @@ the competitors. `index.npz` has their places and checksums, and comes last.
 """
 
 import logging
-import shutil
 from dataclasses import dataclass
 from math import inf
 from pathlib import Path
@@ -13,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from kaldi_margin.base import layout
 from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.files import replacing
 from kaldi_margin.base.progress import progress
@@ -25,7 +25,7 @@ from kaldi_margin.plugin.criterion import Criterion, overrides
 from kaldi_margin.plugin.registry import blaming
 from kaldi_margin.search.lattice import Lattice, prune
 from kaldi_margin.search.packing import pack, unpack
-from kaldi_margin.training.cache import checksum, read_checked
+from kaldi_margin.training.cache import checksum, clear, read_checked
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +46,7 @@ class _SearchPass(Pass):
     def run(
         self, corpus: Corpus, indices: list[int], advance: Advance = lambda _: None
     ) -> PassResult:
-        with replacing(self.directory / f"{indices[0]}.bin") as file:
+        with replacing(self.directory / f"{indices[0]}.bin", is_cache=True) as file:
             findings, skipped = self.visit_all(corpus, indices, (indices[0], file), advance)
         return PassResult(None, findings, skipped)
 
@@ -104,7 +104,7 @@ class Competitors:
                 return old
         except InputError as error:
             log.warning("%s; searching again", error)
-        shutil.rmtree(directory, ignore_errors=True)
+        clear(directory, layout.COMPETITORS)
         work = _SearchPass(criterion=criterion, model=model, directory=directory.absolute())
         with progress("Searching", len(runner.corpus.keys)) as advance:
             result = runner.run(work, None, advance)
@@ -113,7 +113,8 @@ class Competitors:
             table[index] = row
         margins = np.array([margin for _, margin in result.findings.values()])
         content = {"fingerprint": fingerprint, "table": table, "skipped": result.skipped}
-        write_record(directory / "index.npz", _KIND, _VERSION, content | {"margins": margins})
+        content["margins"] = margins
+        write_record(directory / "index.npz", _KIND, _VERSION, content, is_cache=True)
         log.info("Searched the graph, and kept %.1f MB of competitors", table[:, 2].sum() / 1e6)
         return cls(directory)
 

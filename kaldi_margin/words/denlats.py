@@ -4,7 +4,9 @@ from concurrent.futures import Executor
 from pathlib import Path
 
 from kaldi_margin.alignment.adaptation import adapt_by_aligning
-from kaldi_margin.base.files import exclusive, mirror
+from kaldi_margin.base import layout
+from kaldi_margin.base.directories import check_directory, exclusive
+from kaldi_margin.base.files import mirror
 from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.pipeline import (
@@ -97,6 +99,12 @@ def make_denlats(
     """
     denlats, experiment = Path(denlats), Experiment(data, lang, exp, transform_dir)
     workers = Workers(nj, cmd, executor, denlats)
+    # Transforms that are read from there stay as they are.
+    is_source = denlats.resolve() in {
+        Path(place).resolve() for place in (transform_dir or exp, exp)
+    }
+    names = layout.without(layout.DENLATS, *["trans.N"] * is_source)
+    check_directory(denlats, names)
     if Option("grammar", str, choices=("unigram", "lang")).parse(grammar) == "lang":
         acceptor = read_fst(experiment.lang.path / "G.fst")
     else:
@@ -107,7 +115,7 @@ def make_denlats(
     speakers = inputs.data.speakers
     jobs = split_by_speaker(speakers, nj)
 
-    with exclusive(denlats):
+    with exclusive(denlats, names):
         estimated = None
         if lattices:
             inputs.check_fit()
@@ -123,8 +131,7 @@ def make_denlats(
                     add(key, lattice)
         else:
             remove_jobs(denlats, "lat.{}.gz", first=1)
-        is_source = transform_dir and denlats.samefile(transform_dir)
-        if estimated or not (is_source or denlats.samefile(experiment.path)):
+        if estimated or not is_source:
             write_transforms(denlats, speakers, estimated, jobs)
         experiment.compiler.write(denlats / "dengraph", graph)
         mirror(experiment.lang.path, denlats, ["phones.txt"])

@@ -2,14 +2,15 @@
 
 import dataclasses
 import logging
-import shutil
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from kaldi_margin.base import layout
 from kaldi_margin.base.digests import array_digest
+from kaldi_margin.base.directories import exclusive, remove_output
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import exclusive, mirror
+from kaldi_margin.base.files import mirror
 from kaldi_margin.base.skips import report_skips
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.evaluation.dev import Dev, WordDevSet
@@ -80,7 +81,7 @@ class TrainingRun:
         (method, first), seed, exp, start = self.plan, self._seed, self._exp, None
         log_defaults(method.choices())
         self._experiment.scoring.check_fit(self._experiment.features)
-        with exclusive(exp):
+        with exclusive(exp, layout.TRAINING):
             is_network = self._experiment.seed.has_network
             if not (may_replace or stage == 0 or newest_run(exp) != exp):
                 check_same_kind(exp, is_network=is_network)
@@ -91,7 +92,7 @@ class TrainingRun:
                         self._refuse_another_run(stage)
                     log.info("Criterion %s trains first, in %s", first.criterion.name, exp / START)
                     log_defaults(first.choices())
-                    with exclusive(exp / START):
+                    with exclusive(exp / START, layout.TRAINING):
                         loop = Loop(self._trainer(first, seed, cache), dev_set, exp / START)
                         start = loop.run(
                             None if stage is None or stage > 0 else 0, may_replace=may_replace
@@ -102,7 +103,7 @@ class TrainingRun:
                 training = loop.run(stage, start, may_replace=may_replace)
             is_stale = not first and (exp / START / "run.json").exists()
             if is_stale and (exp / START).resolve() != seed.directory.path.resolve():
-                shutil.rmtree(exp / START)
+                remove_output(exp / START, layout.TRAINING)
             return training
 
     def _open_dev(self, dev: Dev) -> WordDevSet:
