@@ -29,6 +29,7 @@ from kaldi_margin.kaldi.lang import Symbols, check_same_symbols, composed, joine
 from kaldi_margin.model_directory import ModelDirectory, Scoring
 from kaldi_margin.models.acoustic import AcousticModel
 from kaldi_margin.plugin.dataset import DataSet
+from kaldi_margin.search.beam import Beams
 from kaldi_margin.search.packing import pack, unpack
 from kaldi_margin.search.strings import best_strings, determinize
 
@@ -100,7 +101,7 @@ class WordDevSet:
         self._acoustic_model = acoustic_model or (lambda network: network)
         check_same_symbols(graph.parent / "phones.txt", ali.path / "phones.txt")
         self._graph, self._pdf_of = read_graph(graph, ali.transitions), ali.transitions.pdf
-        self._acwt, self._beams = usual_pruning(self._graph.num_arcs, not acoustic_model)
+        acwt, beams = usual_pruning(self._graph.num_arcs, not acoustic_model)
         self._words = Symbols(graph.parent / "words.txt")
         data = open_data(dev.data, mfcc_config_of(ali.path))
         needs_transforms = own_transforms(ali.path) and not scoring.encoder
@@ -117,13 +118,14 @@ class WordDevSet:
         self._features = dict(matrices.findings("Reading", ReadPass(), here, max_skipped))
         self._matrices = Matrices(data.name, list(self._features), self._features.__getitem__)
         self.references: Transcripts = {key: references[key] for key in self._features}
-        self.derived: Mapping[str, Any] = {
-            "dev_acwt": self._acwt,
-            "dev_beams": self._beams.describe(),
-        }
+        self.derived: Mapping[str, Any] = {"dev_acwt": acwt, "dev_beams": beams.describe()}
         self._searcher: object = None
         self._lattices: dict[str, bytes] = {}
         self.digest = array_digest(self.references, *self._features.values(), *self._graph)
+
+    @property
+    def _pruning(self) -> tuple[float, Beams]:
+        return self.derived["dev_acwt"], Beams.of(self.derived["dev_beams"])
 
     def __call__(self, model: Any, searcher: Any) -> DevResult:
         if searcher is not self._searcher:
@@ -143,9 +145,7 @@ class WordDevSet:
 
     def _decode(self, model: Any) -> None:
         """Keep this model's lattices. An utterance that has none counts as deleted."""
-        decoder = Decoder(
-            self._graph, self._pdf_of, self._acoustic_model(model), self._acwt, self._beams
-        )
+        decoder = Decoder(self._graph, self._pdf_of, self._acoustic_model(model), *self._pruning)
         results = self._matrices.results("Decoding dev", _PathsPass(decoder=decoder), self._workers)
         keys = self._matrices.keys
         self._lattices = {keys[i]: paths for some in results for i, paths in some.findings.items()}
@@ -159,9 +159,10 @@ class WordDevSet:
         lattice = unpack(self._lattices[key])
         loglikes = model.loglikes(self._features[key]).spans(*lattice.spans, self._pdf_of)
         lattice = dataclasses.replace(lattice, acoustic_costs=-loglikes)
-        lattice = determinize(lattice, self._acwt, self._beams.lattice_beam)
+        acwt, beams = self._pruning
+        lattice = determinize(lattice, acwt, beams.lattice_beam)
         best = [lattice.best_arcs(1 / weight) for weight in LM_WEIGHTS]
-        others = best_strings(lattice.dag, lattice.words, lattice.scores(self._acwt), _NBEST)
+        others = best_strings(lattice.dag, lattice.words, lattice.scores(acwt), _NBEST)
         paths = {lattice.words_on(arcs): arcs for arcs in best + others}
         errors = {
             words: edit_distance(reference, [composed(w) for w in joined(self._words.spell(words))])

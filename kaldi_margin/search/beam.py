@@ -6,9 +6,9 @@ indices, which numba need not check for wrapping around. A large graph does not 
 processor's cache, so each loop prefetches what the next one will read.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,6 +42,10 @@ class Beams:
     def describe(self) -> dict[str, float | None]:
         """For a run's record. JSON has no infinity, so None stands for no limit."""
         return {name: None if value >= 2**31 - 1 else value for name, value in vars(self).items()}
+
+    @staticmethod
+    def of(described: Mapping[str, Any]) -> "Beams":
+        return Beams(**{name: value for name, value in described.items() if value is not None})
 
     def attempts(self) -> Iterator["Beams"]:
         """These beams, wider ones, and last of all none but the limit on tokens."""

@@ -79,8 +79,20 @@ class Checkpoints(NumberedFiles):
         except InputError:
             return None
 
+    def derived_of(
+        self, options: Mapping[str, Any], inputs: Mapping[str, str], stage: int | None
+    ) -> Mapping[str, Any]:
+        """The values that the stored run derived, if a run with these would go on from it."""
+        if (old := self.run_to_resume(stage)) is None:
+            return {}
+        new = dataclasses.replace(old, options=options, inputs={**old.inputs, **inputs})
+        return {} if _changes(old, new) else old.derived
+
     def resume(self, run: RunRecord, stage: int | None, last: int) -> Checkpoint | None:
-        """The checkpoint to go on from, at most `last`. None means from the start."""
+        """The checkpoint to go on from, at most `last`. None means from the start.
+
+        Its record is `run`, but with the values that were derived when it began, such as beams.
+        """
         stored = self.iterations()
         if stage is not None and stage > 0 and stage not in stored:
             raise InputError(f"--stage {stage}: {self.directory} has no such iteration")
@@ -95,7 +107,8 @@ class Checkpoints(NumberedFiles):
                 f"{self._exp} holds another run: {'; '.join(changes)}. Use a new directory, or "
                 "--stage 0 to replace that run"
             )
-        return dataclasses.replace(checkpoint, run=run)
+        derived = {**run.derived, **checkpoint.run.derived}
+        return dataclasses.replace(checkpoint, run=dataclasses.replace(run, derived=derived))
 
 
 def _changes(old: RunRecord, new: RunRecord) -> list[str]:

@@ -149,6 +149,9 @@ class Loop:
         limits = self._trainer.limits
         last = limits.with_dev if self._dev else limits.without_dev
         checkpoint = self._resume(stage, last, may_replace)
+        self._record = checkpoint.run if checkpoint else self._record
+        if self._dev:
+            self._dev.derived = self._record.derived
         self._begin(checkpoint)
         with single_threaded_blas():
             if checkpoint is None:

@@ -12,7 +12,7 @@ _WORTHWHILE = 0.004
 class DevSet(Protocol):
     references: Transcripts
     digest: str
-    derived: Mapping[str, Any]  # its own beams and scales, for the run's record
+    derived: Mapping[str, Any]  # its beams and scales. A run that goes on puts its own here.
 
     def __call__(self, model: Any, searcher: Any) -> DevResult:
         """The errors of `model`, perhaps only among the paths that `searcher` finds."""

@@ -14,6 +14,7 @@ from kaldi_margin.training.cache import CacheAddress, Example
 from kaldi_margin.training.corpus import FixedPaths, SpaceCorpus
 from kaldi_margin.words.acoustics import Acoustics
 from kaldi_margin.words.competitors import Competitors
+from kaldi_margin.words.pruning import Pruning
 from kaldi_margin.words.space_config import WordSpaceConfig
 from kaldi_margin.words.spaces import GraphSpace, WordSpace, open_space
 
@@ -79,6 +80,7 @@ class WordCorpusAddress:
     graph: Path | None
     silence: tuple[int, ...]
     settings: Settings
+    pruning: Pruning
     competitors: tuple[Path, str] | None = None  # their directory and fingerprint
 
     @abstractmethod
@@ -88,7 +90,9 @@ class WordCorpusAddress:
     def __call__(self) -> WordCorpus:
         cache, graph = self.cache(), read_graph(self.graph) if self.graph else None
         transitions = read_transitions(self.model)
-        config = WordSpaceConfig(transitions, self.silence, graph, self.settings, self.is_network)
+        config = WordSpaceConfig(
+            transitions, self.silence, graph, self.settings, self.is_network, self.pruning
+        )
         corpus = self.make(config, cache.keys, cache.lengths, cache.load)
         corpus.competitors = Competitors(self.competitors[0]) if self.competitors else None
         return corpus

@@ -1,6 +1,7 @@
 """How the search for competitors is pruned."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +31,11 @@ class Pruning:
         """For a run's record."""
         beams = {"beams": self.beams.describe(), "reference_beams": self.reference_beams.describe()}
         return vars(self) | beams
+
+    @staticmethod
+    def of(described: Mapping[str, Any]) -> "Pruning":
+        beams = (Beams.of(described[name]) for name in ("beams", "reference_beams"))
+        return Pruning(*beams, described["posterior_floor"], described["kept_floor"])
 
 
 def choose_pruning(settings: Settings, arcs: float, is_network: bool) -> Pruning:

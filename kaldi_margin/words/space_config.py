@@ -25,12 +25,13 @@ class WordSpaceConfig:
     graph: Graph | None
     settings: Settings
     is_network: bool = False
+    begun_with: Pruning | None = None  # of a run that goes on
     _tables: dict[tuple[bool, bool], Array] = field(default_factory=dict)
 
     @lazy
     def pruning(self) -> Pruning:
         arcs = self.graph.num_arcs if self.graph else math.inf
-        return choose_pruning(self.settings, arcs, self.is_network)
+        return self.begun_with or choose_pruning(self.settings, arcs, self.is_network)
 
     @cached_property
     def next_words(self) -> Array | None:

@@ -16,6 +16,7 @@ from kaldi_margin.base.types import PathLike
 from kaldi_margin.evaluation.dev import Dev, WordDevSet
 from kaldi_margin.jobs.runners import Runner, Workers
 from kaldi_margin.model_directory import ADAPTATION_MODEL, ModelDirectory, check_same_kind
+from kaldi_margin.network_training.checkpoints import NetworkCheckpoints
 from kaldi_margin.plugin.method import Method, log_defaults
 from kaldi_margin.plugin.registry import registry
 from kaldi_margin.training.cache import cache_directory
@@ -30,6 +31,7 @@ from kaldi_margin.words.experiment import WordExperiment
 from kaldi_margin.words.gmm_seed import GmmSeed
 from kaldi_margin.words.network_seed import NetworkSeed
 from kaldi_margin.words.plan import START, Plan
+from kaldi_margin.words.pruning import Pruning
 from kaldi_margin.words.seed import Seed
 from kaldi_margin.words.space_config import WordSpaceConfig
 
@@ -93,13 +95,14 @@ class TrainingRun:
                     log.info("Criterion %s trains first, in %s", first.criterion.name, exp / START)
                     log_defaults(first.choices())
                     with exclusive(exp / START, layout.TRAINING):
-                        loop = Loop(self._trainer(first, seed, cache), dev_set, exp / START)
-                        start = loop.run(
-                            None if stage is None or stage > 0 else 0, may_replace=may_replace
+                        own = None if stage is None or stage > 0 else 0
+                        trainer = self._trainer(first, seed, cache, exp / START, own)
+                        start = Loop(trainer, dev_set, exp / START).run(
+                            own, may_replace=may_replace
                         )
                     seed = GmmSeed(ModelDirectory.of_model(start.model))
                     log.info("The seed of %s is %s", method.criterion.name, start.model)
-                loop = Loop(self._trainer(method, seed, cache), dev_set, exp)
+                loop = Loop(self._trainer(method, seed, cache, exp, stage), dev_set, exp)
                 training = loop.run(stage, start, may_replace=may_replace)
             is_stale = not first and (exp / START / "run.json").exists()
             if is_stale and (exp / START).resolve() != seed.directory.path.resolve():
@@ -118,8 +121,13 @@ class TrainingRun:
             wanted = dataclasses.replace(stored, options=self.plan.method.describe())
             checkpoints.resume(wanted, stage, 0)
 
-    def _trainer(self, method: Method, seed: Seed, directory: Path) -> Trainer:
-        """Prepare the utterances. They and their competitors are kept in `directory`."""
+    def _trainer(
+        self, method: Method, seed: Seed, directory: Path, exp: Path, stage: int | None
+    ) -> Trainer:
+        """Prepare the utterances. They and their competitors are kept in `directory`.
+
+        If the run in `exp` goes on, it keeps its beams.
+        """
         experiment, settings = self._experiment, method.settings
         data, silence = experiment.features.data, experiment.lang.silence
         uses_lattices, needs_score = (
@@ -128,18 +136,29 @@ class TrainingRun:
         )
         graph = None if uses_lattices else experiment.graph
         transitions = seed.directory.transitions
-        config = WordSpaceConfig(transitions, silence, graph, settings, method.is_for_network)
-        if graph:
-            log.info("The graph is searched with a beam of %g", config.pruning.beams.beam)
         threads, stretch = self._workers.threads, settings.stretch
         cache = experiment.prepare(directory, uses_lattices, needs_score, threads, stretch)
         report_skips(cache.skipped, len(data.speakers), data.name, settings.max_skipped)
+        inputs = {
+            "training data": cache.digest(),
+            "seed model": array_digest(*seed.arrays(seed.model).values()),
+            "graph or silence phones": array_digest(silence, *(experiment.graph or ())),
+        }
+        store = NetworkCheckpoints if method.is_for_network else Checkpoints
+        earlier = store(newest_run(exp)).derived_of(method.describe(), inputs, stage)
+        pruning = Pruning.of(earlier) if "beams" in earlier else None
+        config = WordSpaceConfig(
+            transitions, silence, graph, settings, method.is_for_network, pruning
+        )
+        if graph:
+            log.info("The graph is searched with a beam of %g", config.pruning.beams.beam)
         address = seed.address_type(
             cache.address,
             experiment.directory.transitions_file.absolute(),
             experiment.graph_file.absolute() if graph else None,
             tuple(silence),
             settings,
+            config.pruning,
         )
         corpus = address.make(config, cache.keys, cache.lengths, cache.load)
         corpus.address, runner = address, self._workers.runner(corpus)
@@ -150,11 +169,6 @@ class TrainingRun:
             seed.begin(experiment.directory, exp)
             mirror(experiment.lang.path, exp, ["phones.txt"])
 
-        inputs = {
-            "training data": cache.digest(),
-            "seed model": array_digest(*seed.arrays(seed.model).values()),
-            "graph or silence phones": array_digest(silence, *(experiment.graph or ())),
-        }
         setup = TrainingSetup(
             kind=seed.kind.name,
             inputs=inputs,

@@ -1,5 +1,6 @@
 """Kills, full disks, locks and the cache."""
 
+import json
 import os
 import resource
 import signal
@@ -10,7 +11,11 @@ from pathlib import Path
 import pytest
 
 from helpers import DEV, PROGRAM, SUICIDE, directories, edit_text
-from kaldi_margin.base.files import exclusive
+from kaldi_margin.base.directories import exclusive
+from kaldi_margin.evaluation import dev
+from kaldi_margin.search.beam import Beams
+from kaldi_margin.words import space_config
+from kaldi_margin.words.pruning import Pruning
 
 TRAIN = [
     "train",
@@ -82,6 +87,22 @@ def test_a_full_disk_loses_nothing(tiny, cli):
     cli(*TRAIN, "--cache-dir", "cache", "out")
     cli(*TRAIN, "whole")
     assert models("out") == models("whole")
+
+
+def test_a_run_keeps_its_beams_when_a_release_has_others(tiny, cli, monkeypatch):
+    train = [*TRAIN, *DEV, "--max-drift", 0, "--num-iters"]
+    for out, iterations in (("whole", 2), ("cut", 1)):
+        cli(*train, iterations, out)
+    narrow = Beams(2.0, 1.0, 10)
+    monkeypatch.setattr(dev, "usual_pruning", lambda *_: (0.5, narrow))
+    monkeypatch.setattr(space_config, "choose_pruning", lambda *_: Pruning(narrow, narrow, 0, 0))
+    cli(*train, 2, "cut")
+    assert models("cut") == models("whole")
+    for name in ("run.json", "diagnostics.json"):
+        assert Path("cut", name).read_text() == Path("whole", name).read_text()
+    cli(*train, 1, "--stage", 0, "cut")
+    derived = json.loads(Path("cut/run.json").read_text())["derived"]
+    assert (derived["beams"]["beam"], derived["dev_acwt"]) == (2.0, 0.5)
 
 
 def test_two_runs_cannot_share_a_directory(tiny, cli):
