@@ -41,12 +41,18 @@ class Aligner:
         return self.best_path(self.model.loglikes(features), words)
 
     def best_path(self, loglikes: Loglikes, words: Array) -> Array:
+        return self.path_and_loops(loglikes, words)[0]
+
+    def path_and_loops(self, loglikes: Loglikes, words: Array) -> tuple[Array, Array]:
+        """The transition-ids, and the first frame and the end of each phone loop, [loops, 2]."""
         graph, beams = self.compiler(words, self._costs), self._beams
         if loglikes.num_frames > _LONG:  # Or a search that fails would take frames times states.
             beams = replace(beams, max_active=_MAX_ACTIVE)
         if (lattice := search(graph, loglikes, self.transitions.pdf, _ACWT, beams)) is None:
             raise Skip("too few frames for its transcript, or no path within the beam")
-        return lattice.spans.join(lattice.best_arcs(_ACWT))
+        arcs = lattice.best_arcs(_ACWT)
+        edges = lattice.spans.starts[arcs[lattice.words[arcs] != 0]]
+        return lattice.spans.join(arcs), edges.reshape(-1, 2)
 
     def posterior(self, features: Array, words: Array | None) -> Posterior:
         assert words is not None

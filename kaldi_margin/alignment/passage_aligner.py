@@ -18,6 +18,7 @@ from kaldi_margin.alignment.division import Divider, Part
 from kaldi_margin.alignment.excerpts import Excerpt, excerpts_of
 from kaldi_margin.alignment.fit import Fit, frame_gaps, measure_fit
 from kaldi_margin.alignment.passage import ALIGNED, UNSAID, UNTRANSCRIBED, Passage
+from kaldi_margin.alignment.unspelled import SPOKEN_NOISE, outside, shared_out, spans_around
 from kaldi_margin.alignment.voices import name_voices
 from kaldi_margin.base.errors import Skip
 from kaldi_margin.base.progress import progress
@@ -25,8 +26,8 @@ from kaldi_margin.base.threads import thread_map
 from kaldi_margin.base.types import Array
 from kaldi_margin.data.features import raw_features
 from kaldi_margin.data.normalization import own_spellings
-from kaldi_margin.data.times import word_spans
 from kaldi_margin.graphs.experiment import Experiment
+from kaldi_margin.graphs.phone_loop import PhoneLoop
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.lang import Strings
 from kaldi_margin.model_directory import ModelDirectory, ModelInputs
@@ -37,7 +38,7 @@ _WHOLE = Part(range(2**31), range(2**31))  # of an utterance that is not divided
 class _Timing(NamedTuple):
     """The alignment of one part."""
 
-    phones: list[int]
+    phones: list[int]  # 0 stands for a whole word that has no pronunciation
     boundaries: Array  # [phones + 1], in frames
     words: list[tuple[int, int]]  # each one's range of phones
     fit: Fit
@@ -63,7 +64,8 @@ class PassageAligner:
         labels = own_spellings(self.experiment.inputs.data, self.experiment.lang)
         self.experiment.features.fills_silence = True
         self.experiment.inputs.check_fit()
-        _ = self.experiment.lang.pronunciations  # Read here, not by each thread.
+        loop = PhoneLoop.of(self.experiment.lang)  # This also reads the lexicon, for all threads.
+        self.experiment.transcript_compiler = self.experiment.transcript_compiler.with_loop(loop)
         parts = self._divide()
         spoken = {
             name: (key, own) for name, (key, own) in parts.items() if own.frames and own.words
@@ -132,15 +134,17 @@ class PassageAligner:
 
         def time(name: str, matrix: Array) -> _Timing:
             words, loglikes = experiment.transcripts[name], inputs.model.loglikes(matrix)
-            alignment = aligner.best_path(loglikes, words)
+            alignment, looped = aligner.path_and_loops(loglikes, words)
             starts = np.append(transitions.phone_starts(alignment), len(alignment))
-            phones = transitions.phone[alignment[starts[:-1]]].tolist()
-            spans = word_spans(words.tolist(), phones, experiment.lang)
-            fit = measure_fit(frame_gaps(loglikes, alignment, transitions), starts[np.array(spans)])
+            phones, loops = transitions.phone[alignment[starts[:-1]]], starts.searchsorted(looped)
+            spans = np.array(spans_around(loops, words.tolist(), phones.tolist(), experiment.lang))
+            fit = measure_fit(frame_gaps(loglikes, alignment, transitions), starts[spans])
             if monophones:
                 loglikes = monophones.acoustic_model.loglikes(features(name))
             boundaries = refine_boundaries(StateString.of(alignment, transitions), loglikes, pdf_of)
-            return _Timing(phones, boundaries, spans, fit)
+            kept, phones[loops[:, 0]] = outside(loops, len(boundaries)), 0
+            ranges = kept.searchsorted(spans).tolist()
+            return _Timing(phones[kept[:-1]].tolist(), boundaries[kept], ranges, fit)
 
         matrices = inputs.matrices(list(inputs.data.speakers))
         return dict(matrices.map("Aligning", time, self.threads, self.max_skipped))
@@ -153,9 +157,12 @@ class PassageAligner:
             start, end = self._seconds(np.array([part.frames.start, part.frames.stop]))
             unsaid = [(word, start, end) for word in words]
             return Passage(key, UNSAID if words else UNTRANSCRIBED, start, end, unsaid)
-        times = self._seconds(part.frames.start + timing.boundaries)
+        owners = {first: word for word, (first, _) in zip(words, timing.words, strict=True)}
+        unspelled = [None if phone else owners[at] for at, phone in enumerate(timing.phones)]
+        times = self._seconds(part.frames.start + shared_out(timing.boundaries, unspelled))
         said = [(w, times[a], times[b]) for w, (a, b) in zip(words, timing.words, strict=True)]
-        names = self.experiment.lang.phones.spell(timing.phones)
+        table = self.experiment.lang.phones.names
+        names = [table[phone] if phone else SPOKEN_NOISE for phone in timing.phones]
         phones = list(zip(names, times, times[1:], strict=False))
         return Passage(key, ALIGNED, times[0], times[-1], said, phones, timing.fit)
 

@@ -5,7 +5,7 @@ needs no store of graphs.
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.jit import kernel
 from kaldi_margin.base.types import Array
 from kaldi_margin.graphs.fst import read_arrays
+from kaldi_margin.graphs.phone_loop import PhoneArcs, PhoneLoop
 from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.models.transitions import NO_PDF, HmmState, TransitionModel
 from kaldi_margin.models.tree import FlatTree, Tree
@@ -38,6 +39,7 @@ class TranscriptCompiler:
     tree: FlatTree
     transitions: TransitionModel  # Its probabilities are not used.
     name: str
+    loop: PhoneLoop | None = None
 
     @staticmethod
     def of(
@@ -57,14 +59,22 @@ class TranscriptCompiler:
         flat = FlatTree.of(tree, transitions.topology)
         return TranscriptCompiler(lexicon, flat, transitions, str(lang.path))
 
+    def with_loop(self, loop: PhoneLoop | None) -> "TranscriptCompiler":
+        """Its paths are then not the lexicon's, so they serve for times and not for training."""
+        return replace(self, lexicon=loop.held_in(self.lexicon), loop=loop) if loop else self
+
     def __call__(self, words: Array, tid_costs: Array) -> Graph:
+        """The graph has no words, and only the edges of phone loops have labels."""
         if (phones := self.lexicon.restrict(words)) is None:
             raise Skip("a word that has no pronunciation")
         width, centre, templates = self.tree.width, self.tree.centre, self._templates
         capacity = 4 * phones.num_arcs + 16
         while not (found := _add_context(phones, width, centre, capacity))[-1]:
             capacity *= 8
-        ends, windows, costs, finals, _ = found
+        arcs = PhoneArcs(*found[:3], np.zeros(len(found[0]), np.int32), found[3])
+        if self.loop and self.loop.word in words:
+            arcs = self.loop.expanded(arcs, centre)
+        ends, windows, costs, labels, finals = arcs
         try:
             first_tids = self.tree.first_tids(windows, self.transitions)
         except ValueError as error:
@@ -75,7 +85,8 @@ class TranscriptCompiler:
             ends, windows[:, centre].copy(), costs, first_tids, templates, len(finals)
         )
         finals = np.append(finals, np.full(size - len(finals), np.inf))
-        return make_graph(0, finals, sources, targets, tids, 0 * tids, costs + tid_costs[tids])
+        labels = labels.repeat(np.diff(templates.first)[windows[:, centre]])
+        return make_graph(0, finals, sources, targets, tids, labels, costs + tid_costs[tids])
 
     @cached_property
     def _templates(self) -> _Templates:
