@@ -1,7 +1,7 @@
 """Giving a lang directory other words and another grammar, while its phones stay the same."""
 
 import math
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,12 +15,10 @@ from kaldi_margin.graphs.lang import write_word_lists
 from kaldi_margin.graphs.lexicon import END, START, Pauses, Pronunciation, Spelling, disambiguators
 from kaldi_margin.graphs.transducers import Transducers, read_entries
 from kaldi_margin.kaldi.lang import CONTINUES, Lang, write_symbols
-from kaldi_margin.language.letters import Phones
 
 _PHONE_LISTS = """silence.csl optional_silence.csl optional_silence.int optional_silence.txt
 word_boundary.int word_boundary.txt"""
 _KEPT = ["topo", normalization.FILE, *(f"phones/{name}" for name in _PHONE_LISTS.split())]
-_NEVER = 1e-9  # a factor on a piece's probability
 
 
 class Vocabulary:
@@ -55,21 +53,8 @@ class Vocabulary:
             phones = mark_places(entry.phones) if self._has_marks else entry.phones
             self.entries.append(entry._replace(phones=phones))
 
-    def set_pieces(self, pieces: Iterable[tuple[str, Phones]]) -> None:
-        """Replace all words by pieces. Each may end a word or go on into the next piece."""
-        self.entries = []
-        for piece, phones in pieces:
-            continues = piece.startswith(CONTINUES)
-            for ends in (False, True) if self._has_marks else (True,):
-                marked = mark_places(phones, not continues, ends) if self._has_marks else phones
-                self.entries.append(Pronunciation(piece, marked))
-                pause = self._pauses.get((piece, marked), self._usual) if ends else Pauses(0.0)
-                self._pauses[piece, marked] = (
-                    pause._replace(after_silence=_NEVER) if continues else pause
-                )
-
     def drop_pieces(self) -> None:
-        """Keep only what can be a whole word."""
+        """Of a stored recognizer of word pieces, keep only what can be a whole word."""
         self.entries = [
             entry
             for entry in self.entries

@@ -1,1 +1,1 @@
-"""Language tools: n-gram models, and spelling words by their letters, by guesses or in pieces."""
+"""Language tools: n-gram models, and spelling words by their letters or by guesses."""

@@ -205,8 +205,7 @@ def _train_ml(
     if chooses and has_contexts:
         estimated = steps.with_probabilities()
         lang = estimated if is_sure else steps.better_lang(best, lang, estimated)
-    pieces = langs.may_gain_by_pieces and steps.better_lang(best, lang, langs.of_pieces(lang))
-    steps.adopt(best, lang, pieces or lang)
+    steps.adopt(best, lang, lang)
 
 
 def _for_networks(request: Request, method: Method) -> Request:

@@ -1,8 +1,7 @@
-"""Normalizing words, and spelling them by letters, by guesses and in pieces."""
+"""Normalizing words, and spelling them by letters and by guesses."""
 
 import itertools
 import unicodedata
-from collections import Counter
 
 import numpy as np
 import pytest
@@ -10,10 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kaldi_margin.data.normalization import Respeller, is_spellable, normalize
-from kaldi_margin.kaldi.lang import joined
 from kaldi_margin.language.guesser import Guesser
 from kaldi_margin.language.letters import alphabet_of, families, letters_of, spellings
-from kaldi_margin.language.pieces import divide_words
 
 
 @pytest.mark.parametrize(
@@ -72,12 +69,3 @@ def test_the_guesser_learns_rules_that_depend_on_context():
     guesser = Guesser((word, said(word)) for at, word in enumerate(words) if at % 10)
     assert guesser([*words[::10], "zap", "4"]) == {word: said(word) for word in words[::10]}
     assert Guesser([])(["a"]) == {}
-
-
-def test_pieces_join_to_their_words_and_each_has_a_sound():
-    stems, endings = ["walk", "talk", "l'eau", "a-b", "ǫ́k"], ["", "s", "ed", "ing", "er's", "ers"]
-    pieces = divide_words(Counter(map("".join, itertools.product(stems, endings))))
-    assert joined(piece for own in pieces.values() for piece in own) == list(pieces)
-    assert max(map(len, pieces.values())) > 1
-    alphabet = alphabet_of(pieces)
-    assert all(spellings(piece, alphabet) for own in pieces.values() for piece in own)

@@ -1,6 +1,5 @@
 """From a folder of recordings to a recognizer, which is then packed and changed."""
 
-import itertools
 import json
 import shutil
 import zipfile
@@ -8,14 +7,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import soundfile
 
 import kaldi_margin as km
 from helpers import TINY, edit_text
 from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.data.collections.textgrid import read_tiers
 from kaldi_margin.data.ctm import read_ctm
-from kaldi_margin.kaldi.lang import CONTINUES
 from kaldi_margin.recipes import language
 from kaldi_margin.recipes.held_out import hold_out
 
@@ -97,38 +94,6 @@ def test_missing_words_are_guessed_and_the_users_mending_is_kept(tiny, caplog):
     edit_text(guesses, "AH", "Q")
     with pytest.raises(km.InputError, match="line 2: NINE has the phone Q"):
         km.run("exp/run", **options)
-
-
-def without_a_pause(first, second):
-    """The samples of two recordings as those of one word."""
-
-    def loud(samples):
-        level = np.convolve(np.abs(samples), np.ones(400), "valid")
-        return np.flatnonzero(level > 1.3 * level.min())
-
-    return np.concatenate([first[: loud(first)[-1] + 800], second[max(loud(second)[0] - 400, 0) :]])
-
-
-def test_pieces_recognize_a_word_that_training_never_had(tiny):
-    # Each utterance is one long word, and dev has two short ones end to end.
-    train = make_folder("train", change=lambda text: text.replace(", ", ""))
-    short = [path for path in sorted(Path(train).glob("f1/*.lab")) if len(path.read_text()) < 11]
-    dev = shutil.copytree("train/f1", Path("dev/f1"))
-    for at, pair in enumerate(itertools.pairwise(short)):
-        parts = [soundfile.read(path.with_suffix(".flac"))[0] for path in pair]
-        soundfile.write(dev / f"{at}.wav", without_a_pause(*parts), 8000)
-        (dev / f"{at}.lab").write_text("".join(path.read_text().strip("!") for path in pair))
-    Path("text").write_text("one\n")
-    results = km.run("out", train=train, dev=dev, lm_text="text", system="deltas", **QUICK)
-    errors = {row.name: row.dev.errors for row in results.stages}
-    assert errors["deltas+pieces"] < errors["deltas"]
-    known = set(read_transcripts("out/lang/words.txt"))
-    found, said = (
-        read_transcripts(f"out/{x}") for x in ("final/decode_dev/hyp.txt", "data/dev/text")
-    )
-    key = next(key for key, words in said.items() if found[key] == words and {*words} - known)
-    assert CONTINUES not in "".join(heard("out", f"dev/f1/{key}.wav"))
-    assert heard(km.update("out", "words", lm_text=train)) == ["".join(SAID)]
 
 
 def test_without_normalizing_words_stay_as_typed(tiny):
