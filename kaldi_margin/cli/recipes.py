@@ -37,6 +37,11 @@ from kaldi_margin.cli.common import MethodCommand, arguments, given, path_option
 @path_option("--lm-text", "FILE", "More text for the language model, with a sentence on each line.")
 @preparation.normalize
 @click.option(
+    "--letters",
+    metavar="LETTERS",
+    help='Further letters and digraphs, such as "\' : ng ch". Each is one phone.',
+)
+@click.option(
     "--system",
     type=click.Choice(["auto", "mono", "deltas", "lda-mllt", "sat"]),
     default="auto",
@@ -97,7 +102,9 @@ def transcribe(
 
 @click.command("align-audio")
 @arguments("exp", "data", "out")
-@path_option("--words", "FILE", "A lexicon, whose pronunciations replace the recognizer's.")
+@path_option(
+    "--words", "FILE", "Words, with or without phones. Their phones replace the recognizer's."
+)
 @common.boolean(
     "--trust-transcripts",
     False,

@@ -10,7 +10,7 @@ from kaldi_margin.base.text import read_keyed, read_text
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.audio import ListedRecordings
 from kaldi_margin.data.mfcc import Mfcc, common_rate, fingerprint_of, mfcc_option, recorded_options
-from kaldi_margin.data.normalization import read_normalization
+from kaldi_margin.data.normalization import read_typed
 from kaldi_margin.kaldi.tables import Script, read_matrix
 from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.plugin.options import Option
@@ -80,7 +80,7 @@ def open_directory(path: Path, mfcc_config: PathLike | None, prefer_audio: bool)
         audio=samples if (path / "wav.scp").exists() else None,
         frame_shift=shift,
         locate=(lambda key: recordings().locate(key)) if (path / "wav.scp").exists() else None,
-        typed={key: line.text for key, line in texts.items()} if read_normalization(path) else {},
+        typed=read_typed(path, {key: line.text for key, line in texts.items()}),
     )
 
 

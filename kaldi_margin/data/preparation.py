@@ -13,7 +13,7 @@ from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.audio import ListedRecordings
 from kaldi_margin.data.matrices import Matrices, ReadPass
 from kaldi_margin.data.mfcc import frame_shift_of, write_mfcc_options
-from kaldi_margin.data.normalization import as_typed, write_normalization
+from kaldi_margin.data.normalization import as_typed, report_doubts, write_typed
 from kaldi_margin.data.silence import cmvn_statistics
 from kaldi_margin.data.sources import derived, open_data
 from kaldi_margin.jobs.runners import Workers
@@ -55,7 +55,8 @@ def prepare_data(
         or dither, at the first recording's sample rate. A directory that this function has made
         keeps the options that it records.
     normalize_text : bool, default=True
-        Whether the transcripts of a folder or a table lose their capitals and punctuation.
+        Whether the transcripts of a folder or a table lose their capitals and punctuation in
+        `text`. The file `typed` keeps them, so that a lexicon's words can still be found.
     max_skipped, nj, cmd, executor
         The share of utterances that may be unusable, and where the work runs. See `kaldi_margin`.
 
@@ -79,6 +80,7 @@ def prepare_data(
     """
     data, dataset = Path(data), open_data(source, mfcc_config, prefer_audio=True)
     dataset = dataset if normalize_text else derived(dataset, as_typed(dataset))
+    report_doubts(dataset)
     in_place = isinstance(source, str | os.PathLike) and Path(source).resolve() == data.resolve()
     if in_place and not (data / "wav.scp").exists():
         raise InputError(f"{data} has no wav.scp, so there is nothing to compute")
@@ -118,7 +120,7 @@ def prepare_data(
         if not in_place:
             _copy_audio_lists(source, data, {key: speakers[key] for key in places})
             write_lines(data / "utt2spk", (f"{key} {speakers[key]}" for key in places))
-            write_normalization(data, True if dataset.typed else None)
+            write_typed(data, {key: dataset.typed[key] for key in places if key in dataset.typed})
             texts = [
                 " ".join([k, *dataset.transcripts[k]]) for k in places if k in dataset.transcripts
             ]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.text import Line
 from kaldi_margin.base.types import PathLike
-from kaldi_margin.graphs.lexicon_lines import NUMBER, read_rows, warn_of_odd_phones
+from kaldi_margin.graphs.lexicon_lines import NUMBER, Row, read_rows, warn_of_odd_phones
 from kaldi_margin.kaldi.lang import SENTENCE_MARKS, composed
 
 log = logging.getLogger(__name__)
@@ -68,6 +68,18 @@ def read_lexicon(path: PathLike, *, is_addition: bool = False) -> Lexicon:
     rows = read_rows(path)
     if all(len(fields) == 1 for _, fields in rows):
         return whole_words((fields[0] for _, fields in rows), path)
+    return _from_rows(rows, path, is_addition)
+
+
+def read_word_list(path: PathLike) -> tuple[Lexicon, list[str]]:
+    """An addition to a lexicon: the entries that have phones, and the words that have none."""
+    rows = read_rows(path)
+    full, bare = [row for row in rows if row[1][1:]], [row[1][0] for row in rows if not row[1][1:]]
+    words = [entry.word for entry in whole_words(bare, path).entries] if bare or not full else []
+    return _from_rows(full, path, True) if full else Lexicon([], {}, {}), words
+
+
+def _from_rows(rows: Sequence[Row], path: PathLike, is_addition: bool) -> Lexicon:
     least, most = _count_numbers(Path(path).name, [fields[1:] for _, fields in rows])
     costs: dict[Spelling, float] = {}
     pauses: dict[Spelling, Pauses] = {}

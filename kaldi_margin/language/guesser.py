@@ -8,13 +8,13 @@ import itertools
 import math
 import statistics
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
 from kaldi_margin.base.jit import kernel
 from kaldi_margin.base.types import Array
-from kaldi_margin.data.normalization import is_spellable
+from kaldi_margin.data.characters import is_spellable
 from kaldi_margin.language.kneser_ney import estimate
 from kaldi_margin.language.letters import APOSTROPHE, Phones, base_letter, letters_of
 from kaldi_margin.language.ngrams import END, MARKS
@@ -26,8 +26,12 @@ _MOST_ENTRIES, _WORDS_AT_ONCE = 60_000, 500
 
 
 class Guesser:
-    def __init__(self, lexicon: Iterable[tuple[str, Phones]]) -> None:
-        pairs = sorted({(letters_of(w), phones) for w, phones in lexicon if is_spellable(w)})
+    def __init__(
+        self, lexicon: Iterable[tuple[str, Phones]], declared: Collection[str] = ()
+    ) -> None:
+        self._declared = declared
+        spellable = ((word, phones) for word, phones in lexicon if is_spellable(word, declared))
+        pairs = sorted({(letters_of(word, declared), phones) for word, phones in spellable})
         pairs = pairs[:: math.ceil(len(pairs) / _MOST_ENTRIES) or 1]
         self._graphones: list[Graphone] = []
         self._of_letter: dict[str, list[int]] = {}
@@ -41,7 +45,7 @@ class Guesser:
 
     def __call__(self, words: Iterable[str]) -> dict[str, Phones]:
         """The likeliest phones of each word whose letters the lexicon has."""
-        spelled = {w: letters for w in words if is_spellable(w) and (letters := self._known(w))}
+        spelled = {w: letters for w in words if (letters := self._known(w))}
         guesses: dict[str, Phones] = {}
         by_length = sorted(spelled, key=lambda word: (len(spelled[word]), word))
         for _, group in itertools.groupby(by_length, lambda word: len(spelled[word])):
@@ -51,10 +55,10 @@ class Guesser:
 
     def _known(self, word: str) -> Sequence[str]:
         """Its letters, without the accents and apostrophes that the lexicon never has."""
-        known = self._of_letter
-        letters = [x if x in known else base_letter(x) for x in letters_of(word)]
-        letters = [letter for letter in letters if letter in known or letter != APOSTROPHE]
-        return letters if all(letter in known for letter in letters) else ()
+        known, declared = self._of_letter, self._declared
+        letters = [x if x in known else base_letter(x) for x in letters_of(word, declared)]
+        letters = [x for x in letters if x in known or x in declared or x != APOSTROPHE]
+        return letters if is_spellable(word, declared) and all(x in known for x in letters) else ()
 
     def _search(self, words: Sequence[Sequence[str]]) -> list[Phones]:
         """A beam search of words of one length, all in step. Each row is a hypothesis."""

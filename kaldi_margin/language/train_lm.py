@@ -2,17 +2,18 @@
 
 import itertools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.text import read_lines, read_transcripts
+from kaldi_margin.base.text import read_keyed, read_lines
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.collections.table import is_table
 from kaldi_margin.data.manifests import is_manifest
-from kaldi_margin.data.normalization import normalize as normalized
+from kaldi_margin.data.normalization import read_typed
 from kaldi_margin.data.sources import open_data
+from kaldi_margin.data.tokenizer import Tokenizer
 from kaldi_margin.language.kneser_ney import estimate
 from kaldi_margin.plugin.options import Option
 
@@ -104,8 +105,9 @@ def train_lm(
     for source in (text, dev):
         if isinstance(source, str | os.PathLike) and Path(source).resolve() == Path(arpa).resolve():
             raise InputError(f"{arpa} is the text itself, which would be overwritten")
-    held_out = [] if dev is None else list(read_sentences(dev, normalize_text))
-    model = estimate(read_sentences(text, normalize_text), order).pruned(limit)
+    tokenizer = Tokenizer() if normalize_text else None
+    held_out = [] if dev is None else list(read_sentences(dev, tokenizer))
+    model = estimate(read_sentences(text, tokenizer), order).pruned(limit)
     model.write_arpa(arpa)
     found = model.perplexity(held_out) if held_out else None
     return LanguageModel(
@@ -116,18 +118,9 @@ def train_lm(
     )
 
 
-def read_sentences(source: object, normalize: bool) -> Iterator[Sequence[str]]:
+def read_sentences(source: object, tokenizer: Tokenizer | None) -> Iterator[Sequence[str]]:
     """The words of each line of a text file, or of each transcript of a data source."""
-    sentences: Iterator[Sequence[str]]
-    if not _is_text_file(source):
-        sentences = iter(open_data(source).references.values())
-    elif (path := Path(str(source))).name == "text" and path.with_name("utt2spk").exists():
-        sentences = iter(read_transcripts(path).values())  # Its lines begin with keys.
-    else:
-        sentences = (line.text.split() for line in read_lines(path))
-    if normalize:
-        sentences = (normalized(" ".join(words)) for words in sentences)
-    sentences = filter(None, sentences)
+    sentences = filter(None, map(tokenizer or str.split, _texts(source, bool(tokenizer))))
     if (first := next(sentences, None)) is None:
         raise InputError(f"{source}: there are no words")
     for words in itertools.chain([first], sentences):
@@ -135,6 +128,19 @@ def read_sentences(source: object, normalize: bool) -> Iterator[Sequence[str]]:
             word = min(_RESERVED.intersection(words))
             raise InputError(f"{source}: {word} is reserved, and cannot be a word")
         yield words
+
+
+def _texts(source: object, as_typed: bool) -> Iterable[str]:
+    if not _is_text_file(source):
+        data = open_data(source)
+        texts = {key: " ".join(words) for key, words in data.references.items()}
+        typed = data.typed
+    elif (path := Path(str(source))).name == "text" and path.with_name("utt2spk").exists():
+        texts = {key: line.text for key, line in read_keyed(path, empty_ok=True).items()}
+        typed = read_typed(path.parent, texts)
+    else:
+        return (line.text for line in read_lines(path))
+    return (typed.get(key, text) if as_typed else text for key, text in texts.items())
 
 
 def _is_text_file(source: object) -> bool:

@@ -8,7 +8,6 @@ from typing import Any
 
 from kaldi_margin.base.run_record import DERIVED, GIVEN
 from kaldi_margin.graphs.lang import PHONE_STATES, SILENCE_STATES, WORD_STATES
-from kaldi_margin.language.letters import alphabet_of
 from kaldi_margin.plugin.method import DEFAULT, Choice
 from kaldi_margin.plugin.options import Facts, spell
 from kaldi_margin.recipes.language import WORDS, Language
@@ -56,4 +55,4 @@ def _count_units(language: Language) -> int:
     """The phones, letters or whole words that get an HMM."""
     if language.given:
         return len({phone for entry in language.given.lexicon.entries for phone in entry.phones})
-    return len(language.counts if language.spelling == WORDS else alphabet_of(language.counts))
+    return len(language.counts if language.spelling == WORDS else language.alphabet)

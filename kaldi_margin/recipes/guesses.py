@@ -7,7 +7,7 @@ from pathlib import Path
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import write_lines
 from kaldi_margin.base.text import read_lines
-from kaldi_margin.data.normalization import is_spellable
+from kaldi_margin.data.characters import is_spellable
 from kaldi_margin.graphs.lexicon import Lexicon, Pronunciation, Spelling, read_lexicon
 from kaldi_margin.kaldi.lang import composed
 from kaldi_margin.language.guesser import Guesser
@@ -19,19 +19,23 @@ _HEADER = ";;; Model-labelled: these pronunciations were guessed from those of t
 _MOST_GUESSES = 20_000
 
 
-def missing_words(wanted: Iterable[str], known: Collection[str]) -> list[str]:
+def missing_words(
+    wanted: Iterable[str], known: Collection[str], letters: Collection[str]
+) -> list[str]:
     """Those worth a guess. One that differs only in letter case is a fault to be reported."""
-    folded = {composed(word).casefold() for word in known}
-    missing = (w for w in wanted if composed(w).casefold() not in folded and is_spellable(w))
+    folded = {composed(word).lower() for word in known}
+    missing = (w for w in wanted if composed(w).lower() not in folded and is_spellable(w, letters))
     return list(missing)[:_MOST_GUESSES]
 
 
-def write_guesses(path: Path, words: Sequence[str], lexicon: Iterable[Spelling]) -> None:
+def write_guesses(
+    path: Path, words: Sequence[str], lexicon: Iterable[Spelling], letters: Collection[str]
+) -> None:
     """Guess anew, but keep the lines that the user has changed or added."""
     untouched = path.with_name(f".{path.name}")
     before, now = ({" ".join(line) for line in _lines(file)} for file in (untouched, path))
     mended = {line.split()[0] for line in now ^ before} & {line.split()[0] for line in now}
-    guesses = Guesser(lexicon)(words) if words else {}
+    guesses = Guesser(lexicon, letters)(words) if words else {}
     guessed = [" ".join([word, *phones]) for word, phones in guesses.items()]
     lines = [line for line in guessed if line.split()[0] not in mended]
     lines += [line for line in now if line.split()[0] in mended]

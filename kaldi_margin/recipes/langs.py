@@ -49,11 +49,14 @@ class Langs:
                 options["oov_phone"] = _NOISE
 
         def make() -> None:
-            write_normalization(lang, language.is_normalized)
+            write_normalization(lang, language.is_normalized, language.letters)
             prepare_lang(dictionary, lang, **options)
 
         is_as_given = dictionary is given and language.is_normalized is None
-        key = options if is_as_given else (options, language.is_normalized, array_digest(entries))
+        key: object = (
+            options if is_as_given else (options, language.is_normalized, array_digest(entries))
+        )
+        key = (key, language.letters) if language.letters else key
         self._stages.run(lang / "G.fst", [*files_in(source), Path(grammar)], key, make)
         return lang
 
@@ -61,12 +64,13 @@ class Langs:
         """With guesses for the words that it lacks."""
         path, entries = self._exp / GUESSES, given.lexicon.entries
         known = {entry.word for entry in entries}
-        missing = missing_words(self._language.wanted, known)
+        letters = self._language.letters
+        missing = missing_words(self._language.wanted, known, letters)
         has_phones = any(len(entry.phones) > 1 for entry in entries)  # Or each word is one.
         if not has_phones or not (missing or path.exists()):
             return given
-        make = partial(write_guesses, path, missing, [entry.spelling for entry in entries])
-        self._stages.run(path, [], array_digest(missing, entries), make)
+        make = partial(write_guesses, path, missing, [entry.spelling for entry in entries], letters)
+        self._stages.run(path, [], array_digest(missing, entries, *letters), make)
         phones = {phone for entry in entries for phone in entry.phones}
         if not (guessed := read_guesses(path, known, phones)):
             return given

@@ -11,14 +11,16 @@ from pathlib import Path
 
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.types import PathLike
-from kaldi_margin.data.normalization import Respeller, as_typed, is_spellable
+from kaldi_margin.data.characters import is_spellable
+from kaldi_margin.data.normalization import as_typed, report_doubts
 from kaldi_margin.data.sources import derived
+from kaldi_margin.data.tokenizer import Tokenizer
 from kaldi_margin.graphs.dictionary import SILENCE, Dictionary, read_dictionary
 from kaldi_margin.graphs.grammar import read_arpa
 from kaldi_margin.graphs.lexicon import Lexicon, Pronunciation
 from kaldi_margin.kaldi.lang import NOISE_WORD, SENTENCE_MARKS, composed
-from kaldi_margin.language import letters
 from kaldi_margin.language.kneser_ney import estimate
+from kaldi_margin.language.letters import alphabet_of, families, parse_letters, spellings
 from kaldi_margin.language.ngrams import MARKS, UNKNOWN, NgramModel
 from kaldi_margin.language.train_lm import read_sentences
 from kaldi_margin.plugin.dataset import DataSet
@@ -45,6 +47,7 @@ class Language:
         grammar: PathLike | None,
         lm_text: object,
         normalize: bool,
+        letters: str | None = None,
     ) -> None:
         if grammar and lm_text is not None:
             raise InputError("--lm-text is for making a language model, and --grammar gives one")
@@ -54,15 +57,21 @@ class Language:
         self._arpa = Path(grammar) if grammar and grammar not in ("loop", "isolated") else None
         self._lm_text, self._normalize, self._train = lm_text, normalize, train
         self.is_normalized = (bool(train.typed) or None) if normalize else False
-        texts = self.spell(train).references.values()
+        self.letters = parse_letters(letters or "")
+        texts = self._spelled(train).references.values()
         self.sentences = [[w for w in words if w not in SENTENCE_MARKS] for words in texts]
         self.counts = Counter(word for words in self.sentences for word in words)
+        if self.letters and (unused := [x for x in self.letters if x not in self.alphabet]):
+            log.warning("%s: no word has these of --letters: %s", train.name, " ".join(unused))
         is_isolated = all(len(words) <= 1 for words in self.sentences) and lm_text is None
         self.grammar = grammar or ("isolated" if is_isolated else None)
         self.spelling = LEXICON if self.given else str(lexicon) if is_named else self._by_takes()
 
     def _by_takes(self) -> str:
-        rare = sum(n < _ENOUGH_TAKES and is_spellable(word) for word, n in self.counts.items())
+        rare = sum(
+            n < _ENOUGH_TAKES and is_spellable(word, self.letters)
+            for word, n in self.counts.items()
+        )
         if len(self.counts) <= _FEW_WORDS or 2 * rare <= len(self.counts):
             return WORDS
         log.info(
@@ -76,23 +85,35 @@ class Language:
         return {word for (word,) in read_arpa(self._arpa, set())[0]} if self._arpa else set()
 
     @cached_property
-    def _respell(self) -> Respeller:
+    def alphabet(self) -> set[str]:
+        return alphabet_of(self.counts, self.letters)
+
+    @cached_property
+    def _tokenizer(self) -> Tokenizer:
         if self.given:
-            return Respeller({entry.word for entry in self.given.lexicon.entries})
+            return Tokenizer({entry.word for entry in self.given.lexicon.entries}, self.letters)
         said = {word for words in self._train.transcripts.values() for word in words}
-        return Respeller(self._arpa_words or (() if self._train.typed else said))
+        return Tokenizer(
+            self._arpa_words or (() if self._train.typed else said), self.letters, said
+        )
 
     def spell(self, data: DataSet) -> DataSet:
         """With any typed transcripts as the recognizer will write their words."""
+        if data.typed and self._normalize:
+            report_doubts(data, self._tokenizer)
+        return derived(data, self._spelled(data))
+
+    def _spelled(self, data: DataSet) -> DataSet:
         if not (data.typed and self._normalize):
-            return derived(data, as_typed(data))
-        transcripts = {key: self._respell(words) for key, words in data.transcripts.items()}
-        return derived(data, dataclasses.replace(data, transcripts=transcripts, typed={}))
+            return as_typed(data)
+        transcripts = {key: self._tokenizer(text) for key, text in data.typed.items()}
+        return dataclasses.replace(data, transcripts={**data.transcripts, **transcripts}, typed={})
 
     def further_text(self) -> Iterator[Sequence[str]]:
         if self._lm_text is not None:
-            for words in read_sentences(self._lm_text, bool(self.is_normalized)):
-                yield self._respell(words) if self.is_normalized else words
+            yield from read_sentences(
+                self._lm_text, self._tokenizer if self.is_normalized else None
+            )
 
     @cached_property
     def wanted(self) -> list[str]:
@@ -102,12 +123,14 @@ class Language:
         return list(dict.fromkeys([*sorted(self.counts), *others]))
 
     def by_letters(self) -> Dictionary:
-        if not (alphabet := letters.alphabet_of(self.counts)):
+        if not (alphabet := self.alphabet):
             raise InputError(f"{self._train.name}: no word of the transcripts is made of letters")
         words = {*self.wanted, *self._arpa_words}
-        ways = (Pronunciation(w, way) for w in words for way in letters.spellings(w, alphabet))
+        ways = (
+            Pronunciation(w, way) for w in words for way in spellings(w, alphabet, self.letters)
+        )
         lexicon = Lexicon(sorted(ways), {}, {})
-        return Dictionary(lexicon, SILENCE, [[SILENCE]], *letters.families(alphabet))
+        return Dictionary(lexicon, SILENCE, [[SILENCE]], *families(alphabet, self.letters))
 
     def report_unspelled(self, known: Collection[str]) -> None:
         forms = set(map(composed, known))
@@ -115,7 +138,7 @@ class Language:
             word
             for word, _ in self.counts.most_common()
             if composed(word) not in forms
-            and not (is_spellable(word) or NOISE_WORD.fullmatch(word))
+            and not (is_spellable(word, self.letters) or NOISE_WORD.fullmatch(word))
         ]
         if lost:
             log.warning(

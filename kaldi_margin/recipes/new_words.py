@@ -1,15 +1,19 @@
 """Spelling new words as a recognizer's own were spelled."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.types import PathLike
-from kaldi_margin.data.normalization import Respeller, normalize, read_normalization
+from kaldi_margin.data.characters import has_turkic_i, upper
+from kaldi_margin.data.normalization import read_letters, read_normalization
+from kaldi_margin.data.tokenizer import Tokenizer
+from kaldi_margin.data.word_index import WordIndex
 from kaldi_margin.graphs.fst import Fst
 from kaldi_margin.graphs.grammar import arpa_grammar, one_word, word_loop
-from kaldi_margin.graphs.lexicon import Pronunciation, read_lexicon
+from kaldi_margin.graphs.lexicon import Pronunciation, read_word_list
 from kaldi_margin.graphs.vocabulary import Vocabulary, grammar_with
 from kaldi_margin.language import letters
 from kaldi_margin.language.kneser_ney import estimate
@@ -26,20 +30,27 @@ class NewWords:
         self.vocabulary, self._graph = Vocabulary(graph), graph
         self._spelling, self._guesses = spelling, out / guesses.GUESSES
         self._is_normalized, self._guessed = bool(read_normalization(graph)), list[str]()
-        self._respell, self._examples = Respeller(self.known), self.vocabulary.spoken()
+        self._letters, self._examples = read_letters(graph), self.vocabulary.spoken()
 
     @property
     def known(self) -> set[str]:
         return {entry.word for entry in self.vocabulary.entries}
 
+    def _tokenizer(self) -> Tokenizer | None:
+        return Tokenizer(self.known, self._letters) if self._is_normalized else None
+
     def add_listed(self, path: Path) -> list[str]:
-        lexicon = read_lexicon(path, is_addition=True)
-        listed = list(dict.fromkeys(entry.word for entry in lexicon.entries))
-        if lexicon.lines:
+        """Add a list's words, with any phones that it gives, and return them as written here."""
+        (lexicon, bare), tokenizer = read_word_list(path), self._tokenizer()
+        entries = lexicon.entries
+        if entries:
             guesses.check_phones(lexicon, self.vocabulary.phones, path)
-            self.vocabulary.set_words(lexicon.entries)
-            return listed
-        listed = self._respell(normalize(" ".join(listed))) if self._is_normalized else listed
+        if tokenizer:
+            entries = _in_known_case(entries, self.known)
+            given = WordIndex(entry.word for entry in entries)
+            bare = [given.find(word) or tokenizer.entry(word) for word in bare]
+        self.vocabulary.set_words(entries)
+        listed = list(dict.fromkeys([*(entry.word for entry in entries), *bare]))
         self.spell(listed)
         known = self.known
         if lost := [word for word in listed if word not in known]:
@@ -51,20 +62,24 @@ class NewWords:
 
     def spell(self, words: Sequence[str]) -> None:
         """Add those of the words that are new and can be spelled."""
-        missing, phones = guesses.missing_words(words, known := self.known), self.vocabulary.phones
+        missing, phones = (
+            guesses.missing_words(words, known := self.known, self._letters),
+            self.vocabulary.phones,
+        )
         if self._spelling == LETTERS:
-            ways = (Pronunciation(w, way) for w in missing for way in letters.spellings(w, phones))
+            ways = (
+                Pronunciation(w, way)
+                for w in missing
+                for way in letters.spellings(w, phones, self._letters)
+            )
             self.vocabulary.set_words(list(ways))
         elif missing and any(len(own) > 1 for _, own in self._examples):
             self._guessed += missing
-            guesses.write_guesses(self._guesses, self._guessed, self._examples)
+            guesses.write_guesses(self._guesses, self._guessed, self._examples, self._letters)
             self.vocabulary.set_words(guesses.read_guesses(self._guesses, known, phones))
 
     def trigram(self, text: object, listed: Sequence[str], arpa: Path) -> Path:
-        def sentences() -> Iterator[Sequence[str]]:
-            found = read_sentences(text, self._is_normalized)
-            return map(self._respell, found) if self._is_normalized else found
-
+        sentences = partial(read_sentences, text, self._tokenizer())
         self.spell([w for w, _ in Counter(w for words in sentences() for w in words).most_common()])
         model = estimate(Language.within(sentences(), self.known), ORDER, listed)
         model.pruned(GRAPH_NGRAMS).write_arpa(arpa)
@@ -80,3 +95,10 @@ class NewWords:
             return arpa_grammar(grammar, names, self.known)
         spoken = sorted({ids[word] for word, _ in self.vocabulary.spoken()})
         return word_loop(spoken) if grammar == "loop" else one_word(spoken)
+
+
+def _in_known_case(entries: Sequence[Pronunciation], known: set[str]) -> list[Pronunciation]:
+    """A word in lower case replaces the one that a recognizer has only in capitals."""
+    forms = {word: upper(word, has_turkic_i(word)) for word, _, _ in entries if word.islower()}
+    forms = {word: form for word, form in forms.items() if form in known and word not in known}
+    return [entry._replace(word=forms.get(entry.word, entry.word)) for entry in entries]

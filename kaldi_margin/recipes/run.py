@@ -42,6 +42,7 @@ def run(
     grammar: PathLike | None = None,
     lm_text: object = None,
     normalize_text: bool = True,
+    letters: str | None = None,
     mfcc_config: PathLike | None = None,
     states: int | None = None,
     totgauss: int = 1000,
@@ -85,7 +86,11 @@ def run(
     lm_text : path, data source or None, default=None
         Further text for that trigram, with a sentence on each line.
     normalize_text : bool, default=True
-        Whether the transcripts of a folder or a table lose their capitals and punctuation.
+        Whether the transcripts of a folder or a table lose their capitals and punctuation, where
+        the lexicon does not have the word with them.
+    letters : str or None, default=None
+        Further letters and digraphs, with spaces between them, as in `"' : ng ch"`. They are never
+        punctuation, and each is one phone of a word that is spelled by its letters.
     mfcc_config : path or None, default=None
         A file of MFCC options, as for `prepare_data`. Dev and test get the options of `train`.
     states : int or None, default=None
@@ -147,12 +152,13 @@ def run(
             "grammar": grammar,
             "lm_text": lm_text,
             "normalize_text": normalize_text,
+            "letters": letters,
             "mfcc_config": mfcc_config,
         }
         own_values = own | {"states": states, "totgauss": totgauss, "system": system}
         own_values |= {"nnet": nnet, "encoder": encoder, "device": device}
         data = open_data(train, mfcc_config, prefer_audio=True)
-        language = Language(data, lexicon, grammar, lm_text, normalize_text)
+        language = Language(data, lexicon, grammar, lm_text, normalize_text, letters)
         defaults = run.__kwdefaults__ or {}
         return Results(rows=[], options=foresee_options(request, language, own_values, defaults))
     if networks:  # What can fail without the GMM must not wait for it.
@@ -164,7 +170,7 @@ def run(
             data, dev = hold_out(data) if data.typed else (data, None)
         elif isinstance(dev, str) and dev in ("auto", "none") and not Path(dev).exists():
             data, dev = hold_out(data) if dev == "auto" else (data, None)
-        language = Language(data, lexicon, grammar, lm_text, normalize_text)
+        language = Language(data, lexicon, grammar, lm_text, normalize_text, letters)
         steps.prepare_data("train", language.spell(data))
         recorded = steps.data["train"] / "conf" / "mfcc.conf"
         for part, source in (("dev", dev), ("test", test)):

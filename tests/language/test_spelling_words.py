@@ -1,50 +1,20 @@
-"""Normalizing words, and spelling them by letters and by guesses."""
+"""Spelling words by letters and by guesses."""
 
 import itertools
-import unicodedata
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
-from kaldi_margin.data.normalization import Respeller, is_spellable, normalize
+from kaldi_margin.base.errors import InputError
+from kaldi_margin.data.characters import is_spellable
 from kaldi_margin.language.guesser import Guesser
-from kaldi_margin.language.letters import alphabet_of, families, letters_of, spellings
-
-
-@pytest.mark.parametrize(
-    ("typed", "words"),
-    [
-        ("“Don\u2019t,” she said—well-known… 'OK'?", "don't she said well-known ok"),
-        ("Cafe\u0301\xa0ÉTÉ \ufb01n so\xadft", "café été fin soft"),
-        ("[Noise] <UNK>, 3.5% of 1,000.", "[noise] <unk> 3.5 % of 1,000"),
-        ("İyi ΟΔΟΣ Straße", "iyi οδος straße"),
-        ("नमस्ते। 你好。", "नमस्ते 你 好"),
-        ("- ... --", ""),
-    ],
+from kaldi_margin.language.letters import (
+    alphabet_of,
+    families,
+    letters_of,
+    parse_letters,
+    spellings,
 )
-def test_the_rule(typed, words):
-    assert normalize(typed) == words.split()
-
-
-@given(st.text(st.sampled_from("aÉß'\u2019-\u2013.,% 1[]<>\u0301\u200c你"), max_size=12))
-def test_normalizing_twice_or_in_another_unicode_form_changes_nothing(text):
-    words = normalize(text)
-    assert normalize(" ".join(words)) == words == normalize(unicodedata.normalize("NFD", text))
-
-
-def test_words_are_written_as_the_lexicon_has_them():
-    respell = Respeller(["'A", "A", "MR.", "WELL", "KNOWN", "X-RAY"])
-    assert respell(normalize("a Mr well-known x-ray new")) == [
-        "A",
-        "MR.",
-        "WELL",
-        "KNOWN",
-        "X-RAY",
-        "NEW",
-    ]
-    assert [*filter(is_spellable, ["a", "b2", "%", "[noise]", "é'"])] == ["a", "é'"]
 
 
 def test_letters_in_several_scripts():
@@ -69,3 +39,23 @@ def test_the_guesser_learns_rules_that_depend_on_context():
     guesser = Guesser((word, said(word)) for at, word in enumerate(words) if at % 10)
     assert guesser([*words[::10], "zap", "4"]) == {word: said(word) for word in words[::10]}
     assert Guesser([])(["a"]) == {}
+
+
+def test_numbers_symbols_and_marks_cannot_be_spelled():
+    assert [*filter(is_spellable, ["a", "b2", "%", "[noise]", "é'"])] == ["a", "é'"]
+
+
+def test_a_declared_letter_or_digraph_is_one_phone_with_its_own_model():
+    declared = parse_letters("\u2019 : NG ngw 7")
+    alphabet = alphabet_of(["Nga'", "ngwa:n", "7a"], declared)
+    assert families(alphabet, declared)[0] == [[x] for x in ["'", "7", ":", "a", "n", "ng", "ngw"]]
+    assert spellings("7ang\u2019a:", alphabet, declared) == [("7", "a", "ng", "'", "a", ":")]
+    with pytest.raises(InputError, match="--letters cannot have #"):
+        parse_letters("a #")
+
+
+def test_a_word_with_a_letter_that_was_never_seen_gets_no_pronunciation():
+    lexicon = [(word, tuple(word.upper())) for word in ("an", "na", "nan")]
+    words = ["Иван", "anИ", "an-学", "anø", "ana"]
+    assert Guesser(lexicon)(words) == {"ana": ("A", "N", "A")}
+    assert [spellings(word, {"a", "n"}) for word in words] == [[], [], [], [], [("a", "n", "a")]]

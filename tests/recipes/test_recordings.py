@@ -1,8 +1,12 @@
 """From a folder of recordings to a recognizer, which is then packed and changed."""
 
+# ruff: noqa: RUF001
+
 import json
+import re
 import shutil
 import zipfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -153,3 +157,47 @@ def test_align_audio_spells_new_words_and_keeps_the_folders(by_letters, tmp_path
     listed = json.loads((out / "alignments.json").read_text())["recordings"]["m2/m2-2"]["words"]
     assert [(x["label"], x["start"], x["end"]) for x in listed] == words.intervals
     assert [word for word, _, _ in read_ctm(out / "words.ctm")["m2-2"]][:2] == ["Four", "Threee"]
+
+
+def respelled(text, forms):
+    return re.sub(r"\w+", lambda word: forms.get(word[0].lower(), word[0]), text)
+
+
+def test_a_lexicons_words_are_found_on_every_path(tiny):
+    forms = {"five": "ka'", "nine": "ka", "four": "col·la", "three": "テレビ", "zero": "ışık"}
+    Path("lexicon").write_text(respelled(Path("corpus/lexicon.txt").read_text(), forms))
+    typed = partial(respelled, forms=forms | {"zero": "Işık"})
+    train, test = make_folder("train", change=typed), make_folder("test", "test", typed)
+    options = {"lexicon": "lexicon", "system": "mono", "lm_text": train}
+    km.run("out", train=km.prepare_data(train, "prepared"), test=test, **options, **QUICK)
+    said = read_transcripts("corpus/test/text")
+    expected = {key: [forms.get(w.lower(), w) for w in words] for key, words in said.items()}
+    assert read_transcripts("out/data/test/text") == expected
+    assert not Path("out/guessed_lexicon.txt").exists()
+    assert km.decode("out/ml/graph", test, "out/ml/again").errors.wer < 20
+    Path("test/m2/m2-2.lab").write_text('"Col·laテレビ [door slams] Işık."')
+    words = km.align_audio("out", test, "aligned", trust_transcripts=True).words["m2-2"]
+    assert [word for word, _, _ in words] == ["Col·la", "テレビ", "[door_slams]", "Işık"]
+    assert Path("aligned/unknown_words.txt").read_text() == "[door_slams] 1\n"
+
+
+def test_a_recognizer_remembers_the_declared_letters(tiny, cli):
+    folder = make_folder("folder", change=partial(respelled, forms={"four": "fo:", "two": "tu'"}))
+    options = ["--lexicon", "letters", "--system", "mono", "--totgauss", 150, "--num-iters", 0]
+    cli("run", "--train", folder, "--letters", "' : th", *options, "--nj", 1, "out")
+    Path("words").write_text("Thu:'\nuth u t\n")
+    km.update(km.export("out", "out.zip"), "more", words="words")
+    lines = Path("more/ml/graph/phones/align_lexicon.txt").read_text().splitlines()
+    entries = {line.split(maxsplit=1)[1] for line in lines if line.startswith(("th", "tu", "uth"))}
+    assert {"three th r e e", "tu' t u '", "thu:' th u : '"} < entries
+    assert len(entries) == 4
+
+
+def test_a_list_may_mix_words_with_and_without_phones(by_letters, tmp_path):
+    (tmp_path / "words").write_text("Ten,\nnite n i t\nNite\non·e\n")
+    out = km.update(by_letters, tmp_path / "out", words=tmp_path / "words")
+    before, after = (
+        {*(exp / "ml/graph/phones/align_lexicon.txt").read_text().splitlines()}
+        for exp in (by_letters, out)
+    )
+    assert after - before == {"ten ten t e n", "nite nite n i t", "on·e on·e o n e"}
