@@ -27,6 +27,7 @@ _SHORTEST, _LONGEST = 400, 4000  # an utterance that is searched, and one that m
 _LONG_PAUSE = 400  # A long utterance is always cut at such a pause.
 _USUAL_PACE = 3.0  # of a state, if no word is found to measure it by
 _BLOCK, _PART = 3000, 1500  # of the search, and the length that a part aims for
+_SENTENCE, _SENTENCE_PAUSE = 800, 60  # the same length, and that pause, for training
 _PAUSE, _MARGIN = 15, 40  # a clear pause, and the most of one that a part keeps
 _BURST = 20  # So little sound between pauses is not speech.
 _LEAST_MISSING = 40  # of speech or of text, that is noted
@@ -54,7 +55,7 @@ class Divider:
     compiler: TranscriptCompiler
     lang: Lang
     model: AcousticModel
-    trusts_transcripts: bool  # Then only long utterances are searched.
+    trusts_transcripts: bool = False  # Then only long utterances are searched.
 
     def searches(self, num_frames: int) -> bool:
         """Whether an utterance is long enough to be worth a call."""
@@ -66,18 +67,25 @@ class Divider:
         They have all the words, and all frames but those of long pauses. A part without words is
         speech that the transcript lacks, and one without frames was not said.
         """
+        gaps, is_break = self._search(features, words)
+        # If no word is found, its fit will tell.
+        if len(features) <= _LONGEST and (len(gaps) == 1 or not any(is_break)):
+            return None
+        return list(_parts(gaps, is_break, _PART, _LONG_PAUSE))
+
+    def sentences(self, features: Array, words: Array) -> list[Part]:
+        """Parts that are as short as the utterances which models are trained on."""
+        return list(_parts(*self._search(features, words), _SENTENCE, _SENTENCE_PAUSE))
+
+    def _search(self, features: Array, words: Array) -> tuple[list[_Gap], list[bool]]:
+        """The gaps around the words that were found, and whether each is a break."""
         script = self._script(words)
         path, is_quiet = self._spot(features, script)
         said = _in_order(_in_runs(path, len(words)))
-        if len(said) == 0 and len(features) <= _LONGEST:
-            return None  # Its fit will tell.
         gaps = list(_gaps(said, path, is_quiet, len(words)))
         states = np.diff(script.firsts)  # of each word
         pace = np.diff(said[:, 1:]).sum() / states[said[:, 0]].sum() if len(said) else _USUAL_PACE
-        is_break = [_is_break(gap, pace * states[gap.words].sum()) for gap in gaps]
-        if len(features) <= _LONGEST and not any(is_break):
-            return None
-        return list(_parts(gaps, is_break))
+        return gaps, [_is_break(gap, pace * states[gap.words].sum()) for gap in gaps]
 
     @cached_property
     def _pause_pdfs(self) -> Array:
@@ -190,13 +198,13 @@ def _is_break(gap: _Gap, expected: float) -> bool:
     return not (expected - _LEAST_MISSING) / 2 < len(gap.speech) < longest
 
 
-def _parts(gaps: list[_Gap], is_break: list[bool]) -> Iterator[Part]:
-    """Cut at every break, and at a pause once a part is long enough."""
+def _parts(gaps: list[_Gap], is_break: list[bool], size: int, pause: int) -> Iterator[Part]:
+    """Cut at every break and every `pause`, and at a short pause once a part has that `size`."""
     start = word = 0
     for at, (gap, breaks) in enumerate(zip(gaps, is_break, strict=True)):
         frames, length = gap.frames, gap.frames.start - start
         is_edge, is_pause = at in (0, len(gaps) - 1), not gap.words
-        wanted = 0 if length > _LONGEST else _PAUSE if length > _PART else _LONG_PAUSE
+        wanted = 0 if length > _LONGEST else _PAUSE if length > size else pause
         if not (breaks or (is_pause and len(frames) >= wanted)):
             continue
         has_speech = breaks and len(gap.speech) >= _LEAST_MISSING

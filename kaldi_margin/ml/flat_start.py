@@ -5,6 +5,9 @@ that puts every phone early or late, and Viterbi training never recovers: a phon
 learns its neighbour's sound, which fits just as well. So here a phone first has one mean for all
 its states, all share one variance, and frames are shared out by their posteriors. Such a model
 fits only where the phones really are.
+
+In a long utterance, the many ways to spread the states evenly would outweigh what such a model
+hears. So there, silence begins as the quiet frames, and the scores count for more.
 """
 
 import zlib
@@ -25,6 +28,8 @@ from kaldi_margin.training.cache import Cache
 _TIED, _UNTIED = 8, 1  # iterations with a mean for each phone, and then with one for each state
 _ACWT = 0.15
 _BAND = 200  # states, around the place that an even pace would have reached
+LONG = 3000  # frames. Utterances are long if most frames are in those that have more.
+_LONG_ACWT, _LONG_BAND, _MOST_CELLS = 0.5, 1000, 20_000_000
 _SAMPLE = 150_000  # frames, for all but the last iteration
 
 
@@ -52,8 +57,12 @@ def flat_start(
     def utterance(index: int) -> _Utterance:
         key, normalized, words, *_ = cache.load(index)
         pdfs, leaps = _states(key, words, lang, pdfs_of)
-        pace = np.arange(len(normalized)) * len(pdfs) // len(normalized)
-        x, chain = finish(key, normalized), Chain.around(pace, _BAND, leaps)
+        pace, band = np.arange(len(normalized)) * len(pdfs) // len(normalized), _BAND
+        if len(normalized) > LONG:
+            spoken = np.cumsum(_is_loud(normalized[:, 0]) + 0.05)
+            pace = (spoken * len(pdfs) / spoken[-1]).astype(int)
+            band = max(min(_LONG_BAND, _MOST_CELLS // len(normalized)), _BAND)
+        x, chain = finish(key, normalized), Chain.around(pace, band, leaps)
         expanded = np.hstack([np.ones((len(x), 1), x.dtype), x, x * x])
         return _Utterance(expanded, *np.unique(pdfs, return_inverse=True), chain)
 
@@ -65,14 +74,32 @@ def flat_start(
     flat = Gmms(
         np.arange(size + 1), np.ones(size), *(np.tile(x, (size, 1)) for x in (mean, variance))
     )
-    means = flat.means
+    means, acwt = flat.means, _ACWT
+    if 2 * cache.lengths[cache.lengths > LONG].sum() > cache.lengths.sum():
+        is_silence = np.isin(np.arange(size), pdfs_of[lang.optional_silence[0]])
+        means, acwt = _quiet_and_loud_means(sample, mean)[1 - is_silence], _LONG_ACWT
     for iteration in range(_TIED + _UNTIED):
-        sums = _soft_sums(sample, means, variance)
+        sums = _soft_sums(sample, means, variance, acwt)
         groups = owners if iteration < _TIED else np.arange(size)
         means, variance = _shared_variance_model(sums, groups, mean, variance)
     everything = sample if spacing == 1 else map(utterance, range(len(cache)))
-    sums = _soft_sums(everything, means, variance)
+    sums = _soft_sums(everything, means, variance, acwt)
     return estimate_gmms(flat, unpack_moments(sums, flat.dim)) if sums.any() else flat
+
+
+def _is_loud(energy: Array) -> Array:
+    """For each frame, whether it is nearer the loudest than the quietest."""
+    smooth = np.convolve(np.pad(energy, 4, "edge"), np.ones(9), "valid")
+    return smooth > np.quantile(smooth, [0.05, 0.95]).mean()
+
+
+def _quiet_and_loud_means(sample: Iterable[_Utterance], mean: Array) -> Array:
+    """[2, dim]. Each also gets one frame of the overall `mean`."""
+    sums = np.tile(np.r_[1, mean], (2, 1))
+    for expanded, *_ in sample:
+        is_loud = _is_loud(expanded[:, 1])
+        sums += np.array([~is_loud, is_loud]) @ expanded[:, : 1 + len(mean)]
+    return sums[:, 1:] / sums[:, :1]
 
 
 def _states(
@@ -91,9 +118,11 @@ def _states(
     return np.array(pdfs, np.int64), leaps
 
 
-def _soft_sums(utterances: Iterable[_Utterance], means: Array, variance: Array) -> Array:
+def _soft_sums(
+    utterances: Iterable[_Utterance], means: Array, variance: Array, acwt: float
+) -> Array:
     """Each pdf's count, sum and sum of squares, [pdfs, 2 * dim + 1], under the posteriors."""
-    slopes = (_ACWT * means / variance).astype(np.float32)
+    slopes = (acwt * means / variance).astype(np.float32)
     offsets = (-0.5 * (slopes * means).sum(axis=1)).astype(np.float32)
     sums = np.zeros((len(means), 2 * len(variance) + 1))
     for expanded, pdfs, columns, chain in utterances:
