@@ -71,3 +71,15 @@ def all_pdfs(scorer, features):
     frames, pdfs = np.indices((len(features), scorer.gmms.num_pdfs), np.int32).reshape(2, -1)
     runs = frames, np.arange(len(pdfs) + 1, dtype=np.int32), pdfs
     return scorer.loglikes(features).spans(*runs, np.unique(pdfs)).reshape(len(features), -1)
+
+
+def fail_at(name, monkeypatch):
+    """Make the disk full when a file of this name is written."""
+    rename = os.replace
+
+    def replace(source, target):
+        if str(target).endswith(name):
+            raise OSError(28, "No space left on device")
+        rename(source, target)
+
+    monkeypatch.setattr(os, "replace", replace)

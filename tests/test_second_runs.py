@@ -1,6 +1,5 @@
 """A second run in a directory gives what a fresh one gives, or leaves the first one whole."""
 
-import os
 import shutil
 import tempfile
 from pathlib import Path
@@ -10,7 +9,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import kaldi_margin as km
-from helpers import directories, unzipped
+from helpers import directories, fail_at, unzipped
 from kaldi_margin.cli.main import execute
 
 TRAIN = "train --nj 1 --num-iters"
@@ -63,7 +62,15 @@ COMMANDS = {
     ],
 }
 # These hold times, or say how the work was divided, or save time after a failure.
-UNSTEADY = {".lock", "num_jobs", "metrics.jsonl", "report.html", "checkpoints", "cache"}
+UNSTEADY = {
+    ".kaldi-margin",
+    ".lock",
+    "num_jobs",
+    "metrics.jsonl",
+    "report.html",
+    "checkpoints",
+    "cache",
+}
 
 
 def status(command, out):
@@ -97,18 +104,6 @@ def test_a_second_run_is_a_fresh_one_or_is_refused(kind, tiny):
         assert contents(out) == contents(fresh[first if is_refused else second])
 
     check()
-
-
-def fail_at(name, monkeypatch):
-    """Make the disk full when a file of this name is written."""
-    rename = os.replace
-
-    def replace(source, target):
-        if str(target).endswith(name):
-            raise OSError(28, "No space left on device")
-        rename(source, target)
-
-    monkeypatch.setattr(os, "replace", replace)
 
 
 def test_a_replacement_that_fails_leaves_the_earlier_run_and_goes_on_later(tiny, monkeypatch, cli):

@@ -57,6 +57,8 @@ def _places(directory: Path, names: Names) -> set[Path]:
 
 def inherit(directory: Path, names: Names) -> None:
     """Take these files for an earlier release's, and delete the scratch files that it left."""
+    if ledger.digests(directory / ledger.LOCK) or not directory.is_dir():
+        return
     for path in find(directory, names):
         if not ledger.digests(path):
             ledger.record(path.parent, [(path.name, ledger.INHERITED)])

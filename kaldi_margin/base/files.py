@@ -104,6 +104,12 @@ def replacing(path: PathLike, *, is_cache: bool = False) -> Iterator[BinaryIO]:
         raise Error(f"{path}: cannot write: {error.strerror or error}") from error
 
 
+def take_over(path: Path) -> None:
+    """Allow a file to be replaced, because the new one holds all that a user put in it."""
+    if path.is_file() and not ledger.is_ours(path):
+        ledger.record(path.parent, [(path.name, ledger.file_digest(path))])
+
+
 def remove(*paths: Path) -> None:
     """Delete those that exist, because they would be taken for part of a new result."""
     for path in paths:

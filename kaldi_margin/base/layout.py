@@ -36,8 +36,8 @@ def find(directory: Path, names: Iterable[str]) -> list[Path]:
 FEATURES = _names("feats.ark feats.scp cmvn.ark cmvn.scp utt2num_frames frame_shift")
 FEATURES += _names("mfcc.conf plp.conf fbank.conf pitch.conf online_pitch.conf", "conf/")
 AUDIO_LISTS = _names("wav.scp segments reco2file_and_channel spk2gender")
-DATA = FEATURES + AUDIO_LISTS + _names("utt2spk spk2utt text normalization")
-DATA += _names("utt2dur reco2dur vad.scp")
+DURATIONS = _names("utt2dur reco2dur vad.scp")  # Kaldi derives these, and we only delete them.
+DATA = FEATURES + AUDIO_LISTS + DURATIONS + _names("utt2spk spk2utt text typed normalization")
 
 # What a graph's directory has of its lang directory.
 SYMBOLS = _names("words.txt phones.txt normalization") + _names(
@@ -74,6 +74,7 @@ DENLATS = TRANSFORMS + _names("lat.N.gz phones.txt final.mat") + within("dengrap
 SCORING = _names("hyp_*_*.txt wer_*_* reference.txt", "scoring/")
 DECODING = TRANSFORMS + SCORING + _names("lat.N.gz hyp.txt decode.json")
 PHONE_DECODING = _names("scores.ark phones.ctm hyp.txt")
+LANGUAGE_MODEL = _names("lm.arpa unpruned.arpa.gz")
 PASSAGES = _names("words.ctm phones.ctm alignments.json fit.csv review.html")
 
 # These have checksums of their own, and are in no ledger.

@@ -11,7 +11,7 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import write_lines
+from kaldi_margin.base.files import remove, write_lines
 from kaldi_margin.base.text import read_keyed
 from kaldi_margin.data.characters import KINDS
 from kaldi_margin.data.tokenizer import Tokenizer
@@ -58,7 +58,7 @@ def write_normalization(
     directory: Path, is_normalized: bool | None, letters: Sequence[str] = ()
 ) -> None:
     if is_normalized is None and not letters:
-        (directory / FILE).unlink(missing_ok=True)
+        remove(directory / FILE)
         return
     (normalized,) = (name for name, value in _NORMALIZED.items() if value is is_normalized)
     declared = [" ".join(["letters", *letters])] if letters else []
@@ -71,7 +71,7 @@ def write_typed(directory: Path, typed: Mapping[str, str]) -> None:
     if typed:
         write_lines(directory / _TYPED, (" ".join([k, *text.split()]) for k, text in typed.items()))
     else:
-        (directory / _TYPED).unlink(missing_ok=True)
+        remove(directory / _TYPED)
 
 
 def read_typed(directory: Path, texts: Mapping[str, str]) -> dict[str, str]:

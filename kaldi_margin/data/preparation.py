@@ -5,26 +5,28 @@ import os
 from concurrent.futures import Executor
 from pathlib import Path
 
+from kaldi_margin.base import layout, ledger
+from kaldi_margin.base.directories import exclusive, predates_ledgers
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import exclusive, write_lines
+from kaldi_margin.base.files import install, is_same, remove, write_lines
+from kaldi_margin.base.scratch import scratch_directory
 from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.text import read_keyed
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.audio import ListedRecordings
+from kaldi_margin.data.collections.folder import has_sounds
 from kaldi_margin.data.matrices import Matrices, ReadPass
 from kaldi_margin.data.mfcc import frame_shift_of, write_mfcc_options
 from kaldi_margin.data.normalization import as_typed, report_doubts, write_typed
 from kaldi_margin.data.silence import cmvn_statistics
 from kaldi_margin.data.sources import derived, open_data
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.kaldi.tables import archive_writer, matrix_bytes, write_archive
+from kaldi_margin.kaldi.tables import Script, archive_writer, matrix_bytes, write_archive
 from kaldi_margin.plugin.dataset import DataSet
 
 log = logging.getLogger(__name__)
 
-_COPIED = ".copied_lists"  # An empty file: the lists here are copies, which may be replaced.
-_OF_AUDIO = ("wav.scp", "segments", "reco2file_and_channel", "spk2gender")
-_DERIVED = ("utt2dur", "reco2dur", "vad.scp")
+_OPTIONS = "conf/mfcc.conf"
 
 
 def prepare_data(
@@ -69,7 +71,7 @@ def prepare_data(
     ------
     InputError
         If the source or an option cannot be used, too many utterances are skipped, or `data` holds
-        another data set's `wav.scp`.
+        another data set.
 
     Examples
     --------
@@ -84,8 +86,16 @@ def prepare_data(
     in_place = isinstance(source, str | os.PathLike) and Path(source).resolve() == data.resolve()
     if in_place and not (data / "wav.scp").exists():
         raise InputError(f"{data} has no wav.scp, so there is nothing to compute")
-    if not in_place and (data / "wav.scp").exists() and not (data / _COPIED).exists():
-        raise InputError(f"{data} holds another data set, whose lists would be overwritten")
+    if in_place:
+        # The user's own list of speakers and file of options say what ours would.
+        names = (*layout.FEATURES, *["spk2utt"] * _is_free(data / "spk2utt"))
+        is_given = mfcc_config and Path(mfcc_config).resolve() == (data / _OPTIONS).resolve()
+        names = layout.without(
+            names, *[_OPTIONS] * bool(is_given and not _is_free(data / _OPTIONS))
+        )
+    else:
+        check_apart(dataset.name, data)
+        names = layout.DATA
     archive, cmvn_archive = (data.absolute() / name for name in ("feats.ark", "cmvn.ark"))
     keys, speakers = sorted(dataset.speakers), dataset.speakers
     places, lengths, statistics = {}, {}, dict[str, Array]()
@@ -93,16 +103,17 @@ def prepare_data(
     if workers.are_remote and not matrices.jobs_can_load:
         log.warning("Jobs cannot open %s by a path, so its features are made here", dataset.name)
         workers = Workers(workers.threads)
-    with exclusive(data):
-        with archive_writer(archive) as add:
+    with exclusive(data, names), scratch_directory(data) as scratch:
+        with archive_writer(new := scratch / archive.name) as add:
             for key, features in matrices.findings("Features", ReadPass(), workers, max_skipped):
                 sums = cmvn_statistics(features)
                 if statistics and sums.shape != next(iter(statistics.values())).shape:
                     raise InputError(f"{dataset.name}: the features of {key} differ in dimension")
                 statistics[speakers[key]] = sums + statistics.get(speakers[key], 0)
                 places[key], lengths[key] = add(key, matrix_bytes(features)), len(features)
-            # Until the new list is written, the old one would point into the new archive.
-            (data / "feats.scp").unlink(missing_ok=True)
+        if not is_same(new, archive):  # The old list would point into the new archive.
+            remove(data / "feats.scp")
+        install(new, archive)
         entries = (
             (name, matrix_bytes(statistics[name], double=True)) for name in sorted(statistics)
         )
@@ -111,12 +122,14 @@ def prepare_data(
             data / "cmvn.scp", (f"{s} {cmvn_archive}:{at}" for s, at in cmvn_places.items())
         )
         write_lines(data / "utt2num_frames", (f"{key} {n}" for key, n in lengths.items()))
-        write_mfcc_options(data / "conf" / "mfcc.conf", dataset.mfcc_options)
-        _write_spk2utt(data, {key: speakers[key] for key in (keys if in_place else places)})
+        if _OPTIONS in names:
+            write_mfcc_options(data / _OPTIONS, dataset.mfcc_options)
+        if "spk2utt" in names:
+            _write_spk2utt(data, {key: speakers[key] for key in (keys if in_place else places)})
         shift = frame_shift_of(dataset.mfcc_options, dataset.frame_shift)
         write_lines(data / "frame_shift", [f"{shift:.9g}"])
-        for kind in ("plp", "fbank", "pitch", "online_pitch"):
-            (data / "conf" / f"{kind}.conf").unlink(missing_ok=True)
+        others = ("plp", "fbank", "pitch", "online_pitch")
+        remove(*(data / "conf" / f"{kind}.conf" for kind in others))
         if not in_place:
             _copy_audio_lists(source, data, {key: speakers[key] for key in places})
             write_lines(data / "utt2spk", (f"{key} {speakers[key]}" for key in places))
@@ -127,10 +140,32 @@ def prepare_data(
             if texts:
                 write_lines(data / "text", texts)
             else:
-                (data / "text").unlink(missing_ok=True)
+                remove(data / "text")
         write_lines(data / "feats.scp", (f"{key} {archive}:{at}" for key, at in places.items()))
     log.info("%s: %d utterances, %d frames", data, len(places), sum(lengths.values()))
     return data
+
+
+def _is_free(path: Path) -> bool:
+    return not path.exists() or ledger.is_ours(path)
+
+
+def check_apart(source: PathLike, data: Path) -> None:
+    """Refuse to make a data directory of its own source, or of another data set's directory."""
+    origin, place = Path(os.path.realpath(source)), data.resolve()
+    if origin == place or (origin in place.parents and has_sounds(place)):
+        raise InputError(f"{data} holds the input, which would be overwritten or hidden")
+    # An earlier release marked the lists that were only its copies.
+    is_original = predates_ledgers(data) and not (data / ".copied_lists").exists()
+    if is_original and (data / "wav.scp").exists():
+        raise InputError(f"{data} holds another data set, whose lists would be overwritten")
+
+
+def relocate(data: Path) -> None:
+    """Let the lists of a directory that was moved name its archives again, for Kaldi's sake."""
+    for path in filter(ledger.is_ours, (data / "feats.scp", data / "cmvn.scp")):
+        script = Script(path)
+        write_lines(path, ("{} {}:{}".format(k, *script.location(k)[:2]) for k in script.lines))
 
 
 def _copy_audio_lists(source: object, data: Path, speakers: dict[str, str]) -> None:
@@ -142,7 +177,7 @@ def _copy_audio_lists(source: object, data: Path, speakers: dict[str, str]) -> N
         sources, keys = audio.sources(), [key for key in speakers if key in audio.segments]
         recordings = {audio.segments[key].recording for key in keys} & sources.keys()
         wanted = {"segments": set(keys), "spk2gender": set(speakers.values())}
-        for file in filter(Path.exists, (Path(name) / file for file in _OF_AUDIO)):
+        for file in filter(Path.exists, (Path(name) / file for file in layout.AUDIO_LISTS)):
             lines = read_keyed(file).items()
             lists[file.name] = {
                 k: line.text for k, line in lines if k in wanted.get(file.name, recordings)
@@ -151,9 +186,7 @@ def _copy_audio_lists(source: object, data: Path, speakers: dict[str, str]) -> N
             place, offset, _ = sources[recording]
             if isinstance(place, Path):
                 lists["wav.scp"][recording] = f"{place.absolute()}{f':{offset}' if offset else ''}"
-        write_lines(data / _COPIED, [])
-    for stale in {*_OF_AUDIO, *_DERIVED, *[_COPIED] * (not lists)} - lists.keys():
-        (data / stale).unlink(missing_ok=True)
+    remove(*(data / name for name in layout.AUDIO_LISTS + layout.DURATIONS if name not in lists))
     for file_name, entries in lists.items():
         write_lines(data / file_name, map(" ".join, entries.items()))
 

@@ -8,10 +8,10 @@ _PLACES = {"_B": "begin", "_E": "end", "_I": "internal", "_S": "singleton"}
 Rows = Sequence[Sequence[str]]
 
 
-def mark_places(phones: Sequence[str], begins: bool = True, ends: bool = True) -> tuple[str, ...]:
-    """The phones of a word, or of a piece that `begins` or `ends` one, with their places."""
+def mark_places(phones: Sequence[str]) -> tuple[str, ...]:
+    """The phones of a word, with their places."""
     return tuple(
-        phone + ("_I", "_E", "_B", "_S")[2 * (begins and at == 1) + (ends and at == len(phones))]
+        phone + ("_I", "_E", "_B", "_S")[2 * (at == 1) + (at == len(phones))]
         for at, phone in enumerate(phones, 1)
     )
 

@@ -6,8 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from kaldi_margin.base import layout
+from kaldi_margin.base.directories import exclusive
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import exclusive, mirror, write_lines
+from kaldi_margin.base.files import mirror, write_lines
 from kaldi_margin.data import normalization
 from kaldi_margin.graphs.fst import Fst, from_arrays, read_arrays, write_fst
 from kaldi_margin.graphs.inventory import mark_places
@@ -84,7 +86,7 @@ class Vocabulary:
             for key in (START, END, *(entry.spelling for entry in entries))
         }
         acceptor = grammar(names)
-        with exclusive(target):
+        with exclusive(target, layout.LANG):
             mirror(lang.path, target, _KEPT)
             write_symbols(target / "phones.txt", phones)
             write_symbols(target / "words.txt", words)

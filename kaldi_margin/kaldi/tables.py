@@ -11,7 +11,8 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from kaldi_margin.base import layout
+from kaldi_margin.base import layout, ledger
+from kaldi_margin.base.directories import predates_ledgers
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import remove, replacing, write_text
 from kaldi_margin.base.text import Line, read_keyed, read_text
@@ -118,6 +119,15 @@ class Script:
             value = read(stream)
         return value if ranges is None else _select(value, ranges, self.lines[key])
 
+    @functools.cached_property
+    def _own_archive(self) -> Path | None:
+        """A list that we wrote means the archive beside it, even after a copy or a move."""
+        path = Path(self.path).absolute()
+        if path.name not in ("feats.scp", "cmvn.scp") or not path.with_suffix(".ark").is_file():
+            return None
+        is_ours = ledger.is_ours(path) or ledger.is_inherited(path) or predates_ledgers(path.parent)
+        return path.with_suffix(".ark") if is_ours else None
+
     def _homes(self) -> list[Path]:
         return list(Path(os.path.abspath(self.path)).parents)[:4]
 
@@ -125,6 +135,8 @@ class Script:
         """Kaldi looks in the working directory. Failing that, we look above the script."""
         if len(name) > 1 and name[0] == name[-1] and name[0] in "\"'":
             name = name[1:-1]
+        if (own := self._own_archive) and own.name == Path(name).name:
+            return own
         candidates = [Path(name), *(home / name for home in self._homes())]
         return next((path for path in candidates if os.path.exists(path)), None)
 

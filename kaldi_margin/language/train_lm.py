@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from kaldi_margin.base.errors import InputError
+from kaldi_margin.base.files import check_replaceable
 from kaldi_margin.base.text import read_keyed, read_lines
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.collections.table import is_table
@@ -105,6 +106,7 @@ def train_lm(
     for source in (text, dev):
         if isinstance(source, str | os.PathLike) and Path(source).resolve() == Path(arpa).resolve():
             raise InputError(f"{arpa} is the text itself, which would be overwritten")
+    check_replaceable(arpa)
     tokenizer = Tokenizer() if normalize_text else None
     held_out = [] if dev is None else list(read_sentences(dev, tokenizer))
     model = estimate(read_sentences(text, tokenizer), order).pruned(limit)

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import write_lines
+from kaldi_margin.base.files import take_over, write_lines
 from kaldi_margin.base.text import read_lines
 from kaldi_margin.data.characters import is_spellable
 from kaldi_margin.graphs.lexicon import Lexicon, Pronunciation, Spelling, read_lexicon
@@ -31,15 +31,20 @@ def missing_words(
 def write_guesses(
     path: Path, words: Sequence[str], lexicon: Iterable[Spelling], letters: Collection[str]
 ) -> None:
-    """Guess anew, but keep the lines that the user has changed or added."""
+    """Guess anew. Only lines that are still as we guessed them are dropped."""
     untouched = path.with_name(f".{path.name}")
     before, now = ({" ".join(line) for line in _lines(file)} for file in (untouched, path))
     mended = {line.split()[0] for line in now ^ before} & {line.split()[0] for line in now}
     guesses = Guesser(lexicon, letters)(words) if words else {}
-    guessed = [" ".join([word, *phones]) for word, phones in guesses.items()]
-    lines = [line for line in guessed if line.split()[0] not in mended]
-    lines += [line for line in now if line.split()[0] in mended]
-    write_lines(path, [_HEADER, *sorted(lines)])
+    guessed = sorted(" ".join([word, *phones]) for word, phones in guesses.items())
+    wanted = {line for line in guessed if line.split()[0] not in mended}
+    stale = {line for line in now - wanted if line.split()[0] not in mended}
+    if stale or wanted - now or not path.exists():
+        lines = [line.text for line in read_lines(path)] if path.exists() else [_HEADER]
+        kept = [line for line in lines if " ".join(line.split()) not in stale]
+        take_over(path)
+        write_lines(path, [*kept, *sorted(wanted - now)])
+    take_over(untouched)
     write_lines(untouched, guessed)
 
 

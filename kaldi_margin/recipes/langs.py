@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from kaldi_margin.base.digests import array_digest
+from kaldi_margin.base.files import remove
 from kaldi_margin.data.normalization import write_normalization
 from kaldi_margin.graphs.dictionary import Dictionary, read_dictionary
 from kaldi_margin.graphs.lang import PHONE_STATES, prepare_lang
@@ -28,8 +29,16 @@ class Langs:
         self._exp, self._stages, self._language, self._dev = exp, stages, language, dev
         self._known: set[str] = set()
 
-    def of_words(self, train: Path, states: int | None, has_contexts: bool) -> Path:
-        language, lang = self._language, self._exp / "lang"
+    def of_words(
+        self,
+        lang: Path,
+        train: Path,
+        states: int | None,
+        has_contexts: bool,
+        grammar: str | None = None,
+    ) -> Path:
+        """`grammar` takes the place of the recognizer's, for a directory that only aligns."""
+        language = self._language
         source = language.lexicon or train
         given = language.given or read_dictionary(source)
         dictionary = (
@@ -38,15 +47,15 @@ class Langs:
         entries = dictionary.lexicon.entries
         self._known = {entry.word for entry in entries}
         language.report_unspelled(self._known)
-        grammar = language.grammar or self._grammar()
+        wanted = grammar or language.grammar or self._grammar()
         states = states or (PHONE_STATES if language.spelling == LETTERS else None)
-        options: dict[str, Any] = {"grammar": os.fspath(grammar), "states": states}
+        options: dict[str, Any] = {"grammar": os.fspath(wanted), "states": states}
         if has_contexts:
             options["position_dependent_phones"] = True
-            # Unknown words get a model of their own, which keeps them out of silence's.
-            unknown = set(map(composed, language.counts)) - set(map(composed, self._known))
-            if unknown and all(_NOISE not in entry.phones for entry in entries):
-                options["oov_phone"] = _NOISE
+        # Unknown words get a model of their own, which keeps them out of silence's.
+        unknown = set(map(composed, language.counts)) - set(map(composed, self._known))
+        if unknown and all(_NOISE not in entry.phones for entry in entries):
+            options["oov_phone"] = _NOISE
 
         def make() -> None:
             write_normalization(lang, language.is_normalized, language.letters)
@@ -57,7 +66,7 @@ class Langs:
             options if is_as_given else (options, language.is_normalized, array_digest(entries))
         )
         key = (key, language.letters) if language.letters else key
-        self._stages.run(lang / "G.fst", [*files_in(source), Path(grammar)], key, make)
+        self._stages.run(lang / "G.fst", [*files_in(source), Path(wanted)], key, make)
         return lang
 
     def _completed(self, given: Dictionary) -> Dictionary:
@@ -87,7 +96,7 @@ class Langs:
         path, whole = self._exp / "lm" / "lm.arpa", self._exp / "lm" / "unpruned.arpa.gz"
 
         def make() -> None:
-            whole.unlink(missing_ok=True)
+            remove(whole)
             if model.size > GRAPH_NGRAMS:
                 log.info(
                     "The language model is pruned for the graph. `rescore` can use the whole of "
