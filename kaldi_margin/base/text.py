@@ -3,6 +3,7 @@
 import bz2
 import codecs
 import gzip
+import io
 import lzma
 import re
 import zlib
@@ -20,11 +21,13 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_COMPRESSIONS: dict[bytes, tuple[str, Callable[[bytes], bytes]]] = {
-    rb"\x1f\x8b": ("gzip", gzip.decompress),
-    rb"\xfd7zXZ\0": ("xz", lzma.decompress),
-    rb"BZh[1-9]1AY&SY": ("bzip2", bz2.decompress),
+_COMPRESSIONS: dict[bytes, tuple[str, Callable[[io.BytesIO], io.BufferedIOBase]]] = {
+    rb"\x1f\x8b": ("gzip", gzip.open),
+    rb"\xfd7zXZ\0": ("xz", lzma.open),
+    rb"BZh[1-9]1AY&SY": ("bzip2", bz2.open),
 }
+# Text shrinks to about a quarter, and a manifest to about a twentieth.
+_MAX_RATIO, _ALWAYS_UNPACKED = 100, 32 << 20
 _AS_ARPA = "give the ARPA file that it was made from"
 # What people give in place of text, by how it begins.
 _BINARIES = {
@@ -56,11 +59,12 @@ class Line(NamedTuple):
 def read_text(path: PathLike) -> str:
     """The text of a UTF-8, UTF-16 or UTF-32 file, plain or compressed by gzip, xz or bzip2."""
     with open_input(path) as file:
-        raw = file.read()
-    for start, (name, decompress) in _COMPRESSIONS.items():
+        size = len(raw := file.read())
+    for start, (name, unpacking) in _COMPRESSIONS.items():
         if re.match(start, raw):
             try:
-                raw = decompress(raw)
+                check_unpacked_size(unpacking(io.BytesIO(raw)), size, path)
+                raw = unpacking(io.BytesIO(raw)).read()
             except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
                 raise InputError(f"{path}: damaged {name} data: {error}") from error
     for start, kind in _BINARIES.items():
@@ -82,6 +86,17 @@ def read_text(path: PathLike) -> str:
         number = len(_NEWLINE.findall(text.partition("\0")[0])) + 1
         raise InputError(f"{path}, line {number}: a NUL byte: binary data where text was expected")
     return text.removeprefix("\ufeff")
+
+
+def check_unpacked_size(unpacked: io.BufferedIOBase, size: int, path: PathLike) -> None:
+    """Refuse a file of `size` bytes that would fill the memory. Nothing is kept meanwhile."""
+    unpacked.seek(most := max(_MAX_RATIO * size, _ALWAYS_UNPACKED))
+    if unpacked.read(1):
+        raise InputError(
+            f"{path}: it unpacks to over {most >> 20} MiB, and the limit is {_MAX_RATIO} times its "
+            f"size, or {_ALWAYS_UNPACKED >> 20} MiB for a small file. If it is meant to be so "
+            "large, unpack it first"
+        )
 
 
 def _encoding(raw: bytes) -> str:

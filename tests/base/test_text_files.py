@@ -1,8 +1,11 @@
 """Text files as people save them."""
 
+import bz2
 import codecs
 import gzip
+import lzma
 import shutil
+import tracemalloc
 import unicodedata
 from pathlib import Path
 
@@ -216,3 +219,18 @@ def test_scoring_and_config_files(form, tmp_path, cli):
     )
     assert "with mmi and ebw" in outcome.err
     assert "is iteration 1." in outcome.out
+
+
+@pytest.mark.parametrize("packer", [gzip, bz2, lzma])
+def test_text_that_unpacks_beyond_the_limit_is_refused_without_being_held(packer, tmp_path):
+    part = packer.compress(b"a" * (1 << 20))
+    (path := tmp_path / "text").write_bytes(part * 2)
+    assert read_text(path) == "a" * (2 << 20)
+    path.write_bytes(part * 300)
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match=r"text: it unpacks to over 32 MiB"):
+            read_text(path)
+        assert tracemalloc.get_traced_memory()[1] < 20 << 20
+    finally:
+        tracemalloc.stop()
