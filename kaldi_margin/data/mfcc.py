@@ -170,6 +170,7 @@ class Mfcc:
             self.options = read_mfcc_options(config)
         try:
             self._values = self._check()
+            self._try_a_frame()
         except InputError as error:
             raise InputError(f"{config or 'MFCC'}: {error}") from None
 
@@ -197,6 +198,28 @@ class Mfcc:
             raise InputError("--frame-length and --frame-shift must span 2 to a million samples")
         return values
 
+    def _extractor(self) -> Any:
+        import kaldi_native_fbank as knf
+
+        options = knf.MfccOptions()
+        for name, (_, place) in _OPTIONS.items():
+            group, _, attribute = place.rpartition(".")
+            value = 0.0 if name == "dither" else self._values[name]
+            try:
+                setattr(getattr(options, group) if group else options, attribute, value)
+            except TypeError:
+                raise InputError(f"{flag(name)}={value} is too large") from None
+        return knf.OnlineMfcc(options)
+
+    def _try_a_frame(self) -> None:
+        """kaldi-native-fbank checks some options only when it comes to use them."""
+        rate = self._values["sample_frequency"]
+        seconds = (self._values["frame_length"] + self._values["frame_shift"]) / 1000
+        try:
+            self._extractor().accept_waveform(rate, np.zeros(math.ceil(rate * seconds)).data)
+        except (ValueError, RuntimeError) as error:
+            raise InputError(f"MFCCs cannot be made with these options: {error}") from error
+
     def _resampled(self, samples: Array, rate: int, what: str) -> Array:
         wanted = round(self._values["sample_frequency"])
         if not self._values["allow_downsample" if rate > wanted else "allow_upsample"]:
@@ -216,25 +239,18 @@ class Mfcc:
 
     def __call__(self, samples: Array, sample_rate: int, what: str) -> Array:
         """Features of samples in [-1, 1], or Skip. `what` names them in messages."""
-        import kaldi_native_fbank as knf
-
         if not np.isfinite(samples).all():
             raise InputError(f"{what}: the audio holds NaN or infinite samples")
         if len(samples) < self._values["min_duration"] * sample_rate:
             raise Skip("less audio than --min-duration")
         if sample_rate != (expected := self._values["sample_frequency"]):
             samples = self._resampled(samples, sample_rate, what)
-        options = knf.MfccOptions()
-        for name, (_, place) in _OPTIONS.items():
-            group, _, attribute = place.rpartition(".")
-            value = 0.0 if name == "dither" else self._values[name]
-            setattr(getattr(options, group) if group else options, attribute, value)
-        extractor = knf.OnlineMfcc(options)
+        extractor = self._extractor()
         for block in _scaled_blocks(samples, self._values["dither"]):
             extractor.accept_waveform(expected, block.data)  # The quickest way for it to read them.
         extractor.input_finished()
         frames = [extractor.get_frame(t) for t in range(extractor.num_frames_ready)]
-        features = np.array(frames, np.float32).reshape(-1, options.num_ceps)
+        features = np.array(frames, np.float32).reshape(-1, self._values["num_ceps"])
         return (
             features - features.mean(axis=0)
             if frames and self._values["subtract_mean"]

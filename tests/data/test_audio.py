@@ -105,3 +105,16 @@ def test_a_streamed_wav_is_read_to_its_end(size, source, noise):
     Path("r.wav").write_bytes(data)
     Path("wav.scp").write_text(f"r {source}\n")
     assert_array_equal(prepared().features("r"), expected)
+
+
+@pytest.mark.parametrize(
+    ("option", "cause"),
+    [
+        ("--num-mel-bins=400", "num_mel_bins too large"),
+        ("--num-mel-bins=9999999999", "--num-mel-bins=9999999999 is too large"),
+        ("--preemphasis-coefficient=2", r"must be in \[0, 1\]"),
+    ],
+)
+def test_options_that_the_extractor_rejects_are_blamed_on_their_file(noise, option, cause):
+    with pytest.raises(km.InputError, match=rf"mfcc\.conf: .*{cause}"):
+        prepared(option)
