@@ -13,7 +13,7 @@ from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.pipes import PipeRefused, check_pipes_allowed
 from kaldi_margin.base.text import Line, read_keyed
 from kaldi_margin.base.types import Array
-from kaldi_margin.data.sound import Sound, UnreadableSound, take_sound
+from kaldi_margin.data.sound import Sound, UnreadableSound, open_sound, take_sound
 from kaldi_margin.kaldi.stream import open_stream
 from kaldi_margin.kaldi.tables import Location, Script
 
@@ -49,14 +49,15 @@ class Recordings(ABC):
 
     @functools.cached_property
     def _durations(self) -> dict[str, float]:
-        """Of the recordings that have been opened."""
+        """Of the recordings that have been measured."""
         return {}
 
     @contextlib.contextmanager
     def _open(self, recording: str) -> Iterator[Sound]:
         try:
-            with contextlib.closing(Sound(self._source(recording))) as sound:
-                self._durations[recording] = sound.length / sound.rate
+            with open_sound(source := self._source(recording)) as sound:
+                if isinstance(source, bytes) and recording not in self._durations:
+                    self._durations[recording] = sound.duration  # It may take a command to get.
                 yield sound
         except PipeRefused:
             raise
@@ -81,8 +82,8 @@ class Recordings(ABC):
         """An utterance's recording, its start there, and the recording's length or else 0."""
         recording, start, *_ = self.segments.get(key, Segment(key))
         if recording not in self._durations:
-            with contextlib.suppress(Skip), self._open(recording):
-                pass
+            with contextlib.suppress(Skip), self._open(recording) as sound:
+                self._durations[recording] = sound.duration
         return recording, start, self._durations.get(recording, 0.0)
 
     def load(self, key: str, channel: int = -1) -> tuple[Array, int]:
@@ -90,10 +91,9 @@ class Recordings(ABC):
         recording, start, end, own_channel = self.segments[key]
         channel = channel if own_channel < 0 else own_channel
         with self._open(recording) as sound:
-            if not 0 < end * sound.rate <= sound.length:
-                sound.check_whole(self._origin(recording))
+            sound.check(self._origin(recording), start, end)
             span = _span(start, end, sound.rate, sound.length)
-            if sound.channels > 1 and channel < 0 and self.mixes_channels:
+            if channel < 0 and self.mixes_channels:
                 return sound.read_mixed(*span), sound.rate
             samples = sound.read(*span)
         if channel >= samples.shape[1]:

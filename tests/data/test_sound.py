@@ -91,7 +91,7 @@ def test_what_is_left_of_a_short_file_serves_its_segments_and_transcribe(caplog)
     ("content", "advice"),
     [
         (b"", "it is empty"),
-        (b"\0\0\0\x20ftypM4A " + bytes(99), "ffmpeg"),
+        (b"\0\0\0\x20ftypM4A " + bytes(99), "truncated or damaged"),
         (b"NIST_1A\n   1024\nsample_coding -s26 pcm,embedded-shorten-v2.00\n", "sph2pipe"),
         (b"version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
     ],

@@ -1,6 +1,5 @@
 """Loading the audio or the stored features of a span."""
 
-import contextlib
 import math
 import re
 import threading
@@ -8,11 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from kaldi_margin.base.errors import InputError, Skip
+from kaldi_margin.base.errors import Skip
 from kaldi_margin.base.types import Array
 from kaldi_margin.data.manifests.loading import import_lhotse
+from kaldi_margin.data.manifests.recordings import with_our_reader
 from kaldi_margin.data.manifests.utterances import Span, channels_of
-from kaldi_margin.data.sound import Sound, UnreadableSound
 from kaldi_margin.kaldi.stream import open_stream
 from kaldi_margin.kaldi.tables import read_matrix
 
@@ -65,23 +64,11 @@ def load_audio(span: Span) -> Array:
     count = min(_samples(span.end - span.start, rate), recording.num_samples - first)
     if count <= 0:
         raise Skip("no frames")
-    if first + count >= recording.num_samples - 1:
-        _check_whole(recording)
+    recording = with_our_reader(recording)
     # Reverberation and dereverberation make each channel from others.
     if recording.transforms and span.channel in channels:
         return recording.load_audio(channels, first / rate, count / rate)[span.row]
     return recording.load_audio(span.channel, first / rate, count / rate)[0]
-
-
-def _check_whole(recording: Any) -> None:
-    """lhotse takes a truncated file for a shorter recording."""
-    for source in recording.sources:
-        if source.type == "file":
-            with (
-                contextlib.suppress(UnreadableSound, InputError),  # lhotse reads more kinds.
-                contextlib.closing(Sound(Path(source.source))) as sound,
-            ):
-                sound.check_whole(source.source)
 
 
 def load_features(span: Span) -> Array:
@@ -103,10 +90,10 @@ def load_features(span: Span) -> Array:
 def _mixed_audio(span: Span) -> Array:
     cut = span.entry.cut
     if not cut.transforms:
-        return _trimmed(span).load_audio()[span.row]
+        return with_our_reader(_trimmed(span)).load_audio()[span.row]
     # Truncating would lose what is applied after mixing, such as reverberation.
     first, last = (_samples(span.offset + at, cut.sampling_rate) for at in (span.start, span.end))
-    return cut.load_audio()[span.row, first:last]
+    return with_our_reader(cut).load_audio()[span.row, first:last]
 
 
 def _trimmed(span: Span) -> Any:

@@ -1,0 +1,1 @@
+"""The readers behind `data.sound`: libsndfile for plain files, and FFmpeg for all others."""
