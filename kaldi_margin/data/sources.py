@@ -59,7 +59,9 @@ def open_data(
 def _open(source: object, mfcc_config: PathLike | None, prefer_audio: bool) -> DataSet:
     if (opened := registry().open_data(source)) is not None:
         if not isinstance(opened, DataSet):
-            raise PluginError(f"a plugin opened {source} as {type(opened).__name__}, not a DataSet")
+            raise PluginError(
+                f"a plugin opened {source!s:.200} as {type(opened).__name__}, not a DataSet"
+            )
         return opened
     if isinstance(source, str | Path):
         if is_data_directory(Path(source)):
@@ -70,8 +72,9 @@ def _open(source: object, mfcc_config: PathLike | None, prefer_audio: bool) -> D
             return open_clips(str(source), clips, mfcc_config)
     if is_manifest(source):
         return open_manifests(source, mfcc_config, prefer_audio)
+    name = source if isinstance(source, str | Path) else f"this {type(source).__name__}"
     raise InputError(
-        f"{source}: neither a Kaldi data directory (it has no feats.scp or wav.scp), a lhotse "
+        f"{name}: neither a Kaldi data directory (it has no feats.scp or wav.scp), a lhotse "
         "manifest, a folder of sound files, nor a table of them in a .csv or .tsv file"
     )
 

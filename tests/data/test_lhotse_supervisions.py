@@ -1,5 +1,6 @@
 """Cuts after each of lhotse's operations on supervisions."""
 
+import gzip
 import os
 from dataclasses import replace
 
@@ -7,7 +8,8 @@ import pytest
 import soundfile
 from numpy.testing import assert_allclose
 
-from kaldi_margin.base.errors import Skip
+from kaldi_margin.base.errors import InputError, Skip
+from kaldi_margin.data.manifests import make_supervisions
 from kaldi_margin.data.sources import open_data
 
 lhotse = pytest.importorskip("lhotse")
@@ -84,3 +86,23 @@ def test_a_recording_that_is_cut_short_is_skipped():
     data = open_data(lhotse.CutSet([lhotse.Recording.from_file("a.wav").to_cut()]))
     with pytest.raises(Skip, match=r"cut short: a\.wav"):
         data.features(next(iter(data.speakers)))
+
+
+@pytest.mark.parametrize("kind", [list, tuple])
+def test_a_plain_sequence_of_cuts_is_read_and_one_of_other_things_is_not_printed(kind):
+    cuts = [cut("m2-0", ("A", 0, 0.5)), cut("m2-1", ("B", 0, 0.5))]
+    assert open_data(kind(cuts)).transcripts == {"m2-0-0": ["A"], "m2-1-0": ["B"]}
+    with pytest.raises(InputError, match=f"^this {kind.__name__}: neither"):
+        open_data(kind(cut.to_dict() for cut in cuts))
+
+
+def test_a_supervision_comes_back_under_its_own_id():
+    one = cut("m2-0", ("A", 0, 0.5))
+    one.supervisions[0].id = "take 1"
+    assert [s.id for s in make_supervisions([one], {"take_1": ["B"]}, {})] == ["take 1"]
+
+
+def test_a_manifest_that_unpacks_beyond_the_limit_is_refused(tmp_path):
+    (path := tmp_path / "cuts.jsonl.gz").write_bytes(gzip.compress(b" " * (1 << 20)) * 300)
+    with pytest.raises(InputError, match=r"cuts\.jsonl\.gz: it unpacks to over 32 MiB"):
+        open_data(path)

@@ -1,13 +1,15 @@
 """Finding manifests, and reading them as cuts."""
 
 import contextlib
+import gzip
 import json
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 from kaldi_margin.base.errors import Error, InputError
+from kaldi_margin.base.text import check_unpacked_size
 from kaldi_margin.data.manifests.shar import SHARD, Member, members_beside
 
 _SUFFIXES = {".jsonl", ".json", ".yaml", ".yml"}
@@ -23,11 +25,18 @@ class Entry:
 
 
 def is_manifest(source: object) -> bool:
-    if isinstance(source, tuple):
-        return len(source) == 2 and all(map(is_manifest, source))
+    if _is_pair(source):
+        return all(map(is_manifest, source))
+    if isinstance(source, list | tuple):
+        return bool(source) and all(map(_is_lhotses, source))
     if not isinstance(source, str | Path):
         return _is_lhotses(source)
     return bool(_SUFFIXES & set(Path(source).suffixes[-2:]) or _manifests_in(Path(source)))
+
+
+def _is_pair(source: object) -> TypeGuard[tuple[Any, Any]]:
+    """Whether it is two manifests, and not two cuts."""
+    return isinstance(source, tuple) and len(source) == 2 and not hasattr(source[0], "id")
 
 
 def name_of(source: object) -> str:
@@ -112,7 +121,7 @@ def _manifests_in(directory: Path) -> list[Path]:
 
 def _parts(source: object) -> list[Any]:
     """The files, or lhotse's objects, that together hold the data."""
-    if isinstance(source, tuple):
+    if _is_pair(source):
         return [Path(part) if isinstance(part, str) else part for part in source]
     if not isinstance(source, str | Path):
         return [source]
@@ -144,6 +153,9 @@ def _read(path: Path) -> Iterator[Any]:
     if not path.is_file():
         raise InputError(f"{path}: no such file")
     with reading(path):
+        if path.suffix == ".gz":
+            with gzip.open(path) as unpacked:
+                check_unpacked_size(unpacked, path.stat().st_size, path)
         # Only a relative name could be taken for a URL or a command.
         if ".jsonl" not in path.suffixes:
             yield from load_manifest(path.absolute()) or ()

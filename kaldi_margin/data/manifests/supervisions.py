@@ -1,5 +1,6 @@
 """Hypotheses and alignments as lhotse supervisions."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -23,8 +24,9 @@ def make_supervisions(
             f"{source} is a Kaldi data directory; supervisions need lhotse's manifests"
         )
     lhotse = import_lhotse()
-    segments = []
-    for key, utterance in read_utterances(source).items():
+    segments, utterances = [], read_utterances(source)
+    uses = Counter(utterance.name for utterance in utterances.values())
+    for key, utterance in utterances.items():
         if key not in texts or not isinstance(span := utterance.span, Span):
             continue
         start, duration = round(span.track.start + span.start, 8), round(span.end - span.start, 8)
@@ -39,6 +41,7 @@ def make_supervisions(
         # A mixed cut without supervisions is a recording of its own.
         recording = getattr(span.track, "recording_id", None) or span.track.id
         blank = lhotse.SupervisionSegment(key, recording, start, duration, span.channel)
-        changes = {"id": key, "start": start, "duration": duration, "text": " ".join(texts[key])}
+        name = utterance.name if uses[utterance.name] == 1 else key  # A set needs unique ids.
+        changes = {"id": name, "start": start, "duration": duration, "text": " ".join(texts[key])}
         segments.append(replace(utterance.supervision or blank, **changes, alignment=timed or None))
     return lhotse.SupervisionSet.from_segments(segments)
