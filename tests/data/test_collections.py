@@ -147,3 +147,10 @@ def test_an_unclear_table_is_refused_with_the_cause(content, cause):
     Path("table.csv").write_bytes(content)
     with pytest.raises(km.InputError, match=f"table.csv.*{cause}"):
         open_data("table.csv")
+
+
+def test_intervals_beyond_a_tiers_count_are_not_dropped():
+    header = '"ooTextFile" "TextGrid" 0 2 <exists> 1 "IntervalTier" "a" 0 2'
+    Path("a.TextGrid").write_text(f'{header} 1 0 1 "one" 1 2 "two"')
+    with pytest.raises(km.InputError, match="truncated or damaged"):
+        read_tiers(Path("a.TextGrid"))

@@ -1,6 +1,5 @@
 """From the clips that a folder or a table holds to a data set."""
 
-import itertools
 import os
 from collections import Counter
 from collections.abc import Sequence
@@ -55,10 +54,13 @@ def open_clips(name: str, found: Sequence[Clip], mfcc_config: PathLike | None) -
     # The recordings are named by their paths from the folder, or from the one that holds them all.
     folders = {os.path.dirname(os.path.abspath(clip.file)) for clip in clips.values()}
     top = os.path.commonpath([*folders, *[os.path.abspath(name)] * os.path.isdir(name)])
+    # Recordings that differ only in their endings keep those.
+    stems = Counter(os.path.splitext(file)[0] for file in {clip.file for clip in clips.values()})
 
     def locate(key: str) -> tuple[str, float, float]:
         _, start, duration = files.locate(key)
-        return os.path.splitext(os.path.relpath(clips[key].file, top))[0], start, duration
+        stem = os.path.splitext(file := clips[key].file)[0]
+        return os.path.relpath(stem if stems[stem] == 1 else file, top), start, duration
 
     typed = {key: clip.text for key, clip in clips.items() if clip.text is not None}
     stamps = stamp(dict.fromkeys(clip.file for clip in clips.values()))
@@ -85,16 +87,19 @@ def _by_key(clips: Sequence[Clip]) -> dict[str, Clip]:
     """An utterance is named by its file. Its speaker comes first where Kaldi's sorting needs it."""
     clips = sorted(clips, key=lambda clip: (clip.file, clip.start, clip.speaker))
     names = [
-        as_token(clip.file.stem) + f"-{round(clip.start * 1000):08d}" * (clip.end >= 0)
+        as_token(clip.file.stem)
+        + f"-{round(clip.start * 1000):08d}" * (clip.end >= 0 or clip.start > 0)
         for clip in clips
     ]
     speakers = [as_token(clip.speaker) for clip in clips]
     in_order = [speaker for _, speaker in sorted(zip(names, speakers, strict=True))]
     if len(set(names)) < len(names) or in_order != sorted(in_order):
         names = [f"{s}-{n}" if s else n for s, n in zip(speakers, names, strict=True)]
-    uses, keyed = Counter(names), dict[str, Clip]()
+    uses, keyed, numbers = Counter(names), dict[str, Clip](), Counter[str]()
     for name, clip in zip(names, clips, strict=True):
-        others = (f"{name}-{n}" for n in itertools.count(1))
-        key = name if uses[name] == 1 else next(k for k in others if k not in keyed and not uses[k])
+        key = name
+        while key in keyed or uses[key] > (key == name):
+            numbers[name] += 1
+            key = f"{name}-{numbers[name]}"
         keyed[key] = clip
     return dict(sorted(keyed.items()))

@@ -3,75 +3,33 @@
 import logging
 import os
 import re
-from collections.abc import Iterator
 from pathlib import Path
 
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.text import read_text
 from kaldi_margin.data.collections.clips import Clip
+from kaldi_margin.data.collections.pairing import has_sounds, pair_files
 from kaldi_margin.data.collections.textgrid import read_tiers
-from kaldi_margin.kaldi.lang import composed
+from kaldi_margin.data.sound import measure
+
+__all__ = ["has_sounds", "read_folder"]
 
 log = logging.getLogger(__name__)
 
-# The first that a recording has is used. Those at the end are not read, but get advice.
-SOUNDS = (
-    ".wav",
-    ".flac",
-    ".aiff",
-    ".aif",
-    ".sph",
-    ".ogg",
-    ".opus",
-    ".mp3",
-    ".m4a",
-    ".webm",
-    ".wma",
-)
-_TEXTS = (".lab", ".txt", ".textgrid")
 # Tiers that hold no utterances, and names of tiers that name no speaker.
 _NOT_SPEECH = re.compile(r"(.* - )?(phones?|phonemes?|notes?|comments?|translations?)", re.I)
 _NO_SPEAKER = re.compile(r"(utterances?|sentences?|text|transcript(ion)?s?|ortho.*|words?|)", re.I)
 _WORDS = re.compile(r"(?:(.*) - )?words?", re.I)
-_TIMED_LINE = re.compile(r"^\s*[0-9.]+\s+[0-9.]+\s+(?=[^\s0-9])", re.M)
+_TIMED_LINE = re.compile(r"\s*(\d+\.?\d*)(\s+)(\d+\.?\d*)\s+(?=\S)")
 _PAUSE = 0.5  # seconds between two words of a tier, which begin a new utterance
 
 
-def _walk(folder: Path) -> Iterator[Path]:
-    """Its files, in order, without the hidden ones that desktops leave."""
-    seen = set[str]()
-    for place, folders, files in os.walk(folder, followlinks=True):
-        if (real := os.path.realpath(place)) in seen:
-            folders.clear()
-            continue
-        seen.add(real)
-        folders[:] = sorted(name for name in folders if not name.startswith((".", "__MACOSX")))
-        yield from (Path(place, name) for name in sorted(files) if not name.startswith("."))
-
-
-def has_sounds(folder: Path) -> bool:
-    return any(path.suffix.lower() in SOUNDS for path in _walk(folder))
-
-
 def read_folder(folder: Path) -> list[Clip]:
-    by_name: dict[tuple[Path, str], dict[str, Path]] = {}
-    for path in _walk(folder):
-        stem = Path(path.stem).stem if Path(path.stem).suffix.lower() in SOUNDS else path.stem
-        by_name.setdefault((path.parent, composed(stem)), {})[path.suffix.lower()] = path
-    pairs = [
-        [next((files[s] for s in suffixes if s in files), None) for suffixes in (SOUNDS, _TEXTS)]
-        for files in by_name.values()
-    ]
-    top = Path(os.path.commonpath([sound.parent for sound, _ in pairs if sound]))
-    has_subfolders = any(sound and sound.parent != top for sound, _ in pairs)
-    clips = []
-    for sound, text in pairs:
-        if sound:
-            parts = sound.relative_to(top).parts[:-1] if has_subfolders else ()
-            speaker = parts[0] if parts else top.name * (top != folder)
-            clips += _clips(sound, text, speaker)
-    if lone := [text for sound, text in pairs if text and not sound and text.suffix != ".txt"]:
-        log.warning("%d transcripts have no sound file beside them, such as %s", len(lone), lone[0])
+    pairs = pair_files(folder)
+    top, clips = Path(os.path.commonpath([sound.parent for sound in pairs])), []
+    for sound, text in pairs.items():
+        parts = sound.relative_to(top).parts[:-1]
+        clips += _clips(sound, text, parts[0] if parts else top.name * (top != folder))
     return clips
 
 
@@ -80,14 +38,31 @@ def _clips(sound: Path, text: Path | None, speaker: str) -> list[Clip]:
         return [Clip(sound, speaker, None, str(sound))]
     if text.suffix.lower() == ".textgrid":
         return _tier_clips(sound, text, speaker) or [Clip(sound, speaker, "", str(text))]
-    content = read_text(text).replace("\x1a", "")
-    lines = [line for line in content.splitlines() if line.strip()]
-    if len(lines) > 1 and len(_TIMED_LINE.findall(content)) == len(lines):
-        raise InputError(
-            f"{text}: its lines begin with times, as HTK's and Audacity's labels do. Keep only the "
-            "words, or convert it to a TextGrid"
-        )
-    return [Clip(sound, speaker, " ".join(content.split()), str(text))]
+    return [Clip(sound, speaker, " ".join(_words(text, sound).split()), str(text))]
+
+
+def _words(text: Path, sound: Path) -> str:
+    """A transcript, without the times that TIMIT and HTK put before it."""
+    lines = [line for line in read_text(text).replace("\x1a", "").splitlines() if line.strip()]
+    timed = [m for m in map(_TIMED_LINE.match, lines) if m and float(m[1]) < float(m[3])]
+    if len(lines) == len(timed) == 1 and _spans_all(float(timed[0][1]), timed[0][3], sound):
+        return lines[0][timed[0].end() :]
+    # Small whole numbers are spoken, as in a string of digits.
+    if any("." in m[3] or float(m[3]) >= 1000 or "\t" in m[2] for m in timed):
+        if len(timed) == len(lines) and (len(lines) > 1 or "\t" in timed[0][2]):
+            raise InputError(
+                f"{text}: its lines begin with times, as HTK's and Audacity's labels do. Keep only "
+                "the words, or convert it to a TextGrid"
+            )
+        log.warning("%s: %r is taken for words; if those are times, remove them", text, timed[0][0])
+    return " ".join(lines)
+
+
+def _spans_all(start: float, end: str, sound: Path) -> bool:
+    """Whether two numbers are about the ends of a recording: in samples, 100 ns or seconds."""
+    seconds, rate = measure(sound) or (0, 0)
+    lengths = [seconds] if "." in end else [seconds * rate, seconds * 1e7]
+    return any(start <= 0.2 * n and abs(float(end) - n) <= 0.05 * n for n in lengths)
 
 
 def _tier_clips(sound: Path, textgrid: Path, speaker: str) -> list[Clip]:

@@ -46,6 +46,8 @@ def read_tiers(path: Path) -> list[Tier]:
                 tiers.append(Tier(name, [(text, start, end) for start, end, text in rows if text]))
             else:
                 _points = [(number(), string()) for _ in range(size)]
+        if next(values, None):  # A count is too low, so the rest would be lost.
+            raise ValueError
     except (StopIteration, ValueError, TypeError, AttributeError, OverflowError):
         raise InputError(f"{path}: this is not a TextGrid, or it is truncated or damaged") from None
     return tiers
