@@ -275,3 +275,10 @@ def test_lhotse_manifests_are_heard_through_the_same_reader(caplog, decodings):
     assert "a.ogg" not in caplog.text
     assert len(heard(cut(2))) == 32000
     assert "a.ogg lasts 4.00 s, but its manifest says 2.00 s" in caplog.text
+
+
+@pytest.mark.parametrize("channels", [2, 3, 7, 8, 12])
+def test_other_channels_give_exactly_their_mean(channels):
+    samples = np.random.default_rng(0).uniform(-1, 1, (5000, channels)).astype(np.float32)
+    soundfile.write("a.wav", samples, 8000, "FLOAT")
+    assert_array_equal(read_audio("a.wav")[0], samples.mean(axis=1))

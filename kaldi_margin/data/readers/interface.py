@@ -121,13 +121,15 @@ class Sound(ABC):
         with np.errstate(all="ignore"):  # NaN is refused later, by the file's name.
             for at, into in blocks:
                 samples = self.read(first + at, first + at + len(into))
-                into[: len(samples)] = (
-                    samples.mean(axis=1) if samples.shape[1] > 1 else samples[:, 0]
-                )
-                if samples.shape[1] > 1 and len(samples):
-                    channels = samples.T.copy()
-                    channels -= channels.mean(axis=1, keepdims=True)
-                    scatter.append(np.einsum("at,bt->ab", channels, channels))
+                if samples.shape[1] == 1 or not len(samples):
+                    into[: len(samples)] = samples[:, 0]
+                    continue
+                channels = samples.T.copy()
+                # The first is quicker, and rounds as the second does for up to seven channels.
+                mean = channels.mean(axis=0) if len(channels) < 8 else samples.mean(axis=1)
+                into[: len(mean)] = mean
+                channels -= channels.mean(axis=1, keepdims=True)
+                scatter.append(np.einsum("at,bt->ab", channels, channels))
             if scatter and (signs := _polarities(np.sum(scatter, axis=0))).min() < 0:
                 for at, into in blocks:
                     samples = self.read(first + at, first + at + len(into))
