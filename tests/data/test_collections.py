@@ -138,6 +138,7 @@ def test_the_layouts_of_common_voice_and_hugging_face():
         (b"path,text\na.wav,one, two\n", "line 2: there are 3 cells"),
         (b'path,text\na.wav,"one\nb.wav,two\n', "line 2: a quotation mark is not closed"),
         (b"path,text\na.wav,one\na.wav,two\n", "line 3: a.wav is already on line 2"),
+        (b"path,text\na.wav,one\nTotal,\n", "line 3: 'Total' is no sound file"),
         (b"path,text\n,one\n", "line 2: no sound file"),
         (b"path,text\na.wav,caf\xe9\n", "line 2: byte 0xE9"),
         (b"path,text\n", "there are no utterances"),

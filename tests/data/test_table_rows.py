@@ -81,6 +81,7 @@ def test_an_open_side_reaches_to_the_next_row_or_the_end_of_the_file(header, row
         ("start;end", ["1;", "2;3"], "line 2: it has no end, and so would take in line 3"),
         ("start;end;duration", ["2;3.5;0.5"], "line 2: .* and duration '0.5' disagree"),
         ("start_ms;end_ms", ["500;1,500"], "line 2: end_ms '1,500' may have thousands"),
+        ("start;end", ["900;950", "990;1.020"], "line 3: end '1.020' may have thousands"),
         ("start_frame;end_frame", ["10;20"], "line 1: the column 'start_frame' seems to hold"),
         ("time", ["0:01-0:02"], "line 1: the column 'time' seems to hold"),
         ("start;offset", ["1;2"], "line 1: .* 'offset' may be an end or a shift"),

@@ -62,7 +62,7 @@ class _Column(NamedTuple):
     at: int
     role: str
     unit: float  # in seconds
-    mixes_marks: bool  # It has both points and commas, so one of them may group thousands.
+    may_group: bool  # 1.234 may be over a thousand seconds.
 
 
 class _Time(NamedTuple):
@@ -111,9 +111,8 @@ def _columns(header: Line, names: Sequence[str], rows: Sequence[Row]) -> list[_C
         has_times = any(_AS_TIMES.fullmatch(cell.rstrip("ms ")) for cell in cells)
         role = known and next((r for r, own in _ROLES.items() if re.fullmatch(own, known[1])), None)
         if known and cells and (role or has_times):
-            mixes_marks = all(any(mark in cell for cell in cells) for mark in ".,")
             role = role or _WEAK_ROLES[known[1]]
-            columns.append(_Column(name, at, role, _unit(known["unit"] or "s"), mixes_marks))
+            columns.append(_Column(name, at, role, _unit(known["unit"] or "s"), _may_group(cells)))
         elif has_times:
             unclear.append(name)
     columns = list(_with_plain_roles(header, columns))
@@ -143,6 +142,14 @@ def _with_plain_roles(header: Line, columns: Sequence[_Column]) -> Iterator[_Col
         # Otherwise it may count words or bytes.
         elif roles - {"length"} in ({"start"}, {"offset"}):
             yield column._replace(role="duration")
+
+
+def _may_group(cells: Sequence[str]) -> bool:
+    """Whether they have both points and commas, or large whole numbers and no clear decimals."""
+    if all(any(mark in cell for cell in cells) for mark in ".,"):
+        return True
+    rest = [cell for cell in cells if not _GROUPED.fullmatch(cell)]
+    return all(map(str.isdigit, rest)) and any(len(cell) > 1 for cell in rest)
 
 
 def _unit(name: str) -> float:
@@ -189,7 +196,7 @@ def _time(row: Row, column: _Column) -> _Time | None:
         seconds, unit = 3600 * hours + 60 * minutes + rest, 1.0
     elif number := _NUMBER.fullmatch(cell):
         unit = _unit(number[2]) if number[2] else column.unit
-        if _GROUPED.fullmatch(number[1]) and (unit < 1 or column.mixes_marks):
+        if _GROUPED.fullmatch(number[1]) and (unit < 1 or column.may_group):
             raise row.line.error(
                 f"{said} may have thousands or decimals; write it without grouping"
             )

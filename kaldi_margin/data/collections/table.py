@@ -72,6 +72,8 @@ def read_table(path: Path) -> list[Clip]:
         if any(cells) and _plain(cells) != _plain(layout.names):
             if not cells[file]:
                 raise line.error("no sound file is named")
+            if not (cells[sentence] or is_sound(cells[file])):  # as in a row of totals
+                raise line.error(f"{cells[file][:60]!r} is no sound file, and has no transcript")
             rows.append(Row(line, cells, _locate(cells[file], path.parent)))
     clips, first_lines = [], dict[tuple[Path, float, float], int]()
     stretches = read_stretches(header, layout.names, rows)
