@@ -14,6 +14,7 @@ from kaldi_margin.alignment.passage import ALIGNED, UNSAID, Interval, Passage
 from kaldi_margin.alignment.spectrogram import TOP, spectrogram_png
 from kaldi_margin.base.errors import Skip
 from kaldi_margin.base.files import write_bytes
+from kaldi_margin.base.privacy import without_paths
 from kaldi_margin.base.types import Array
 from kaldi_margin.plugin.dataset import DataSet
 
@@ -91,7 +92,7 @@ def write_page(path: Path, data: DataSet, exhibits: Sequence[Exhibit], summary: 
         '<!doctype html><html lang="en"><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>Alignments to check</title><style>{_STYLE}</style><h1>Alignments to check</h1>"
-        f"<p>{escape(data.name)}: {escape(summary)}.</p>"
+        f"<p>{escape(without_paths(data.name))}: {escape(summary)}.</p>"
         f'<p class="note">Here are {len(shown)} of {len(exhibits)} passages, with the worst first. '
         "A fit of 1 is perfect, and a wrong transcript gets about 0.6. Words that fit badly are "
         "coloured. Click a word or a phone to hear it.</p>"

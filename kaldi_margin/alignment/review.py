@@ -11,6 +11,7 @@ from kaldi_margin.alignment.page import Exhibit, write_page
 from kaldi_margin.alignment.passage import ALIGNED, UNSAID, UNTRANSCRIBED, Passage
 from kaldi_margin.alignment.textgrids import locate, spoken_phones
 from kaldi_margin.base.files import write_bytes
+from kaldi_margin.base.privacy import public_names
 from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.plugin.dataset import DataSet
 
@@ -33,6 +34,8 @@ def write_review(directory: Path, data: DataSet, lang: Lang, passages: Sequence[
                 problem if passage.fit.utterance < bound else "",
             )
         )
+    names = public_names(exhibit.recording for exhibit in exhibits)
+    exhibits = [exhibit._replace(recording=names[exhibit.recording]) for exhibit in exhibits]
     _write_table(directory / TABLE, data, exhibits)
     summary = _summary(exhibits)
     write_page(directory / PAGE, data, exhibits, summary or "no passage is doubtful")
@@ -59,11 +62,13 @@ def _summary(exhibits: Sequence[Exhibit]) -> str:
 def _write_table(path: Path, data: DataSet, exhibits: Sequence[Exhibit]) -> None:
     table = csv.writer(text := io.StringIO())
     table.writerow(_COLUMNS.split())
+    speakers = public_names(data.speakers[exhibit.passage.key] for exhibit in exhibits)
     for passage, recording, offset, problem in exhibits:
         pairs = zip(passage.fit.words, passage.words, strict=False)
         worst_fit, (worst, *_) = min(pairs, default=("", [""]))
         times = (f"{offset + time:.3f}" for time in (passage.start, passage.end))
-        cells = recording, *times, data.speakers[passage.key], passage.fit.utterance, problem
+        speaker = speakers[data.speakers[passage.key]]
+        cells = recording, *times, speaker, passage.fit.utterance, problem
         table.writerow(map(_as_text, (*cells, worst, worst_fit, passage.text)))
     # Without the byte order mark, Excel takes the file for a local code page.
     write_bytes(path, text.getvalue().encode("utf-8-sig", "backslashreplace"))

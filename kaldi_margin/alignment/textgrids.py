@@ -10,6 +10,7 @@ from typing import NamedTuple
 from kaldi_margin.alignment.passage import ALIGNED, Interval, Passage
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import write_text
+from kaldi_margin.base.privacy import public_names
 from kaldi_margin.data.collections.textgrid import Tier, write_tiers
 from kaldi_margin.data.ctm import recording_names, write_ctm
 from kaldi_margin.kaldi.lang import Lang
@@ -119,6 +120,8 @@ def _widened(notes: Sequence[Interval], duration: float) -> list[Interval]:
 
 def write_lists(directory: Path, recordings: Mapping[str, AlignedRecording]) -> None:
     """`words.ctm`, `phones.ctm` and `alignments.json`."""
+    shown = public_names(recordings)
+    recordings = {shown[name]: recording for name, recording in recordings.items()}
     names = recording_names({name: PurePosixPath(name).name for name in recordings})
     for kind in _KINDS:
         rows = {
@@ -126,14 +129,17 @@ def write_lists(directory: Path, recordings: Mapping[str, AlignedRecording]) -> 
             for name, recording in recordings.items()
         }
         write_ctm(directory / f"{kind}.ctm", rows)
+    lists = (own for recording in recordings.values() for own in recording.entries.values())
+    speakers = public_names(entry.speaker for own in lists for entry in own)
+
+    def as_json(entry: Entry) -> dict[str, object]:
+        fields = entry._replace(speaker=speakers[entry.speaker])._asdict()
+        return {name: value for name, value in fields.items() if value is not None}
+
     content = {
         name: {"duration": recording.duration}
-        | {kind: [*map(_as_json, recording.in_order(kind))] for kind in recording.entries}
+        | {kind: [*map(as_json, recording.in_order(kind))] for kind in recording.entries}
         for name, recording in recordings.items()
     }
     record = {"version": _VERSION, "recordings": content}
     write_text(directory / "alignments.json", json.dumps(record) + "\n")
-
-
-def _as_json(entry: Entry) -> dict[str, object]:
-    return {name: value for name, value in entry._asdict().items() if value is not None}

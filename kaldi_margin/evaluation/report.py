@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import write_text
+from kaldi_margin.base.privacy import public_names, without_paths
 from kaldi_margin.base.run_record import RunRecord
 from kaldi_margin.base.text import read_lines, read_text
 from kaldi_margin.base.types import PathLike
@@ -87,7 +88,8 @@ def report(*exps: PathLike, out: PathLike = "report.html") -> Path:
     """
     if not exps:
         raise InputError("name at least one experiment")
-    experiments = [_load(Path(exp)) for exp in exps]
+    shown = public_names(str(Path(exp)) for exp in exps)
+    experiments = [_load(Path(exp), name) for exp, name in shown.items()]
     try:
         details = (_details(experiment, folded=len(exps) > 1) for experiment in experiments)
         body = "".join([_summary(experiments), _curves(experiments), *details])
@@ -113,12 +115,12 @@ def _parse(text: str, origin: object) -> dict[str, Any]:
     return record
 
 
-def _load(exp: Path) -> _Experiment:
+def _load(exp: Path, name: str) -> _Experiment:
     run, path = RunRecord.read(exp), exp / "diagnostics.json"
     diagnostics = _parse(read_text(path), path) if path.exists() else None
     lines = read_lines(exp / "metrics.jsonl")
     history = [_parse(line.text, f"{line.path}, line {line.number}") for line in lines]
-    return _Experiment(str(exp), run, history, diagnostics)
+    return _Experiment(name, run, history, diagnostics)
 
 
 def _table(caption: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -190,7 +192,8 @@ def _details(experiment: _Experiment, folded: bool) -> str:
     name, run, _, found = experiment
     # Not among the shared curves, since each criterion has a scale of its own.
     objective = line_chart("Objective per frame", "iteration", _series([experiment], "objective"))
-    settings = [html.escape(f"{flag(n)} {spell(v)}") for n, v in run.options.items()]
+    options = without_paths(run.options)
+    settings = [html.escape(f"{flag(n)} {spell(v)}") for n, v in options.items()]
     settings += [f"{text} {run.derived[n]:g}" for n, text in _DERIVED.items() if n in run.derived]
     start, end = f"<h2>{html.escape(name)}</h2>", "<h3>Options</h3>" + _list("options", settings)
     if found is None:
@@ -220,7 +223,7 @@ def _confusions(found: dict[str, Any]) -> str:
         html.escape(f"{said or '(nothing)'} → {heard or '(nothing)'}: {count}")
         for said, heard, count in found["confusions"]
     )
-    title = f"Confusions on {html.escape(found['confusions_on'])} (said → heard)"
+    title = f"Confusions on {html.escape(without_paths(found['confusions_on']))} (said → heard)"
     return f"<h3>{title}</h3>{_list('pairs', pairs)}"
 
 
@@ -245,6 +248,6 @@ def _rivals(key: str, margin: float, right: list[str], wrong: list[str]) -> str:
                 side.append(text if kind == "equal" else f"<mark>{text}</mark>")
     own, rival = (" ".join(side) or "(nothing)" for side in sides)
     return (
-        f"{html.escape(key)}, margin {margin:.2f}"
+        f"{html.escape(without_paths(key))}, margin {margin:.2f}"
         f"<dl><dt>Text</dt><dd>{own}</dd><dt>Rival</dt><dd>{rival}</dd></dl>"
     )

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from kaldi_margin.base.files import copy_file
+from kaldi_margin.base.privacy import without_paths
 from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.evaluation.decode_directory import sweep_file
 from kaldi_margin.evaluation.errors import ErrorRate, Transcripts, brief, count_errors, score
@@ -95,14 +96,17 @@ class Results:
             for number, form in zip(numbers, (".3f", "g", "d", ".0f"), strict=True):
                 cells.append("" if number is None else format(number, form))
             table.append([row.name, *cells])
-        lines = tabulate(table)
-        lines += [f"{row.name} failed: {row.failure}" for row in self.rows if row.failure]
-        return "\n".join([*lines, self.note]).rstrip()
+        return "\n".join([*tabulate(table), *failures(self.rows), self.note]).rstrip()
+
+
+def failures(rows: Iterable[Result]) -> list[str]:
+    return [without_paths(f"{row.name} failed: {row.failure}") for row in rows if row.failure]
 
 
 def tabulate(table: Iterable[Sequence[str]]) -> list[str]:
     """Aligned lines, without the columns that have only their header."""
-    columns = [column for column in zip(*table, strict=True) if any(column[1:])]
+    rows = map(without_paths, table)
+    columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
     padded = ([cell.ljust(max(map(len, column))) for cell in column] for column in columns)
     return ["  ".join(cells).rstrip() for cells in zip(*padded, strict=True)]
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from kaldi_margin.base.digests import array_digest
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import stamp
+from kaldi_margin.base.privacy import without_paths
 from kaldi_margin.base.records import read_record, write_record
 from kaldi_margin.base.run_record import RunRecord
 from kaldi_margin.base.text import read_transcripts
@@ -81,6 +82,8 @@ class Bench:
         )
 
     def place(self, name: str) -> Path:
+        if (shown := without_paths(name)) != name:  # The report shows the directory's name.
+            name = f"{shown}-{array_digest(name)[:6]}"
         return self._exp / re.sub(r"[^\w.=-]", "_", name)
 
     def _decoding_inputs(self, part: str, model: Path) -> object:

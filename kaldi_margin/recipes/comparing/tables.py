@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 from statistics import fmean
 from typing import Any
 
+from kaldi_margin.base.privacy import without_paths
 from kaldi_margin.plugin.options import spell_flags
 from kaldi_margin.recipes.comparing.tuning import Trial
-from kaldi_margin.recipes.results import Result, Results, tabulate
+from kaldi_margin.recipes.results import Result, Results, failures, tabulate
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,10 +71,10 @@ class Comparison(Results):
     differences: Sequence[Difference]
 
     def __str__(self) -> str:
-        failures = [f"{row.name} failed: {row.failure}" for row in self.rows if row.failure]
         held = f"Held: {spell_flags(self.held)}" if self.held else ""
         tables = [*map(tabulate, (self._methods(), self._differences(), self._trials()))]
-        blocks = [tables[0] + failures, *tables[1:], [held], [self.note]]
+        blocks = [tables[0] + failures(self.rows), *tables[1:]]
+        blocks += without_paths([[held], [self.note]])
         return "\n\n".join(filter(None, map("\n".join, blocks)))
 
     def _methods(self) -> Iterator[list[str]]:
