@@ -21,16 +21,34 @@ from kaldi_margin.base.extras import require_extra
 from kaldi_margin.base.files import write_bytes
 from kaldi_margin.base.types import Array
 from kaldi_margin.data.sound import resample
+from kaldi_margin.networks.encoder_files import CONFIG
 
 FRAMES_PER_VECTOR = 2
+FOLDER = "encoder"  # beside a network that has its own copy
+BESIDE = f"./{FOLDER}"  # No model on the hub has such a name.
 _MAX_MISMATCH = 0.1  # seconds between the lengths of the audio and of its frames
 _CACHE_VERSION = 1  # It is part of each file's name.
 _loading = threading.Lock()
 
 
 class EncoderName(NamedTuple):
-    name: str  # on the hub, or the absolute path of a folder
+    name: str  # on the hub, or the absolute path of a folder; in a file, it may also be BESIDE
     digest: str  # of its weights
+
+    def seen_from(self, directory: Path) -> "EncoderName":
+        """With the folder where it is now, for a network in `directory`.
+
+        A folder that is gone may have moved with the network. So the ends of its path are looked
+        for in the directories above, and the digest tells later whether that is the one.
+        """
+        old, home = Path(self.name), Path(os.path.abspath(directory))
+        if self.name == BESIDE:
+            return self._replace(name=str(home / FOLDER))
+        if not old.is_absolute() or os.path.isdir(old):
+            return self
+        ends = (Path(*old.parts[first:]) for first in range(1, len(old.parts)))
+        places = (above / end for end in ends for above in (home, *home.parents))
+        return self._replace(name=str(next((p for p in places if os.path.isfile(p / CONFIG)), old)))
 
 
 def identify_encoder(name: str) -> tuple[EncoderName, int]:
@@ -38,6 +56,19 @@ def identify_encoder(name: str) -> tuple[EncoderName, int]:
     name = os.path.abspath(name) if os.path.isdir(name) else name
     model = _load(name, "cpu")
     return EncoderName(name, model.digest), model.dim
+
+
+def save_encoder(encoder: EncoderName, folder: Path) -> None:
+    """Write a copy that needs neither the hub nor the original."""
+    _load_same(encoder, "cpu").save(folder)
+
+
+def _load_same(encoder: EncoderName, device: str) -> Any:
+    if (model := _load(encoder.name, device)).digest != encoder.digest:
+        raise InputError(
+            f"the encoder {encoder.name} has other weights than when the network was trained"
+        )
+    return model
 
 
 def _load(name: str, device: str) -> Any:
@@ -48,6 +79,8 @@ def _load(name: str, device: str) -> Any:
 
 @functools.lru_cache(maxsize=1)
 def _loaded(name: str, device: str) -> Any:
+    if os.path.isabs(name) and not os.path.isdir(name):
+        raise InputError(f"{name}: no such folder, and the encoder should be there")
     from kaldi_margin.networks.pretrained import load_pretrained
 
     return load_pretrained(name, device)
@@ -82,11 +115,7 @@ class Encoder:
                 return np.load(file, allow_pickle=False)
         if not np.isfinite(samples).all():
             raise Skip("audio that holds NaN or infinite samples")
-        model = _load(self.name.name, self.device)
-        if model.digest != self.name.digest:
-            raise InputError(
-                f"the encoder {self.name.name} has other weights than when the network was trained"
-            )
+        model = _load_same(self.name, self.device)
         vectors = model.encode(resample(samples, rate, model.sample_rate))
         if self.cache and file and os.access(self.cache, os.W_OK):
             np.save(content := io.BytesIO(), vectors)

@@ -112,7 +112,7 @@ def write_network(path: Path, network: Network) -> None:
 def read_network(path: Path) -> Network:
     header, weights = read_tensors(path, _KIND, _VERSION)
     try:
-        encoder = header["encoder"] and EncoderName(**header["encoder"])
+        encoder = header["encoder"] and EncoderName(**header["encoder"]).seen_from(path.parent)
         blueprint = Blueprint(**header | {"encoder": encoder})
         size = blueprint.dim * blueprint.frames_per_input
         shapes = [weights[name].shape for name in ("mean", "deviation", "log_priors")]
