@@ -25,6 +25,9 @@ FILE = "fit.txt"
 _RIVALS = 128  # pdfs, which stand for all that could have been said
 # Right transcripts reach 0.8 with a weak model and 0.98 with a good one, and wrong ones about 0.6.
 _LEAST, _BELOW_MOST = 0.75, 0.12
+# A path must pass through every state, so even a right one has a few frames that fit badly. In a
+# short utterance those would decide. They are forgiven, but some frames always count.
+_FORGIVEN, _COUNTED = 3, 2
 
 
 class Fit(NamedTuple):
@@ -53,13 +56,16 @@ def measure_fit(gaps: Array, words: Array) -> Fit:
 
     An utterance gets the worse fit of two: that of all its frames, and that of its words' alone.
     """
-    sums = np.zeros((2, gaps.shape[1] + 1))
-    gaps.cumsum(axis=1, out=sums[:, 1:])
-    own = sums[:, words[:, 1]] - sums[:, words[:, 0]]
-    reached, possible = np.column_stack([sums[:, -1], own.sum(axis=1), own])
-    shares = np.divide(reached, possible, out=np.ones(len(reached)), where=possible > 0)
-    everything, spoken, *each = np.maximum(shares, 0).round(3).tolist()
-    return Fit(min(everything, spoken), each)
+    each = [gaps[:, first:end] for first, end in words.reshape(-1, 2)]
+    spoken = np.hstack([gaps[:, :0], *each])
+    return Fit(min(_share(gaps, _FORGIVEN), _share(spoken, _FORGIVEN)), [*map(_share, each)])
+
+
+def _share(gaps: Array, forgiven: int = 0) -> float:
+    """What the path reaches of the best score, if its worst few frames had lost nothing."""
+    losses, possible = np.sort(gaps[1] - gaps[0]), float(gaps[1].sum())
+    lost = float(losses[: max(len(losses) - forgiven, _COUNTED)].sum())
+    return round(max(1 - lost / possible, 0.0), 3) if possible > 0 else 1.0
 
 
 def least_trusted(fits: Iterable[Fit]) -> float:
