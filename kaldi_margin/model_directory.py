@@ -26,9 +26,10 @@ from kaldi_margin.models.matrix_loglikes import IdentityModel
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.models.transitions import TransitionModel
 from kaldi_margin.models.tree import Tree
-from kaldi_margin.networks.encoder import Encoder
+from kaldi_margin.networks.encoder import FOLDER, Encoder
+from kaldi_margin.networks.encoder_files import ENCODER_FILES
 from kaldi_margin.networks.files import SUFFIX
-from kaldi_margin.networks.network import Network, read_network
+from kaldi_margin.networks.network import Network, read_network, write_network
 from kaldi_margin.plugin.options import Option
 from kaldi_margin.transforms.adaptation import AdaptationModels
 
@@ -42,6 +43,9 @@ ENCODED = "encoded"  # the cache of an encoder's outputs
 SUBSAMPLING = "frame_subsampling_factor"
 # What every model that is trained from this one inherits.
 _COMPANIONS = ("tree", ALIGNMENT_MODEL, "final.occs", "full.mat")
+_FEATURE_FILES = "cmvn_opts delta_opts splice_opts final.mat mfcc.conf assumed_mfcc.conf"
+_PARTS = ["final.mdl", NETWORK_FILE, ADAPTATION_MODEL, SUBSAMPLING, "phones.txt", "run.json"]
+_PARTS += (*_COMPANIONS, *_FEATURE_FILES.split())
 
 
 class Scoring(NamedTuple):
@@ -192,6 +196,13 @@ class ModelDirectory:
         """The model's own files that decoding may read, whether or not they exist."""
         return [self.model_file, self.path / ALIGNMENT_MODEL, self.path / ADAPTATION_MODEL]
 
+    def parts(self) -> list[Path]:
+        """All the files that make up the final model, and no others that lie beside them."""
+        names = [*_PARTS, *(f"{FOLDER}/{name}" for name in ENCODER_FILES)]
+        if self.is_speaker_adapted and not (self.path / ADAPTATION_MODEL).exists():
+            names.append("0.mdl")  # The runs of release 0.1 adapt to speakers by it.
+        return [self.path / name for name in names if (self.path / name).is_file()]
+
     def copy_companions(self, target: Path, adaptation_file: Path | None) -> None:
         """Give `target` what a model of this tree and these features needs beside it."""
         mirror(self.path, target, _COMPANIONS)
@@ -206,6 +217,8 @@ class ModelDirectory:
         self.copy_companions(target, None if is_own else self.adaptation_file)
         _share_encoded(self.path / ENCODED, target)
         mirror(self.path, target, [SUBSAMPLING, NETWORK_FILE, "final.mdl"])
+        if self.has_network and (self.path / FOLDER).is_dir():  # The copy must say where that is.
+            write_network(target / NETWORK_FILE, self.network)
 
     def begin_network(
         self, target: Path, encoder: Encoder | None, seed: "ModelDirectory | None" = None

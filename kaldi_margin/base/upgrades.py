@@ -11,6 +11,7 @@ from kaldi_margin.base.errors import InputError
 RUN = "kaldi-margin run"
 CACHE = "kaldi-margin cache"
 RECOGNIZER = "kaldi-margin recognizer"
+ARCHIVE = "kaldi-margin recognizer archive"
 CHECKPOINT = "kaldi-margin checkpoint"
 ML_CHECKPOINT = "kaldi-margin ML checkpoint"
 
@@ -98,4 +99,6 @@ _STEPS: dict[tuple[str, int], Callable[[Any], Record]] = {
     (CHECKPOINT, 1): _checkpoint_1,
     (CACHE, 1): lambda old: (CACHE, 2, old | {"is_half": False}),
     (RECOGNIZER, 1): lambda old: (RECOGNIZER, 2, old | {"model": "final", "spelling": "lexicon"}),
+    (RECOGNIZER, 2): lambda old: (RECOGNIZER, 3, old | {"calibration": None}),
+    (ARCHIVE, 1): lambda old: (ARCHIVE, 2, old),  # Its network names an encoder that lies outside.
 }

@@ -5,7 +5,6 @@ import json
 import logging
 import math
 import os
-import re
 import shutil
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -15,15 +14,18 @@ from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import copy_file, write_text
 from kaldi_margin.base.text import read_text
 from kaldi_margin.base.upgrades import RECOGNIZER, check_version, upgraded
+from kaldi_margin.evaluation.calibration import PRIOR, Calibration
+from kaldi_margin.graphs.compiler import _GRAPH_FILES as GRAPH_FILES
+from kaldi_margin.graphs.transducers import ENTRIES_FILE
+from kaldi_margin.model_directory import ModelDirectory
 
 log = logging.getLogger(__name__)
 
 GRAPH = Path("ml", "graph")
 BOUNDARIES = "boundaries"  # the monophones that place an aligner's boundaries. 0.1 made none.
 _PREVIOUS = ".previous"  # the last finished recognizer, for as long as another run is unfinished
-# 0.mdl is kept, since the runs of an earlier release adapt to speakers by it.
-_NOT_NEEDED = re.compile(r"\..*|[1-9][0-9]*\..*|0\.safetensors|metrics.*|diagnostics.*|report.*")
-_VERSION = 2
+_GRAPH_FILES = [*GRAPH_FILES, ENTRIES_FILE, "HCLG.fst", "G.fst", "num_pdfs", "disambig_tid.int"]
+_VERSION = 3
 _MODELS = ("final", "nnet_final")
 _PARTS = (*_MODELS, BOUNDARIES, GRAPH)  # the directories that a recognizer may have
 
@@ -32,20 +34,21 @@ class Recognizer(NamedTuple):
     model: str = "final"  # its directory in EXP
     lm_weight: float = 10.0
     spelling: str = "lexicon"  # or "letters", or "words" if each word has a model of its own
+    calibration: Calibration = PRIOR  # of its confidences
 
     def write(self, exp: Path) -> None:
-        write_text(
-            exp / "recognizer.json", json.dumps({"version": _VERSION, **self._asdict()}) + "\n"
-        )
+        record = {"version": _VERSION, **self._asdict(), "calibration": self.calibration._asdict()}
+        write_text(exp / "recognizer.json", json.dumps(record) + "\n")
 
     def is_in(self, exp: Path) -> bool:
         return (exp / self.model / "final.mdl").exists() and (exp / GRAPH).is_dir()
 
     def files(self, exp: Path) -> list[Path]:
-        """Those that it is made of."""
-        found = [exp / "recognizer.json", *(exp / self.model).iterdir(), *(exp / GRAPH).rglob("*")]
-        found += (exp / BOUNDARIES).glob("*")
-        return sorted(p for p in found if p.is_file() and not _NOT_NEEDED.fullmatch(p.name))
+        """Those that it is made of. They go by name, since a user may have left others there."""
+        found = [exp / "recognizer.json", *(exp / GRAPH / name for name in _GRAPH_FILES)]
+        for name in (self.model, BOUNDARIES):
+            found += ModelDirectory(exp / name).parts()
+        return sorted(filter(Path.is_file, found))
 
     @staticmethod
     def read(exp: Path) -> "Recognizer":
@@ -55,7 +58,12 @@ class Recognizer(NamedTuple):
             record = json.loads(read_text(path))
             _, version, record = upgraded(RECOGNIZER, record["version"], record)
             check_version(path, version, _VERSION)
-            found = Recognizer(record["model"], float(record["lm_weight"]), record["spelling"])
+            found = Recognizer(
+                record["model"],
+                float(record["lm_weight"]),
+                record["spelling"],
+                Calibration.of(record["calibration"]) if record["calibration"] else PRIOR,
+            )
             if not (0 < found.lm_weight < math.inf and found.model in _MODELS):
                 raise ValueError(found)
         except (ValueError, KeyError, TypeError) as error:

@@ -12,7 +12,8 @@ from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.pipeline import own_transforms
 from kaldi_margin.data.preparation import prepare_data
-from kaldi_margin.data.sources import data_digest
+from kaldi_margin.data.sources import data_digest, open_data
+from kaldi_margin.evaluation.calibration import PRIOR, Calibration
 from kaldi_margin.evaluation.decoder import decode_options, usual_pruning
 from kaldi_margin.evaluation.decoding import decode
 from kaldi_margin.evaluation.dev import Dev
@@ -26,6 +27,7 @@ from kaldi_margin.kaldi.lang import Lang, Symbols, check_vocabulary
 from kaldi_margin.model_directory import NETWORK_FILE, ModelDirectory
 from kaldi_margin.network_training.train_nnet import NetworkRun
 from kaldi_margin.plugin.dataset import DataSet
+from kaldi_margin.recipes.calibrating import calibrate, read_calibration
 from kaldi_margin.recipes.recognizer import BOUNDARIES, Recognizer
 from kaldi_margin.recipes.results import Result, evaluate
 from kaldi_margin.recipes.stages import Stages, files_in
@@ -110,7 +112,7 @@ class Steps:
         directory = ModelDirectory(model)
         inputs = [directory.model_file, graph / "HCLG.fst", *files_in(self.data[part])]
         inputs += [transforms / "trans.1"] if transforms else []
-        data = self._source(part, directory.has_network and bool(directory.scoring.encoder))
+        data = self._source(part, _has_encoder(directory))
 
         def make() -> None:
             arcs = read_graph(graph / "HCLG.fst").num_arcs
@@ -273,11 +275,31 @@ class Steps:
         for name in self._models:
             weight, dev, test = evaluate(self._exp / name, self._ml, *references)
             rows.append(Result(name=name, dev=dev, test=test, lm_weight=weight))
-        Recognizer(name, weight, spelling).write(self._exp)
+        calibration = self._calibrate(self._exp / name, weight, references[0])
+        Recognizer(name, weight, spelling, calibration).write(self._exp)
         for name in self._models:  # An earlier run's results would pass for this model's.
             for part in {"dev", "test"} - self.data.keys():
                 self.stages.remove(self._exp / name / f"decode_{part}")
         return rows
+
+    def _calibrate(self, model: Path, weight: float, references: Transcripts | None) -> Calibration:
+        """That of the model's confidences, at this LM weight and by these transcripts of dev."""
+        if not references:
+            return PRIOR
+        graph, file = self._ml / "graph", self._exp / "calibration.json"
+        directory = ModelDirectory(model)
+
+        def make() -> None:
+            dev = open_data(self._source("dev", _has_encoder(directory)))
+            calibrate(model, graph, weight, dev, references, self._workers, file)
+
+        inputs = [*directory.files(), graph / "HCLG.fst", *files_in(self.data["dev"])]
+        self.stages.run(file, inputs, weight, make)
+        return read_calibration(file)
+
+
+def _has_encoder(directory: ModelDirectory) -> bool:
+    return directory.has_network and bool(directory.scoring.encoder)
 
 
 def _copy(source: Path, target: Path, last: str) -> None:

@@ -1,6 +1,5 @@
 """The words in audio files, by the recognizer that `run` made."""
 
-import contextlib
 import functools
 import logging
 import os
@@ -19,25 +18,17 @@ from kaldi_margin.data.mfcc import Mfcc, frame_shift_of, mfcc_config_of, mfcc_op
 from kaldi_margin.data.silence import silent_stretches
 from kaldi_margin.data.sound import read_audio, resample
 from kaldi_margin.data.subtitles import srt
-from kaldi_margin.data.times import timed_labels
-from kaldi_margin.evaluation.confidence import word_confidences
-from kaldi_margin.evaluation.decoder import Decoder, adapt_by_decoding
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.kaldi.graph import read_graph
-from kaldi_margin.kaldi.lang import CONTINUES, Lang
 from kaldi_margin.model_directory import ModelDirectory, ModelInputs
 from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.recipes.archive import opened_recognizer
+from kaldi_margin.recipes.hearing import hear
 from kaldi_margin.recipes.recognizer import GRAPH, Recognizer
-from kaldi_margin.search.beam import Beams
 
 log = logging.getLogger(__name__)
 
 _LONGEST, _PAUSE = 3000, 30  # frames of a piece of a recording, and of the lull that ends it
 _GAP, _SHORTEST = 0.2, 5  # seconds of digital silence that part two pieces; frames of a piece
-_LATTICE_BEAM = 6.0  # A path beyond it has under a four-hundredth of the best one's weight.
-
-_Word = tuple[str, float, float, float]  # the word, its start, its duration and its confidence
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +40,7 @@ class Transcription:
     words : mapping of str to sequence of (str, float, float)
         By file, as it was named: each word with its start and duration, in seconds.
     confidences : mapping of str to sequence of float
-        By file, for each word, its posterior probability in the lattice, from 0 to 1.
+        By file, for each word, the chance that it is right, from 0 to 1, as calibrated on dev.
 
     Examples
     --------
@@ -114,7 +105,7 @@ def transcribe(
     """Find the words in audio files, with the recognizer that `run` made.
 
     It reads `exp/final` or, after a run with a network, `exp/nnet_final`. It also reads the graph
-    in `exp/ml` and the LM weight that `run` chose. It writes nothing.
+    in `exp/ml` and the LM weight and calibration that `run` found. It writes nothing.
 
     Parameters
     ----------
@@ -158,10 +149,8 @@ def transcribe(
 def _transcribe(
     recognizer: Recognizer, home: Path, files: Sequence[str], one_speaker: bool, nj: int | None
 ) -> Transcription:
-    final, graph_dir = home / recognizer.model, home / GRAPH
-    directory, lang, workers = ModelDirectory(final), Lang(graph_dir), Workers(nj)
-    mfcc, transitions = Mfcc(mfcc_config_of(final), 16000), directory.transitions
-    graph = read_graph(graph_dir / "HCLG.fst", transitions)
+    directory, workers = ModelDirectory(home / recognizer.model), Workers(nj)
+    mfcc = Mfcc(mfcc_config_of(directory.path), 16000)
     found = thread_map(lambda file: _pieces(file, mfcc), files, nj)
     pieces = {
         f"{file} at frame {start}": (file, start, frames)
@@ -190,41 +179,12 @@ def _transcribe(
     directory.encode_in(None)
     inputs = ModelInputs(directory, data, None)
     inputs.check_fit()
-    if inputs.lacks_transforms:
-        adapt_by_decoding(inputs.features, directory, graph, graph_dir, workers)
-    acwt, shift = 1 / recognizer.lm_weight, inputs.features.frame_shift
-    decoder = Decoder(
-        graph, transitions.pdf, inputs.model, acwt, Beams(160 * acwt, _LATTICE_BEAM, 7000)
-    )
-
-    def recognize(key: str, features: Array) -> list[_Word]:
-        paths = decoder.paths(features)
-        arcs = paths.best_arcs(acwt)
-        with contextlib.suppress(Skip):  # A piece too short for any word ends within one.
-            tids = paths.spans.join(arcs)
-            timed = timed_labels(tids, paths.words_on(arcs), transitions, lang, shift)[0]
-            return _whole_words(timed, word_confidences(paths, arcs, acwt))
-        log.warning("%s: no whole word fits", key)
-        return []
-
-    for key, heard in inputs.matrices(list(pieces)).map("Decoding", recognize, nj, 1.0):
+    shift, graph = inputs.features.frame_shift, home / GRAPH
+    for key, timed, evidence in hear(directory, inputs, graph, recognizer.lm_weight, workers):
         file, start, _ = pieces[key]
-        words[file] += [(word, round(start * shift + at, 6), span) for word, at, span, _ in heard]
-        confidences[file] += [confidence for *_, confidence in heard]
+        words[file] += [(word, round(start * shift + at, 6), span) for word, at, span in timed]
+        confidences[file] += recognizer.calibration.confidences(evidence)
     return Transcription(words=words, confidences=confidences)
-
-
-def _whole_words(timed: TimedLabels, confidences: Sequence[float]) -> list[_Word]:
-    """With any pieces of a word joined. The word is as sure as the least sure of them."""
-    words: list[_Word] = []
-    for (label, start, duration), confidence in zip(timed, confidences, strict=True):
-        if label.startswith(CONTINUES) and words:
-            before, first, _, least = words.pop()
-            span = round(start + duration - first, 6)
-            words.append((before + label[1:], first, span, min(least, confidence)))
-        else:
-            words.append((label.removeprefix(CONTINUES), start, duration, confidence))
-    return words
 
 
 def _pieces(file: str, mfcc: Mfcc) -> list[tuple[int, Array]]:

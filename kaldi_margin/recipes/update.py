@@ -7,6 +7,7 @@ from pathlib import Path
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import exclusive
 from kaldi_margin.base.types import PathLike
+from kaldi_margin.evaluation.calibration import PRIOR
 from kaldi_margin.graphs.compiler import mkgraph
 from kaldi_margin.graphs.grammar import read_arpa
 from kaldi_margin.recipes.archive import opened_recognizer
@@ -37,7 +38,8 @@ def update(
         A list of words, or a lexicon, whose pronunciations replace any earlier ones. They are added
         to the grammar, unless that is an ARPA file.
     grammar : path, {"loop", "isolated"} or None, default=None
-        The new language model, as for `prepare_lang`. None keeps the old one.
+        The new language model, as for `prepare_lang`. None keeps the old one. With a new one, the
+        confidences are those of a recognizer that had no dev set.
     lm_text : path, data source or None, default=None
         Sentences from which a trigram is made, in place of `grammar`.
 
@@ -74,6 +76,7 @@ def update(
         change = NewWords(home / GRAPH, recognizer.spelling, out)
         if grammar or lm_text is not None:
             change.vocabulary.drop_pieces()
+            recognizer = recognizer._replace(calibration=PRIOR)  # It held for the old grammar.
         listed = change.add_listed(Path(words)) if words else []
         if lm_text is not None:
             grammar = change.trigram(lm_text, listed, Path(scratch, "lm.arpa"))

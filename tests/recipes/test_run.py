@@ -44,6 +44,7 @@ def test_run_skips_the_stages_that_are_up_to_date(tiny, cli):
         "final",
         "final/decode_dev",
         "final/decode_test",
+        "calibration.json",
     ]
     edit_text("corpus/lexicon.txt", "TWO T UW", "TWO T UW\nTWO T OW")
     assert made("--num-iters", 1, "--criterion", "mmi")[:2] == ["lang", "mono"]
