@@ -1,6 +1,7 @@
 """A recognizer in one file: a zip archive of its files, and a record of the format."""
 
 import contextlib
+import dataclasses
 import json
 import re
 import shutil
@@ -12,11 +13,17 @@ from pathlib import Path
 
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import open_input, replacing
+from kaldi_margin.base.privacy import without_paths
+from kaldi_margin.base.run_record import RunRecord
 from kaldi_margin.base.types import PathLike
-from kaldi_margin.base.upgrades import check_version
-from kaldi_margin.recipes.recognizer import Recognizer, find_recognizer
+from kaldi_margin.base.upgrades import ARCHIVE, check_version, upgraded
+from kaldi_margin.model_directory import NETWORK_FILE, ModelDirectory
+from kaldi_margin.networks.encoder import BESIDE, FOLDER, save_encoder
+from kaldi_margin.networks.network import read_network, write_network
+from kaldi_margin.plugin.options import flag
+from kaldi_margin.recipes.recognizer import BOUNDARIES, Recognizer, find_recognizer
 
-_RECORD, _FORMAT, _VERSION = "format.json", "kaldi-margin recognizer archive", 1
+_RECORD, _FORMAT, _VERSION = "format.json", ARCHIVE, 2
 _MAX_BYTES, _MAX_MEMBERS = 16 << 30, 1000  # unpacked
 _MEMBER = re.compile(r"(\w[\w.+-]*/){0,4}\w[\w.+-]*")  # No such name leads out of a directory.
 
@@ -24,7 +31,8 @@ _MEMBER = re.compile(r"(\w[\w.+-]*/){0,4}\w[\w.+-]*")  # No such name leads out 
 def export(exp: PathLike, file: PathLike) -> Path:
     """Pack a recognizer into one file, which `transcribe` and `update` take in place of `exp`.
 
-    It holds the model, the graph, the lexicon and the grammar, and no audio.
+    It holds the model with any pretrained encoder, the graph, the lexicon and the grammar. It holds
+    no audio, and no path of this machine.
 
     Parameters
     ----------
@@ -41,7 +49,7 @@ def export(exp: PathLike, file: PathLike) -> Path:
     Raises
     ------
     InputError
-        If `exp` is not finished.
+        If `exp` is not finished, or its encoder cannot be loaded.
 
     Examples
     --------
@@ -54,6 +62,7 @@ def export(exp: PathLike, file: PathLike) -> Path:
     """
     with (
         opened_recognizer(exp) as (recognizer, home),
+        tempfile.TemporaryDirectory(prefix="kaldi-margin-") as scratch,
         replacing(file) as output,
         zipfile.ZipFile(output, "w") as archive,
     ):
@@ -61,13 +70,40 @@ def export(exp: PathLike, file: PathLike) -> Path:
         archive.writestr(
             zipfile.ZipInfo(_RECORD), json.dumps({"format": _FORMAT, "version": _VERSION})
         )
-        for path in recognizer.files(home):
-            member = zipfile.ZipInfo(path.relative_to(home).as_posix())
+        _write_portable(recognizer, home, Path(scratch))
+        sources = {
+            path.relative_to(root).as_posix(): path
+            for root in (home, Path(scratch))
+            for path in recognizer.files(root)
+        }
+        for name, path in sorted(sources.items()):
+            member = zipfile.ZipInfo(name)
             member.compress_type, member.file_size = zipfile.ZIP_DEFLATED, path.stat().st_size
-            if _MEMBER.fullmatch(member.filename):
-                with open_input(path) as source, archive.open(member, "w") as packed:
-                    shutil.copyfileobj(source, packed)
+            with open_input(path) as source, archive.open(member, "w") as packed:
+                shutil.copyfileobj(source, packed)
     return Path(file)
+
+
+def _write_portable(recognizer: Recognizer, home: Path, target: Path) -> None:
+    """Write to `target` other versions of those of the files that refer to this machine."""
+    for name in (recognizer.model, BOUNDARIES):
+        if (home / name / "run.json").exists():
+            record = dataclasses.asdict(RunRecord.read(home / name))
+            RunRecord(**without_paths(record)).write(target / name)
+    directory, place = ModelDirectory(home / recognizer.model), target / recognizer.model
+    if not directory.has_network:
+        return
+    network = read_network(directory.model_file)
+    for name, value in network.blueprint.options.items():
+        if isinstance(value, str) and without_paths(value) != value:
+            raise InputError(
+                f"{directory.model_file}: its architecture needs {flag(name)} {value}, which an "
+                "archive cannot hold"
+            )
+    if encoder := network.blueprint.encoder:
+        save_encoder(encoder, place / FOLDER)
+        blueprint = network.blueprint._replace(encoder=encoder._replace(name=BESIDE))
+        write_network(place / NETWORK_FILE, dataclasses.replace(network, blueprint=blueprint))
 
 
 @contextlib.contextmanager
@@ -95,7 +131,7 @@ def _unpack(file: Path, home: Path) -> None:
                 record = json.loads(text.read(1000))
             if record["format"] != _FORMAT:
                 raise ValueError(record["format"])
-            check_version(file, record["version"], _VERSION)
+            check_version(file, upgraded(_FORMAT, record["version"], record)[1], _VERSION)
             for member in members:
                 if not _MEMBER.fullmatch(member.filename):
                     raise InputError(f"{file}: {member.filename!r} is not a file of a recognizer")
