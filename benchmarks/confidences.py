@@ -7,11 +7,13 @@ the gap between confidence and accuracy in ten bins of equal width, weighted by 
 
 import argparse
 from pathlib import Path
+from unittest import mock
 
 import kaldialign
 import numpy as np
 
 import kaldi_margin as km
+from kaldi_margin.evaluation.calibration import PRIOR, Calibration
 
 
 def main() -> None:
@@ -21,20 +23,33 @@ def main() -> None:
     parser.add_argument("--one-speaker", action="store_true", help="take a speaker at a time")
     options = parser.parse_args()
     homes = sorted(options.folder.iterdir()) if options.one_speaker else [options.folder]
-    rows = []
-    for home in homes:
-        files = sorted(home.rglob("*.wav"))
-        heard = km.transcribe(options.exp, *files, one_speaker=options.one_speaker, nj=1)
-        for file, words in heard.words.items():
-            said = Path(file).with_suffix(".lab").read_text().casefold().split()
-            pairs = kaldialign.align(said, [word.casefold() for word, _, _ in words], "")
-            rows += zip(heard.confidences[file], (a == b for a, b in pairs if b), strict=True)
-    sure, right = np.array(rows).T
+    calibrated, right = [], []
+    # The calls of the calibration tell the evidence, which saves decoding again without it.
+    spy = mock.patch.object(
+        Calibration, "confidences", autospec=True, side_effect=Calibration.confidences
+    )
+    with spy as calls:
+        for home in homes:
+            files = sorted(home.rglob("*.wav"))
+            heard = km.transcribe(options.exp, *files, one_speaker=options.one_speaker, nj=1)
+            for file, words in heard.words.items():
+                said = Path(file).with_suffix(".lab").read_text().casefold().split()
+                pairs = kaldialign.align(said, [word.casefold() for word, _, _ in words], "")
+                right += [ours == theirs for ours, theirs in pairs if theirs]
+                calibrated += heard.confidences[file]
+    evidence = np.vstack([call.args[1] for call in calls.call_args_list])
+    print(f"{sum(right)} of {len(right)} words are right.")
+    show("Lattice posterior", evidence[:, 0], np.array(right))
+    show("Without dev", np.array(PRIOR.confidences(evidence)), np.array(right))
+    show("As transcribed", np.array(calibrated), np.array(right))
+
+
+def show(name: str, sure: np.ndarray, right: np.ndarray) -> None:
     gaps = np.bincount(np.minimum(10 * sure, 9).astype(int), sure - right)
     print(
-        f"{len(right)} words, {right.mean():.1%} right, mean confidence {sure.mean():.3f}. "
-        f"Expected calibration error {np.abs(gaps).sum() / len(right):.3f}. "
-        f"Above 0.9, {(right[sure > 0.9] == 0).sum()} of {(sure > 0.9).sum()} are wrong."
+        f"{name}: mean {sure.mean():.3f}, expected calibration error "
+        f"{np.abs(gaps).sum() / len(right):.3f}. "
+        f"Above 0.9, {(~right[sure > 0.9]).sum()} of {(sure > 0.9).sum()} words are wrong."
     )
 
 
