@@ -9,8 +9,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
+from kaldi_margin.base import layout
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import copy_file, mirror
+from kaldi_margin.base.files import copy_file, mirror, remove
 from kaldi_margin.base.run_record import RunRecord
 from kaldi_margin.base.text import read_text
 from kaldi_margin.base.types import PathLike
@@ -43,9 +44,7 @@ ENCODED = "encoded"  # the cache of an encoder's outputs
 SUBSAMPLING = "frame_subsampling_factor"
 # What every model that is trained from this one inherits.
 _COMPANIONS = ("tree", ALIGNMENT_MODEL, "final.occs", "full.mat")
-_FEATURE_FILES = "cmvn_opts delta_opts splice_opts final.mat mfcc.conf assumed_mfcc.conf"
-_PARTS = ["final.mdl", NETWORK_FILE, ADAPTATION_MODEL, SUBSAMPLING, "phones.txt", "run.json"]
-_PARTS += (*_COMPANIONS, *_FEATURE_FILES.split())
+PARTS = (*layout.MODEL, "run.json", *layout.within(FOLDER, tuple(ENCODER_FILES)))
 
 
 class Scoring(NamedTuple):
@@ -198,7 +197,7 @@ class ModelDirectory:
 
     def parts(self) -> list[Path]:
         """All the files that make up the final model, and no others that lie beside them."""
-        names = [*_PARTS, *(f"{FOLDER}/{name}" for name in ENCODER_FILES)]
+        names = list(PARTS)
         if self.is_speaker_adapted and not (self.path / ADAPTATION_MODEL).exists():
             names.append("0.mdl")  # The runs of release 0.1 adapt to speakers by it.
         return [self.path / name for name in names if (self.path / name).is_file()]
@@ -209,7 +208,7 @@ class ModelDirectory:
         if adaptation_file:
             copy_file(adaptation_file, target / ADAPTATION_MODEL)
         else:
-            (target / ADAPTATION_MODEL).unlink(missing_ok=True)
+            remove(target / ADAPTATION_MODEL)
 
     def copy_to(self, target: Path) -> None:
         """Give `target` the model too, as an alignment directory has it."""
@@ -228,7 +227,7 @@ class ModelDirectory:
         is_adapted = self.is_speaker_adapted and not encoder
         self.copy_companions(target, origin.adaptation_file if is_adapted else None)
         if encoder and encoder.cache:
-            (target / ALIGNMENT_MODEL).unlink(missing_ok=True)
+            remove(target / ALIGNMENT_MODEL)
             _share_encoded(encoder.cache, target)
         write_transitions(target / "final.mdl", (seed or self).transitions)
 
@@ -237,7 +236,7 @@ def _share_encoded(cache: Path, target: Path) -> None:
     """Let another directory use an encoder's cache, if there is one."""
     link = target / ENCODED
     if cache.is_dir() and not link.is_dir():
-        link.unlink(missing_ok=True)
+        link.unlink() if link.is_symlink() else remove(link)
         link.symlink_to(os.path.relpath(cache.resolve(), target.resolve()))
 
 

@@ -62,7 +62,7 @@ def test_flags_have_the_defaults_of_the_python_call(name, cli):
 @pytest.mark.parametrize("name", ["train", "compare", "train-phones", "run"])
 def test_no_plugin_can_take_an_argument_of_the_host_but_those_added_since_the_release(name):
     added = {"system", "pair", "pairs", "seeds", "trials", "tune", "vary"}
-    added |= {"dry_run", "device", "encoder", "nnet", "lm_text", "normalize_text"}
+    added |= {"dry_run", "device", "encoder", "nnet", "lm_text", "normalize_text", "letters"}
     parameters = inspect.signature(getattr(km, name.replace("-", "_"))).parameters.keys()
     flags = {option.name for option in program.commands[name].params}
     assert (parameters | flags) - {"options"} <= RESERVED_NAMES | added

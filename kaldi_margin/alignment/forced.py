@@ -25,7 +25,7 @@ from kaldi_margin.alignment.fit import (
 from kaldi_margin.alignment.output import write_passages
 from kaldi_margin.alignment.passage import ALIGNED, Interval, Passage, overall_fit
 from kaldi_margin.alignment.passage_aligner import PassageAligner
-from kaldi_margin.alignment.textgrids import check_no_input_is_lost
+from kaldi_margin.alignment.textgrids import check_textgrids
 from kaldi_margin.base import layout
 from kaldi_margin.base.directories import check_directory, exclusive
 from kaldi_margin.base.files import mirror
@@ -185,7 +185,8 @@ def align(
     experiment = Experiment(data, lang, exp, transform_dir, loglikes)
     workers, dataset = Workers(nj, cmd, executor, Path(ali)), experiment.inputs.data
     if textgrids:
-        check_no_input_is_lost(Path(textgrids), dataset)
+        check_directory(Path(textgrids), layout.PASSAGES)
+        check_textgrids(Path(textgrids), dataset)
     if textgrids and not loglikes:  # First, since this succeeds where a forced path may not.
         aligner = PassageAligner(
             experiment=Experiment(spooled(dataset), lang, exp, transform_dir),

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from kaldi_margin.alignment.passage import ALIGNED, Interval, Passage
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import write_text
+from kaldi_margin.base.files import check_replaceable, named_after, write_text
 from kaldi_margin.base.privacy import public_names
 from kaldi_margin.data.collections.textgrid import Tier, write_tiers
 from kaldi_margin.data.ctm import recording_names, write_ctm
@@ -67,7 +67,11 @@ def by_recording(
 def spoken_phones(passage: Passage, lang: Lang) -> list[Interval]:
     """Without the pauses, and without marks of place."""
     pauses, plain = lang.phones.spell(lang.optional_silence), lang.plain_phones
-    return [(plain[name], start, end) for name, start, end in passage.phones if name not in pauses]
+    return [
+        (plain.get(name, name), start, end)
+        for name, start, end in passage.phones
+        if name not in pauses
+    ]
 
 
 def locate(data: DataSet, key: str) -> tuple[str, float, float]:
@@ -78,17 +82,23 @@ def locate(data: DataSet, key: str) -> tuple[str, float, float]:
 def textgrid_file(directory: Path, recording: str) -> Path:
     """A name from a list or a manifest may be anything, but the file stays in the directory."""
     parts = [part for part in PurePosixPath(recording).parts if part not in ("/", "//", "..")]
-    return directory / f"{'/'.join(parts) or '_'}.TextGrid"
+    return named_after(directory.joinpath(*parts or "_"), ".TextGrid")
 
 
-def check_no_input_is_lost(directory: Path, data: DataSet) -> None:
-    """Refuse to write where the TextGrids of the transcripts lie."""
+def textgrid_files(directory: Path, data: DataSet) -> list[Path]:
+    """One for each recording, whether or not it can be aligned."""
+    names = {locate(data, key)[0] for key in data.speakers}
+    return sorted(textgrid_file(directory, name) for name in names)
+
+
+def check_textgrids(directory: Path, data: DataSet) -> None:
+    """Refuse to write where the transcripts lie, or TextGrids that someone has corrected."""
     sources = {origin.partition(", at ")[0] for origin in data.origins.values()}
     inputs = {Path(source).resolve() for source in sources if source.lower().endswith(".textgrid")}
-    for key in data.speakers if inputs and data.locate else ():
-        assert data.locate is not None
-        if (file := textgrid_file(directory, data.locate(key)[0])).resolve() in inputs:
+    for file in (files := textgrid_files(directory, data)):
+        if file.resolve() in inputs:
             raise InputError(f"{file} holds a transcript, and would be overwritten")
+    check_replaceable(*files)
 
 
 def write_textgrids(directory: Path, recordings: Mapping[str, AlignedRecording]) -> None:

@@ -21,7 +21,9 @@ log = logging.getLogger(__name__)
 
 _HOLDER = re.compile(rb"(process \d+ on .*\n)?")
 _RECORDS = {"run.json": "options", "stages.json": "finished"}  # with a key that each has
-_OLD_SCRATCH = re.compile(r"\..*\.[0-9a-f]{12}\.tmp|\.(align|learn|update)-\w{8}|\.jobs")
+_OLD_SCRATCH = re.compile(
+    r"\..*\.[0-9a-f]{12}\.tmp|\.(align|learn|update)-\w{8}|\.jobs|\.previous\.part"
+)
 
 
 def was_held(directory: Path) -> bool:
@@ -92,7 +94,7 @@ def remove_output(directory: Path, names: Names) -> None:
 
 
 @contextlib.contextmanager
-def exclusive(directory: Path, names: Names = ()) -> Iterator[None]:
+def exclusive(directory: Path, names: Names) -> Iterator[None]:
     """Hold a directory against other runs, to write or delete files of these names."""
     check_directory(directory, names)
     try:

@@ -10,6 +10,7 @@ import functools
 import logging
 import os
 import shutil
+import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -20,6 +21,8 @@ from kaldi_margin.base.scratch import scratch_file, sweep
 from kaldi_margin.base.types import PathLike
 
 log = logging.getLogger(__name__)
+
+_LONGEST_NAME = 255  # bytes
 
 
 def _is_in_the_way(path: Path) -> bool:
@@ -67,6 +70,15 @@ def _make_way(path: Path) -> None:
             old = old.with_name(f"{old.name}.old")
         path.rename(old)
         _warn_of_old_files()
+
+
+def named_after(path: Path, ending: str) -> Path:
+    """With this ending added. A name that has no room for it is cut, and gets a digest."""
+    name = os.fsencode(path.name)
+    if len(name) + len(ending) <= _LONGEST_NAME:
+        return path.with_name(path.name + ending)
+    ending = f"-{zlib.crc32(name):08x}{ending}"
+    return path.with_name(name[: _LONGEST_NAME - len(ending)].decode(errors="ignore") + ending)
 
 
 def is_same(one: Path, other: Path) -> bool:
@@ -189,9 +201,3 @@ def stamp(paths: Iterable[PathLike]) -> list[str]:
             status = os.stat(path)
             lines.append(f"{os.path.realpath(path)} {status.st_size} {status.st_mtime_ns}")
     return lines
-
-
-def __getattr__(name):  # TEMPORARY
-    from kaldi_margin.base import directories
-
-    return getattr(directories, name)

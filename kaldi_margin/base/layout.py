@@ -68,6 +68,7 @@ RUN = _names("final.mdl final.npz final.safetensors")
 RUN += _names("metrics.jsonl diagnostics.json report.html run.json") + ITERATIONS
 ML_SYSTEM = ALIGNMENT + RUN
 TRAINING = MODEL + RUN
+TWO_STAGES = TRAINING + within("start", TRAINING)
 PHONE_TRAINING = TRAINING + _names("aligner.mdl phone_map.txt scoring_map.txt")
 
 DENLATS = TRANSFORMS + _names("lat.N.gz phones.txt final.mat") + within("dengraph", DENGRAPH)

@@ -11,6 +11,7 @@ from kaldi_margin.base.errors import InputError
 RUN = "kaldi-margin run"
 CACHE = "kaldi-margin cache"
 RECOGNIZER = "kaldi-margin recognizer"
+STAGES = "kaldi-margin stages"
 ARCHIVE = "kaldi-margin recognizer archive"
 CHECKPOINT = "kaldi-margin checkpoint"
 ML_CHECKPOINT = "kaldi-margin ML checkpoint"
@@ -94,11 +95,18 @@ def _checkpoint_1(old: dict[str, Any]) -> Record:
     return CHECKPOINT, 2, new | {"run": _run_1(old)[2]}
 
 
+def _stages_1(old: dict[str, Any]) -> Record:
+    """Version 2 says which stages each one read. Its directories have ledgers."""
+    started = list(old["started"])
+    return STAGES, 2, old | {"reads": {name: [] for name in started}, "without_ledgers": started}
+
+
 _STEPS: dict[tuple[str, int], Callable[[Any], Record]] = {
     (RUN, 1): _run_1,
     (CHECKPOINT, 1): _checkpoint_1,
     (CACHE, 1): lambda old: (CACHE, 2, old | {"is_half": False}),
     (RECOGNIZER, 1): lambda old: (RECOGNIZER, 2, old | {"model": "final", "spelling": "lexicon"}),
     (RECOGNIZER, 2): lambda old: (RECOGNIZER, 3, old | {"calibration": None}),
+    (STAGES, 1): _stages_1,
     (ARCHIVE, 1): lambda old: (ARCHIVE, 2, old),  # Its network names an encoder that lies outside.
 }

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import kaldi_margin as km
-from kaldi_margin.base.files import check_replaceable, write_text
+from kaldi_margin.base.files import check_replaceable, named_after, write_text
 from kaldi_margin.cli import common, ml, preparation
 from kaldi_margin.cli.common import MethodCommand, arguments, given, path_option, show
 
@@ -93,7 +93,9 @@ def transcribe(
         raise click.UsageError("--srt prints one file's subtitles alone; for more, give --srt-dir")
     if srt_dir and len({Path(file).stem for file in audio}) < len(set(audio)):
         raise click.UsageError("two files have the same name, so --srt-dir cannot hold both")
-    subtitles = {file: Path(srt_dir, f"{Path(file).stem}.srt") for file in audio if srt_dir}
+    subtitles = {
+        file: named_after(Path(srt_dir, Path(file).stem), ".srt") for file in audio if srt_dir
+    }
     check_replaceable(*subtitles.values())
     result = km.transcribe(exp, *audio, **given(options))
     for file, path in subtitles.items():

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.files import write_lines
+from kaldi_margin.base.files import remove, write_lines
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.sound import resample
 from kaldi_margin.kaldi.options import read_options
@@ -58,7 +58,7 @@ def read_mfcc_options(path: PathLike) -> dict[str, str]:
 
 def write_mfcc_options(path: Path, options: Mapping[str, str] | None) -> None:
     if options is None:
-        path.unlink(missing_ok=True)
+        remove(path)
     else:
         write_lines(path, (f"{flag(name)}={value}" for name, value in options.items()))
 

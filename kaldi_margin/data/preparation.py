@@ -94,7 +94,7 @@ def prepare_data(
             names, *[_OPTIONS] * bool(is_given and not _is_free(data / _OPTIONS))
         )
     else:
-        check_apart(dataset.name, data)
+        check_apart(dataset, data)
         names = layout.DATA
     archive, cmvn_archive = (data.absolute() / name for name in ("feats.ark", "cmvn.ark"))
     keys, speakers = sorted(dataset.speakers), dataset.speakers
@@ -146,15 +146,23 @@ def prepare_data(
     return data
 
 
+def read_lengths(data: Path) -> dict[str, int]:
+    """The frames of each utterance of a directory that `prepare_data` made."""
+    return {key: int(line.text) for key, line in read_keyed(data / "utt2num_frames").items()}
+
+
 def _is_free(path: Path) -> bool:
     return not path.exists() or ledger.is_ours(path)
 
 
-def check_apart(source: PathLike, data: Path) -> None:
+def check_apart(source: object, data: Path) -> None:
     """Refuse to make a data directory of its own source, or of another data set's directory."""
-    origin, place = Path(os.path.realpath(source)), data.resolve()
-    if origin == place or (origin in place.parents and has_sounds(place)):
-        raise InputError(f"{data} holds the input, which would be overwritten or hidden")
+    if isinstance(
+        name := source.name if isinstance(source, DataSet) else source, str | os.PathLike
+    ):
+        origin, place = Path(os.path.realpath(name)), data.resolve()
+        if origin == place or (origin in place.parents and has_sounds(place)):
+            raise InputError(f"{data} holds the input, which would be overwritten or hidden")
     # An earlier release marked the lists that were only its copies.
     is_original = predates_ledgers(data) and not (data / ".copied_lists").exists()
     if is_original and (data / "wav.scp").exists():

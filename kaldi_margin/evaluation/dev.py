@@ -44,6 +44,7 @@ class Dev(NamedTuple):
     data: object
     graph: PathLike
     transform_dir: PathLike | None
+    is_checked: bool = False  # whether its share of unknown words is known to be acceptable
 
     @staticmethod
     def of(data: object, graph: PathLike | None, transform_dir: PathLike | None) -> "Dev | None":
@@ -109,7 +110,7 @@ class WordDevSet:
             transform_dir = find_transforms(data, ali.path, graph, "--dev-transform-dir")
         features = ali.features(data, transform_dir, scoring)
         scoring.check_fit(features)
-        references = read_references(data, self._graph, self._words, refuse=True)
+        references = read_references(data, self._graph, self._words, refuse=not dev.is_checked)
         if not any(references.values()):
             raise InputError(f"{data.name}: a dev set needs transcripts")
         if needs_transforms and not transform_dir:

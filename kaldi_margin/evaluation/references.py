@@ -9,7 +9,7 @@ import numpy as np
 
 from kaldi_margin.data.normalization import spelled_for
 from kaldi_margin.evaluation.errors import Transcripts
-from kaldi_margin.kaldi.lang import NOISE_WORD, Symbols, check_vocabulary
+from kaldi_margin.kaldi.lang import MAX_UNSEEN, NOISE_WORD, Symbols, check_vocabulary
 from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.search.graph import Graph
 
@@ -24,7 +24,7 @@ def graph_words(graph: Graph, words: Symbols) -> set[str]:
 def read_references(data: DataSet, graph: Graph, words: Symbols, *, refuse: bool) -> Transcripts:
     """The transcripts of a held-out set. If they do not suit the graph, `refuse` them, or warn."""
     data = spelled_for(data, words.ids, Path(words.path).parent)
-    check_vocabulary(data, words.ids, words.path, is_held_out=True, refuse=refuse)
+    check_vocabulary(data, words.ids, words.path, MAX_UNSEEN, refuse=refuse)
     return scored(data.references, graph_words(graph, words), data.name)
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import write_text
+from kaldi_margin.base.files import check_replaceable, write_text
 from kaldi_margin.base.privacy import public_names, without_paths
 from kaldi_margin.base.run_record import RunRecord
 from kaldi_margin.base.text import read_lines, read_text
@@ -88,6 +88,7 @@ def report(*exps: PathLike, out: PathLike = "report.html") -> Path:
     """
     if not exps:
         raise InputError("name at least one experiment")
+    check_replaceable(out)
     shown = public_names(str(Path(exp)) for exp in exps)
     experiments = [_load(Path(exp), name) for exp, name in shown.items()]
     try:

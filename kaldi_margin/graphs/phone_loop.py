@@ -5,7 +5,6 @@ neighbours stretch over its sound. The loop fits any speech, but pays for each p
 takes only what the neighbours cannot explain.
 """
 
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.search.graph import Graph
 
 EDGE = 1  # the label of the arcs by which a path enters a loop, and leaves it
-_COST = float(os.environ.get("COST", 2))  # of a phone
+_COST = 1.5  # of a phone
 
 
 class PhoneArcs(NamedTuple):
@@ -61,8 +60,7 @@ class PhoneLoop(NamedTuple):
         windows = np.where(windows == self.place_holder, self.noise, windows)
         rows = [(ends[~is_held], windows[~is_held], costs[~is_held], labels[~is_held])]
         own = np.zeros((3 + len(self.phones), width), np.int32)
-        own[3:] = self.phones[:, None] * int(os.environ.get("SELF", 1))
-        own[3:, centre] = self.phones
+        own[3:] = self.phones[:, None]
         for at, ((source, target), cost) in enumerate(
             zip(ends[is_held], costs[is_held], strict=True)
         ):

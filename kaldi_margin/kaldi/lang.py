@@ -141,6 +141,7 @@ class Root(NamedTuple):
 @dataclass(eq=False)
 class Lang:
     path: Path
+    max_unknown: float = MAX_UNKNOWN  # the share of a data set's words that it may lack
 
     @cached_property
     def words(self) -> Symbols:
@@ -278,7 +279,7 @@ class Lang:
                 f"{data.name}: there are no transcripts "
                 "(a file named text, or supervisions with text)"
             )
-        check_vocabulary(data, self._ids, self.words.path)
+        check_vocabulary(data, self._ids, self.words.path, self.max_unknown)
         strings, skipped = {}, {}
         for key in data.speakers:
             try:
@@ -296,8 +297,8 @@ def check_vocabulary(
     data: DataSet,
     known: Mapping[str, int],
     table: PathLike,
+    max_unknown: float,
     *,
-    is_held_out: bool = False,
     refuse: bool = True,
 ) -> None:
     """Warn of a few words that are not in the table, and `refuse` many."""
@@ -315,10 +316,7 @@ def check_vocabulary(
         return
     folded = {composed(word).casefold(): word for word in known}
     miscased = [(key, word) for key, word in unknown if composed(word).casefold() in folded]
-    for words, limit in (
-        (miscased, MAX_MISCASED),
-        (unknown, MAX_UNSEEN if is_held_out else MAX_UNKNOWN),
-    ):
+    for words, limit in ((miscased, MAX_MISCASED), (unknown, max_unknown)):
         if not words:
             continue
         key, word = words[0]

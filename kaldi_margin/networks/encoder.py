@@ -18,7 +18,7 @@ import xxhash
 
 from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.extras import require_extra
-from kaldi_margin.base.files import write_bytes
+from kaldi_margin.base.files import replacing
 from kaldi_margin.base.types import Array
 from kaldi_margin.data.sound import resample
 from kaldi_margin.networks.encoder_files import CONFIG
@@ -119,5 +119,6 @@ class Encoder:
         vectors = model.encode(resample(samples, rate, model.sample_rate))
         if self.cache and file and os.access(self.cache, os.W_OK):
             np.save(content := io.BytesIO(), vectors)
-            write_bytes(file, content.getvalue())
+            with replacing(file, is_cache=True) as stored:
+                stored.write(content.getvalue())
         return vectors

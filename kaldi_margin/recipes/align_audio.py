@@ -1,7 +1,6 @@
 """Aligning recordings with their transcripts, by the recognizer that `run` made."""
 
 import logging
-import tempfile
 from collections import Counter
 from pathlib import Path
 
@@ -9,8 +8,11 @@ from kaldi_margin.alignment.excerpts import spooled
 from kaldi_margin.alignment.forced import Alignment, alignment_of
 from kaldi_margin.alignment.output import write_passages
 from kaldi_margin.alignment.passage_aligner import PassageAligner
-from kaldi_margin.alignment.textgrids import check_no_input_is_lost
-from kaldi_margin.base.files import exclusive, write_lines
+from kaldi_margin.alignment.textgrids import check_textgrids
+from kaldi_margin.base import layout
+from kaldi_margin.base.directories import exclusive
+from kaldi_margin.base.files import write_lines
+from kaldi_margin.base.scratch import scratch_directory
 from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.threads import num_threads
 from kaldi_margin.base.types import PathLike
@@ -90,12 +92,12 @@ def align_audio(
     out = Path(out)
     with (
         opened_recognizer(exp) as (recognizer, home),
-        exclusive(out),
-        tempfile.TemporaryDirectory(prefix=".align-", dir=out) as scratch,
+        exclusive(out, (*layout.PASSAGES, _UNKNOWN_WORDS)),
+        scratch_directory(out) as scratch,
     ):
-        model, lang = home / recognizer.model, Path(scratch, "lang")
+        model, lang = home / recognizer.model, scratch / "lang"
         dataset = open_data(data, mfcc_config_of(model))
-        check_no_input_is_lost(out, dataset)
+        check_textgrids(out, dataset)
         new = NewWords(home / GRAPH, recognizer.spelling, out)
         new.vocabulary.drop_pieces()
         if words:
@@ -110,8 +112,9 @@ def align_audio(
                 "%d words are new to the recognizer: see %s", len(unknown), out / _UNKNOWN_WORDS
             )
         new.vocabulary.write(lang, lambda names: one_word([1]))  # Aligning needs no grammar.
-        experiment = Experiment(spooled(dataset, Path(scratch)), lang, model, None)
-        experiment.directory.encode_in(Path(scratch))
+        experiment = Experiment(spooled(dataset, scratch), lang, model, None)
+        experiment.directory.encode_in(scratch)
+        experiment.lang.max_unknown = 1.0  # Each such word gets the stretch in which it is spoken.
         aligner = PassageAligner(
             experiment=experiment,
             boundary_model=ModelDirectory(home / BOUNDARIES)

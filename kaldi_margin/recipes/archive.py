@@ -5,16 +5,16 @@ import dataclasses
 import json
 import re
 import shutil
-import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import open_input, replacing
+from kaldi_margin.base.files import check_replaceable, open_input, replacing
 from kaldi_margin.base.privacy import without_paths
 from kaldi_margin.base.run_record import RunRecord
+from kaldi_margin.base.scratch import scratch_directory
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.base.upgrades import ARCHIVE, check_version, upgraded
 from kaldi_margin.model_directory import NETWORK_FILE, ModelDirectory
@@ -60,9 +60,10 @@ def export(exp: PathLike, file: PathLike) -> Path:
     >>> print(km.transcribe(km.export("work/run", "work/digits.zip"), "corpus/audio/m3-4.flac"))
     corpus/audio/m3-4.flac...ONE FOUR SIX ONE
     """
+    check_replaceable(file)
     with (
         opened_recognizer(exp) as (recognizer, home),
-        tempfile.TemporaryDirectory(prefix="kaldi-margin-") as scratch,
+        scratch_directory() as scratch,
         replacing(file) as output,
         zipfile.ZipFile(output, "w") as archive,
     ):
@@ -70,10 +71,10 @@ def export(exp: PathLike, file: PathLike) -> Path:
         archive.writestr(
             zipfile.ZipInfo(_RECORD), json.dumps({"format": _FORMAT, "version": _VERSION})
         )
-        _write_portable(recognizer, home, Path(scratch))
+        _write_portable(recognizer, home, scratch)
         sources = {
             path.relative_to(root).as_posix(): path
-            for root in (home, Path(scratch))
+            for root in (home, scratch)
             for path in recognizer.files(root)
         }
         for name, path in sorted(sources.items()):
@@ -112,8 +113,8 @@ def opened_recognizer(exp: PathLike) -> Iterator[tuple[Recognizer, Path]]:
     if not Path(exp).is_file():
         yield find_recognizer(Path(exp))
         return
-    with tempfile.TemporaryDirectory(prefix="kaldi-margin-") as scratch:
-        home = Path(scratch, "unpacked", "recognizer")  # A model may look two levels up.
+    with scratch_directory() as scratch:
+        home = scratch / "unpacked" / "recognizer"  # A model may look two levels up.
         _unpack(Path(exp), home)
         try:
             yield find_recognizer(home)

@@ -5,8 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Unpack
 
+from kaldi_margin.base.directories import exclusive
 from kaldi_margin.base.errors import InputError, PluginError
-from kaldi_margin.base.files import exclusive, write_text
+from kaldi_margin.base.files import write_text
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.evaluation.errors import paired_difference
 from kaldi_margin.evaluation.report import report
@@ -125,7 +126,8 @@ def compare(
     sets = {"dev": (dev, dev_transform_dir), "test": (test, test_transform_dir)}
     bench = Bench(experiment, exp, graph, sets, init, nj)
 
-    with exclusive(exp), warning_once_of_unknown_words():
+    with exclusive(exp, ("RESULTS", "report.html")), warning_once_of_unknown_words():
+        bench.check_places(names)
         seed = bench.measure_seed()
         rows = [Row(**vars(seed), runs=[seed])]
         for contender in contenders:

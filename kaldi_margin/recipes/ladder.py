@@ -11,6 +11,7 @@ from typing import Any
 
 from kaldi_margin.alignment.forced import write_alignment
 from kaldi_margin.base.text import read_keyed
+from kaldi_margin.data.preparation import read_lengths
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.jobs.runners import Workers
@@ -47,9 +48,7 @@ class Ladder:
     ) -> None:
         self._exp, self._data, self._lang, self._stages = exp, data, lang, stages
         self._totgauss, self._running = totgauss, running
-        self._lengths = {
-            k: int(line.text) for k, line in read_keyed(data / "utt2num_frames").items()
-        }
+        self._lengths = read_lengths(data)
         self._frames = sum(self._lengths.values())
         self._hurries = self._frames >= _ENOUGH_FOR_TRIPHONES  # Or Kaldi's schedule takes seconds.
         self.has_ample_speech = self._frames > _AMPLE

@@ -34,7 +34,7 @@ class Langs:
         lang: Path,
         train: Path,
         states: int | None,
-        has_contexts: bool,
+        has_contexts: bool = False,
         grammar: str | None = None,
     ) -> Path:
         """`grammar` takes the place of the recognizer's, for a directory that only aligns."""

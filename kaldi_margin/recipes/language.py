@@ -18,7 +18,7 @@ from kaldi_margin.data.tokenizer import Tokenizer
 from kaldi_margin.graphs.dictionary import SILENCE, Dictionary, read_dictionary
 from kaldi_margin.graphs.grammar import read_arpa
 from kaldi_margin.graphs.lexicon import Lexicon, Pronunciation
-from kaldi_margin.kaldi.lang import NOISE_WORD, SENTENCE_MARKS, composed
+from kaldi_margin.kaldi.lang import MAX_UNSEEN, NOISE_WORD, SENTENCE_MARKS, composed
 from kaldi_margin.language.kneser_ney import estimate
 from kaldi_margin.language.letters import alphabet_of, families, parse_letters, spellings
 from kaldi_margin.language.ngrams import MARKS, UNKNOWN, NgramModel
@@ -57,8 +57,9 @@ class Language:
         self._arpa = Path(grammar) if grammar and grammar not in ("loop", "isolated") else None
         self._lm_text, self._normalize, self._train = lm_text, normalize, train
         self.is_normalized = (bool(train.typed) or None) if normalize else False
+        self._held_out: list[str] = []
         self.letters = parse_letters(letters or "")
-        texts = self._spelled(train).references.values()
+        texts = self.respelled(train).references.values()
         self.sentences = [[w for w in words if w not in SENTENCE_MARKS] for words in texts]
         self.counts = Counter(word for words in self.sentences for word in words)
         if self.letters and (unused := [x for x in self.letters if x not in self.alphabet]):
@@ -101,13 +102,22 @@ class Language:
         """With any typed transcripts as the recognizer will write their words."""
         if data.typed and self._normalize:
             report_doubts(data, self._tokenizer)
-        return derived(data, self._spelled(data))
+        return derived(data, self.respelled(data))
 
-    def _spelled(self, data: DataSet) -> DataSet:
+    def respelled(self, data: DataSet) -> DataSet:
+        """As `spell`, but in silence."""
         if not (data.typed and self._normalize):
             return as_typed(data)
         transcripts = {key: self._tokenizer(text) for key, text in data.typed.items()}
         return dataclasses.replace(data, transcripts={**data.transcripts, **transcripts}, typed={})
+
+    def provide_for(self, dev: DataSet) -> None:
+        """Take in the words of a dev set of our own, if nearly all would be errors of any model."""
+        said = [word for words in dev.references.values() for word in words]
+        unseen = [word for word in said if word not in self.counts]
+        if len(unseen) > MAX_UNSEEN * len(said):
+            log.info("Few words are said twice, so the vocabulary also has those of dev")
+            self._held_out = sorted(set(unseen))
 
     def further_text(self) -> Iterator[Sequence[str]]:
         if self._lm_text is not None:
@@ -120,7 +130,7 @@ class Language:
         """The words that need a pronunciation: all that are said, then the text's commonest."""
         written = Counter(word for words in self.further_text() for word in words)
         others = [word for word, _ in written.most_common(_MOST_FROM_TEXT)]
-        return list(dict.fromkeys([*sorted(self.counts), *others]))
+        return list(dict.fromkeys([*sorted(self.counts), *self._held_out, *others]))
 
     def by_letters(self) -> Dictionary:
         if not (alphabet := self.alphabet):
@@ -151,10 +161,11 @@ class Language:
         """A model of the transcripts and any further text, or None if the loop is about as good."""
         unsaid = {word for word in set(known) - set(self.wanted) if not NOISE_WORD.fullmatch(word)}
         is_general = len(unsaid) > max(len(self.wanted), _UNSAID)
+        unheard = set(self._held_out).intersection(known).union(() if is_general else unsaid)
 
         def model(sentences: Sentences) -> NgramModel:
             text = itertools.chain(sentences, self.further_text())
-            return estimate(self.within(text, known), ORDER, () if is_general else unsaid)
+            return estimate(self.within(text, known), ORDER, unheard)
 
         found = model(self.sentences)
         # If dev has nothing new, a tenth of the transcripts stands in for it.

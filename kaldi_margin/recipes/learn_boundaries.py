@@ -1,12 +1,10 @@
 """Teaching a recognizer where a user puts the boundaries of phones."""
 
-import tempfile
 from pathlib import Path
 
 from kaldi_margin.alignment.corrections import read_corrections
 from kaldi_margin.alignment.excerpts import spooled
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import exclusive
 from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.mfcc import mfcc_config_of
@@ -14,7 +12,7 @@ from kaldi_margin.data.sources import open_data
 from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.model_directory import ModelDirectory
 from kaldi_margin.recipes.archive import opened_recognizer
-from kaldi_margin.recipes.recognizer import BOUNDARIES, GRAPH, check_copy_is_safe, copy_recognizer
+from kaldi_margin.recipes.recognizer import BOUNDARIES, GRAPH, copy_recognizer, copying_to
 from kaldi_margin.words.boundary_training import train_boundaries
 
 
@@ -66,12 +64,8 @@ def learn_boundaries(
     >>> print(km.learn_boundaries("work/run", "corpus/test", "work/corrected", "work/taught"))
     work/taught
     """
-    check_copy_is_safe(Path(exp), out := Path(out))
-    with (
-        opened_recognizer(exp) as (recognizer, home),
-        exclusive(out),
-        tempfile.TemporaryDirectory(prefix=".learn-", dir=out) as scratch,
-    ):
+    out = Path(out)
+    with opened_recognizer(exp) as (recognizer, home), copying_to(out, Path(exp)) as scratch:
         if not (home / BOUNDARIES).is_dir():
             raise InputError(
                 f"{exp} is from an earlier release, and has no model of boundaries; repeat the "
@@ -80,8 +74,6 @@ def learn_boundaries(
         model, lang = ModelDirectory(home / BOUNDARIES), Lang(home / GRAPH)
         features = model.features(spooled(open_data(data, mfcc_config_of(model.path)), out))
         corrections = read_corrections(Path(textgrids), features, lang)
-        trained = train_boundaries(
-            model, features, corrections, lang, Path(scratch), max_skipped, nj
-        )
+        trained = train_boundaries(model, features, corrections, lang, scratch, max_skipped, nj)
         copy_recognizer(recognizer, home, out, {Path(BOUNDARIES, "final.mdl"): trained})
     return out

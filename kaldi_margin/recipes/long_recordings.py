@@ -31,12 +31,10 @@ PARTS_FILE, _KIND, _VERSION = "parts.npz", "kaldi-margin parts", 1
 # In frames:
 _WHOLE, _END = 20_000, 9000  # A flat start takes a recording whole, or else this much of each end.
 _ENOUGH = 300_000  # to train on
-_FRAMES_PER_GAUSSIAN, _MOST_GAUSSIANS = (
-    400,
-    600,
-)  # So small a model cannot learn wrong text by heart.
+# So small a model cannot learn wrong text by heart.
+_FRAMES_PER_GAUSSIAN, _MOST_GAUSSIANS = 400, 600
 _FIRST_ITERATIONS, _ITERATIONS, _ROUNDS = 3, 8, 5
-_WORTHWHILE, _LEAST_FOUND = 0.02, 0.5  # shares of the words
+_WORTHWHILE, _LEAST_FOUND, _USUALLY_FOUND = 0.02, 0.6, 0.9  # shares of the words
 
 Parts = dict[str, list[Part]]  # by utterance
 
@@ -45,7 +43,7 @@ def find_parts(
     data: DataSet, lengths: Mapping[str, int], lang: Path, exp: Path, running: Mapping[str, Any]
 ) -> None:
     """Divide the utterances that have over LONG frames. `exp` gets the parts and the last model."""
-    words = {key: _words(data, key) for key in data.speakers if lengths[key] > LONG}
+    words = {k: own for k in data.speakers if lengths[k] > LONG and (own := _words(data, k))}
     short = {k: [_whole(lengths[k], _words(data, k))] for k in data.speakers if k not in words}
     parts = {key: _ends(lengths[key], own) for key, own in words.items()}
     total, share = sum(map(len, words.values())), -1.0
@@ -58,8 +56,20 @@ def find_parts(
         )
         if share - before < _WORTHWHILE or not any(parts.values()):
             break
+    found = {key: sum(len(p.words) for p in parts[key]) / len(words[key]) for key in words}
+    worst = min(found, key=found.__getitem__)
+    example = (
+        f"{data.origins.get(worst, data.name)}: {worst}: only {found[worst]:.0%} of its words were "
+        f"found in its audio, and {share:.0%} of those of all {len(words)} long utterances"
+    )
     if share < _LEAST_FOUND:
-        raise InputError("lost")
+        raise InputError(
+            f"{example}, so no model can be learnt. Either the transcripts are not those of the "
+            "audio, or there is too little speech. Add speech, or give the times of some sentences "
+            "of under 30 seconds, in TextGrids or a table"
+        )
+    if found[worst] < _LEAST_FOUND or share < _USUALLY_FOUND:
+        log.warning("%s. The rest are left out of training", example)
     rows = {k: [[r.start, r.stop] for part in own for r in part] for k, own in parts.items()}
     write_record(exp / PARTS_FILE, _KIND, _VERSION, rows)
 
@@ -71,7 +81,7 @@ def divided(data: DataSet, exp: Path) -> DataSet:
         parts[key] = [
             Part(range(*a), range(*b)) for a, b in zip(rows[::2], rows[1::2], strict=True)
         ]
-    return _data_of(data, parts)
+    return dataclasses.replace(_data_of(data, parts), name=f"{data.name} (divided)")
 
 
 def _words(data: DataSet, key: str) -> list[str]:
@@ -104,7 +114,17 @@ def _data_of(data: DataSet, parts: Parts) -> DataSet:
             excerpts[name], transcripts[name] = Excerpt(key, frames), words[span.start : span.stop]
     shift = frame_shift_of(data.mfcc_options, data.frame_shift)
     found = name_voices(excerpts_of(data, excerpts, shift), excerpts)
-    return dataclasses.replace(found, transcripts=transcripts)
+    # For Kaldi, an utterance's name begins with its speaker's.
+    old = {
+        f"{s}-{n[-7:]}" if s != data.speakers[excerpts[n].key] else n: n
+        for n, s in found.speakers.items()
+    }
+    return dataclasses.replace(
+        excerpts_of(data, {name: excerpts[n] for name, n in old.items()}, shift),
+        speakers={name: found.speakers[n] for name, n in old.items()},
+        transcripts={name: transcripts[n] for name, n in old.items()},
+        cmvn=found.cmvn,
+    )
 
 
 def _train(

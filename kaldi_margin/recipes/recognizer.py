@@ -4,30 +4,30 @@ import contextlib
 import json
 import logging
 import math
-import os
-import shutil
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+from kaldi_margin.base import layout
+from kaldi_margin.base.directories import exclusive, was_held
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import copy_file, write_text
+from kaldi_margin.base.files import copy_file, install, is_same, link_file, remove, write_text
+from kaldi_margin.base.scratch import discard_directory, scratch_directory
 from kaldi_margin.base.text import read_text
 from kaldi_margin.base.upgrades import RECOGNIZER, check_version, upgraded
 from kaldi_margin.evaluation.calibration import PRIOR, Calibration
-from kaldi_margin.graphs.compiler import _GRAPH_FILES as GRAPH_FILES
-from kaldi_margin.graphs.transducers import ENTRIES_FILE
-from kaldi_margin.model_directory import ModelDirectory
+from kaldi_margin.model_directory import PARTS, ModelDirectory
+from kaldi_margin.recipes import stages
 
 log = logging.getLogger(__name__)
 
-GRAPH = Path("ml", "graph")
+RECORD, RESULTS, GRAPH = "recognizer.json", "RESULTS", Path("ml", "graph")
 BOUNDARIES = "boundaries"  # the monophones that place an aligner's boundaries. 0.1 made none.
 _PREVIOUS = ".previous"  # the last finished recognizer, for as long as another run is unfinished
-_GRAPH_FILES = [*GRAPH_FILES, ENTRIES_FILE, "HCLG.fst", "G.fst", "num_pdfs", "disambig_tid.int"]
 _VERSION = 3
 _MODELS = ("final", "nnet_final")
-_PARTS = (*_MODELS, BOUNDARIES, GRAPH)  # the directories that a recognizer may have
+_NAMES = (RECORD, *layout.within(str(GRAPH), layout.GRAPH))
+_NAMES += tuple(f"{model}/{name}" for model in (*_MODELS, BOUNDARIES) for name in (*PARTS, "0.mdl"))
 
 
 class Recognizer(NamedTuple):
@@ -38,21 +38,23 @@ class Recognizer(NamedTuple):
 
     def write(self, exp: Path) -> None:
         record = {"version": _VERSION, **self._asdict(), "calibration": self.calibration._asdict()}
-        write_text(exp / "recognizer.json", json.dumps(record) + "\n")
+        write_text(exp / RECORD, json.dumps(record) + "\n")
 
     def is_in(self, exp: Path) -> bool:
-        return (exp / self.model / "final.mdl").exists() and (exp / GRAPH).is_dir()
+        """Every command ends with the record, or in the first release with the results."""
+        has_ended = (exp / RECORD).exists() or (exp / RESULTS).exists() or not was_held(exp)
+        return has_ended and (exp / self.model / "final.mdl").exists() and (exp / GRAPH).is_dir()
 
     def files(self, exp: Path) -> list[Path]:
         """Those that it is made of. They go by name, since a user may have left others there."""
-        found = [exp / "recognizer.json", *(exp / GRAPH / name for name in _GRAPH_FILES)]
+        found = [exp / RECORD, *(exp / GRAPH / name for name in layout.GRAPH)]
         for name in (self.model, BOUNDARIES):
             found += ModelDirectory(exp / name).parts()
         return sorted(filter(Path.is_file, found))
 
     @staticmethod
     def read(exp: Path) -> "Recognizer":
-        if not (path := exp / "recognizer.json").exists():
+        if not (path := exp / RECORD).exists():
             return Recognizer()
         try:
             record = json.loads(read_text(path))
@@ -78,58 +80,58 @@ def find_recognizer(exp: Path) -> tuple[Recognizer, Path]:
         exp = exp / _PREVIOUS
     if not (recognizer := Recognizer.read(exp)).is_in(exp):
         raise InputError(
-            f"{exp} is not a directory that `run` has finished: it needs {recognizer.model} and "
-            f"{GRAPH}"
+            f"{exp} is not a directory that `run` has finished: it needs {recognizer.model}, "
+            f"{GRAPH} and {RECORD}"
         )
     return recognizer, exp
 
 
-def check_copy_is_safe(exp: Path, out: Path) -> None:
-    """Refuse to write a changed copy where anything but an earlier such copy would be lost."""
-    if out.resolve() == exp.resolve() or (out / "stages.json").exists():
+@contextlib.contextmanager
+def copying_to(out: Path, exp: Path) -> Iterator[Path]:
+    """Hold the directory for a changed copy of EXP. It gives a scratch directory there."""
+    if out.resolve() == exp.resolve() or (out / stages.FILE).exists():
         raise InputError(f"{out} holds a recognizer that would be lost; name a new directory")
-    if not (out / "recognizer.json").exists() and any((out / name).exists() for name in _PARTS):
-        raise InputError(f"{out} holds other files, which would be lost; name a new directory")
+    with exclusive(out, _NAMES), scratch_directory(out) as scratch:
+        yield scratch
 
 
 def copy_recognizer(
     recognizer: Recognizer, home: Path, out: Path, changes: Mapping[Path, Path]
 ) -> None:
-    """`changes` has, by their places in a recognizer, the files or directories to move there."""
-    recognizer.write(out)
-    for stale in _PARTS:
-        shutil.rmtree(out / stale, ignore_errors=True)
+    """`changes` has, by their places in a recognizer, the files or graphs to put there instead."""
+    sources = {
+        file.relative_to(home): file for file in recognizer.files(home) if file.parent != home
+    }
+    sources = {p: file for p, file in sources.items() if not any(map(p.is_relative_to, changes))}
     for place, new in changes.items():
-        (out / place).parent.mkdir(exist_ok=True)
-        new.rename(out / place)
-    # Until its model has come, nothing takes the copy for finished.
-    last = Path(recognizer.model, "final.mdl")
-    places = [file.relative_to(home) for file in recognizer.files(home) if file.parent != home]
-    for place in sorted(places, key=last.__eq__):
-        if not any(map(place.is_relative_to, changes)):
-            copy_file(home / place, out / place)
+        files = layout.find(new, layout.GRAPH) if new.is_dir() else [new]
+        sources |= {place / file.relative_to(new): file for file in files}
+    with scratch_directory(out) as scratch:
+        for place, source in sources.items():
+            copy_file(source, scratch / place)
+        with keeping_recognizer(out):
+            remove(*(f for f in layout.find(out, _NAMES) if f.relative_to(out) not in sources))
+            for place in sources:
+                install(scratch / place, out / place)
+            recognizer.write(out)
 
 
 @contextlib.contextmanager
 def keeping_recognizer(exp: Path) -> Iterator[None]:
     """Keep EXP's recognizer usable until the block, which makes the next one, has succeeded."""
-    previous, unfinished = exp / _PREVIOUS, exp / f"{_PREVIOUS}.part"
-    shutil.rmtree(unfinished, ignore_errors=True)
+    previous, kept = exp / _PREVIOUS, []
     with contextlib.suppress(InputError):  # A damaged one is not worth keeping.
-        recognizer = Recognizer.read(exp)
-        if not previous.exists() and (exp / "RESULTS").exists() and recognizer.is_in(exp):
-            for file in recognizer.files(exp):
-                _link(file, unfinished / file.relative_to(exp))
-            unfinished.rename(previous)
-    yield
-    if previous.exists():
-        shutil.rmtree(previous.rename(unfinished))
-
-
-def _link(source: Path, target: Path) -> None:
-    """Files are replaced and never changed, so a hard link serves as a copy."""
-    target.parent.mkdir(parents=True, exist_ok=True)
+        if not previous.exists() and (recognizer := Recognizer.read(exp)).is_in(exp):
+            kept = [file.relative_to(exp) for file in recognizer.files(exp)]
+    if kept:
+        with scratch_directory(exp) as scratch:
+            for place in kept:
+                link_file(exp / place, scratch / _PREVIOUS / place)
+            (scratch / _PREVIOUS).rename(previous)
     try:
-        os.link(source.resolve(), target)
-    except OSError:
-        copy_file(source, target)
+        yield
+    except InputError:
+        if kept and all(is_same(exp / place, previous / place) for place in kept):
+            discard_directory(previous)  # The input was refused before it had any effect.
+        raise
+    discard_directory(previous)

@@ -1,32 +1,39 @@
 """The whole job: from audio to a margin-trained recognizer and its error rate."""
 
 import logging
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Unpack
 
+from kaldi_margin.base.directories import exclusive
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import exclusive, write_text
+from kaldi_margin.base.files import write_text
 from kaldi_margin.base.types import PathLike
+from kaldi_margin.data.preparation import check_apart
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.lang import warning_once_of_unknown_words
 from kaldi_margin.keywords import TrainOptions
 from kaldi_margin.network_training.train_nnet import check_network_setup
 from kaldi_margin.plugin.criterion import Criterion
+from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.plugin.method import Method, choose_method
 from kaldi_margin.plugin.model_kinds import NETWORK
 from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.plugin.options import Option, options_of
 from kaldi_margin.plugin.settings import Settings
+from kaldi_margin.recipes import stages
 from kaldi_margin.recipes.dry_run import foresee_options
 from kaldi_margin.recipes.held_out import hold_out
 from kaldi_margin.recipes.ladder import SYSTEMS, Ladder
 from kaldi_margin.recipes.langs import Langs
 from kaldi_margin.recipes.language import WORDS, Language
-from kaldi_margin.recipes.recognizer import keeping_recognizer
+from kaldi_margin.recipes.recognizer import RECORD, RESULTS, keeping_recognizer
 from kaldi_margin.recipes.results import Results
-from kaldi_margin.recipes.steps import NetworkRequest, Steps
+from kaldi_margin.recipes.steps import CALIBRATION, NetworkRequest, Steps, layouts
 from kaldi_margin.words.plan import Request
 
 log = logging.getLogger(__name__)
@@ -146,6 +153,10 @@ def run(
     networks = NetworkRequest(_for_networks(request, method), encoder, device) if nnet else None
     Option("system", str, choices=("auto", *SYSTEMS)).parse(system)
     workers = Workers(nj, cmd, executor, exp)
+
+    def language_of(data: DataSet) -> Language:
+        return Language(data, lexicon, grammar, lm_text, normalize_text, letters)
+
     if dry_run:
         own = {
             "lexicon": lexicon,
@@ -158,48 +169,89 @@ def run(
         own_values = own | {"states": states, "totgauss": totgauss, "system": system}
         own_values |= {"nnet": nnet, "encoder": encoder, "device": device}
         data = open_data(train, mfcc_config, prefer_audio=True)
-        language = Language(data, lexicon, grammar, lm_text, normalize_text, letters)
-        defaults = run.__kwdefaults__ or {}
+        language, defaults = language_of(data), run.__kwdefaults__ or {}
         return Results(rows=[], options=foresee_options(request, language, own_values, defaults))
     if networks:  # What can fail without the GMM must not wait for it.
         check_network_setup(encoder, device)
-    with exclusive(exp), keeping_recognizer(exp), warning_once_of_unknown_words():
-        steps = Steps(workers, method.settings.max_skipped)
-        data = open_data(train, mfcc_config, prefer_audio=True)
-        if dev is None:
-            data, dev = hold_out(data) if data.typed else (data, None)
-        elif isinstance(dev, str) and dev in ("auto", "none") and not Path(dev).exists():
-            data, dev = hold_out(data) if dev == "auto" else (data, None)
-        language = Language(data, lexicon, grammar, lm_text, normalize_text, letters)
-        steps.prepare_data("train", language.spell(data))
+    data, sets = open_data(train, mfcc_config, prefer_audio=True), {"dev": dev, "test": test}
+    chooses_dev = dev is None and bool(data.typed)
+    if isinstance(dev, str) and dev in ("auto", "none") and not Path(dev).exists():
+        chooses_dev, sets["dev"] = dev == "auto", None
+    sets = {part: source for part, source in sets.items() if source is not None}
+    systems = SYSTEMS if system == "auto" else SYSTEMS[: SYSTEMS.index(system) + 1]
+    places = layouts(list(sets), systems, nnet)
+    for source in (train, *sets.values()):
+        for place in (name for name in places if name.startswith("data/")):
+            check_apart(source, exp / place)
+    with (
+        exclusive(exp, (stages.FILE, RECORD, RESULTS, CALIBRATION)),
+        keeping_recognizer(exp),
+        warning_once_of_unknown_words(),
+    ):
+        steps = Steps(workers, method.settings.max_skipped, places)
+        language = _prepare_training(exp, steps, data, chooses_dev, language_of, states)
         recorded = steps.data["train"] / "conf" / "mfcc.conf"
-        for part, source in (("dev", dev), ("test", test)):
-            if source is not None:
-                data = open_data(
-                    source, recorded if recorded.exists() else mfcc_config, prefer_audio=True
-                )
-                steps.prepare_data(part, language.spell(data))
-        _train_ml(exp, steps, language, system, totgauss, states)
+        for part, source in sets.items():
+            config = recorded if recorded.exists() else mfcc_config
+            steps.prepare_data(part, language.spell(open_data(source, config, prefer_audio=True)))
+        _train_ml(exp, steps, language, list(sets), system, totgauss, states)
         steps.discriminate(request, language.grammar == "isolated")
         if networks:
             steps.train_networks(networks)
-        note = "" if dev is not None else "There is no dev set, so nothing was validated."
+        note = "" if "dev" in steps.data else "There is no dev set, so nothing was validated."
         results = Results(rows=steps.final_rows(language.spelling), note=note, stages=steps.rows)
-        write_text(exp / "RESULTS", f"{results}\n")
+        write_text(exp / RESULTS, f"{results}\n")
     return results
 
 
+def _prepare_training(
+    exp: Path,
+    steps: Steps,
+    data: DataSet,
+    chooses_dev: bool,
+    language_of: Callable[[DataSet], Language],
+    states: int | None,
+) -> Language:
+    """Make the features of training and of a dev set of our own. Long utterances are divided."""
+
+    def split(whole: DataSet) -> tuple[Language, DataSet, DataSet | None]:
+        rest, dev = hold_out(whole) if chooses_dev else (whole, None)
+        language = language_of(rest)
+        return language, language.spell(rest), dev and language.spell(dev)
+
+    language, train, dev = split(data)
+    if steps.has_long_utterances(whole := language.respelled(data), train):
+        langs = Langs(exp, steps.stages, language_of(data), [])
+        parts = steps.divide(whole, partial(langs.of_words, states=states, grammar="loop"))
+        typed = {key: " ".join(words) for key, words in parts.transcripts.items() if data.typed}
+        language, train, dev = split(replace(parts, typed=typed))
+        steps.prepare_data("train", train)
+    if dev:
+        language.provide_for(dev)
+        steps.prepare_data("dev", dev)
+    return language
+
+
 def _train_ml(
-    exp: Path, steps: Steps, language: Language, system: str, totgauss: int, states: int | None
+    exp: Path,
+    steps: Steps,
+    language: Language,
+    given: Sequence[str],
+    system: str,
+    totgauss: int,
+    states: int | None,
 ) -> None:
-    """Make the lang directories and the ML systems, and adopt the best of both."""
+    """Make the lang directories and the ML systems, and adopt the best of both.
+
+    `given` has the names of the user's held-out sets.
+    """
     dev = list((steps.transcripts("dev") or {}).values())
     ladder = Ladder(exp, steps.data["train"], steps.lang, steps.stages, totgauss, steps.running)
     plan = ladder.plan(system, language.spelling == WORDS, bool(dev))
     has_contexts, chooses = language.spelling != WORDS and len(plan) > 1, dev and len(plan) > 1
     langs = Langs(exp, steps.stages, language, dev)
-    lang = langs.of_words(steps.data["train"], states, has_contexts)
-    steps.check_vocabulary()
+    lang = langs.of_words(steps.lang, steps.data["train"], states, has_contexts)
+    steps.check_vocabulary(given)
     if is_sure := chooses and system == "auto" and ladder.has_ample_speech:
         log.info("With so much speech, %s is taken without a trial on dev", plan[-1])
     tries_each = chooses and system == "auto" and not is_sure
@@ -211,7 +263,7 @@ def _train_ml(
     if chooses and has_contexts:
         estimated = steps.with_probabilities()
         lang = estimated if is_sure else steps.better_lang(best, lang, estimated)
-    steps.adopt(best, lang, lang)
+    steps.adopt(best, lang)
 
 
 def _for_networks(request: Request, method: Method) -> Request:

@@ -10,10 +10,10 @@ from pathlib import Path
 from kaldi_margin.base import ledger
 from kaldi_margin.base.directories import check_directory, inherit, remove_output
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import stamp, take_over, write_text
+from kaldi_margin.base.files import stamp, write_text
 from kaldi_margin.base.layout import Names
 from kaldi_margin.base.text import read_text
-from kaldi_margin.base.upgrades import check_version
+from kaldi_margin.base.upgrades import STAGES, check_version, upgraded
 
 log = logging.getLogger(__name__)
 
@@ -36,9 +36,8 @@ class Stages:
 
     def __init__(self, exp: Path, layouts: Mapping[str, Names]) -> None:
         self._exp, self._path, self._layouts = exp, exp / FILE, layouts
-        self._reads: dict[
-            str, list[str]
-        ] = {}  # by each stage that was begun: the ones that it read
+        # By each stage that was begun, the stages whose files it read.
+        self._reads: dict[str, list[str]] = {}
         self._finished: dict[str, str] = {}
         if self._path.exists():
             self._load()
@@ -49,20 +48,27 @@ class Stages:
     def _load(self) -> None:
         try:
             record = json.loads(read_text(self._path))
-            if record["version"] == 1:
-                record |= {"version": 2, "reads": {name: [] for name in record["started"]}}
-            check_version(self._path, record["version"], _VERSION)
+            _, version, record = upgraded(STAGES, record["version"], record)
+            check_version(self._path, version, _VERSION)
             self._reads = {name: list(own) for name, own in dict(record["reads"]).items()}
             self._finished = dict(record["finished"])
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(f"{self._path} is damaged; remove it to run all stages") from error
-        take_over(self._path)
-        for name in self._layouts.keys() & record.get("started", {}):  # Those have no ledgers.
+        for name in self._layouts.keys() & record.get("without_ledgers", ()):
             inherit(self._exp / name, self._layouts[name])
 
     def _check(self, name: str) -> None:
         if name in self._layouts:
             check_directory(self._exp / name, self._layouts[name])
+
+    def _made(self, output: Path) -> Path:
+        return output if output.parent == self._exp else output.parent
+
+    def is_current(self, output: Path, inputs: Sequence[Path], options: object) -> bool:
+        """Whether `output` was made from these inputs and options."""
+        done = self._finished.get(str(self._made(output).relative_to(self._exp)))
+        keys = _key(inputs, options), _key_of_version_1(inputs, options)
+        return output.exists() and done in keys
 
     def run(
         self,
@@ -71,11 +77,10 @@ class Stages:
         options: object,
         action: Callable[[], object],
     ) -> None:
-        """Make `output` by `action`, unless it was made from these inputs and options."""
-        made = output if output.parent == self._exp else output.parent
+        """Make `output` by `action`, unless it is current."""
+        made = self._made(output)
         name, key = str(made.relative_to(self._exp)), _key(inputs, options)
-        done = self._finished.get(name) if output.exists() else None
-        if done in (key, _key_of_version_1(inputs, options)):
+        if self.is_current(output, inputs, options):
             log.info("%s is up to date", made)
         else:
             for affected in self._with_dependents(name):

@@ -1,17 +1,20 @@
 """The steps of `run`."""
 
 import logging
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from kaldi_margin.alignment.forced import align
-from kaldi_margin.base.files import mirror
+from kaldi_margin.base import layout
+from kaldi_margin.base.files import mirror, remove
+from kaldi_margin.base.layout import Names
 from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.pipeline import own_transforms
-from kaldi_margin.data.preparation import prepare_data
+from kaldi_margin.data.preparation import prepare_data, read_lengths, relocate
 from kaldi_margin.data.sources import data_digest, open_data
 from kaldi_margin.evaluation.calibration import PRIOR, Calibration
 from kaldi_margin.evaluation.decoder import decode_options, usual_pruning
@@ -23,11 +26,13 @@ from kaldi_margin.graphs.compiler import mkgraph
 from kaldi_margin.graphs.pronunciations import reestimate_lexicon
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.graph import read_graph
-from kaldi_margin.kaldi.lang import Lang, Symbols, check_vocabulary
+from kaldi_margin.kaldi.lang import MAX_UNSEEN, Lang, Symbols, check_vocabulary
+from kaldi_margin.ml.flat_start import LONG
 from kaldi_margin.model_directory import NETWORK_FILE, ModelDirectory
 from kaldi_margin.network_training.train_nnet import NetworkRun
 from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.recipes.calibrating import calibrate, read_calibration
+from kaldi_margin.recipes.long_recordings import PARTS_FILE, divided, find_parts
 from kaldi_margin.recipes.recognizer import BOUNDARIES, Recognizer
 from kaldi_margin.recipes.results import Result, evaluate
 from kaldi_margin.recipes.stages import Stages, files_in
@@ -38,7 +43,9 @@ from kaldi_margin.words.training_run import TrainingRun
 
 log = logging.getLogger(__name__)
 
-_TRIALS = {"lang_probabilities": "lexicon", "lang_pieces": "pieces"}  # their rows in the table
+CALIBRATION = "calibration.json"
+_SPEECH = "2"  # in the key of features. Earlier releases' may lack the end of a compressed file.
+_LONG, _DIVISION = "long", "division"  # the data set as it came, and the model that divides it
 _BOUNDARY_FILES = ("tree", "phones.txt", "cmvn_opts", "delta_opts", "mfcc.conf", "final.mdl")
 _TRIAL = 0.8  # of the beams. That is enough to rank systems, in half the time.
 
@@ -51,12 +58,28 @@ class NetworkRequest(NamedTuple):
     device: str
 
 
+def layouts(parts: Sequence[str], systems: Sequence[str], has_networks: bool) -> dict[str, Names]:
+    """The directories that `run` may write with these data sets and ML systems, and their files."""
+    found = {f"data/{part}": layout.DATA for part in (_LONG, "train", "dev", *parts)}
+    found |= dict.fromkeys(("lang", "lang_probabilities", f"{_DIVISION}/lang"), layout.LANG)
+    found |= {"lm": layout.LANGUAGE_MODEL, _DIVISION: (*layout.ML_SYSTEM, PARTS_FILE)}
+    found |= dict.fromkeys((*systems, "ml"), layout.ML_SYSTEM)
+    found |= dict.fromkeys(("mono_ali", "ali"), layout.ALIGNMENT)
+    found |= {BOUNDARIES: _BOUNDARY_FILES, "ml/graph": layout.GRAPH, "denlats": layout.DENLATS}
+    for place in (*systems, *(f"{system}+lexicon" for system in systems)):
+        found |= {f"{place}/graph": layout.GRAPH, f"{place}/decode_dev": layout.DECODING}
+    trained = ("final", "nnet", "nnet_final") if has_networks else ("final",)
+    found |= dict.fromkeys(trained, layout.TWO_STAGES)
+    decoded = (f"{model}/decode_{part}" for model in ("ml", *trained) for part in ("dev", *parts))
+    return found | dict.fromkeys(decoded, layout.DECODING)
+
+
 class Steps:
     """Each makes a directory of EXP, unless it is up to date."""
 
-    def __init__(self, workers: Workers, max_skipped: float) -> None:
+    def __init__(self, workers: Workers, max_skipped: float, layouts: Mapping[str, Names]) -> None:
         nj, cmd, executor, exp = workers.nj, workers.cmd, workers.executor, workers.directory
-        self._exp, self._workers, self.stages = exp, workers, Stages(exp)
+        self._exp, self._workers, self.stages = exp, workers, Stages(exp, layouts)
         # The arguments that every step over utterances takes.
         self.running: dict[str, Any] = {"nj": nj, "cmd": cmd, "executor": executor}
         self.running["max_skipped"] = max_skipped
@@ -80,17 +103,39 @@ class Steps:
         hclg = read_graph(graph / "HCLG.fst", ModelDirectory(model).transitions)
         return scored(transcripts, graph_words(hclg, Symbols(graph / "words.txt")), self.data[part])
 
-    def check_vocabulary(self) -> None:
-        """Put dev and test to the checks of the training set, before any time is spent."""
+    def check_vocabulary(self, parts: Iterable[str]) -> None:
+        """Put the user's dev and test to the checks of training, before any time is spent."""
         words = Lang(self.lang).words
-        for part in list(self.data)[1:]:
-            check_vocabulary(self._with_audio[part], words.ids, words.path, is_held_out=True)
+        for part in parts:
+            check_vocabulary(self._with_audio[part], words.ids, words.path, MAX_UNSEEN)
 
     def prepare_data(self, part: str, dataset: DataSet) -> None:
+        self.data[part], self._with_audio[part] = self._features(part, dataset), dataset
+
+    def _features(self, part: str, dataset: DataSet) -> Path:
         data = self._exp / "data" / part
         make = partial(prepare_data, dataset, data, **self.running)
-        self.stages.run(data / "feats.scp", [], data_digest(dataset), make)
-        self.data[part], self._with_audio[part] = data, dataset
+        self.stages.run(data / "feats.scp", [], (_SPEECH, data_digest(dataset)), make)
+        relocate(data)
+        return data
+
+    def has_long_utterances(self, whole: DataSet, train: DataSet) -> bool:
+        """`train` is `whole` without dev. Only its features tell, so those may be made."""
+        known = self._exp / "data" / _LONG / "feats.scp"
+        if self.stages.is_current(known, [], (_SPEECH, data_digest(whole))):
+            return True
+        self.prepare_data("train", train)
+        lengths = read_lengths(self.data["train"]).items()
+        return any(frames > LONG and train.transcripts.get(key) for key, frames in lengths)
+
+    def divide(self, whole: DataSet, make_lang: Callable[[Path, Path], Path]) -> DataSet:
+        """With parts in place of the long utterances. `make_lang` takes its place, and the data."""
+        data, exp = self._features(_LONG, whole), self._exp / _DIVISION
+        lang = make_lang(exp / "lang", data)
+        stored = replace(open_data(data), name=whole.name, origins=whole.origins, audio=whole.audio)
+        make = partial(find_parts, stored, read_lengths(data), lang, exp, self.running)
+        self.stages.run(exp / PARTS_FILE, [*files_in(data), *files_in(lang)], None, make)
+        return divided(stored, exp)
 
     def _graph(self, lang: Path, model: Path, graph: Path) -> Path:
         """Make the graph of a lang directory and a model's directory, in the directory `graph`."""
@@ -138,9 +183,15 @@ class Steps:
         has_audio = (self.data[part] / "wav.scp").exists()
         return self.data[part] if has_audio or not needs_audio else self._with_audio[part]
 
+    def _dev(self, needs_audio: bool) -> Dev | None:
+        if "dev" not in self.data:
+            return None
+        data, transforms = self._source("dev", needs_audio), own_transforms(self._ml / "decode_dev")
+        return Dev(data, self._ml / "graph", transforms, is_checked=True)
+
     def _place(self, model: Path, lang: Path) -> Path:
         """Where a system's graph and decoding with this lang directory lie."""
-        return model if lang == self.lang else self._exp / f"{model.name}+{_TRIALS[lang.name]}"
+        return model if lang == self.lang else self._exp / f"{model.name}+lexicon"
 
     def try_system(self, model: Path, lang: Path | None = None) -> int:
         """The dev errors of a system, with its own lexicon or another."""
@@ -184,18 +235,16 @@ class Steps:
         (before,) = (row.dev.errors for row in self.rows if row.name == name and row.dev)
         return other if self.try_system(model, other) < before else tried
 
-    def adopt(self, model: Path, of_words: Path, for_decoding: Path) -> None:
-        """Make EXP/ml a copy of the system, with its graph. Training goes on with `of_words`."""
-        place = self._place(model, for_decoding)
-        graph, self.lang = self._graph(for_decoding, model, place / "graph"), of_words
+    def adopt(self, model: Path, lang: Path) -> None:
+        """Make EXP/ml a copy of the system, with its graph. Training goes on with `lang`."""
+        place = self._place(model, lang)
+        graph, self.lang = self._graph(lang, model, place / "graph"), lang
         log.info("The ML system is %s", place.name)
-        for source, target, last in (
-            (model, self._ml, "final.mdl"),
-            (graph, self._ml / "graph", "HCLG.fst"),
+        for source, last, names in (
+            (model, self._ml / "final.mdl", layout.ML_SYSTEM),
+            (graph, self._ml / "graph" / "HCLG.fst", layout.GRAPH),
         ):
-            self.stages.run(
-                target / last, files_in(source), None, partial(_copy, source, target, last)
-            )
+            self.stages.run(last, files_in(source), None, partial(_copy, source, last, names))
         for part in list(self.data)[1:]:
             out = self._ml / f"decode_{part}"
             adapted = self._first_trials.get(model) if part == "dev" else None
@@ -223,8 +272,7 @@ class Steps:
 
         def train() -> None:
             run = TrainingRun(experiment, plan, replace(self._workers, directory=final))
-            dev_set = Dev(dev, graph, own_transforms(self._ml / "decode_dev")) if dev else None
-            log.info("%s", run.carry_out(dev_set, may_replace=True))
+            log.info("%s", run.carry_out(self._dev(needs_audio=False), may_replace=True))
 
         inputs += [*files_in(denlats), denlats / "dengraph" / "HCLG.fst"]
         inputs += [*files_in(dev), graph / "HCLG.fst"] if dev else []
@@ -241,12 +289,9 @@ class Steps:
         """Train EXP/nnet by cross-entropy and EXP/nnet_final by the criterion, and decode."""
         (criterion, encoder, device), graph = request, self._ml / "graph"
         first, final, denlats = (self._exp / name for name in ("nnet", "nnet_final", "denlats"))
-        data, dev = self._source("train", bool(encoder)), None
+        data, dev = self._source("train", bool(encoder)), self._dev(bool(encoder))
         inputs = [*files_in(self.data["train"]), *files_in(self._ali)]
-        if "dev" in self.data:
-            transforms = own_transforms(self._ml / "decode_dev")
-            dev = Dev(self._source("dev", bool(encoder)), graph, transforms)
-            inputs += [*files_in(self.data["dev"]), graph / "HCLG.fst"]
+        inputs += [*files_in(self.data["dev"]), graph / "HCLG.fst"] if dev else []
 
         options = {n: v for n, v in criterion.options.items() if n in ("seed", "max_skipped")}
         directories = (
@@ -279,14 +324,14 @@ class Steps:
         Recognizer(name, weight, spelling, calibration).write(self._exp)
         for name in self._models:  # An earlier run's results would pass for this model's.
             for part in {"dev", "test"} - self.data.keys():
-                self.stages.remove(self._exp / name / f"decode_{part}")
+                self.stages.remove(self._exp / name / f"decode_{part}", layout.DECODING)
         return rows
 
     def _calibrate(self, model: Path, weight: float, references: Transcripts | None) -> Calibration:
         """That of the model's confidences, at this LM weight and by these transcripts of dev."""
         if not references:
             return PRIOR
-        graph, file = self._ml / "graph", self._exp / "calibration.json"
+        graph, file = self._ml / "graph", self._exp / CALIBRATION
         directory = ModelDirectory(model)
 
         def make() -> None:
@@ -302,14 +347,9 @@ def _has_encoder(directory: ModelDirectory) -> bool:
     return directory.has_network and bool(directory.scoring.encoder)
 
 
-def _copy(source: Path, target: Path, last: str) -> None:
-    """Make `target` hold the files of `source`, and no others. It is whole once it has `last`."""
-    (target / last).unlink(missing_ok=True)
-    places = [place / inner for place in (source, target) for inner in ("", "phones")]
-    names = {
-        str(file.relative_to(source if source in file.parents else target))
-        for place in places
-        if place.is_dir()
-        for file in files_in(place)
-    }
-    mirror(source, target, [*sorted(names - {last}), last])
+def _copy(source: Path, last: Path, names: Names) -> None:
+    """Give a directory these files as `source` has them. It is whole once it has `last`."""
+    remove(last)
+    places = source, last.parent
+    found = {str(file.relative_to(place)) for place in places for file in layout.find(place, names)}
+    mirror(*places, [*sorted(found - {last.name}), last.name])

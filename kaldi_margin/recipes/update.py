@@ -1,18 +1,16 @@
 """Giving a trained recognizer new words or another language model."""
 
-import tempfile
 from functools import partial
 from pathlib import Path
 
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import exclusive
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.evaluation.calibration import PRIOR
 from kaldi_margin.graphs.compiler import mkgraph
 from kaldi_margin.graphs.grammar import read_arpa
 from kaldi_margin.recipes.archive import opened_recognizer
 from kaldi_margin.recipes.new_words import NewWords
-from kaldi_margin.recipes.recognizer import GRAPH, check_copy_is_safe, copy_recognizer
+from kaldi_margin.recipes.recognizer import GRAPH, copy_recognizer, copying_to
 
 
 def update(
@@ -67,23 +65,18 @@ def update(
     out = Path(out)
     if not (words or grammar or lm_text is not None) or (grammar and lm_text is not None):
         raise InputError("give --words, or one of --grammar and --lm-text, or both")
-    check_copy_is_safe(Path(exp), out)
-    with (
-        opened_recognizer(exp) as (recognizer, home),
-        exclusive(out),
-        tempfile.TemporaryDirectory(prefix=".update-", dir=out) as scratch,
-    ):
+    with opened_recognizer(exp) as (recognizer, home), copying_to(out, Path(exp)) as scratch:
         change = NewWords(home / GRAPH, recognizer.spelling, out)
         if grammar or lm_text is not None:
             change.vocabulary.drop_pieces()
             recognizer = recognizer._replace(calibration=PRIOR)  # It held for the old grammar.
         listed = change.add_listed(Path(words)) if words else []
         if lm_text is not None:
-            grammar = change.trigram(lm_text, listed, Path(scratch, "lm.arpa"))
+            grammar = change.trigram(lm_text, listed, scratch / "lm.arpa")
         elif grammar and grammar not in ("loop", "isolated"):
             unigrams = read_arpa(grammar, set())[0]
             change.spell([word for (word,) in sorted(unigrams, key=unigrams.__getitem__)[::-1]])
-        change.vocabulary.write(Path(scratch), partial(change.acceptor, grammar, listed))
-        mkgraph(scratch, home / recognizer.model, Path(scratch, "graph"))
-        copy_recognizer(recognizer, home, out, {GRAPH: Path(scratch, "graph")})
+        change.vocabulary.write(scratch, partial(change.acceptor, grammar, listed))
+        mkgraph(scratch, home / recognizer.model, scratch / "graph")
+        copy_recognizer(recognizer, home, out, {GRAPH: scratch / "graph"})
     return out

@@ -8,7 +8,7 @@ import pytest
 
 import kaldi_margin as km
 from helpers import directories
-from kaldi_margin.base.files import exclusive
+from kaldi_margin.base.directories import exclusive
 from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.data.pipeline import read_transforms
 from kaldi_margin.kaldi.stream import open_stream
@@ -71,5 +71,5 @@ def test_a_file_system_without_locks(missing, tmp_path, monkeypatch, caplog):
 
     for name in missing:
         monkeypatch.setattr(f"fcntl.{name}", refuse)
-    with exclusive(tmp_path):
+    with exclusive(tmp_path, ()):
         assert ("has no locks" in caplog.text) == (len(missing) == 2)

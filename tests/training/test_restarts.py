@@ -106,7 +106,7 @@ def test_a_run_keeps_its_beams_when_a_release_has_others(tiny, cli, monkeypatch)
 
 
 def test_two_runs_cannot_share_a_directory(tiny, cli):
-    with exclusive(Path("out")):
+    with exclusive(Path("out"), ()):
         assert f"in use by another run (process {os.getpid()}" in cli.error(*TRAIN, "out")
 
 

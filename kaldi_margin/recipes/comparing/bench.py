@@ -3,14 +3,15 @@
 import contextlib
 import logging
 import re
-import shutil
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from kaldi_margin.base import layout
 from kaldi_margin.base.digests import array_digest
+from kaldi_margin.base.directories import check_directory
 from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import stamp
+from kaldi_margin.base.files import remove_if_empty, stamp
 from kaldi_margin.base.privacy import without_paths
 from kaldi_margin.base.records import read_record, write_record
 from kaldi_margin.base.run_record import RunRecord
@@ -32,13 +33,14 @@ from kaldi_margin.model_directory import ModelDirectory
 from kaldi_margin.networks.files import SUFFIX
 from kaldi_margin.recipes.comparing.contenders import Contender
 from kaldi_margin.recipes.results import Result, evaluate
+from kaldi_margin.training.cache import remove_cache
 from kaldi_margin.words.experiment import WordExperiment
 from kaldi_margin.words.train import train
 
 log = logging.getLogger(__name__)
 
 SEED = "seed"  # The name of the model that training starts from.
-_KIND, _VERSION = "kaldi-margin outcome", 1
+_OUTCOME, _KIND, _VERSION = "outcome.npz", "kaldi-margin outcome", 1
 
 
 class Outcome(NamedTuple):
@@ -85,6 +87,14 @@ class Bench:
         if (shown := without_paths(name)) != name:  # The report shows the directory's name.
             name = f"{shown}-{array_digest(name)[:6]}"
         return self._exp / re.sub(r"[^\w.=-]", "_", name)
+
+    def check_places(self, names: Sequence[str]) -> None:
+        """Refuse files that are in the way of these runs, or of their trials."""
+        for place in map(self.place, names):
+            for run in (place, *self._exp.glob(f"{place.name}_*=*")):
+                check_directory(run, (*layout.TWO_STAGES, _OUTCOME))
+                for part in self._data:
+                    check_directory(run / f"decode_{part}", (*layout.DECODING, _OUTCOME))
 
     def _decoding_inputs(self, part: str, model: Path) -> object:
         """What the decoding of a set by a model's file depends on."""
@@ -175,12 +185,14 @@ class Bench:
         return len({array_digest(*map(Path.read_bytes, files)) for files in models}) == 1
 
     def remove_caches(self) -> None:
-        shutil.rmtree(self._exp / "cache", ignore_errors=True)
+        for cache in layout.find(self._exp, ["cache/N"]):
+            remove_cache(cache)
+        remove_if_empty(self._exp / "cache")
 
 
 def _once(place: Path, inputs: object, products: Sequence[Path], work: Callable[[], Any]) -> Any:
     """What `work` returned last time, unless its inputs or products have changed since."""
-    path = place / "outcome.npz"
+    path = place / _OUTCOME
     with contextlib.suppress(InputError):
         stored = read_record(path, _KIND, _VERSION)
         if stored["digest"] == array_digest(inputs, stamp(products)):
