@@ -34,8 +34,8 @@ class Pruning:
 
     @staticmethod
     def of(described: Mapping[str, Any]) -> "Pruning":
-        beams = (Beams.of(described[name]) for name in ("beams", "reference_beams"))
-        return Pruning(*beams, described["posterior_floor"], described["kept_floor"])
+        beams, reference = (Beams.of(described[name]) for name in ("beams", "reference_beams"))
+        return Pruning(beams, reference, described["posterior_floor"], described["kept_floor"])
 
 
 def choose_pruning(settings: Settings, arcs: float, is_network: bool) -> Pruning:
