@@ -52,6 +52,7 @@ def edit_archive(path, read, write, change):
     """Rewrite an archive. `change` edits a dict of its entries in place."""
     entries = dict(read_table(Path(path), read))
     change(entries)
+    Path(path).unlink()
     write_archive(Path(path), ((key, write(value)) for key, value in entries.items()))
 
 

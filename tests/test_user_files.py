@@ -26,7 +26,7 @@ COMMANDS = [
     f"train --num-iters 1 --start-from mmi {MONO} out",
     f"train-nnet --width 8 --layers 1 --num-epochs 1 {LABELS} out",
     f"train-phones --tune false --num-iters 0 --init segments {LABELS} out",
-    f"compare --methods mmi --num-iters 1 --dev data/test --graph exp/mono/graph {MONO} out",
+    f"compare --method mmi --num-iters 1 --dev data/test --graph exp/mono/graph {MONO} out",
     "compute-loglikes data/test exp/mono ark,scp:out/scores.ark,out/scores.scp",
     "train-lm corpus/train out/lm.arpa",
     "report exp/run/final --out out/report.html",
@@ -79,7 +79,7 @@ def test_every_file_in_the_way_is_refused_before_any_work(command, home, cli):
     theirs += [Path("out", name, "notes") for name in ("checkpoints", "start", "final", "scoring")]
     for path in theirs:
         plant(path)
-    cli(*command.split(), "--quiet")
+    cli(*command.split())
     written = files_in("out")
     assert [written.pop(path) for path in theirs] == [b"mine"] * len(theirs)
     assert written
@@ -119,8 +119,10 @@ def test_a_name_that_leaves_no_room_for_the_ending_is_shortened(home):
 
 
 def test_run_refuses_an_edit_at_once_if_it_would_reach_that_stage(home, cli):
+    cli(*RUN.split(), "--test", "corpus/test", "exp/run")
     shutil.copy("exp/run/final/0.mdl", "exp/run/final/final.mdl")
-    cli(*RUN.split(), "--test", "corpus/test", "exp/run")  # It decodes with the user's choice.
+    log = cli(*RUN.split(), "--test", "corpus/test", "exp/run").err
+    assert "Making exp/run/final/decode_test" in log  # It decodes with the user's choice.
     before = files_in("exp/run")
     assert before[Path("exp/run/final/final.mdl")] == before[Path("exp/run/final/0.mdl")]
     error = cli.error(*RUN.split(), "--test", "corpus/test", "--totgauss", 80, "exp/run")

@@ -12,7 +12,11 @@ from kaldi_margin.recipes.stages import Stages
 
 @pytest.mark.parametrize(
     ("name", "read"),
-    [("run.json", RunRecord.read), ("recognizer.json", Recognizer.read), ("stages.json", Stages)],
+    [
+        ("run.json", RunRecord.read),
+        ("recognizer.json", Recognizer.read),
+        ("stages.json", lambda exp: Stages(exp, {})),
+    ],
 )
 @pytest.mark.parametrize(
     ("version", "cause"), [(99, "newer"), (0, "damaged"), ("1", "damaged"), (None, "damaged")]

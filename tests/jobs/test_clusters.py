@@ -136,7 +136,7 @@ def files(directory):
     return {
         str(path.relative_to(directory)): path.read_bytes().replace(directory.encode(), b"")
         for path in found
-        if path.name != ".lock"
+        if not path.name.startswith(".")
     }
 
 

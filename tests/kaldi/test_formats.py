@@ -139,10 +139,10 @@ def test_matrices_that_kaldiio_writes(scratch, seed, form):
 def test_kaldiio_reads_our_archives(scratch, alignment, seed):
     matrix = np.random.default_rng(seed).normal(size=(len(alignment), 2)).astype("f4")
     write_archive(scratch / "a.gz", [("u", alignment_bytes(np.array(alignment)))])
-    write_archive(scratch / "m.ark", [("u", matrix_bytes(matrix))])
+    write_archive(scratch / "ours.ark", [("u", matrix_bytes(matrix))])
     with gzip.open(scratch / "a.gz") as file:
         assert dict(kaldiio.load_ark(io.BytesIO(file.read())))["u"].tolist() == alignment
-    assert_array_equal(dict(kaldiio.load_ark(str(scratch / "m.ark")))["u"], matrix)
+    assert_array_equal(dict(kaldiio.load_ark(str(scratch / "ours.ark")))["u"], matrix)
     (scratch / "a.txt").write_text(f"u {' '.join(map(str, alignment))} \nv 1")
     for name in ("a.gz", "a.txt"):
         assert dict(read_table(scratch / name, read_alignment))["u"].tolist() == alignment

@@ -283,7 +283,7 @@ class Faulty(km.Architecture):
 def test_a_network_that_fails_loses_no_epoch(fault, kind, message, kept, tiny):
     with pytest.raises(kind, match=message):
         km.train_nnet(*INPUTS[:3], "out", architecture=Faulty(fault), num_epochs=3, nj=1)
-    assert len(list(Path("out/checkpoints").iterdir())) == kept
+    assert len(list(Path("out/checkpoints").glob("[0-9]*"))) == kept
     with pytest.raises(km.InputError, match=r"final\.safetensors, which training writes when"):
         km.decode("exp/tri3/graph", "data/test", "out/decode")
 
@@ -306,12 +306,10 @@ def test_files_and_features_that_do_not_fit_are_named(nnet, cli):
 
 
 def test_a_network_and_a_gmm_never_share_a_directory(nnet, cli):
-    before = Path("exp/mono/final.mdl").read_bytes()
-    assert "exp/mono holds a GMM" in cli.error(*FIRST, "exp/mono")
-    assert Path("exp/mono/final.mdl").read_bytes() == before
     gmm = "train", "--num-iters", 0, *INPUTS, "nnet"
     assert "nnet holds a network" in cli.error(*gmm)
     cli(*gmm, "--stage", 0)
+    assert "nnet holds a GMM" in cli.error(*FIRST, "nnet")
     assert km.info("nnet")["kind"] == "GMM model"
 
 

@@ -26,7 +26,7 @@ def record(stem, seed, sentences=16):
 
 
 def test_long_recordings_are_divided_and_learnt(tmp_path, caplog):
-    truth = {name: record(tmp_path / "in" / name, seed) for seed, name in enumerate("pqr")}
+    truth = {name: record(tmp_path / "in" / name, seed) for seed, name in enumerate("pqrst")}
     results = km.run(tmp_path / "exp", train=tmp_path / "in", **OPTIONS)
     assert results.rows[0].dev.errors == 0
     data = tmp_path / "exp/data"

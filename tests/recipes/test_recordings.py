@@ -122,7 +122,7 @@ def test_an_archive_serves_in_place_of_the_directory(by_letters, tmp_path):
     with pytest.raises(km.InputError, match=r"'\.\./escaped' is not a file of a recognizer"):
         heard(archive)
     with zipfile.ZipFile(archive, "w") as file:
-        record = {"format": "kaldi-margin recognizer archive", "version": 2}
+        record = {"format": "kaldi-margin recognizer archive", "version": 99}
         file.writestr("format.json", json.dumps(record))
     with pytest.raises(km.InputError, match="newer kaldi-margin"):
         heard(archive)
@@ -152,7 +152,7 @@ def test_align_audio_spells_new_words_and_keeps_the_folders(by_letters, tmp_path
     km.align_audio(archive, folder, out)
     words, phones = read_tiers(out / "m2/m2-2.TextGrid")
     assert [text for text, _, _ in words.intervals] == ["Four", "Threee", "3", "zero"]
-    assert "".join(text for text, _, _ in phones.intervals) == "fourthreeezero"
+    assert "".join(text for text, _, _ in phones.intervals) == "fourthreeespnzero"
     assert (out / "unknown_words.txt").read_text() == "threee 2\n3 2\n"
     listed = json.loads((out / "alignments.json").read_text())["recordings"]["m2/m2-2"]["words"]
     assert [(x["label"], x["start"], x["end"]) for x in listed] == words.intervals

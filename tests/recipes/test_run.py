@@ -39,13 +39,9 @@ def test_run_skips_the_stages_that_are_up_to_date(tiny, cli):
         assert rate.wer < 20
         assert f"{rate.errors}/{rate.words}" in Path("out/RESULTS").read_text()
     assert made("--num-iters", 1) == []
-    assert made("--num-iters", 1, "--criterion", "mmi") == [
-        "denlats",
-        "final",
-        "final/decode_dev",
-        "final/decode_test",
-        "calibration.json",
-    ]
+    before = Path("out/final/final.mdl").read_bytes()
+    assert made("--num-iters", 1, "--criterion", "mmi") == ["denlats", "final"]
+    assert Path("out/final/final.mdl").read_bytes() == before  # So its decodings still hold.
     edit_text("corpus/lexicon.txt", "TWO T UW", "TWO T UW\nTWO T OW")
     assert made("--num-iters", 1, "--criterion", "mmi")[:2] == ["lang", "mono"]
 

@@ -12,6 +12,7 @@ from number_line import Hinge, Line, Narrow, Utterances, at
 
 import kaldi_margin as km
 from kaldi_margin.base.digests import array_digest
+from kaldi_margin.base.files import write_text
 from kaldi_margin.jobs.runners import LocalRunner
 from kaldi_margin.plugin.method import Method
 from kaldi_margin.plugin.registry import registry
@@ -76,8 +77,8 @@ def train(dev=None, stage=None, searches=None, offsets=OFFSETS, inputs=None, **o
         kind="gmm-hmm",
         inputs=inputs or {"data": "1"},
         num_skipped=10,
-        suffix=".txt",
-        write=lambda path, model: path.write_text(f"{model.place.item():g}"),
+        suffix=".mdl",
+        write=lambda path, model: write_text(path, f"{model.place.item():g}"),
         begin=lambda exp: exp.mkdir(exist_ok=True),
         spell=lambda words: [f"w{word}" for word in words],
         **({} if searches is None else kept),
@@ -88,7 +89,7 @@ def train(dev=None, stage=None, searches=None, offsets=OFFSETS, inputs=None, **o
 
 
 def models():
-    return {path.stem: int(path.read_text()) for path in Path("exp").glob("*.txt")}
+    return {path.stem: int(path.read_text()) for path in Path("exp").glob("*.mdl")}
 
 
 def read(name):
@@ -102,8 +103,8 @@ def lines():
 def test_without_dev_the_last_iteration_is_final(caplog):
     found = train(num_iters=2, max_iters=1, offsets=[*OFFSETS, None])
     assert models() == {"0": 0, "1": 1, "2": 2, "final": 2}
-    assert (found.model, found.iteration) == (Path("exp/final.txt"), 2)
-    assert str(found).startswith("exp/final.txt is iteration 2. Nothing was validated")
+    assert (found.model, found.iteration) == (Path("exp/final.mdl"), 2)
+    assert str(found).startswith("exp/final.mdl is iteration 2. Nothing was validated")
     assert found.history == lines()
     assert found.history[1] | {"seconds": 0} == {
         "version": 1,
@@ -250,7 +251,7 @@ def test_a_run_goes_on_from_its_stage_and_drops_what_lay_beyond(stage, last, mea
     train(dev := Dev([9, 8, 7, 6, 5]), stage, max_iters=last, patience=9, max_skipped=0.5)
     assert [place for place, _ in dev.calls] == measured
     assert models() == {str(n): n for n in range(last + 1)} | {"final": last}
-    assert len(lines()) == len([*Path("exp/checkpoints").iterdir()]) == last + 1
+    assert len(lines()) == len([*Path("exp/checkpoints").glob("*.npz")]) == last + 1
 
 
 def test_a_run_that_fails_leaves_the_final_model_of_the_one_that_it_went_back_in():
@@ -281,7 +282,7 @@ def test_another_run_is_refused(changes, message):
 @pytest.mark.parametrize("stage", [0, -1])
 def test_stage_0_replaces_another_run_even_if_it_was_cut_short(stage):
     train(num_iters=2)
-    Path("exp/final.txt").unlink()
+    Path("exp/final.mdl").unlink()
     train(stage=stage, num_iters=0, ml_weight=0.5)
     assert models() == {"0": 0, "final": 0}
     assert Checkpoints(Path("exp")).read(0).run.options["ml_weight"] == 0.5

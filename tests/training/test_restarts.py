@@ -125,7 +125,8 @@ def test_stage_goes_back_to_an_iteration(tiny, cli):
     cli(*TRAIN, "out")
     before = models("out")
     Path("out/checkpoints/3.npz").write_bytes(b"damaged")
-    assert "--stage" in cli.error(*TRAIN, "out")
+    assert "3.npz has changed since" in cli.error(*TRAIN, "out")
+    Path("out/checkpoints/3.npz").unlink()
     assert "Going on from iteration 1" in cli(*TRAIN, "--stage", 1, "out").err
     assert models("out") == before
 
