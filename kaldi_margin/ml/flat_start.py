@@ -57,12 +57,14 @@ def flat_start(
     def utterance(index: int) -> _Utterance:
         key, normalized, words, *_ = cache.load(index)
         pdfs, leaps = _states(key, words, lang, pdfs_of)
-        pace, band = np.arange(len(normalized)) * len(pdfs) // len(normalized), _BAND
-        if len(normalized) > LONG:
+        if (frames := len(normalized)) > LONG:
             spoken = np.cumsum(_is_loud(normalized[:, 0]) + 0.05)
-            pace = (spoken * len(pdfs) / spoken[-1]).astype(int)
-            band = max(min(_LONG_BAND, _MOST_CELLS // len(normalized)), _BAND)
-        x, chain = finish(key, normalized), Chain.around(pace, band, leaps)
+            band = max(min(_LONG_BAND, _MOST_CELLS // frames), _BAND)
+            centres = (spoken * len(pdfs) / spoken[-1]).astype(int)
+            chain = Chain.around(centres, band, leaps, int(spoken[-1]))
+        else:
+            chain = Chain.around(np.arange(frames) * len(pdfs) // frames, _BAND, leaps)
+        x = finish(key, normalized)
         expanded = np.hstack([np.ones((len(x), 1), x.dtype), x, x * x])
         return _Utterance(expanded, *np.unique(pdfs, return_inverse=True), chain)
 

@@ -23,13 +23,22 @@ class Chain(NamedTuple):
     # [states + 1]: where a path that is about to enter this state may go instead, or else the state
     # itself. Entry `states` stands for the end.
     leaps: Array
+    # The weight of moving on. All paths move on equally often, if a leap counts by its length, so
+    # it changes no posterior. It keeps the forward sums largest near the path, and so within range.
+    pace: float
 
     @staticmethod
-    def around(centres: Array, width: int, leaps: Array) -> "Chain":
-        """With a band of up to `width` states around the given state of each frame, [frames]."""
+    def around(centres: Array, width: int, leaps: Array, moving: int | None = None) -> "Chain":
+        """With a band of up to `width` states around the given state of each frame, [frames].
+
+        `moving` is the number of frames outside the optional stretches, if those take many.
+        """
         size = len(leaps) - 1
-        width = min(width, size)
-        return Chain((centres - width // 2).clip(0, size - width).astype(np.int64), width, leaps)
+        width, pace = min(width, size), min(size / max(len(centres), 1), 1.0)
+        if moving and (needed := size - int((leaps - np.arange(size + 1)).sum())):
+            pace = (needed / max(moving - needed, needed)) ** (needed / size)
+        firsts = (centres - width // 2).clip(0, size - width).astype(np.int64)
+        return Chain(firsts, width, leaps, pace)
 
     @property
     def states(self) -> Array:
@@ -42,12 +51,12 @@ class Chain(NamedTuple):
         Every path has the same prior, whatever its durations and leaps.
         """
         shares = _likelihoods(scores)
-        return shares if _forward_backward(shares, self.firsts, self.leaps) else None
+        return shares if _forward_backward(shares, self.firsts, self.leaps, self.pace) else None
 
     def tied_posteriors(self, scores: Array, classes: Array) -> Array | None:
         """The same by class, [frames, classes], where `classes` gives each state's, [states]."""
         shares = _untie(_likelihoods(scores), classes, self.firsts, self.width)
-        if not _forward_backward(shares, self.firsts, self.leaps):
+        if not _forward_backward(shares, self.firsts, self.leaps, self.pace):
             return None
         return _tie(shares, classes, self.firsts, scores.shape[1])
 
@@ -78,12 +87,10 @@ def _tie(band: Array, classes: Array, firsts: Array, size: int) -> Array:
 
 
 @vector_kernel
-def _forward_backward(shares: Array, firsts: Array, leaps: Array) -> bool:
+def _forward_backward(shares: Array, firsts: Array, leaps: Array, pace: float) -> bool:
     """Turn likelihoods, [frames, width], into posteriors. False if there is no path."""
     (frames, width), size = shares.shape, len(leaps) - 1
-    # All paths move on equally often, if a leap counts by its length, so this weight changes no
-    # posterior. It keeps the forward sums largest where the path is, and so within range.
-    pace, lengths = min(size / frames, 1.0), leaps - np.arange(size + 1)
+    lengths = leaps - np.arange(size + 1)
     origins = np.flatnonzero(lengths)
     weights = pace ** lengths[origins]
     alpha, ahead = np.empty((frames, width)), np.zeros(size + 1)  # ahead: by state, before emitting

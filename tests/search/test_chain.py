@@ -54,3 +54,17 @@ def test_a_long_string_at_an_uneven_pace_stays_in_range():
     chain = Chain.around(path, 200, np.arange(601))
     posteriors = chain.posteriors(np.where(chain.states == path[:, None], 0.0, -12.0))
     assert np.bincount(chain.states.ravel(), posteriors.ravel()) == pytest.approx(durations, 1e-3)
+
+
+def test_a_long_string_whose_pauses_take_half_of_the_frames_stays_in_range():
+    """As in a flat start, the scores tell only speech from pauses."""
+    is_optional = np.tile([True] * 5 + [False] * 8, 280)
+    leaps = np.arange(len(is_optional) + 1)
+    leaps[:-1:13] += 5
+    durations = np.where(is_optional, np.arange(len(is_optional)) % 91 < 5, 0) * 40
+    path = np.arange(len(is_optional)).repeat(durations + 4 * ~is_optional)
+    chain = Chain.around(path, 1000, leaps, moving=int((~is_optional[path]).sum()))
+    scores = np.where(is_optional[chain.states] == is_optional[path, None], 0.0, -5.0)
+    expected = (chain.posteriors(scores) * chain.states).sum(axis=1)
+    assert np.abs(expected - path).max() < 100
+    assert chain._replace(pace=len(is_optional) / len(path)).posteriors(scores) is None
