@@ -27,8 +27,9 @@ _SHORTEST, _LONGEST = 400, 4000  # an utterance that is searched, and one that m
 _LONG_PAUSE = 400  # A long utterance is always cut at such a pause.
 _USUAL_PACE = 3.0  # of a state, if no word is found to measure it by
 _BLOCK, _PART = 3000, 1500  # of the search, and the length that a part aims for
-_SENTENCE, _SENTENCE_PAUSE = 800, 60  # the same length, and that pause, for training
 _PAUSE, _MARGIN = 15, 40  # a clear pause, and the most of one that a part keeps
+# _PART, _LONG_PAUSE and _MARGIN for training. A phone would learn the noise of wider margins.
+_FOR_TRAINING = 800, 60, 25
 _BURST = 20  # So little sound between pauses is not speech.
 _LEAST_MISSING = 40  # of speech or of text, that is noted
 _MOST_MISHEARD = 500  # Up to here, words and speech that fail together are taken for a bad match.
@@ -71,11 +72,11 @@ class Divider:
         # If no word is found, its fit will tell.
         if len(features) <= _LONGEST and (len(gaps) == 1 or not any(is_break)):
             return None
-        return list(_parts(gaps, is_break, _PART, _LONG_PAUSE))
+        return list(_parts(gaps, is_break, _PART, _LONG_PAUSE, _MARGIN))
 
     def sentences(self, features: Array, words: Array) -> list[Part]:
         """Parts that are as short as the utterances which models are trained on."""
-        return list(_parts(*self._search(features, words), _SENTENCE, _SENTENCE_PAUSE))
+        return list(_parts(*self._search(features, words), *_FOR_TRAINING))
 
     def _search(self, features: Array, words: Array) -> tuple[list[_Gap], list[bool]]:
         """The gaps around the words that were found, and whether each is a break."""
@@ -198,7 +199,9 @@ def _is_break(gap: _Gap, expected: float) -> bool:
     return not (expected - _LEAST_MISSING) / 2 < len(gap.speech) < longest
 
 
-def _parts(gaps: list[_Gap], is_break: list[bool], size: int, pause: int) -> Iterator[Part]:
+def _parts(
+    gaps: list[_Gap], is_break: list[bool], size: int, pause: int, margin: int
+) -> Iterator[Part]:
     """Cut at every break and every `pause`, and at a short pause once a part has that `size`."""
     start = word = 0
     for at, (gap, breaks) in enumerate(zip(gaps, is_break, strict=True)):
@@ -212,13 +215,13 @@ def _parts(gaps: list[_Gap], is_break: list[bool], size: int, pause: int) -> Ite
         low, high = (gap.speech.start, gap.speech.stop) if has_speech else (middle, middle)
         if is_edge and not has_speech:
             low = high = frames.stop if at else frames.start
-        end = min(frames.start + _MARGIN, low)
+        end = min(frames.start + margin, low)
         if gap.words.start > word:
             yield Part(range(start, end), range(word, gap.words.start))
         if has_speech:
             yield Part(gap.speech, range(gap.words.start, gap.words.start))
         if gap.words:
             yield Part(range(high, high), gap.words)
-        start, word = max(frames.stop - _MARGIN, high), gap.words.stop
+        start, word = max(frames.stop - margin, high), gap.words.stop
     if gaps[-1].words.stop > word:
         yield Part(range(start, gaps[-1].frames.stop), range(word, gaps[-1].words.stop))

@@ -7,7 +7,7 @@ its states, all share one variance, and frames are shared out by their posterior
 fits only where the phones really are.
 
 In a long utterance, the many ways to spread the states evenly would outweigh what such a model
-hears. So there, silence begins as the quiet frames, and the scores count for more.
+hears. So there, silence begins as the frames that do not change, and the scores count for more.
 """
 
 import zlib
@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import binary_closing, uniform_filter1d
 
 from kaldi_margin.base.types import Array
 from kaldi_margin.kaldi.lang import Lang
@@ -30,6 +31,9 @@ _ACWT = 0.15
 _BAND = 200  # states, around the place that an even pace would have reached
 LONG = 3000  # frames. Utterances are long if most frames are in those that have more.
 _LONG_ACWT, _LONG_BAND, _MOST_CELLS = 0.5, 1000, 20_000_000
+_PHONE, _SYLLABLES = 9, 31  # frames over which noise evens out, and speech is sure to change
+# No phone is steady for so many frames. Left to itself, one would learn the louder pauses.
+_SURE_PAUSE, _PAUSE_BONUS = 40, 10.0
 _SAMPLE = 150_000  # frames, for all but the last iteration
 
 
@@ -38,6 +42,8 @@ class _Utterance(NamedTuple):
     pdfs: Array  # those that it uses
     columns: Array  # [states], into `pdfs`
     chain: Chain
+    is_speech: Array  # [frames], by a first guess
+    pauses: tuple[Array, ...]  # the frames and the columns of silence, where it is surely that
 
 
 def flat_start(
@@ -53,20 +59,25 @@ def flat_start(
     owners = np.arange(size)  # For each pdf, the first of its phone.
     for pdfs in pdfs_of.values():
         owners[pdfs] = pdfs[0]
+    is_silence = np.isin(np.arange(size), [pdfs_of[phone] for phone in lang.optional_silence])
 
     def utterance(index: int) -> _Utterance:
         key, normalized, words, *_ = cache.load(index)
         pdfs, leaps = _states(key, words, lang, pdfs_of)
+        is_speech, is_pause = _is_speech(normalized), np.zeros(0, bool)
         if (frames := len(normalized)) > LONG:
-            spoken = np.cumsum(_is_loud(normalized[:, 0]) + 0.05)
+            spoken = np.cumsum(is_speech + 0.05)
             band = max(min(_LONG_BAND, _MOST_CELLS // frames), _BAND)
             centres = (spoken * len(pdfs) / spoken[-1]).astype(int)
             chain = Chain.around(centres, band, leaps, int(spoken[-1]))
+            is_pause = ~binary_closing(is_speech, np.ones(_SURE_PAUSE), border_value=1)
         else:
             chain = Chain.around(np.arange(frames) * len(pdfs) // frames, _BAND, leaps)
         x = finish(key, normalized)
         expanded = np.hstack([np.ones((len(x), 1), x.dtype), x, x * x])
-        return _Utterance(expanded, *np.unique(pdfs, return_inverse=True), chain)
+        used, columns = np.unique(pdfs, return_inverse=True)
+        pauses = np.ix_(is_pause, is_silence[used])
+        return _Utterance(expanded, used, columns, chain, is_speech, pauses)
 
     spacing = max(int(cache.lengths.sum()) // _SAMPLE, 1)
     sample = [utterance(index) for index in range(0, len(cache), spacing)]
@@ -78,8 +89,7 @@ def flat_start(
     )
     means, acwt = flat.means, _ACWT
     if 2 * cache.lengths[cache.lengths > LONG].sum() > cache.lengths.sum():
-        is_silence = np.isin(np.arange(size), pdfs_of[lang.optional_silence[0]])
-        means, acwt = _quiet_and_loud_means(sample, mean)[1 - is_silence], _LONG_ACWT
+        means, acwt = _pause_and_speech_means(sample, mean)[1 - is_silence], _LONG_ACWT
     for iteration in range(_TIED + _UNTIED):
         sums = _soft_sums(sample, means, variance, acwt)
         groups = owners if iteration < _TIED else np.arange(size)
@@ -89,18 +99,19 @@ def flat_start(
     return estimate_gmms(flat, unpack_moments(sums, flat.dim)) if sums.any() else flat
 
 
-def _is_loud(energy: Array) -> Array:
-    """For each frame, whether it is nearer the loudest than the quietest."""
-    smooth = np.convolve(np.pad(energy, 4, "edge"), np.ones(9), "valid")
-    return smooth > np.quantile(smooth, [0.05, 0.95]).mean()
+def _is_speech(cepstra: Array) -> Array:
+    """For each frame, whether the sound changes around it. The noise of a pause may be loud."""
+    smooth = uniform_filter1d(cepstra.astype(np.float64), _PHONE, axis=0)
+    mean, square = (uniform_filter1d(x, _SYLLABLES, axis=0) for x in (smooth, smooth**2))
+    change = np.sqrt((square - mean**2).clip(0).sum(axis=1))
+    return change > np.quantile(change, [0.05, 0.95]) @ [0.7, 0.3]
 
 
-def _quiet_and_loud_means(sample: Iterable[_Utterance], mean: Array) -> Array:
+def _pause_and_speech_means(sample: Iterable[_Utterance], mean: Array) -> Array:
     """[2, dim]. Each also gets one frame of the overall `mean`."""
     sums = np.tile(np.r_[1, mean], (2, 1))
-    for expanded, *_ in sample:
-        is_loud = _is_loud(expanded[:, 1])
-        sums += np.array([~is_loud, is_loud]) @ expanded[:, : 1 + len(mean)]
+    for own in sample:
+        sums += np.array([~own.is_speech, own.is_speech]) @ own.expanded[:, : 1 + len(mean)]
     return sums[:, 1:] / sums[:, :1]
 
 
@@ -127,8 +138,9 @@ def _soft_sums(
     slopes = (acwt * means / variance).astype(np.float32)
     offsets = (-0.5 * (slopes * means).sum(axis=1)).astype(np.float32)
     sums = np.zeros((len(means), 2 * len(variance) + 1))
-    for expanded, pdfs, columns, chain in utterances:
+    for expanded, pdfs, columns, chain, _, pauses in utterances:
         scores = expanded[:, 1 : 1 + len(variance)] @ slopes[pdfs].T + offsets[pdfs]
+        scores[pauses] += _PAUSE_BONUS
         if len(pdfs) and (posteriors := chain.tied_posteriors(scores, columns)) is not None:
             # Below single precision's range, the product would be many times slower.
             sums[pdfs] += np.where(posteriors > 1e-8, posteriors, 0).T.astype(np.float32) @ expanded

@@ -1,12 +1,15 @@
 """`run` on recordings of many sentences, and on words that are said only once."""
 
 import itertools
+from pathlib import Path
 
 import numpy as np
 import pytest
+import soundfile
 
 import kaldi_margin as km
 import tones
+from kaldi_margin.base.text import read_transcripts
 
 OPTIONS = {"lexicon": "letters", "totgauss": 40, "num_iters": 0, "nj": 1}
 
@@ -44,6 +47,28 @@ def test_long_recordings_are_divided_and_learnt(tmp_path, caplog):
         assert km.run(tmp_path / "exp", train=tmp_path / "in", **OPTIONS) == results
     assert "is up to date" in caplog.text
     assert "Making" not in caplog.text
+
+
+def test_no_phone_learns_pauses_that_are_as_loud_as_speech(tiny):
+    random, spans, texts = np.random.default_rng(0), {}, read_transcripts("corpus/train/text")
+    Path("in").mkdir()
+    for speaker in ("f1", "f2", "m1"):
+        keys, parts = random.choice([key for key in texts if key[:2] == speaker], 32), []
+        for number, key in enumerate(keys):
+            speech, start = soundfile.read(f"corpus/audio/{key}.flac")[0], sum(map(len, parts))
+            spans.setdefault(speaker, []).extend([(start, start + len(speech))] * len(texts[key]))
+            pause = random.uniform(0.1, 0.4) if number < 16 else random.uniform(1, 3)
+            parts += [speech, random.normal(0, speech[-200:].std(), int(8000 * pause))]
+        soundfile.write(f"in/{speaker}.wav", np.concatenate(parts), 8000)
+        Path(f"in/{speaker}.lab").write_text(" ".join(w for key in keys for w in texts[key]))
+    km.run("exp/long", train="in", dev="none", **OPTIONS | {"lexicon": "corpus/lexicon.txt"})
+    aligned = km.align_audio("exp/long", "in", "out").words
+    are_within = [
+        first <= 8000 * (start + duration / 2) <= last
+        for speaker, own in spans.items()
+        for (_, start, duration), (first, last) in zip(aligned[speaker], own, strict=True)
+    ]
+    assert np.mean(are_within) > 0.95
 
 
 def test_long_recordings_of_another_text_are_refused(tmp_path):
