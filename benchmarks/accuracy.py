@@ -8,15 +8,11 @@ import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import kaldi_margin as km
-from kaldi_margin.base.text import read_transcripts
-from kaldi_margin.evaluation.decode_directory import sweep_file
-from kaldi_margin.evaluation.errors import Transcripts, count_errors, paired_difference
-from kaldi_margin.evaluation.lm_weights import LM_WEIGHTS, choose_lm_weight
 
 HEADER = "ML | Kaldi's best | Ours, by seed | Mean less ML | Mean less Kaldi's"
 CRITERIA = ("mmi", "bmmi", "mpe")  # Kaldi's
@@ -25,10 +21,12 @@ SYSTEMS = ["an4/mono1", "an4/mono", "an4/tri1", "an4/tri3", "commands/mono1", "c
 
 def lm_weight(sweep: Mapping[tuple[float, float], km.ErrorRate]) -> float:
     """The one that `run` would choose from this sweep of dev."""
-    return choose_lm_weight({weight: sweep[weight, 0.0].errors for weight in LM_WEIGHTS})
+    return km.choose_lm_weight({weight: rate.errors for (weight, _), rate in sweep.items()})
 
 
-def recognize(recipe: Path, system: str, model: Path, out: Path, **beams: Any) -> Transcripts:
+def recognize(
+    recipe: Path, system: str, model: Path, out: Path, **beams: Any
+) -> Mapping[str, Sequence[str]]:
     """The test set's words, at the LM weight that is best on dev."""
     exp, sweeps = recipe / "exp" / system, {}
     # A model that Kaldi trained may lack the files beside it that say how features are made.
@@ -42,20 +40,23 @@ def recognize(recipe: Path, system: str, model: Path, out: Path, **beams: Any) -
         data, options = recipe / "data" / part, {"model": model, "transform_dir": transforms}
         decoding = km.decode(exp / "graph", data, out / part, lattices=False, **options, **beams)
         sweeps[part] = decoding.sweep
-    return read_transcripts(sweep_file(out / "test", lm_weight(sweeps["dev"])))
+    return km.read_sweep(out / "test")[lm_weight(sweeps["dev"])]
 
 
 def cells(
-    recipe: Path, ml: Transcripts, kaldi: list[Transcripts], ours: list[Transcripts]
+    recipe: Path,
+    ml: Mapping[str, Sequence[str]],
+    kaldi: list[Mapping[str, Sequence[str]]],
+    ours: list[Mapping[str, Sequence[str]]],
 ) -> list[str]:
     """Those of HEADER. Kaldi is given the best of its models on test."""
-    references = read_transcripts(recipe / "data/test/text")
+    references = km.read_transcripts(recipe / "data/test/text")
 
-    def errors(hypotheses: Transcripts) -> int:
-        return count_errors(references, hypotheses).errors
+    def errors(hypotheses: Mapping[str, Sequence[str]]) -> int:
+        return km.count_errors(references, hypotheses).errors
 
     best = min(kaldi, key=errors)
-    gaps = (paired_difference(references, ours, [other]) for other in (ml, best))
+    gaps = (km.paired_difference(references, ours, [other]) for other in (ml, best))
     return [
         *(str(errors(hypotheses)) for hypotheses in (ml, best)),
         ", ".join(str(errors(run)) for run in ours),

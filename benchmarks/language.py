@@ -15,7 +15,6 @@ import numpy as np
 
 import kaldi_margin as km
 import workloads
-from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.graphs.grammar import read_arpa
 from kaldi_margin.graphs.vocabulary import Vocabulary
 from kaldi_margin.language.guesser import Guesser
@@ -42,7 +41,7 @@ def guesser() -> None:
 
 def write_sentences() -> None:
     for part in ("train", "dev"):
-        lines = (" ".join(words) for words in read_transcripts(f"data/{part}/text").values())
+        lines = (" ".join(words) for words in km.read_transcripts(f"data/{part}/text").values())
         Path(f"{part}.txt").write_text("".join(f"{line}\n" for line in lines))
 
 
@@ -105,7 +104,7 @@ def rescore() -> None:
         "lattice-best-path --acoustic-scale=0.1 'ark:gunzip -c kaldi/lat.1.gz |' ark,t:- 2> log"
         "| utils/int2sym.pl -f 2- data/lang/words.txt > kaldi/hyp.txt"
     )
-    theirs = read_transcripts("kaldi/hyp.txt")
+    theirs = km.read_transcripts("kaldi/hyp.txt")
     same = sum(theirs.get(key) == words for key, words in ours.hypotheses.items())
     print(f"The best paths are Kaldi's in {same} of {len(theirs)} utterances")
 

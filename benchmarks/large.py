@@ -15,7 +15,6 @@ from pathlib import Path
 import accuracy
 import kaldi_margin as km
 import workloads
-from kaldi_margin.base.text import read_transcripts
 from speed import OURS, measure
 
 DEV = ["--dev", "data/dev", "--graph", "exp/tri3/graph"]
@@ -59,7 +58,7 @@ def kaldi_errors(exp: str, lm_weight: float) -> tuple[int, str]:
     )
     spell = "utils/int2sym.pl -f 2- data/lang/words.txt > hyp"
     subprocess.run(f"{best} 2> log | {spell}", shell=True, check=True)
-    return km.score("data/test/text", read_transcripts("hyp"))[0].errors, spent
+    return km.score("data/test/text", km.read_transcripts("hyp"))[0].errors, spent
 
 
 def test(seeds: list[int]) -> None:

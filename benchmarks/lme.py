@@ -8,6 +8,7 @@ import argparse
 import json
 import os
 import string
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -16,9 +17,6 @@ import numpy as np
 
 import kaldi_margin as km
 from accuracy import lm_weight
-from kaldi_margin.base.text import read_transcripts
-from kaldi_margin.evaluation.decode_directory import sweep_file
-from kaldi_margin.evaluation.errors import Transcripts, count_errors, paired_difference
 
 DIGITS = ["ZERO", "OH", "ONE", "TWO", "THREE", "FOUR", "FIVE", "SIX", "SEVEN", "EIGHT", "NINE"]
 VOCABULARIES = {"digits": set(DIGITS), "letters": set(string.ascii_uppercase)}
@@ -36,8 +34,10 @@ class Task(NamedTuple):
 
 
 def write_subset(source: Path, target: Path, vocabulary: set[str]) -> None:
-    keys = {k for k, words in read_transcripts(source / "text").items() if {*words} <= vocabulary}
-    speakers = {s for k, (s,) in read_transcripts(source / "utt2spk").items() if k in keys}
+    keys = {
+        k for k, words in km.read_transcripts(source / "text").items() if {*words} <= vocabulary
+    }
+    speakers = {s for k, (s,) in km.read_transcripts(source / "utt2spk").items() if k in keys}
     target.mkdir(parents=True, exist_ok=True)
     for name in ("text", "utt2spk", "feats.scp", "cmvn.scp"):
         lines = (source / name).read_text().splitlines(keepends=True)
@@ -65,14 +65,14 @@ def recognize(task: Task, model: Path, out: Path) -> tuple[int, dict[str, list[s
         for part in ("dev", "test")
     )
     weight = lm_weight(dev)
-    return dev[weight, 0.0].errors, read_transcripts(sweep_file(out / "test", weight))
+    return dev[weight, 0.0].errors, km.read_sweep(out / "test")[weight]
 
 
 def error_cells(task: Task, runs: list[km.Training], work: Path) -> list[object]:
-    references = read_transcripts(task.data / "test/text")
+    references = km.read_transcripts(task.data / "test/text")
 
-    def errors(heard: Transcripts) -> int:
-        return count_errors(references, heard).errors
+    def errors(heard: Mapping[str, Sequence[str]]) -> int:
+        return km.count_errors(references, heard).errors
 
     measure = partial(recognize, task, out=work / "decode")
     mce = [measure(run.start.model) for run in runs if run.start]
@@ -81,7 +81,7 @@ def error_cells(task: Task, runs: list[km.Training], work: Path) -> list[object]
     cells += [", ".join(str(dev) for dev, _ in stage) for stage in (mce, lme)]
     cells += [", ".join(str(errors(test)) for _, test in stage) for stage in (mce, lme)]
     before, after = ([test for _, test in stage] for stage in (mce, lme))
-    gap, (low, high) = paired_difference(references, after, before)
+    gap, (low, high) = km.paired_difference(references, after, before)
     return [*cells, f"{gap:+.1f} [{low:+.1f}, {high:+.1f}]"]
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import soundfile
 
 import kaldi_margin as km
-from kaldi_margin.base.text import read_keyed, read_transcripts
+from kaldi_margin.base.text import read_keyed
 from speed import OURS, measure
 
 RATE, TOLERANCE, FAULTS = 16000, 0.05, 0.05
@@ -25,7 +25,7 @@ def join(sources: list[Path], minutes: float) -> tuple[dict[str, float], dict[st
     starts, texts = {}, {}
     with soundfile.SoundFile("hour.flac", "w", RATE, 1) as hour:
         for source in sources:
-            words, speakers = read_transcripts(source / "text"), read_keyed(source / "utt2spk")
+            words, speakers = km.read_transcripts(source / "text"), read_keyed(source / "utt2spk")
             for key, line in read_keyed(source / "wav.scp").items():
                 if hour.frames < minutes * 60 * RATE:
                     starts[key], texts[key] = hour.frames / RATE, words[key]

@@ -18,7 +18,6 @@ import torch
 
 import kaldi_margin as km
 from kaldi_margin.data.alignments import Alignments
-from kaldi_margin.data.sources import open_data
 from kaldi_margin.model_directory import ModelDirectory
 
 WIDTH, DILATIONS, SUBSAMPLING = 256, (1, 1, 2, 2, 3, 3), 3
@@ -111,7 +110,7 @@ def main() -> None:
     os.chdir(options.work)
     os.environ |= {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
     data, ali = (
-        open_data(options.libri / "data/train"),
+        km.open_data(options.libri / "data/train"),
         ModelDirectory(options.libri / "exp/tri3_ali"),
     )
     data = dataclasses.replace(data, speakers=dict(list(data.speakers.items())[:: options.every]))

@@ -15,8 +15,6 @@ from typing import Any
 
 import kaldi_margin as km
 import workloads
-from kaldi_margin.base.text import read_transcripts
-from kaldi_margin.evaluation.errors import count_errors, paired_difference
 from speed import OURS, measure
 
 DEV = {"dev": "data/dev", "graph": "exp/tri3/graph", "dev_transform_dir": "exp/tri3/decode_dev"}
@@ -43,7 +41,7 @@ def kaldi_words(exp: str) -> dict[str, list[str]]:
             "data/test", exp, f"ark:| {decoder}", transform_dir="exp/tri3/decode_test"
         )
         subprocess.run(f"{spell} {exp}/test.int > {exp}/test.hyp", shell=True, check=True)
-    return read_transcripts(f"{exp}/test.hyp")
+    return km.read_transcripts(f"{exp}/test.hyp")
 
 
 def our_words(exp: str) -> dict[str, list[str]]:
@@ -52,11 +50,11 @@ def our_words(exp: str) -> dict[str, list[str]]:
         beams = {"acwt": 1 / lm_weight(exp), "beam": 15, "lattice_beam": 0.5, "max_active": 7000}
         place, transforms = f"{exp}/decode_test", "exp/tri3/decode_test"
         km.decode("exp/tri3/graph", "data/test", place, transform_dir=transforms, **beams)
-    return read_transcripts(f"{exp}/decode_test/hyp.txt")
+    return km.read_transcripts(f"{exp}/decode_test/hyp.txt")
 
 
 def test_errors(words: dict[str, list[str]]) -> int:
-    return count_errors(read_transcripts("data/test/text"), words).errors
+    return km.count_errors(km.read_transcripts("data/test/text"), words).errors
 
 
 def stages(name: str, seed: int, encoder: str | None) -> None:
@@ -123,10 +121,10 @@ def criteria(seed_network: str, rates: list[float]) -> None:
     """Each criterion is tuned alike, and tested."""
     words = {"cross-entropy": our_words(seed_network)}
     words |= {name: our_words(tune(name, seed_network, rates)) for name in CRITERIA}
-    references = read_transcripts("data/test/text")
+    references = km.read_transcripts("data/test/text")
     for name, found in words.items():
         gaps = (
-            paired_difference(references, [found], [words[n]])
+            km.paired_difference(references, [found], [words[n]])
             for n in ("cross-entropy", "large-margin")
         )
         cells = [f"{gap:+.0f} [{low:+.0f}, {high:+.0f}]" for gap, (low, high) in gaps]

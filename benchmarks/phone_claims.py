@@ -7,14 +7,13 @@ data/test (or, if they exist, dev_known and test_known). Finished runs are not t
 import argparse
 import os
 import shutil
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import kaldi_margin as km
-from kaldi_margin.base.text import read_transcripts
-from kaldi_margin.evaluation.errors import Transcripts, count_errors, paired_difference
 
 Options = dict[str, Any]
 HMM, SMM = {"model": "hmm"}, {"model": "smm"}
@@ -47,7 +46,7 @@ class Bench:
     def __init__(self, out: Path, iterations: int) -> None:
         self._out, self._iterations = out, iterations
         self._known = "_known" if Path("data/dev_known").exists() else ""
-        self._references = read_transcripts("expected/phones.test")
+        self._references = km.read_transcripts("expected/phones.test")
         self._phones = sum(map(len, self._references.values()))
 
     def train(self, options: Options, seed: int = 0) -> tuple[Path, int]:
@@ -64,15 +63,15 @@ class Bench:
             done.write_text(str(training.final_errors.errors))
         return exp, int(done.read_text())
 
-    def decode(self, exp: Path) -> Transcripts:
+    def decode(self, exp: Path) -> Mapping[str, Sequence[str]]:
         if not (exp / "test/hyp.txt").exists():
             km.decode_phones(exp, f"data/test{self._known}", exp / "test")
-        return read_transcripts(exp / "test/hyp.txt")
+        return km.read_transcripts(exp / "test/hyp.txt")
 
-    def runs(self, options: Options, seeds: int) -> list[Transcripts]:
+    def runs(self, options: Options, seeds: int) -> list[Mapping[str, Sequence[str]]]:
         return [self.decode(self.train(options, seed)[0]) for seed in range(seeds)]
 
-    def start(self, options: Options) -> list[Transcripts]:
+    def start(self, options: Options) -> list[Mapping[str, Sequence[str]]]:
         """The tuned ML model that training began with."""
         exp = self.train(options)[0]
         if not (exp / "ml").exists():
@@ -80,13 +79,15 @@ class Bench:
             shutil.copy(exp / "0.npz", exp / "ml/final.npz")
         return [self.decode(exp / "ml")]
 
-    def rate(self, runs: list[Transcripts]) -> str:
-        rates = [count_errors(self._references, run).wer for run in runs]
+    def rate(self, runs: list[Mapping[str, Sequence[str]]]) -> str:
+        rates = [km.count_errors(self._references, run).wer for run in runs]
         spread = f" ({min(rates):.1f} to {max(rates):.1f})" if len(rates) > 1 else ""
         return f"{np.mean(rates):.1f}{spread}"
 
-    def gap(self, first: list[Transcripts], second: list[Transcripts]) -> str:
-        gap, interval = paired_difference(self._references, first, second)
+    def gap(
+        self, first: list[Mapping[str, Sequence[str]]], second: list[Mapping[str, Sequence[str]]]
+    ) -> str:
+        gap, interval = km.paired_difference(self._references, first, second)
         points = (100 * errors / self._phones for errors in (gap, *interval))
         return "{:+.1f} [{:+.1f}, {:+.1f}]".format(*points)
 
@@ -97,7 +98,7 @@ def row(*cells: object) -> None:
 
 def sizes(bench: Bench, seeds: int) -> None:
     row("Model, Gaussians", "ML", "Large margin", "Less ML", "Less the row above", "Less the HMM")
-    found: dict[str, list[Transcripts]] = {}
+    found: dict[str, list[Mapping[str, Sequence[str]]]] = {}
     for name, options in SIZES.items():
         ml, runs = bench.start(options), bench.runs(options, seeds)
         smaller = found.get(f"{name[:3]}, {options['gaussians'] // 2}")

@@ -19,8 +19,8 @@ import soundfile
 import kaldi_margin as km
 import workloads
 from kaldi_margin.base.files import write_lines
-from kaldi_margin.base.text import read_keyed, read_transcripts
-from kaldi_margin.data.sound import resample
+from kaldi_margin.base.text import read_keyed
+from kaldi_margin.data.readers.interface import resample
 from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.graphs.fst import make_fst
 from kaldi_margin.graphs.vocabulary import Vocabulary
@@ -76,7 +76,9 @@ def hours(options: argparse.Namespace) -> None:
     """`run`, with one lexicon and one language model for every size."""
     spoken = Vocabulary(Path("data/lang")).spoken()
     write_lines(Path("lexicon.txt"), (" ".join([word, *phones]) for word, phones in spoken))
-    write_lines(Path("sentences.txt"), map(" ".join, read_transcripts("data/train/text").values()))
+    write_lines(
+        Path("sentences.txt"), map(" ".join, km.read_transcripts("data/train/text").values())
+    )
     km.train_lm("sentences.txt", "trigram.arpa")
     language = ["--lexicon", "lexicon.txt", "--grammar", "trigram.arpa"]
     for copies in options.copies:

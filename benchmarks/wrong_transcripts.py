@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 
 import kaldi_margin as km
-from kaldi_margin.data.sources import open_data
 
 
 def main() -> None:
@@ -21,7 +20,7 @@ def main() -> None:
     parser.add_argument("work", type=Path)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     options = parser.parse_args()
-    data = open_data(options.data, options.exp / "final/mfcc.conf")
+    data = km.open_data(options.data, options.exp / "final/mfcc.conf")
     keys, texts = list(data.speakers), data.transcripts
     for seed in options.seeds:
         wrong = np.random.default_rng(seed).choice(keys, len(keys) // 10, replace=False).tolist()

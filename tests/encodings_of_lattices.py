@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kaldi_margin.base.types import Array
+import kaldi_margin as km
 from kaldi_margin.kaldi.lattice import as_states, lattice_bytes
 from kaldi_margin.kaldi.openfst import FINAL, Arcs, Header, header_bytes, vector_fst_bytes
 from kaldi_margin.search.dag import END, Dag
@@ -31,7 +31,7 @@ def _one_tid_per_arc(lattice: Lattice) -> Lattice:
     position = np.arange(len(arc)) - np.repeat(np.cumsum(links) - links, links)
     inner = num_nodes + np.arange(len(arc))
 
-    def on_first(values: Array) -> Array:
+    def on_first(values: km.Array) -> km.Array:
         return np.where(position == 0, values[arc], 0)
 
     dag = Dag(

@@ -28,13 +28,14 @@ OF_OUTPUT = (
     "srt",
     "srt_dir",
 )  # flags that choose how to print a result
+TOOLS = "choose_lm_weight count_errors open_data paired_difference read_sweep read_transcripts"
 ERRORS = "Error InputError PluginError"
 FOR_PLUGINS = """Architecture Array Coordinates Criterion DataSet Facts FrameGain Gmms Moments
 Optimizer Part Path Problem Score Space Statistics edit_distance hookimpl logsumexp option"""
 
 
 def test_the_public_names():
-    assert km.__all__ == sorted(f"{COMMANDS} {RESULTS} {ERRORS} {FOR_PLUGINS}".split())
+    assert km.__all__ == sorted(f"{COMMANDS} {RESULTS} {TOOLS} {ERRORS} {FOR_PLUGINS}".split())
     assert all(getattr(km, name) for name in km.__all__)
     assert kaldi_margin.testing.__all__ == ["check_criterion", "check_optimizer"]
     names = [name.removeprefix("kaldi_margin_") for name in vars(hooks) if "kaldi_margin_" in name]

@@ -18,7 +18,6 @@ from safetensors.numpy import load_file
 
 import kaldi_margin as km
 from helpers import ROOT, directories, relative_distances
-from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.data.pipeline import read_transforms
 from kaldi_margin.kaldi.model import read_model
 from kaldi_margin.ml import experiment
@@ -146,7 +145,7 @@ def test_a_speaker_adapted_model_of_the_second_release_adapts_as_it_did(tiny, cl
     theirs = read_transforms(Path("old/expected"))
     for speaker, ours in read_transforms(Path("old/decode")).items():
         np.testing.assert_allclose(ours, theirs[speaker], atol=1e-3)
-    assert read_transcripts("old/decode/hyp.txt") == read_transcripts("old/expected/hyp.txt")
+    assert km.read_transcripts("old/decode/hyp.txt") == km.read_transcripts("old/expected/hyp.txt")
     Path("old/0.mdl").unlink()
     assert "old/0.mdl is missing" in cli(*decode).err
 

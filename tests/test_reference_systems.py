@@ -4,7 +4,6 @@ import pytest
 
 import kaldi_margin as km
 from helpers import directories, relative_distances
-from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.words.experiment import WordExperiment
 from kaldi_margin.words.gmm_corpus import GmmCorpus
@@ -61,7 +60,7 @@ def test_a_kept_reference_survives_falling_far_behind(shared, tmp_path):
 
 
 def agreement(decoding, path):
-    theirs = read_transcripts(path)
+    theirs = km.read_transcripts(path)
     return sum(decoding.hypotheses[key] == words for key, words in theirs.items()) / len(theirs)
 
 

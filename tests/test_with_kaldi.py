@@ -12,9 +12,7 @@ from numpy.testing import assert_allclose
 
 import kaldi_margin as km
 from helpers import TINY, relative_distances
-from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.data.alignments import Alignments
-from kaldi_margin.data.sources import open_data
 from kaldi_margin.data.utterances import split_by_speaker
 from kaldi_margin.kaldi.lang import Lang, Symbols
 from kaldi_margin.kaldi.model import read_model
@@ -66,7 +64,7 @@ def best_paths(kaldi, directory):
     lattices = f"'ark:gunzip -c {directory}/lat.1.gz |'"
     kaldi(f"lattice-best-path --acoustic-scale=0.1 {lattices} ark,t:hyp")
     words = Symbols("lang/words.txt")
-    return {key: words.spell(map(int, ids)) for key, ids in read_transcripts("hyp").items()}
+    return {key: words.spell(map(int, ids)) for key, ids in km.read_transcripts("hyp").items()}
 
 
 @needs_scripts
@@ -95,7 +93,7 @@ def test_scores_go_to_kaldis_decoder_and_come_from_its_model(kaldi):
 def test_kaldis_programs_compute_our_features_and_statistics(kaldi):
     config = "--config=data/test/conf/mfcc.conf"
     Path("wav").mkdir()
-    for key in (data := open_data("data/test")).speakers:
+    for key in (data := km.open_data("data/test")).speakers:
         soundfile.write(f"wav/{key}.wav", *data.audio(key))
     Path("wav/wav.scp").write_text("".join(f"{key} wav/{key}.wav\n" for key in data.speakers))
     kaldi(f"compute-mfcc-feats {config} scp:wav/wav.scp ark:wav/feats")
@@ -108,7 +106,7 @@ def test_kaldis_programs_compute_our_features_and_statistics(kaldi):
 
 def test_kaldis_programs_align_as_we_do(kaldi):
     lang = Lang(Path("lang"))
-    strings = lang.encode(open_data("data/train")).strings
+    strings = lang.encode(km.open_data("data/train")).strings
     Path("text.int").write_text(
         "".join(f"{k} {' '.join(map(str, s))}\n" for k, s in strings.items())
     )
@@ -187,7 +185,7 @@ def test_jobs_are_split_as_kaldi_splits_them(nj, kaldi):
     Path("utt2spk").write_text("".join(f"{key} {speaker}\n" for key, speaker in speakers.items()))
     kaldi(f"split_scp.pl --utt2spk=utt2spk utt2spk {' '.join(f'part.{job}' for job in range(nj))}")
     assert split_by_speaker(speakers, nj) == [
-        list(read_transcripts(f"part.{job}")) for job in range(nj)
+        list(km.read_transcripts(f"part.{job}")) for job in range(nj)
     ]
 
 

@@ -152,5 +152,27 @@ def read_keyed(path: PathLike, *, empty_ok: bool = False) -> dict[str, Line]:
 
 
 def read_transcripts(path: PathLike) -> dict[str, list[str]]:
-    """A file in the form of Kaldi's `text`."""
+    """Read a file in the form of Kaldi's `text`, such as the `hyp.txt` of `decode`.
+
+    Parameters
+    ----------
+    path
+        The file. Each line has an utterance's name, and then its words.
+
+    Returns
+    -------
+    dict
+        The words by utterance, in sorted order.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, or names an utterance twice.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> km.read_transcripts("data/test/text")["m2-2"]
+    ['FOUR', 'THREE', 'ZERO']
+    """
     return {key: line.text.split() for key, line in read_keyed(path, empty_ok=True).items()}

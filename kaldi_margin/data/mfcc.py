@@ -12,7 +12,7 @@ import numpy as np
 from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.files import remove, write_lines
 from kaldi_margin.base.types import Array, PathLike
-from kaldi_margin.data.sound import resample
+from kaldi_margin.data.readers.interface import resample
 from kaldi_margin.kaldi.options import read_options
 from kaldi_margin.plugin.options import Option, flag
 

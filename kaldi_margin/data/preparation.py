@@ -14,7 +14,7 @@ from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.base.text import read_keyed
 from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.audio import ListedRecordings
-from kaldi_margin.data.collections.folder import has_sounds
+from kaldi_margin.data.collections.pairing import has_sounds
 from kaldi_margin.data.matrices import Matrices, ReadPass
 from kaldi_margin.data.mfcc import frame_shift_of, write_mfcc_options
 from kaldi_margin.data.normalization import as_typed, report_doubts, write_typed

@@ -9,7 +9,8 @@ from pathlib import Path
 from kaldi_margin.base.errors import InputError, PluginError, Skip
 from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.collections.clips import Clip, open_clips
-from kaldi_margin.data.collections.folder import has_sounds, read_folder
+from kaldi_margin.data.collections.folder import read_folder
+from kaldi_margin.data.collections.pairing import has_sounds
 from kaldi_margin.data.collections.table import METADATA, is_table, read_table
 from kaldi_margin.data.directory import is_data_directory, open_directory
 from kaldi_margin.data.manifests import is_manifest, open_manifests
@@ -43,9 +44,33 @@ def address_of(data: DataSet) -> DataAddress | None:
 def open_data(
     source: object, mfcc_config: PathLike | None = None, *, prefer_audio: bool = False
 ) -> DataSet:
-    """A data directory, manifests, a folder, a table, a `DataSet`, or anything a plugin opens.
+    """Open a data source as every command does, to look at its utterances or take some of them.
 
-    `mfcc_config` says how audio becomes features.
+    Parameters
+    ----------
+    source
+        The utterances. See `data` in `kaldi_margin`.
+    mfcc_config
+        A file of MFCC options, which say how audio becomes features.
+    prefer_audio
+        Whether to compute features from the audio even if the source has stored ones.
+
+    Returns
+    -------
+    DataSet
+        The speakers and transcripts. Audio and features are read only when they are asked for.
+
+    Raises
+    ------
+    InputError
+        If the source is of no known kind, is damaged, or has no utterances.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> data = km.open_data("data/test")
+    >>> data.speakers["m2-2"], data.features("m2-2").shape[1]
+    ('m2', 13)
     """
     data = source if isinstance(source, DataSet) else _open(source, mfcc_config, prefer_audio)
     if not data.speakers:

@@ -11,8 +11,10 @@ from kaldi_margin.base import layout
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.files import remove, write_lines, write_text
 from kaldi_margin.base.text import read_text, read_transcripts
+from kaldi_margin.base.types import PathLike
 from kaldi_margin.base.upgrades import check_version
 from kaldi_margin.evaluation.errors import ErrorRate, Transcripts, count_errors
+from kaldi_margin.evaluation.lm_weights import LM_WEIGHTS
 
 Point = tuple[float, float]  # an LM weight and an insertion penalty
 
@@ -26,6 +28,40 @@ def write_transcripts(path: Path, transcripts: Transcripts) -> None:
 
 def sweep_file(out: Path, lm_weight: float, insertion_penalty: float = 0.0) -> Path:
     return out / "scoring" / f"hyp_{lm_weight:g}_{insertion_penalty:g}.txt"
+
+
+def read_sweep(out: PathLike, insertion_penalty: float = 0.0) -> dict[float, Transcripts]:
+    """Read the hypotheses that `decode` or `rescore` found at each LM weight.
+
+    Parameters
+    ----------
+    out
+        The directory that it wrote.
+    insertion_penalty
+        One of the penalties of its sweep.
+
+    Returns
+    -------
+    dict
+        By LM weight, the words of each utterance. The most usual weights come first.
+
+    Raises
+    ------
+    InputError
+        If there is no such sweep.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> decoding = km.decode("exp/mono/graph", "data/test", "work/decode", lm_weights=[8, 12])
+    >>> {weight: words["m2-0"] for weight, words in km.read_sweep("work/decode").items()}
+    {12.0: ['TWO'], 8.0: ['TWO']}
+    """
+    files = Path(out, "scoring").glob(f"hyp_[0-9]*_{insertion_penalty:g}.txt")
+    if not (found := {float(file.name.split("_")[1]): file for file in files}):
+        raise InputError(f"{out} has no hypotheses at insertion penalty {insertion_penalty:g}")
+    weights = [weight for weight in LM_WEIGHTS if weight in found] + sorted(found)
+    return {weight: read_transcripts(found[weight]) for weight in dict.fromkeys(weights)}
 
 
 def write_sweep(

@@ -17,9 +17,6 @@ from kaldi_margin.data.manifests import make_supervisions
 from kaldi_margin.data.pipeline import write_transforms
 from kaldi_margin.data.utterances import split_by_speaker
 from kaldi_margin.evaluation.decode_directory import record_graph, write_sweep, write_transcripts
-
-# The recipes of release 0.1 import this from here.
-from kaldi_margin.evaluation.decode_directory import sweep_file as sweep_file
 from kaldi_margin.evaluation.decoder import DecodePass, Decoder, adapt_by_decoding
 from kaldi_margin.evaluation.errors import ErrorRate, brief, count_errors
 from kaldi_margin.evaluation.lm_weights import LM_WEIGHTS

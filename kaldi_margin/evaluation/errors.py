@@ -92,6 +92,24 @@ def brief(rate: ErrorRate) -> str:
 
 
 def count_errors(references: Transcripts, hypotheses: Transcripts) -> ErrorRate:
+    """Count one system's word errors. It is quicker than `score`, and gives no interval.
+
+    Parameters
+    ----------
+    references, hypotheses
+        The right words and the system's, by utterance. A missing hypothesis counts as deleted.
+
+    Returns
+    -------
+    ErrorRate
+        The counts.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> km.count_errors({"a": ["ONE", "TWO"]}, {"a": ["ONE", "TOO", "SIX"]}).errors
+    2
+    """
     total: Counter[str] = Counter()
     for key, reference in references.items():
         ours, theirs = _comparable(reference), _comparable(hypotheses.get(key, ()))
@@ -172,10 +190,28 @@ def score(
 def paired_difference(
     references: Transcripts, first: Sequence[Transcripts], second: Sequence[Transcripts]
 ) -> tuple[float, tuple[float, float]]:
-    """The first system's errors less the second's, and the 95% interval of that.
+    """Find by how many errors two systems differ, each averaged over its runs.
 
-    Each system is given as its runs, over which an utterance's errors are averaged. The interval
-    is the percentile bootstrap's, drawing the same utterances for both.
+    Parameters
+    ----------
+    references
+        The right words, by utterance.
+    first, second
+        Each system's hypotheses, from one or several runs, such as those of its seeds.
+
+    Returns
+    -------
+    errors : float
+        The first system's errors less the second's.
+    interval : (float, float)
+        The 95% interval of that, by a percentile bootstrap that draws the same utterances for both.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> right, wrong = {"a": ["ONE"], "b": ["SIX"]}, {"a": ["TWO"], "b": ["TEN"]}
+    >>> km.paired_difference(right, [right, wrong], [wrong])
+    (-1.0, (-1.0, -1.0))
     """
 
     def mean_errors(runs: Sequence[Transcripts]) -> Array:

@@ -9,9 +9,25 @@ LM_WEIGHTS = (12.0, 10.0, 14.0, 8.0, 17.0, 6.0, 20.0, 4.0, 25.0)
 
 
 def choose_lm_weight(errors: Mapping[float, float]) -> float:
-    """The best on a smoothed curve, on which a few chance errors cannot tip the choice.
+    """Choose the LM weight as `run` does, so that a few chance errors cannot tip the choice.
 
     A weight's own errors count half, and those of each neighbour a quarter.
+
+    Parameters
+    ----------
+    errors
+        The errors on dev, by LM weight. The first wins a tie.
+
+    Returns
+    -------
+    float
+        The weight that is best on that smoothed curve.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> km.choose_lm_weight({8: 50, 10: 39, 12: 50, 14: 41, 16: 40, 18: 41, 20: 45})
+    16
     """
     weights = sorted(errors)
     curve = np.pad([errors[weight] for weight in weights], 1, mode="edge")

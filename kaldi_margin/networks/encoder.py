@@ -20,7 +20,7 @@ from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.extras import require_extra
 from kaldi_margin.base.files import replacing
 from kaldi_margin.base.types import Array
-from kaldi_margin.data.sound import resample
+from kaldi_margin.data.readers.interface import resample
 from kaldi_margin.networks.encoder_files import CONFIG
 
 FRAMES_PER_VECTOR = 2

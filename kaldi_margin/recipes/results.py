@@ -8,9 +8,9 @@ from typing import Any
 from kaldi_margin.base.files import copy_file
 from kaldi_margin.base.privacy import without_paths
 from kaldi_margin.base.text import read_transcripts
-from kaldi_margin.evaluation.decode_directory import sweep_file
+from kaldi_margin.evaluation.decode_directory import read_sweep, sweep_file
 from kaldi_margin.evaluation.errors import ErrorRate, Transcripts, brief, count_errors, score
-from kaldi_margin.evaluation.lm_weights import LM_WEIGHTS, choose_lm_weight
+from kaldi_margin.evaluation.lm_weights import choose_lm_weight
 from kaldi_margin.plugin.method import list_options
 
 
@@ -118,12 +118,10 @@ def evaluate(
 
     Each `hyp.txt` becomes the one at that weight. `baseline` must have been evaluated first.
     """
-
-    def dev_errors(weight: float) -> int:
-        hypotheses = read_transcripts(sweep_file(exp / "decode_dev", weight))
-        return count_errors(dev or {}, hypotheses).errors
-
-    weight = choose_lm_weight({w: dev_errors(w) for w in LM_WEIGHTS}) if dev else 10.0
+    weight = 10.0
+    if dev:
+        sweep = read_sweep(exp / "decode_dev").items()
+        weight = choose_lm_weight({w: count_errors(dev, heard).errors for w, heard in sweep})
     rates: list[ErrorRate | None] = []
     for name, references in (("decode_dev", dev), ("decode_test", test)):
         if references is not None:

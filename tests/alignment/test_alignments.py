@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 
 import kaldi_margin as km
 from helpers import edit_text
-from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.data.collections.textgrid import Tier, read_tiers, write_tiers
 
 textgrid = pytest.importorskip("praatio.textgrid")
@@ -72,7 +71,7 @@ def test_an_unknown_word_keeps_its_spelling():
 
 def test_exchanged_transcripts_and_a_wrong_word_fit_worst(caplog):
     assert km.align("data/train", "data/lang", "exp/mono", "ali").doubtful == []
-    texts = read_transcripts("data/train/text")
+    texts = km.read_transcripts("data/train/text")
     texts |= {"f1-2": texts["f1-5"], "f1-5": texts["f1-2"], "f1-0": ["NINE", "SIX", "ONE", "SEVEN"]}
     Path("data/train/text").write_text("".join(f"{k} {' '.join(w)}\n" for k, w in texts.items()))
     found = km.align("data/train", "data/lang", "exp/mono", "ali")

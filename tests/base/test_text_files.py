@@ -13,7 +13,6 @@ import pytest
 
 import kaldi_margin as km
 from helpers import TINY, directories, edit_text
-from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.text import read_text
 from kaldi_margin.graphs.lexicon import read_lexicon
 from kaldi_margin.kaldi.options import read_options
@@ -120,7 +119,7 @@ def test_kinds_of_lexicon(text, expected, tmp_path):
 @pytest.mark.parametrize("nuls", ["\0", "\0 ", " \0", "\0" * 512, "\0" * 513], ids=range(5))
 def test_a_stray_nul_is_named(nuls, tmp_path):
     (tmp_path / "text").write_text(f"ONE W AH N\nTWO T UW{nuls}\nSIX S IH K S\n")
-    with pytest.raises(InputError, match="text, line 2: a NUL byte"):
+    with pytest.raises(km.InputError, match="text, line 2: a NUL byte"):
         read_text(tmp_path / "text")
 
 
@@ -229,7 +228,7 @@ def test_text_that_unpacks_beyond_the_limit_is_refused_without_being_held(packer
     path.write_bytes(part * 300)
     tracemalloc.start()
     try:
-        with pytest.raises(InputError, match=r"text: it unpacks to over 32 MiB"):
+        with pytest.raises(km.InputError, match=r"text: it unpacks to over 32 MiB"):
             read_text(path)
         assert tracemalloc.get_traced_memory()[1] < 20 << 20
     finally:

@@ -9,13 +9,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kaldi_margin as km
 from helpers import EXPECTED
-from kaldi_margin.base.text import read_transcripts
-from kaldi_margin.data.sources import open_data
 
 
 def test_features_and_cmvn_are_kaldis(tiny):
-    ours = open_data(km.prepare_data("corpus/test", "out", mfcc_config="conf/mfcc.conf"))
-    theirs = open_data("data/test")
+    ours = km.open_data(km.prepare_data("corpus/test", "out", mfcc_config="conf/mfcc.conf"))
+    theirs = km.open_data("data/test")
     for key, speaker in theirs.speakers.items():
         expected = theirs.features(key)
         # Kaldi stored them in eight bits.
@@ -31,7 +29,7 @@ def test_each_kind_of_audio_gives_the_same_features(tiny, cli):
     sources = ["corpus/audio/m2-0.flac", "a.wav", "a.sph", "stereo.wav", "cat a.wav |"]
     Path("wav.scp").write_text("".join(f"u{i} {source}\n" for i, source in enumerate(sources)))
     Path("utt2spk").write_text("".join(f"u{i} s\n" for i in range(5)))
-    data = open_data(km.prepare_data(".", "out"))
+    data = km.open_data(km.prepare_data(".", "out"))
     for key in data.speakers:
         assert_array_equal(data.features(key), data.features("u0"))
     strict = ["prepare-data", "--max-skipped", 0, ".", "out"]
@@ -39,12 +37,12 @@ def test_each_kind_of_audio_gives_the_same_features(tiny, cli):
     assert "the sample rate is 16000 Hz" in cli.error(*strict, "--mfcc-config", "conf/mfcc.conf")
     Path("a.wav").write_text("not audio")
     assert "wav.scp, line 2: a.wav: it is not WAV" in cli.error(*strict)
-    assert_array_equal(open_data("out").features("u1"), data.features("u0"))
+    assert_array_equal(km.open_data("out").features("u1"), data.features("u0"))
 
 
 def test_audio_decodes_without_preparing_it(tiny):
     decoding = km.decode("exp/mono/graph", "corpus/test", "out")
-    assert decoding.hypotheses == read_transcripts(EXPECTED / "mono/test.hyp")
+    assert decoding.hypotheses == km.read_transcripts(EXPECTED / "mono/test.hyp")
 
 
 @pytest.fixture
@@ -59,7 +57,7 @@ def noise(tmp_path, monkeypatch):
 
 def prepared(*options):
     Path("mfcc.conf").write_text("\n".join(["--dither=0", *options]))
-    return open_data(km.prepare_data(".", "out", mfcc_config="mfcc.conf", max_skipped=0.9))
+    return km.open_data(km.prepare_data(".", "out", mfcc_config="mfcc.conf", max_skipped=0.9))
 
 
 def test_segments_are_rounded_and_skipped_as_by_extract_segments(noise, caplog):

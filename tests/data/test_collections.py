@@ -13,9 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import kaldi_margin as km
-from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.data.collections.textgrid import read_tiers
-from kaldi_margin.data.sources import open_data
 
 textgrid = pytest.importorskip("praatio.textgrid")
 pytestmark = pytest.mark.usefixtures("tiny")
@@ -28,7 +26,7 @@ EXPECTED = {"m2-0": ("ann", ["yes", "six", "é"]), "m2-1": ("bob_b", ["=", "two"
 
 
 def contents(source):
-    data = open_data(source)
+    data = km.open_data(source)
     return {key: (speaker, data.transcripts.get(key)) for key, speaker in data.speakers.items()}
 
 
@@ -49,17 +47,17 @@ def save_textgrid(path, tiers, form="long_textgrid"):
 
 
 def test_subfolders_are_speakers_and_a_folder_decodes_as_its_data_directory_does():
-    for key, words in read_transcripts("corpus/test/text").items():
+    for key, words in km.read_transcripts("corpus/test/text").items():
         place(key, f"{key[:2]}/day 1/{key}.FLAC", " ".join(words).capitalize() + ".\r\n", ".txt")
     Path("folder/m2/._m2-0.flac").write_text("A Mac left this.")
     ours, theirs = (km.decode("exp/mono/graph", data, "out") for data in ("folder", "corpus/test"))
     assert (ours.hypotheses, ours.errors) == (theirs.hypotheses, theirs.errors)
     prepared = km.prepare_data("folder", "prepared")
-    assert read_transcripts(prepared / "text")["m2-2"] == ["four", "three", "zero"]
+    assert km.read_transcripts(prepared / "text")["m2-2"] == ["four", "three", "zero"]
     aligned = km.align(prepared, "data/lang", "exp/mono", "ali").words["m2-2"]
     assert [word for word, _, _ in aligned] == ["FOUR", "THREE", "ZERO"]
     km.prepare_data("folder", "prepared", normalize_text=False)
-    assert open_data(prepared).transcripts["m2-2"] == ["Four", "three", "zero."]
+    assert km.open_data(prepared).transcripts["m2-2"] == ["Four", "three", "zero."]
 
 
 def test_names_that_repeat_and_files_without_a_partner(caplog):
@@ -72,7 +70,7 @@ def test_names_that_repeat_and_files_without_a_partner(caplog):
     assert "1 transcripts have no sound file beside them, such as folder/a/3.lab" in caplog.text
     Path("folder/a/1.lab").write_text("0.0\t0.5\tone\n0.5\t0.9\ttwo\n")
     with pytest.raises(km.InputError, match=r"1\.lab: its lines begin with times"):
-        open_data("folder")
+        km.open_data("folder")
 
 
 def test_tiers_are_speakers_and_channels_are_mixed():
@@ -85,7 +83,7 @@ def test_tiers_are_speakers_and_channels_are_mixed():
         "talk-00000100": ("Ann", ["hi"]),
         "talk-00000500": ("Bob", ["yes"]),
     }
-    data = open_data("folder")
+    data = km.open_data("folder")
     assert_array_equal(data.audio("talk-00000100")[0], samples[4410:26460].mean(axis=1))
     assert data.mfcc_options["sample_frequency"] == "16000"
     words = [("a", 0.3, 0.4), ("b", 0.45, 0.6), ("c", 1.5, 1.6)]
@@ -128,7 +126,9 @@ def test_the_layouts_of_common_voice_and_hugging_face():
     assert contents("folder/train.tsv") == {"a": ("x", ["half", "quoted"])}
     Path("folder/metadata.csv").write_text("file_name,transcription\nclips\\a.flac,Yes\n")
     assert contents("folder") == {"a": ("a", ["yes"])}
-    assert len(open_data("folder").features("a")) == len(open_data("data/test").features("m2-0"))
+    assert len(km.open_data("folder").features("a")) == len(
+        km.open_data("data/test").features("m2-0")
+    )
 
 
 @pytest.mark.parametrize(
@@ -147,7 +147,7 @@ def test_the_layouts_of_common_voice_and_hugging_face():
 def test_an_unclear_table_is_refused_with_the_cause(content, cause):
     Path("table.csv").write_bytes(content)
     with pytest.raises(km.InputError, match=f"table.csv.*{cause}"):
-        open_data("table.csv")
+        km.open_data("table.csv")
 
 
 def test_intervals_beyond_a_tiers_count_are_not_dropped():

@@ -18,7 +18,6 @@ from kaldi_margin.base.errors import Skip
 from kaldi_margin.data.readers import compressed, interface
 from kaldi_margin.data.readers.ffmpeg import Media
 from kaldi_margin.data.sound import measure, read_audio
-from kaldi_margin.data.sources import open_data
 
 TAG = b"ID3\x04\0\0\0\0\x01\0" + b"\xff\xfb\x90\0" * 32
 ENCODERS = {
@@ -57,7 +56,7 @@ def saved(name, content):
 
 def segments(name, *spans):
     rows = "".join(f"{name},{start},{end},x\n" for start, end in spans)
-    data = open_data(saved("list.csv", f"path,start,end,text\n{rows}".encode()))
+    data = km.open_data(saved("list.csv", f"path,start,end,text\n{rows}".encode()))
     return data, list(data.speakers)
 
 
@@ -96,7 +95,7 @@ def test_each_of_eight_channels_is_its_own():
     saved("a.m4a", by_ffmpeg(original, 16000, "ipod", "aac"))
     for name, text in {"wav.scp": "r a.m4a", "segments": "u r 0 1 7", "utt2spk": "u s"}.items():
         Path(name).write_text(text)
-    assert np.corrcoef(open_data(".").audio("u")[0], original[:, 7])[0, 1] > 0.9
+    assert np.corrcoef(km.open_data(".").audio("u")[0], original[:, 7])[0, 1] > 0.9
 
 
 def test_an_mp3_without_its_length_frame_is_read_to_its_end():
@@ -264,7 +263,7 @@ def test_lhotse_manifests_are_heard_through_the_same_reader(caplog, decodings):
         return lhotse.Recording("a", [source], 16000, seconds * 16000, seconds).to_cut()
 
     def heard(cut):
-        data = open_data([cut.fill_supervision()])
+        data = km.open_data([cut.fill_supervision()])
         return data.audio(next(iter(data.speakers)))[0]
 
     late, last = cut(4).truncate(offset=2.5), sweep(2, 16000, 1)[-8000:]

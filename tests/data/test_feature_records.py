@@ -7,7 +7,6 @@ import pytest
 
 import kaldi_margin as km
 from helpers import directories
-from kaldi_margin.data.sources import open_data
 
 COMMANDS = {
     "decode": ["decode", "exp/mono/graph", "data/train", "out"],
@@ -64,7 +63,7 @@ def test_a_model_of_another_kind_of_features_refuses_audio(files, kind, tiny, cl
     ],
 )
 def test_without_records_the_features_themselves_are_compared(change, cause, tiny, caplog):
-    data = open_data("data/test")
+    data = km.open_data("data/test")
     changed = replace(data, cmvn=None, features=lambda key: change(data.features(key)))
     km.decode("exp/mono/graph", changed, "out")
     assert cause in caplog.text if cause else "do not fit" not in caplog.text

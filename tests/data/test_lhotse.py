@@ -9,14 +9,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kaldi_margin as km
 from helpers import EXPECTED, directories
-from kaldi_margin.base.text import read_transcripts
-from kaldi_margin.data.sources import open_data
 
 lhotse = pytest.importorskip("lhotse")
 
 
 def manifests(part):
-    texts = read_transcripts(f"corpus/{part}/text")
+    texts = km.read_transcripts(f"corpus/{part}/text")
     recordings = [lhotse.Recording.from_file(f"corpus/audio/{key}.flac") for key in texts]
     supervisions = [
         lhotse.SupervisionSegment(
@@ -37,7 +35,7 @@ def test_each_form_gives_the_features_of_the_data_directory(tiny):
     Path("pair").mkdir()
     recordings.to_file("pair/tiny_recordings_test.jsonl.gz")
     supervisions.to_file("pair/tiny_supervisions_test.jsonl.gz")
-    expected = open_data("corpus/test")
+    expected = km.open_data("corpus/test")
     lazy = lhotse.load_manifest_lazy("cuts.jsonl.gz")
     for source in (
         cuts("test"),
@@ -47,7 +45,7 @@ def test_each_form_gives_the_features_of_the_data_directory(tiny):
         "pair",
         "pair/tiny_supervisions_test.jsonl.gz",
     ):
-        data = open_data(source)
+        data = km.open_data(source)
         assert (data.speakers, data.transcripts) == (expected.speakers, expected.transcripts)
         for key in data.speakers:
             assert_array_equal(data.features(key), expected.features(key))
@@ -63,14 +61,14 @@ def test_run_gives_the_model_of_the_data_directory(tiny):
 
 def test_several_supervisions_mixing_speed_and_channels(tiny):
     first, second, *_ = cuts("test")
-    expected = open_data("corpus/test")
-    joined = open_data(lhotse.CutSet([first.append(second)]))
+    expected = km.open_data("corpus/test")
+    joined = km.open_data(lhotse.CutSet([first.append(second)]))
     for key in ("m2-0", "m2-1"):
         assert_allclose(joined.features(key), expected.features(key), atol=1e-3)
-    perturbed = open_data(lhotse.CutSet([first, first.perturb_speed(0.5)]))
+    perturbed = km.open_data(lhotse.CutSet([first, first.perturb_speed(0.5)]))
     normal, slow = (len(perturbed.features(key)) for key in perturbed.speakers)
     assert slow == pytest.approx(2 * normal, abs=4)
-    noisy = open_data(lhotse.CutSet([first.mix(second.drop_supervisions(), snr=10)]))
+    noisy = km.open_data(lhotse.CutSet([first.mix(second.drop_supervisions(), snr=10)]))
     assert noisy.features("m2-0").shape == expected.features("m2-0").shape
 
     sources = [
@@ -78,18 +76,18 @@ def test_several_supervisions_mixing_speed_and_channels(tiny):
     ]
     stereo = lhotse.Recording("r", sources, 8000, first.num_samples, first.duration)
     said = [lhotse.SupervisionSegment("s", "r", 0, first.duration, channel=[0, 1], text="EIGHT")]
-    data = open_data((lhotse.RecordingSet([stereo]), lhotse.SupervisionSet(said)))
+    data = km.open_data((lhotse.RecordingSet([stereo]), lhotse.SupervisionSet(said)))
     assert_array_equal(data.features("s"), expected.features("m2-0"))
 
 
 def test_hypotheses_and_alignments_come_back_as_supervisions(tiny):
     supervisions = km.decode("exp/mono/graph", cuts("test"), "out").supervisions()
-    assert {s.id: s.text.split() for s in supervisions} == read_transcripts(
+    assert {s.id: s.text.split() for s in supervisions} == km.read_transcripts(
         EXPECTED / "mono/test.hyp"
     )
     aligned = km.align(cuts("test"), "data/lang", "exp/mono", "ali").supervisions()
     lhotse.validate_recordings_and_supervisions(manifests("test")[0], aligned)
-    assert [item.symbol for item in aligned["m2-2"].alignment["word"]] == read_transcripts(
+    assert [item.symbol for item in aligned["m2-2"].alignment["word"]] == km.read_transcripts(
         "corpus/test/text"
     )["m2-2"]
     assert aligned["m2-2"].alignment["phone"][-1].end == pytest.approx(

@@ -7,10 +7,11 @@ from pathlib import Path
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from kaldi_margin.base.errors import InputError, Skip
+import kaldi_margin as km
+from kaldi_margin.base.errors import Skip
 from kaldi_margin.data.manifests import make_supervisions
 from kaldi_margin.data.mfcc import FOREIGN, Mfcc
-from kaldi_margin.data.sources import data_digest, open_data
+from kaldi_margin.data.sources import data_digest
 
 lhotse = pytest.importorskip("lhotse")
 pytestmark = [pytest.mark.usefixtures("tiny"), pytest.mark.filterwarnings("ignore::UserWarning")]
@@ -26,7 +27,7 @@ def cut(key="m2-0", **changes):
 
 
 def opened(*cuts, config=None, prefer_audio=False):
-    return open_data(lhotse.CutSet(list(cuts)), config, prefer_audio=prefer_audio)
+    return km.open_data(lhotse.CutSet(list(cuts)), config, prefer_audio=prefer_audio)
 
 
 def mfcc(samples):
@@ -67,7 +68,7 @@ def test_a_supervision_slightly_outside_its_recording_is_clipped(early, late):
     loose = cut(start=-early, duration=cut().duration + early + late)
     pair = lhotse.RecordingSet([loose.recording]), lhotse.SupervisionSet(loose.supervisions)
     for source in (pair, lhotse.CutSet([loose]), lhotse.CutSet([loose.append(cut("m2-1"))])):
-        assert_array_equal(open_data(source).features("m2-0"), expected())
+        assert_array_equal(km.open_data(source).features("m2-0"), expected())
         [said] = make_supervisions(source, {"m2-0": ["B"]}, {})
         assert (said.start, said.duration) == (0, loose.duration)
 
@@ -84,7 +85,7 @@ def test_each_unusable_supervision_has_its_cause():
     }
     [good] = whole.supervisions
     said = [good, good, *(replace(good, id=name, **fault) for name, fault in faults.items())]
-    data = open_data((lhotse.RecordingSet([whole.recording]), lhotse.SupervisionSet(said)))
+    data = km.open_data((lhotse.RecordingSet([whole.recording]), lhotse.SupervisionSet(said)))
     assert len(data.speakers) == len(said)
     assert skips(data) == {
         "orphan": "a supervision whose recording is not in the manifest",
@@ -95,7 +96,7 @@ def test_each_unusable_supervision_has_its_cause():
         "deaf": "a supervision on a channel that its recording lacks",
         "m2-0-m2-0-0-2": "a duplicate of an earlier supervision's id",
     }
-    with pytest.raises(InputError, match=r"1 with a supervision of no duration \(m2-0\)"):
+    with pytest.raises(km.InputError, match=r"1 with a supervision of no duration \(m2-0\)"):
         opened(cut(duration=0))
 
 
@@ -129,7 +130,7 @@ def test_a_supervision_that_was_cut_through_counts_once():
 def test_times_in_a_mix_are_those_of_the_recording():
     [inner] = cut(start=0.1, duration=0.3).trim_to_supervisions()
     source = lhotse.CutSet([cut("m2-1").append(inner).pad(10, direction="both")])
-    assert_array_equal(open_data(source).features("m2-0"), mfcc(inner.load_audio()[0]))
+    assert_array_equal(km.open_data(source).features("m2-0"), mfcc(inner.load_audio()[0]))
     [said] = make_supervisions(source, {"m2-0": ["A"]}, {"word": {"m2-0": [("A", 0.05, 0.2)]}})
     assert (said.recording_id, said.start, said.duration) == ("m2-0", 0.1, 0.3)
     assert said.alignment["word"][0].start == pytest.approx(0.15)
@@ -177,7 +178,7 @@ def test_the_digest_follows_the_audio_and_not_random_ids():
 
 
 def test_cuts_without_supervisions_are_whole_utterances():
-    data = open_data(lhotse.RecordingSet([cut().recording]))
+    data = km.open_data(lhotse.RecordingSet([cut().recording]))
     assert_array_equal(data.features("m2-0-0"), expected())
     assert not data.transcripts
     mixed = cut().pad(10).drop_supervisions()
@@ -209,7 +210,7 @@ def test_cuts_that_lack_the_features_of_the_rest_are_skipped():
 
 
 def test_cuts_from_kaldi_import_give_kaldis_frames():
-    kaldi = open_data("data/train")
+    kaldi = km.open_data("data/train")
     key, place = Path("data/train/feats.scp").read_text().splitlines()[1].split()
     matrix, plain = kaldi.features(key), cut(key)
     duration = len(matrix) * 0.01
@@ -247,7 +248,7 @@ def test_the_directory_that_kaldi_import_writes():
     import_.main(["kaldi", "8000", "imported"], standalone_mode=False)
     samples = cut().load_audio()[0]
     for source in ("imported", "imported/recordings.jsonl.gz"):
-        data = open_data(source)
+        data = km.open_data(source)
         assert (data.speakers, data.transcripts) == ({"a": "s", "b": "s"}, {"a": ["A"], "b": ["B"]})
         assert_array_equal(data.features("a"), mfcc(samples[800:2400]))
         assert_array_equal(data.features("b"), mfcc(samples[1600:]))
@@ -267,7 +268,7 @@ def test_shar_gives_its_audio_and_features(shard_size):
     for key in KEYS:
         Path(f"corpus/audio/{key}.flac").unlink()
     for source in ("shar", lhotse.CutSet.from_shar(in_dir="shar")):
-        audio, stored = open_data(source, prefer_audio=True), open_data(source)
+        audio, stored = km.open_data(source, prefer_audio=True), km.open_data(source)
         for key in KEYS:
             assert_allclose(audio.features(key), wanted[key], atol=1e-3)
             assert_array_equal(stored.features(key), cuts[key].load_features())
@@ -275,11 +276,11 @@ def test_shar_gives_its_audio_and_features(shard_size):
 
 def test_one_shard_and_damaged_shards():
     shar(recording="flac")
-    one = open_data("shar/cuts.000001.jsonl.gz", prefer_audio=True)
+    one = km.open_data("shar/cuts.000001.jsonl.gz", prefer_audio=True)
     assert (list(one.speakers), skips(one)) == (KEYS[2:], {})
     os.truncate("shar/recording.000001.tar", 1000)
     reason = "no data in a Shar archive recording.*.tar beside its cuts"
-    assert skips(open_data("shar", prefer_audio=True)) == dict.fromkeys(KEYS[2:], reason)
+    assert skips(km.open_data("shar", prefer_audio=True)) == dict.fromkeys(KEYS[2:], reason)
 
 
 @pytest.mark.parametrize(
@@ -287,27 +288,27 @@ def test_one_shard_and_damaged_shards():
 )
 def test_each_file_format(name):
     lhotse.CutSet([cut()]).to_file(name)
-    assert_array_equal(open_data(name).features("m2-0"), expected())
+    assert_array_equal(km.open_data(name).features("m2-0"), expected())
 
 
 def test_what_is_refused(monkeypatch):
     lhotse.CutSet([cut()]).to_file("cuts.jsonl")
     lazy = lhotse.load_manifest_lazy("cuts.jsonl")
-    assert len(open_data(lazy.repeat(2)).speakers) == 2
-    with pytest.raises(InputError, match="never end"):
-        open_data(lazy.repeat().filter(bool))
+    assert len(km.open_data(lazy.repeat(2)).speakers) == 2
+    with pytest.raises(km.InputError, match="never end"):
+        km.open_data(lazy.repeat().filter(bool))
     Path("cuts.jsonl").write_text(Path("cuts.jsonl").read_text() + "{\n")
-    with pytest.raises(InputError, match=r"cuts\.jsonl: lhotse cannot read it: line 2"):
-        open_data("cuts.jsonl")
+    with pytest.raises(km.InputError, match=r"cuts\.jsonl: lhotse cannot read it: line 2"):
+        km.open_data("cuts.jsonl")
 
     stored = with_fbank(cut())
     pickled = replace(stored, features=replace(stored.features, storage_type="memory_raw"))
-    with pytest.raises(InputError, match="m2-0: its features are pickled"):
+    with pytest.raises(km.InputError, match="m2-0: its features are pickled"):
         opened(pickled.pad(10))
 
     command = lhotse.AudioSource("command", [0], "cat corpus/audio/m2-0.flac")
     piped = replace(cut(), recording=replace(cut().recording, sources=[command]))
     assert_array_equal(opened(piped).features("m2-0"), expected())
     monkeypatch.setenv("KALDI_MARGIN_NO_PIPES", "1")
-    with pytest.raises(InputError, match="pipes are refused"):
+    with pytest.raises(km.InputError, match="pipes are refused"):
         opened(piped.pad(10))

@@ -8,9 +8,9 @@ import pytest
 import soundfile
 from numpy.testing import assert_allclose
 
-from kaldi_margin.base.errors import InputError, Skip
+import kaldi_margin as km
+from kaldi_margin.base.errors import Skip
 from kaldi_margin.data.manifests import make_supervisions
-from kaldi_margin.data.sources import open_data
 
 lhotse = pytest.importorskip("lhotse")
 pytestmark = [pytest.mark.usefixtures("tiny"), pytest.mark.filterwarnings("ignore::UserWarning")]
@@ -48,7 +48,7 @@ def test_the_utterance_has_the_audio_of_its_words(name):
     made, length = make(), two().duration
     start = 3 - length + 0.1 if start is None else start
     end = made.duration - length + 0.8 if end is None else end
-    data = open_data(lhotse.CutSet([made]))
+    data = km.open_data(lhotse.CutSet([made]))
     ((key, words),) = data.transcripts.items()
     assert words == text.split()
     expected = made.load_audio()[0, round(8000 * start) : round(8000 * end)]
@@ -66,7 +66,7 @@ def test_the_utterance_has_the_audio_of_its_words(name):
 )
 def test_a_supervision_counts_once_however_many_cuts_hold_it(operation):
     cuts = lhotse.CutSet([cut("m2-2", ("A", 0.1, 0.7), ("B", 0.3, 0.3))])
-    data = open_data(operation(cuts).to_eager())
+    data = km.open_data(operation(cuts).to_eager())
     heard = {words[0]: len(data.audio(key)[0]) for key, words in data.transcripts.items()}
     assert (len(data.speakers), heard) == (2, {"A": 5600, "B": 2400})
 
@@ -74,7 +74,7 @@ def test_a_supervision_counts_once_however_many_cuts_hold_it(operation):
 def test_a_text_or_speaker_may_be_what_pandas_read(caplog):
     made = cut("m2-2", (7, 0, 0.3), (float("nan"), 0.3, 0.3), (8.0, 0.6, 0.3))
     made.supervisions[0].speaker = float("nan")
-    data = open_data(lhotse.CutSet([made]))
+    data = km.open_data(lhotse.CutSet([made]))
     assert data.transcripts == {"m2-2-0": ["7"], "m2-2-2": ["8"]}
     assert data.speakers["m2-2-0"] == "m2-2-0"
     assert "m2-2-1 has nan" in caplog.text
@@ -83,7 +83,7 @@ def test_a_text_or_speaker_may_be_what_pandas_read(caplog):
 def test_a_recording_that_is_cut_short_is_skipped():
     soundfile.write("a.wav", *soundfile.read("corpus/audio/m2-2.flac"))
     os.truncate("a.wav", 8044)
-    data = open_data(lhotse.CutSet([lhotse.Recording.from_file("a.wav").to_cut()]))
+    data = km.open_data(lhotse.CutSet([lhotse.Recording.from_file("a.wav").to_cut()]))
     with pytest.raises(Skip, match=r"cut short: a\.wav"):
         data.features(next(iter(data.speakers)))
 
@@ -91,9 +91,9 @@ def test_a_recording_that_is_cut_short_is_skipped():
 @pytest.mark.parametrize("kind", [list, tuple])
 def test_a_plain_sequence_of_cuts_is_read_and_one_of_other_things_is_not_printed(kind):
     cuts = [cut("m2-0", ("A", 0, 0.5)), cut("m2-1", ("B", 0, 0.5))]
-    assert open_data(kind(cuts)).transcripts == {"m2-0-0": ["A"], "m2-1-0": ["B"]}
-    with pytest.raises(InputError, match=f"^this {kind.__name__}: neither"):
-        open_data(kind(cut.to_dict() for cut in cuts))
+    assert km.open_data(kind(cuts)).transcripts == {"m2-0-0": ["A"], "m2-1-0": ["B"]}
+    with pytest.raises(km.InputError, match=f"^this {kind.__name__}: neither"):
+        km.open_data(kind(cut.to_dict() for cut in cuts))
 
 
 def test_a_supervision_comes_back_under_its_own_id():
@@ -104,5 +104,5 @@ def test_a_supervision_comes_back_under_its_own_id():
 
 def test_a_manifest_that_unpacks_beyond_the_limit_is_refused(tmp_path):
     (path := tmp_path / "cuts.jsonl.gz").write_bytes(gzip.compress(b" " * (1 << 20)) * 300)
-    with pytest.raises(InputError, match=r"cuts\.jsonl\.gz: it unpacks to over 32 MiB"):
-        open_data(path)
+    with pytest.raises(km.InputError, match=r"cuts\.jsonl\.gz: it unpacks to over 32 MiB"):
+        km.open_data(path)

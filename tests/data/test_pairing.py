@@ -6,7 +6,6 @@ import pytest
 from media import by_ffmpeg, by_libsndfile, sweep
 
 import kaldi_margin as km
-from kaldi_margin.data.sources import open_data
 
 WAV = by_libsndfile(sweep(2, 8000), 8000, "WAV")
 MP4 = by_ffmpeg(sweep(1.024, 8000), 8000, "mp4", "aac", video=1)
@@ -21,7 +20,7 @@ def read(tmp_path):
             Path(tmp_path, name).write_bytes(
                 content.encode() if isinstance(content, str) else content
             )
-        data = open_data(tmp_path)
+        data = km.open_data(tmp_path)
         return {
             data.locate(key)[0]: (len(data.audio(key)[0]) // 8000, data.typed.get(key))
             for key in data.speakers

@@ -16,9 +16,9 @@ import kaldi_margin as km
 from kaldi_margin.base.errors import Skip
 from kaldi_margin.base.skips import describe_skips
 from kaldi_margin.data.mfcc import common_rate, frame_shift_of
+from kaldi_margin.data.readers.interface import resample
 from kaldi_margin.data.silence import silent_stretches
-from kaldi_margin.data.sound import read_audio, resample
-from kaldi_margin.data.sources import open_data
+from kaldi_margin.data.sound import read_audio
 
 SAMPLES = np.random.default_rng(0).integers(-3000, 3000, 16000).astype(np.int16)
 
@@ -31,7 +31,7 @@ def _in_scratch(tmp_path, monkeypatch):
 def listed(*sources):
     Path("wav.scp").write_text("".join(f"u{i} {source}\n" for i, source in enumerate(sources)))
     Path("utt2spk").write_text("".join(f"u{i} s\n" for i in range(len(sources))))
-    return open_data(".")
+    return km.open_data(".")
 
 
 @pytest.mark.parametrize(
@@ -107,12 +107,12 @@ def test_mixed_rates_meet_at_the_lowest_and_the_record_serves_other_sets(caplog)
     for rate in (44100, 8000, 16000):
         soundfile.write(f"{rate}.wav", resample(tone, 8000, rate), rate, "FLOAT")
     caplog.set_level(logging.INFO)
-    data = open_data(km.prepare_data(listed("44100.wav", "8000.wav", "16000.wav"), "out"))
+    data = km.open_data(km.prepare_data(listed("44100.wav", "8000.wav", "16000.wav"), "out"))
     assert data.mfcc_options["sample_frequency"] == "8000"
     assert "of 44100 Hz are resampled to 8000 Hz" in caplog.text
     assert np.corrcoef(data.features("u0").ravel(), data.features("u1").ravel())[0, 1] > 0.99
     listed("16000.wav")
-    assert_array_equal(open_data(".", "out/conf/mfcc.conf").features("u0"), data.features("u2"))
+    assert_array_equal(km.open_data(".", "out/conf/mfcc.conf").features("u0"), data.features("u2"))
 
 
 def test_a_few_recordings_do_not_lower_the_rate_of_the_rest():
@@ -124,16 +124,18 @@ def test_a_few_recordings_do_not_lower_the_rate_of_the_rest():
 def test_the_frame_shift_is_the_one_that_the_frames_have(rate):
     soundfile.write("a.wav", np.resize(SAMPLES, 60 * rate), rate)
     out = km.prepare_data(listed("a.wav"), "out")
-    frames = len(open_data(out).features("u0"))
+    frames = len(km.open_data(out).features("u0"))
     assert frames * float((out / "frame_shift").read_text()) == pytest.approx(59.98, abs=0.011)
-    assert frames * frame_shift_of(open_data(out).mfcc_options, 0.01) == pytest.approx(59.98, 2e-4)
+    assert frames * frame_shift_of(km.open_data(out).mfcc_options, 0.01) == pytest.approx(
+        59.98, 2e-4
+    )
 
 
 def test_digital_silence_leaves_the_speakers_mean_where_it_was():
     soundfile.write("a.wav", SAMPLES, 8000)
     soundfile.write("b.wav", np.r_[SAMPLES, np.zeros(16000, np.int16)], 8000)
     plain, padded = (
-        open_data(km.prepare_data(listed(f"{name}.wav"), name)).cmvn("s")[0] for name in "ab"
+        km.open_data(km.prepare_data(listed(f"{name}.wav"), name)).cmvn("s")[0] for name in "ab"
     )
     assert_allclose(padded[:-1] / padded[-1], plain[:-1] / plain[-1], atol=0.3)
 

@@ -7,7 +7,6 @@ import pytest
 import soundfile
 
 import kaldi_margin as km
-from kaldi_margin.data.sources import open_data
 
 
 @pytest.fixture(autouse=True)
@@ -20,7 +19,7 @@ def _clocks(tmp_path, monkeypatch):
 
 def opened(text):
     Path("table.csv").write_text(text)
-    return open_data("table.csv")
+    return km.open_data("table.csv")
 
 
 def stretches(header, *rows):

@@ -8,7 +8,6 @@ import pytest
 from scipy.special import expit
 
 import kaldi_margin as km
-from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.evaluation.calibration import PRIOR, are_right, fit_calibration
 from kaldi_margin.evaluation.confidence import word_evidence
 from kaldi_margin.search.dag import Dag
@@ -57,7 +56,7 @@ def confidences(exp):
 
 def test_run_learns_how_often_it_is_right_and_a_new_grammar_forgets_it(tiny):
     # By these transcripts, every other utterance of dev is heard wrongly.
-    texts = read_transcripts("corpus/test/text")
+    texts = km.read_transcripts("corpus/test/text")
     for key in list(texts)[::2]:
         texts[key] = ["NINE" if word == "ONE" else "ONE" for word in texts[key]]
     Path("corpus/test/text").write_text("".join(f"{k} {' '.join(w)}\n" for k, w in texts.items()))

@@ -1,4 +1,5 @@
-from kaldi_margin.evaluation.lm_weights import LM_WEIGHTS, choose_lm_weight
+import kaldi_margin as km
+from kaldi_margin.evaluation.lm_weights import LM_WEIGHTS
 
 
 def curve(*errors):
@@ -7,9 +8,9 @@ def curve(*errors):
 
 
 def test_one_error_does_not_tip_the_weight_to_the_edge_of_a_valley():
-    assert choose_lm_weight(curve(900, 700, 560, 499, 502, 500, 503, 530, 590)) == 12
+    assert km.choose_lm_weight(curve(900, 700, 560, 499, 502, 500, 503, 530, 590)) == 12
 
 
 def test_a_slope_leads_to_its_end_and_a_tie_to_the_usual_weight():
-    assert choose_lm_weight(curve(*range(9))) == 4
-    assert choose_lm_weight(curve(*[7] * 9)) == 12
+    assert km.choose_lm_weight(curve(*range(9))) == 4
+    assert km.choose_lm_weight(curve(*[7] * 9)) == 12

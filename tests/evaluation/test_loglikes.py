@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 
 import kaldi_margin as km
 from helpers import ENVIRONMENT, EXPECTED, PROGRAM
-from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.kaldi.tables import read_alignment, read_table
 
 DECODE = "exp/mono/graph", "data/test"
@@ -76,7 +75,7 @@ def test_scores_go_down_a_pipe_to_the_words_that_kaldi_found(tiny):
         check=True,
         env=ENVIRONMENT,
     )
-    assert read_transcripts("out/hyp.txt") == read_transcripts(EXPECTED / "mono/test.hyp")
+    assert km.read_transcripts("out/hyp.txt") == km.read_transcripts(EXPECTED / "mono/test.hyp")
 
 
 def test_an_archive_in_any_order_gives_the_files_of_a_plain_run(scores):
@@ -93,7 +92,7 @@ def test_only_the_transitions_of_the_model_are_read(scores, cli):
     transitions = Path("nnet3/final.mdl").read_bytes().partition(b"<DIMENSION>")[0]
     Path("nnet3/final.mdl").write_bytes(transitions + b"<Nnet3> ")
     found = km.decode("nnet3/graph", "data/test", "nnet3/decode", loglikes="scores.ark")
-    assert found.hypotheses == read_transcripts(EXPECTED / "mono/test.hyp")
+    assert found.hypotheses == km.read_transcripts(EXPECTED / "mono/test.hyp")
     assert "an nnet3 model" in cli.error("decode", "nnet3/graph", "data/test", "nnet3/decode")
 
 

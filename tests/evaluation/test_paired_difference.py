@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from kaldi_margin.evaluation.errors import paired_difference
+import kaldi_margin as km
 
 
 def system(errors):
@@ -12,7 +12,7 @@ def system(errors):
 
 def difference(first, second):
     references = system([0] * len(first[0]))
-    return paired_difference(references, [*map(system, first)], [*map(system, second)])
+    return km.paired_difference(references, [*map(system, first)], [*map(system, second)])
 
 
 def test_one_error_more_on_some_utterances_is_binomial():
@@ -45,4 +45,4 @@ def test_runs_that_are_equal_on_average_do_not_differ():
 
 def test_a_missing_hypothesis_counts_as_deleted():
     references = {"u": ["a", "b"]}
-    assert paired_difference(references, [{}], [references]) == (2, (2, 2))
+    assert km.paired_difference(references, [{}], [references]) == (2, (2, 2))

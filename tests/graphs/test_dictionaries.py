@@ -7,7 +7,6 @@ import pytest
 
 import kaldi_margin as km
 import twins
-from kaldi_margin.base.errors import InputError
 from kaldi_margin.graphs.fst import read_arrays
 from kaldi_margin.graphs.lexicon import read_lexicon
 from kaldi_margin.kaldi.graph import read_graph
@@ -102,7 +101,7 @@ def test_word_boundaries_of_unmarked_phones_are_kept():
     ids=range(15),
 )
 def test_a_dict_directory_at_odds_with_itself_is_refused(change, message):
-    with pytest.raises(InputError, match=message):
+    with pytest.raises(km.InputError, match=message):
         from_directory(DICT | change)
     assert not Path("lang").exists()
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from kaldi_margin.base.errors import InputError
+import kaldi_margin as km
 from kaldi_margin.data.times import word_spans
 from kaldi_margin.kaldi.lang import Lang, check_same_symbols
 
@@ -17,7 +17,7 @@ def tables(home, name, *texts):
 def test_any_phone_but_not_any_word_that_begins_with_a_hash_may_differ(tmp_path):
     texts = "a 1\n#0 2\n", "a 1\n#NAME 2\n#nonterm:x 3\n"
     check_same_symbols(*tables(tmp_path, "phones.txt", *texts))
-    with pytest.raises(InputError, match="#NAME is missing"):
+    with pytest.raises(km.InputError, match="#NAME is missing"):
         check_same_symbols(*tables(tmp_path, "words.txt", *texts))
 
 

@@ -14,7 +14,6 @@ import pytest
 
 import kaldi_margin as km
 from helpers import ROOT, directories, edit_text
-from kaldi_margin.data.sources import open_data
 from kaldi_margin_plugins.criteria.mmi import Mmi
 
 # Behaves as run.pl does. A file named lose.N costs job N one attempt for each of its bytes.
@@ -159,7 +158,7 @@ def test_each_step_writes_the_same_files_through_cmd(command, launcher, cli):
 
 def test_data_that_has_no_path_travels_with_the_jobs(tiny):
     km.decode("exp/tri3/graph", "data/train", "by_threads", nj=2)
-    data = open_data("data/train")
+    data = km.open_data("data/train")
     stored = {key: data.features(key) for key in data.speakers}
     statistics = {speaker: data.cmvn(speaker) for speaker in data.speakers.values()}
     data = replace(data, features=stored.get, cmvn=statistics.get)

@@ -10,7 +10,6 @@ import kaldi_margin as km
 from helpers import directories
 from kaldi_margin.base.directories import exclusive
 from kaldi_margin.base.files import write_text
-from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.data.pipeline import read_transforms
 from kaldi_margin.kaldi.stream import open_stream
 
@@ -20,8 +19,8 @@ def test_prepared_data_lists_the_audio_of_just_its_utterances(tiny):
     write_text("out/segments", "stale r 0 1\n")  # as from an earlier run
     for _ in range(2):
         km.prepare_data("corpus/test", "out")
-    audio = read_transcripts("out/wav.scp")
-    assert audio.keys() == read_transcripts("corpus/test/text").keys() - {"m2-0"}
+    audio = km.read_transcripts("out/wav.scp")
+    assert audio.keys() == km.read_transcripts("corpus/test/text").keys() - {"m2-0"}
     assert Path(audio["m2-1"][0]) == tiny / "corpus/audio/m2-1.flac"
     assert not Path("out/segments").exists()
     with pytest.raises(km.InputError, match="spk2utt is not on record"):

@@ -30,7 +30,7 @@ from kaldi_margin.kaldi.tables import (
     write_archive,
 )
 from kaldi_margin.kaldi.tree import read_tree, write_tree
-from kaldi_margin.models.gmm import GmmHmm, Gmms
+from kaldi_margin.models.gmm import GmmHmm
 from kaldi_margin.models.transitions import NO_PDF, HmmState, Topology, TransitionModel
 from kaldi_margin.search.dag import Dag
 from kaldi_margin.search.lattice import make_lattice
@@ -56,7 +56,7 @@ def random_model(random, two_classes):
     states = [(p, s, s, s + two_classes) for p in (1, 2, 7) for s in range(len(topology[p]) - 1)]
     offsets = np.append(0, random.integers(1, 4, 5).cumsum())
     shape = (offsets[-1], random.integers(1, 6))
-    gmms = Gmms(
+    gmms = km.Gmms(
         offsets, random.random(shape[0]), random.normal(0, 9, shape), random.lognormal(0, 3, shape)
     )
     return GmmHmm(TransitionModel(topology, np.array(states, np.int32)), gmms)

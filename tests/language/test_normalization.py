@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 import kaldi_margin as km
 from kaldi_margin.data import normalization
 from kaldi_margin.data.normalization import normalize
-from kaldi_margin.data.sources import open_data
 from kaldi_margin.data.tokenizer import Tokenizer
 
 CMU = """A A. 'A EM 'EM QUOTE "QUOTE 'QUOTE PERIOD .PERIOD CATS CATS' CAUSE 'CAUSE MR. U.S U.S.
@@ -117,7 +116,9 @@ def test_prepared_data_loses_nothing_that_a_lexicon_has_and_follows_edits(tmp_pa
     data = km.prepare_data(typed_data("Ka', col·la\n学校", "Ka'"), tmp_path / "data")
     assert (data / "text").read_text() == "u0 ka col la 学 校\nu1 ka\n"
     (data / "text").write_text("u0 ka col la 学 校\nu1 col\n")
-    spelled = normalization.spelled_for(open_data(data), ["ka", "ka'", "col·la", "学校"], tmp_path)
+    spelled = normalization.spelled_for(
+        km.open_data(data), ["ka", "ka'", "col·la", "学校"], tmp_path
+    )
     assert spelled.transcripts == {"u0": ["ka'", "col·la", "学校"], "u1": ["col"]}
 
 

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from kaldi_margin.base.errors import InputError
+import kaldi_margin as km
 from kaldi_margin.data.characters import is_spellable
 from kaldi_margin.language.guesser import Guesser
 from kaldi_margin.language.letters import (
@@ -50,7 +50,7 @@ def test_a_declared_letter_or_digraph_is_one_phone_with_its_own_model():
     alphabet = alphabet_of(["Nga'", "ngwa:n", "7a"], declared)
     assert families(alphabet, declared)[0] == [[x] for x in ["'", "7", ":", "a", "n", "ng", "ngw"]]
     assert spellings("7ang\u2019a:", alphabet, declared) == [("7", "a", "ng", "'", "a", ":")]
-    with pytest.raises(InputError, match="--letters cannot have #"):
+    with pytest.raises(km.InputError, match="--letters cannot have #"):
         parse_letters("a #")
 
 

@@ -9,7 +9,6 @@ import pytest
 import kaldi_margin as km
 import twins
 from helpers import directories
-from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.data.alignments import Alignments
 from kaldi_margin.data.ctm import read_ctm
 from kaldi_margin.kaldi.lattice import read_lattice
@@ -28,7 +27,7 @@ def test_alignments_and_lattices_are_kaldis(system, tiny):
     ours, kaldis = (Alignments(Path(place), transitions).by_key for place in ("ali", theirs))
     assert np.concatenate([ours[key] == kaldis[key] for key in kaldis]).mean() > 0.98
     words = read_ctm("ali/words.ctm")
-    assert {key: [w[0] for w in row] for key, row in words.items()} == read_transcripts(
+    assert {key: [w[0] for w in row] for key, row in words.items()} == km.read_transcripts(
         f"{data}/text"
     )
     assert sum(phone[2] for phone in timed.phones["f1-0"]) == pytest.approx(len(ours["f1-0"]) / 100)

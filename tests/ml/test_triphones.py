@@ -11,10 +11,8 @@ import pytest
 
 import kaldi_margin as km
 from helpers import SUICIDE, edit_text
-from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.data.alignments import Alignments
 from kaldi_margin.data.pipeline import read_transforms
-from kaldi_margin.data.sources import open_data
 from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.kaldi.model import read_model
 
@@ -37,7 +35,7 @@ def test_each_stage_starts_from_the_last_and_decodes(tiny, cli):
     assert km.info("tri3/final.mat") == {"kind": "matrix", "rows": 20, "columns": 117}
     assert km.info("tri3/full.mat")["rows"] == 117
     assert km.info("tri3/final.alimdl") == km.info("tri3/final.mdl")
-    assert read_transforms(Path("tri3")).keys() == set(open_data("data/train").speakers.values())
+    assert read_transforms(Path("tri3")).keys() == set(km.open_data("data/train").speakers.values())
     cli("train-deltas", *QUICK, 90, 150, *INPUTS, "tri3")
     assert not {"final.mat", "final.alimdl", "trans.1", "full.mat"} & {
         p.name for p in Path("tri3").iterdir()
@@ -89,7 +87,7 @@ def test_too_many_leaves_and_dimensions_are_cut_down_and_said(tiny, cli):
 
 
 def test_a_phone_that_is_never_seen_still_has_a_model(tiny, cli):
-    texts = read_transcripts("data/train/text")
+    texts = km.read_transcripts("data/train/text")
     Path("data/train/text").write_text(
         "".join(f"{k} {' '.join(t)}\n" for k, t in texts.items() if "TWO" not in t)
     )
@@ -101,7 +99,7 @@ def test_a_phone_that_is_never_seen_still_has_a_model(tiny, cli):
 
 
 def test_a_singular_covariance_is_smoothed_and_said(tiny, caplog):
-    data = open_data("data/train")
+    data = km.open_data("data/train")
     doubled = replace(data, cmvn=None, features=lambda key: np.tile(data.features(key)[:, :6], 2))
     km.train_lda_mllt(80, 100, doubled, *INPUTS[1:], "out", num_iters=3, dim=100)
     assert "covariance is singular" in caplog.text
@@ -110,7 +108,7 @@ def test_a_singular_covariance_is_smoothed_and_said(tiny, caplog):
 
 def test_alignments_of_other_phones_or_features_are_refused(tiny, cli):
     assert "holds the inputs" in cli.error("train-sat", 90, 150, *INPUTS, INPUTS[2])
-    data = open_data("data/train")
+    data = km.open_data("data/train")
     halved = replace(data, features=lambda key: data.features(key)[::2])
     with pytest.raises(km.InputError, match="alignment and features that differ in length"):
         km.train_deltas(90, 150, halved, *INPUTS[1:], "out")

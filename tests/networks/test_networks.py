@@ -17,7 +17,6 @@ from safetensors.numpy import load_file
 
 import kaldi_margin as km
 from helpers import ENVIRONMENT, PROGRAM, SUICIDE, TINY, directories
-from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.networks.module import ScoringModule
 from kaldi_margin.networks.network import Blueprint
 from kaldi_margin.plugin.registry import registry
@@ -350,10 +349,10 @@ def test_the_recipe_goes_on_to_a_network_which_then_transcribes(tiny, cli, monke
     assert "Making" not in cli(*run, "--nnet", "true").err
     shutil.rmtree("out/final")
     files = [
-        f"corpus/audio/{key}.flac" for key in read_transcripts("corpus/test/text") if key < "m3"
+        f"corpus/audio/{key}.flac" for key in km.read_transcripts("corpus/test/text") if key < "m3"
     ]
     heard = km.transcribe("out", *files, one_speaker=True).words
-    decoded = read_transcripts("out/nnet_final/decode_test/hyp.txt")
+    decoded = km.read_transcripts("out/nnet_final/decode_test/hyp.txt")
     assert all([w for w, _, _ in heard[file]] == decoded[Path(file).stem] for file in files)
 
 

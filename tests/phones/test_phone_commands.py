@@ -12,7 +12,6 @@ import pytest
 import kaldi_margin as km
 from helpers import EXPECTED, directories
 from kaldi_margin.base.records import read_record, write_record
-from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.data.ctm import read_ctm
 from kaldi_margin.phones.file import read_phone_model, write_phone_model
 
@@ -45,7 +44,7 @@ def test_training_lowers_the_frame_errors_and_the_model_decodes(options, tiny, c
     after = json.loads(cli(*DECODE, "--json").out)
     assert history[-1]["objective"] > history[0]["objective"]
     assert after["frame_error_rate"] < before.frame_error_rate
-    strings, timed = read_transcripts("decoded/hyp.txt"), read_ctm("decoded/phones.ctm")
+    strings, timed = km.read_transcripts("decoded/hyp.txt"), read_ctm("decoded/phones.ctm")
     assert strings == {key: [p for p, _, _ in row if p != "SIL"] for key, row in timed.items()}
     assert sum(duration for _, _, duration in timed["f1-0"]) == pytest.approx(1.89)
 

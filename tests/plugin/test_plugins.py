@@ -149,10 +149,9 @@ def test_an_option_may_have_a_name_that_the_host_took_after_the_release(name, in
 def test_hooks_for_data_sources_and_observers(install, cli):
     source = """
 import kaldi_margin as km
-from kaldi_margin.data.sources import open_data
 @km.hookimpl
 def kaldi_margin_open_data(source):
-    return open_data("data/train") if source == "mine:" else None
+    return km.open_data("data/train") if source == "mine:" else None
 @km.hookimpl
 def kaldi_margin_iteration_done(exp, metrics):
     (exp / f"seen.{metrics['iteration']}").touch()

@@ -10,7 +10,6 @@ import soundfile
 
 import kaldi_margin as km
 from helpers import ENVIRONMENT, ROOT, TINY
-from kaldi_margin.base.text import read_transcripts
 
 EGS = ROOT / "egs"
 
@@ -27,7 +26,7 @@ def prepare(name, corpus):
     command = [sys.executable, EGS / name / "local/prepare.py", corpus, corpus / "lists"]
     subprocess.run(command, env=os.environ | {"PYTHONPATH": str(EGS / "steps")}, check=True)
     return {
-        part: read_transcripts(corpus / "lists" / part / "text")
+        part: km.read_transcripts(corpus / "lists" / part / "text")
         for part in ("train", "dev", "test")
     }
 
@@ -147,7 +146,7 @@ def test_timit_from_sphere_files_to_error_rates(tmp_path):
             put(tmp_path / f"TIMIT/{speaker}/{sentence}.PHN", marks)
     recipe("timit", "--work", tmp_path, "--stop-stage", "1", tmp_path / "TIMIT")
     data, conf = tmp_path / "data", EGS / "timit/conf"
-    texts = {part: read_transcripts(data / part / "text") for part in ("train", "dev", "test")}
+    texts = {part: km.read_transcripts(data / part / "text") for part in ("train", "dev", "test")}
     assert [len(text) for text in texts.values()] == [8, 4, 4]
     assert texts["test"]["mdab0_si1"] == ["sil", "ao", "vcl", "uw", "zh"]
 
@@ -165,7 +164,7 @@ def test_timit_lists_are_the_standard_ones():
     assert [
         len(set((conf / f"{p}_speakers.txt").read_text().split())) for p in ("dev", "test")
     ] == [50, 24]
-    assert [len(read_transcripts(conf / f"{m}_map.txt")) for m in ("phone", "scoring")] == [
+    assert [len(km.read_transcripts(conf / f"{m}_map.txt")) for m in ("phone", "scoring")] == [
         61 - 48 + 3,
         48 - 39,
     ]

@@ -11,8 +11,8 @@ import tarfile
 import pytest
 import soundfile
 
+import kaldi_margin as km
 from helpers import ENVIRONMENT, ROOT, TINY
-from kaldi_margin.base.text import read_transcripts
 
 RECIPE = ROOT / "egs/mini_librispeech"
 STEP = ROOT / "egs/steps/step.sh"
@@ -22,7 +22,7 @@ NUMBERS = {"train": (19, 32, 118, 163, 226, 1970), "test": (84, 1272)}
 
 def make_corpus(top):
     for source, part in (("train", "train-clean-5"), ("test", "dev-clean-2")):
-        texts = read_transcripts(TINY / "corpus" / source / "text")
+        texts = km.read_transcripts(TINY / "corpus" / source / "text")
         names = sorted({key.split("-")[0] for key in texts})
         numbers = dict(zip(names, NUMBERS[source], strict=True))
         for key, words in texts.items():
@@ -43,7 +43,7 @@ def make_mirror(home):
             archive.add(part, f"LibriSpeech/{part.name}")
     stressed = (re.sub(r"( [AEIOU]\w)\b", rf"\g<1>{n}", lexicon.read_text()) for n in (0, 1))
     (home / "librispeech-lexicon.txt").write_text("".join(stressed))
-    words = ["<s>", "</s>", *read_transcripts(lexicon)]
+    words = ["<s>", "</s>", *km.read_transcripts(lexicon)]
     arpa = ["\\data\\", f"ngram 1={len(words)}", "\\1-grams:", *(f"-1 {w}" for w in words)]
     text = "\n".join([*arpa, "\\end\\\n"])
     (home / "3-gram.pruned.3e-7.arpa.gz").write_bytes(gzip.compress(text.encode()))
@@ -137,7 +137,7 @@ def test_without_dev_clean_2_speakers_are_held_out(tmp_path):
     )
     assert "NO dev-clean-2" in said
     assert [
-        {speaker for (speaker,) in read_transcripts(lists / part / "utt2spk").values()}
+        {speaker for (speaker,) in km.read_transcripts(lists / part / "utt2spk").values()}
         for part in ("train", "dev", "test")
     ] == [{"32", "118", "163", "1970"}, {"226"}, {"19"}]
-    assert list(read_transcripts(lists / "train_short/text")) == short
+    assert list(km.read_transcripts(lists / "train_short/text")) == short

@@ -14,7 +14,6 @@ import pytest
 
 import kaldi_margin as km
 from helpers import TINY, edit_text
-from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.data.collections.textgrid import read_tiers
 from kaldi_margin.data.ctm import read_ctm
 from kaldi_margin.recipes import language
@@ -25,7 +24,7 @@ AUDIO = str(TINY / "corpus/audio/f1-0.flac")
 
 
 def make_folder(home, part="train", change=str):
-    for key, words in read_transcripts(TINY / f"corpus/{part}/text").items():
+    for key, words in km.read_transcripts(TINY / f"corpus/{part}/text").items():
         (place := Path(home, key[:2])).mkdir(parents=True, exist_ok=True)
         shutil.copy(TINY / f"corpus/audio/{key}.flac", place)
         (place / f"{key}.lab").write_text(change(", ".join(words).capitalize() + "!"))
@@ -36,7 +35,7 @@ def heard(exp, audio=AUDIO):
     return [word for word, _, _ in km.transcribe(exp, audio).words[audio]]
 
 
-SAID = [word.lower() for word in read_transcripts(TINY / "corpus/train/text")["f1-0"]]
+SAID = [word.lower() for word in km.read_transcripts(TINY / "corpus/train/text")["f1-0"]]
 
 
 @pytest.fixture(scope="module")
@@ -109,7 +108,7 @@ def test_without_normalizing_words_stay_as_typed(tiny):
         lexicon="words",
         **QUICK,
     )
-    assert "one!" in read_transcripts("out/lang/words.txt")
+    assert "one!" in km.read_transcripts("out/lang/words.txt")
     assert km.decode("out/ml/graph", "folder", "out/ml/again").errors.wer < 30
 
 
@@ -170,9 +169,9 @@ def test_a_lexicons_words_are_found_on_every_path(tiny):
     train, test = make_folder("train", change=typed), make_folder("test", "test", typed)
     options = {"lexicon": "lexicon", "system": "mono", "lm_text": train}
     km.run("out", train=km.prepare_data(train, "prepared"), test=test, **options, **QUICK)
-    said = read_transcripts("corpus/test/text")
+    said = km.read_transcripts("corpus/test/text")
     expected = {key: [forms.get(w.lower(), w) for w in words] for key, words in said.items()}
-    assert read_transcripts("out/data/test/text") == expected
+    assert km.read_transcripts("out/data/test/text") == expected
     assert not Path("out/guessed_lexicon.txt").exists()
     assert km.decode("out/ml/graph", test, "out/ml/again").errors.wer < 20
     Path("test/m2/m2-2.lab").write_text('"Col·laテレビ [door slams] Işık."')

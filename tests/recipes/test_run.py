@@ -9,9 +9,8 @@ import soundfile
 
 import kaldi_margin as km
 from helpers import TINY, edit_text
-from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.data.ctm import read_ctm
-from kaldi_margin.data.sound import resample
+from kaldi_margin.data.readers.interface import resample
 from kaldi_margin.recipes import ladder
 from kaldi_margin.recipes.ladder import SYSTEMS, Ladder
 
@@ -112,7 +111,7 @@ def test_transcribe_divides_a_long_recording_and_names_a_bad_file(
 ):
     monkeypatch.setattr("kaldi_margin.recipes.transcribe._LONGEST", 400)
     exp, long, empty = recognizer[0], tmp_path / "long.flac", tmp_path / "empty.wav"
-    texts = {k: t for k, t in read_transcripts(TINY / "corpus/train/text").items() if k < "f2"}
+    texts = {k: t for k, t in km.read_transcripts(TINY / "corpus/train/text").items() if k < "f2"}
     samples = np.concatenate(
         [soundfile.read(TINY / f"corpus/audio/{key}.flac")[0] for key in texts]
     )

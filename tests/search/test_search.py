@@ -10,13 +10,13 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+import kaldi_margin as km
 import twins
 from helpers import all_pdfs
-from kaldi_margin.models.gmm import Gmms, unpack_moments
+from kaldi_margin.models.gmm import unpack_moments
 from kaldi_margin.models.matrix_loglikes import MatrixLoglikes
 from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.models.scoring import Scorer
-from kaldi_margin.plugin.space import FrameGain
 from kaldi_margin.search.beam import Beams, search
 from kaldi_margin.search.dag import Dag, best_path, expectation, posteriors, select_by_words
 from kaldi_margin.search.graph import make_graph
@@ -52,7 +52,9 @@ class Case:
             [twins.walk_score(w, self.loglikes, PDF_OF, ACWT) for w in self.walks]
         )
         self.lattice = self.search(Beams())
-        self.gain = FrameGain(random.random((FRAMES, 3)), np.arange(FRAMES, dtype=np.int32), PDF_OF)
+        self.gain = km.FrameGain(
+            random.random((FRAMES, 3)), np.arange(FRAMES, dtype=np.int32), PDF_OF
+        )
         self.gains = np.array(
             [twins.walk_score(w._replace(cost=0), self.gain._table, PDF_OF, 1) for w in self.walks]
         )
@@ -189,7 +191,7 @@ def test_scoring_and_accumulating(seed, dim, largest):
     random = np.random.default_rng(seed)
     offsets = np.append(0, random.integers(1, largest + 1, 6).cumsum())
     shape = (offsets[-1], dim)
-    gmms = Gmms(
+    gmms = km.Gmms(
         offsets,
         random.uniform(0.1, 1, shape[0]),
         random.normal(size=shape),
@@ -206,7 +208,7 @@ def test_scoring_and_accumulating(seed, dim, largest):
     )
 
     singles = twins.loglikes(
-        Gmms(np.arange(shape[0] + 1), gmms.weights, gmms.means, gmms.variances), features
+        km.Gmms(np.arange(shape[0] + 1), gmms.weights, gmms.means, gmms.variances), features
     )
     shares = np.exp(singles - expected[:, gmms.pdf]) * (gmms.pdf == pdfs[:, None])
     scorer.accumulate(expanded, Posterior.of_alignment(pdfs), sums)

@@ -22,7 +22,6 @@ import kaldi_margin as km
 from helpers import EXPECTED
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.pipeline import Pipeline, read_transforms
-from kaldi_margin.data.sources import open_data
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.kaldi.model import read_model
@@ -155,7 +154,7 @@ def test_decode_adapts_without_transcripts_and_notes_who_says_too_little(
         moved = np.linalg.norm(theirs[speaker] - np.eye(*matrix.shape))
         assert np.linalg.norm(matrix - theirs[speaker]) <= 0.35 * moved
     caplog.clear()
-    data = open_data("data/test")
+    data = km.open_data("data/test")
     unlabelled = replace(data, speakers={key: key for key in data.speakers}, cmvn=None)
     assert km.decode("exp/tri3/graph", unlabelled, "alone").errors.wer < 40
     assert "are not adapted" in caplog.text

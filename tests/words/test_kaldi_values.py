@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 
 import kaldi_margin as km
 from helpers import EXPECTED, TINY, all_pdfs, directories, relative_distances, unzipped
-from kaldi_margin.base.text import read_transcripts
 from kaldi_margin.data.alignments import Alignments
 from kaldi_margin.kaldi.lattice import read_lattice
 from kaldi_margin.kaldi.model import read_model, write_model
@@ -48,7 +47,7 @@ class Reference:
         return LatticeSpace(system, utterance, acoustics)
 
     def table(self, name):
-        return read_transcripts(self.expected / name)
+        return km.read_transcripts(self.expected / name)
 
 
 @pytest.fixture(scope="module", params=["mono", "tri3"])
@@ -202,4 +201,4 @@ def test_decoding_gives_kaldis_hypotheses(reference, tmp_path):
     exp = TINY / "exp" / reference.name
     transforms = exp / "decode_test" if reference.name == "tri3" else None
     km.decode(exp / "graph", TINY / "data/test", tmp_path, transform_dir=transforms)
-    assert read_transcripts(tmp_path / "hyp.txt") == reference.table("test.hyp")
+    assert km.read_transcripts(tmp_path / "hyp.txt") == reference.table("test.hyp")

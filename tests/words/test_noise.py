@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import kaldi_margin as km
 import twins
 from helpers import all_pdfs
-from kaldi_margin.models.gmm import Gmms
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.plugin.settings import Settings
@@ -18,7 +18,7 @@ from kaldi_margin.words.space_config import WordSpaceConfig
 
 TOY = Toy()
 # The variances' geometric means are 1, 4 and 100.
-MODEL = Gmms(
+MODEL = km.Gmms(
     np.array([0, 1, 4]),
     np.array([1, 0.2, 0.3, 0.5]),
     np.array([[0.0, 1, 2], [1, 0, 3], [0, 2, -4], [-1, 1, 5]]),
@@ -86,7 +86,9 @@ def kept_gaussians(**options):
     assert not noise.any()
     features = MODEL.means
     found = all_pdfs(scorer, features)
-    singles = twins.loglikes(Gmms(np.arange(5), MODEL.weights, features, MODEL.variances), features)
+    singles = twins.loglikes(
+        km.Gmms(np.arange(5), MODEL.weights, features, MODEL.variances), features
+    )
     assert_allclose(found[:, 0], singles[:, 0], atol=1e-5)
     (kept,) = (
         subset

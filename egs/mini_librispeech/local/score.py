@@ -9,43 +9,45 @@ import sys
 from pathlib import Path
 from statistics import fmean
 
-from kaldi_margin.base.text import read_transcripts
-from kaldi_margin.evaluation.decode_directory import sweep_file
-from kaldi_margin.evaluation.errors import Transcripts, count_errors, paired_difference
-from kaldi_margin.evaluation.lm_weights import LM_WEIGHTS, choose_lm_weight
-from kaldi_margin.recipes.results import tabulate
+import kaldi_margin as km
 
-REFERENCES = {part: read_transcripts(Path("data", part, "text")) for part in ("dev", "test")}
+REFERENCES = {part: km.read_transcripts(Path("data", part, "text")) for part in ("dev", "test")}
 
 
 def best_on_dev(decoding: Path) -> tuple[int, float]:
     """The errors at the LM weight that is chosen, and that weight."""
-    errors = {
-        weight: count_errors(REFERENCES["dev"], read_transcripts(sweep_file(decoding, weight)))
-        for weight in LM_WEIGHTS
-    }
-    weight = choose_lm_weight({weight: rate.errors for weight, rate in errors.items()})
-    return errors[weight].errors, weight
+    sweep = km.read_sweep(decoding).items()
+    errors = {weight: km.count_errors(REFERENCES["dev"], heard).errors for weight, heard in sweep}
+    weight = km.choose_lm_weight(errors)
+    return errors[weight], weight
+
+
+def print_table(rows: list[list[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  ".join(map(str.ljust, row, widths)).rstrip())
 
 
 def print_errors(systems: dict[str, list[Path]]) -> None:
     dev_words, words = (sum(map(len, text.values())) for text in REFERENCES.values())
     rows = [["Model", f"Dev errors of {dev_words}", f"Test errors of {words}", "%WER", "LM weight"]]
-    runs: dict[str, list[Transcripts]] = {}
+    runs: dict[str, list] = {}
     for name, exps in systems.items():
         dev, weights = zip(*(best_on_dev(exp / "decode_dev") for exp in exps), strict=True)
         runs[name] = [
-            read_transcripts(sweep_file(exp / "decode_test", weight))
+            km.read_sweep(exp / "decode_test")[weight]
             for exp, weight in zip(exps, weights, strict=True)
         ]
-        test = [count_errors(REFERENCES["test"], run).errors for run in runs[name]]
+        test = [km.count_errors(REFERENCES["test"], run).errors for run in runs[name]]
         cells = [", ".join(f"{value:g}" for value in values) for values in (dev, test, weights)]
         rows.append([name, *cells[:2], f"{100 * fmean(test) / words:.2f}", cells[2]])
     pairs = [["Model", "Against", "Difference in test errors [95%]"]]
     for second, first in itertools.combinations(runs, 2):
-        gap, (low, high) = paired_difference(REFERENCES["test"], runs[first], runs[second])
+        gap, (low, high) = km.paired_difference(REFERENCES["test"], runs[first], runs[second])
         pairs.append([first, second, f"{gap:+.1f} [{low:+.1f}, {high:+.1f}]"])
-    print(*tabulate(rows), "", *tabulate(pairs), sep="\n")
+    print_table(rows)
+    print()
+    print_table(pairs)
 
 
 command, *arguments = sys.argv[1:]

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.text import Line
-from kaldi_margin.data.sound import UnreadableSound, measure, open_sound
+from kaldi_margin.data.readers.interface import UnreadableSound
+from kaldi_margin.data.sound import measure, open_sound
 
 # The words of which the name of a column of times is made.
 _ROLES = {

@@ -14,8 +14,8 @@ from kaldi_margin.base.errors import InputError, Skip
 from kaldi_margin.base.types import Array
 from kaldi_margin.data.manifests.loading import import_lhotse
 from kaldi_margin.data.readers.compressed import CompressedSound
-from kaldi_margin.data.readers.interface import open_source
-from kaldi_margin.data.sound import UnreadableSound, open_sound
+from kaldi_margin.data.readers.interface import UnreadableSound, open_source
+from kaldi_margin.data.sound import open_sound
 
 log = logging.getLogger(__name__)
 
