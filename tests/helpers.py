@@ -6,13 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_margin.kaldi.model import read_model
-from kaldi_margin.kaldi.stream import open_stream
-from kaldi_margin.kaldi.tables import read_table, write_archive
+import kaldi_margin_plugins
+from readers import open_stream, read_model, read_table, write_archive
 
 ROOT = Path(__file__).resolve().parents[1]
 TINY = ROOT / "egs" / "tiny"
 EXPECTED = ROOT / "tests" / "expected"
+BUILT_IN_CRITERIA = {kind.name: kind for kind in kaldi_margin_plugins.kaldi_margin_criteria()}
+BUILT_IN_OPTIMIZERS = {kind.name: kind for kind in kaldi_margin_plugins.kaldi_margin_optimizers()}
 PROGRAM = [sys.executable, "-m", "kaldi_margin"]
 # Tests run side by side, and torch's idle threads would spin on the cores that others need.
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")

@@ -18,12 +18,10 @@ from safetensors.numpy import load_file
 
 import kaldi_margin as km
 from helpers import ROOT, directories, relative_distances
-from kaldi_margin.data.pipeline import read_transforms
-from kaldi_margin.kaldi.model import read_model
 from kaldi_margin.ml import experiment
 from kaldi_margin.phones import space
-from kaldi_margin.phones.file import read_phone_model
 from kaldi_margin.testing import check_criterion, check_optimizer
+from readers import read_model, read_phone_model, read_transforms
 from surface import surface
 
 # The first two releases both had the number 0.1.0.

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from kaldi_margin.data.collections.textgrid import read_tiers
+from readers import read_tiers
 
 RATE = 8000
 PITCHES = {

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import kaldi_margin as km
 from helpers import edit_text
-from kaldi_margin.data.collections.textgrid import Tier, read_tiers, write_tiers
+from readers import Tier, read_tiers, write_tiers
 
 textgrid = pytest.importorskip("praatio.textgrid")
 pytestmark = pytest.mark.usefixtures("tiny")

@@ -8,9 +8,9 @@ import pytest
 import kaldi_margin as km
 import tones
 from kaldi_margin.alignment.boundaries import StateString
-from kaldi_margin.data.collections.textgrid import Tier, write_tiers
 from kaldi_margin.search.dag import posteriors
 from kaldi_margin.words.boundary_training import alignment_lattice
+from readers import Tier, write_tiers
 
 
 def test_more_silence_at_the_end_makes_no_boundary_late(recognizer, tmp_path):

@@ -11,7 +11,7 @@ import kaldi_margin as km
 import tones
 from kaldi_margin.alignment.excerpts import Excerpt
 from kaldi_margin.alignment.voices import name_voices
-from kaldi_margin.data.collections.textgrid import Tier, read_tiers, write_tiers
+from readers import Tier, read_tiers, write_tiers
 
 
 def recording(sentences, seed):

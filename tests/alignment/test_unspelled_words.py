@@ -5,7 +5,7 @@ import pytest
 
 import kaldi_margin as km
 import tones
-from kaldi_margin.data.collections.textgrid import read_tiers
+from readers import read_tiers
 
 
 @pytest.mark.parametrize("unspelled", [{1: "1984"}, {0: "Пётр", 2: "42", 4: "7b"}])

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import kaldi_margin as km
-from kaldi_margin.data.collections.textgrid import read_tiers
+from readers import read_tiers
 
 textgrid = pytest.importorskip("praatio.textgrid")
 pytestmark = pytest.mark.usefixtures("tiny")

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import kaldi_margin as km
 from helpers import ENVIRONMENT, EXPECTED, PROGRAM
-from kaldi_margin.kaldi.tables import read_alignment, read_table
+from readers import read_alignment, read_table
 
 DECODE = "exp/mono/graph", "data/test"
 

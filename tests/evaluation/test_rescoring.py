@@ -8,12 +8,9 @@ import pytest
 import kaldi_margin as km
 from kaldi_margin.data.subtitles import srt
 from kaldi_margin.evaluation.confidence import word_confidences
-from kaldi_margin.graphs.grammar import read_arpa
-from kaldi_margin.kaldi.lang import Symbols
-from kaldi_margin.kaldi.lattice import read_lattice
-from kaldi_margin.kaldi.tables import read_table
 from kaldi_margin.search.dag import END, START, Dag
 from kaldi_margin.search.lattice import make_lattice
+from readers import Symbols, read_arpa, read_lattice, read_table
 
 
 def strings(lattice, node=START):

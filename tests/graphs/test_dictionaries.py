@@ -9,8 +9,7 @@ import kaldi_margin as km
 import twins
 from kaldi_margin.graphs.fst import read_arrays
 from kaldi_margin.graphs.lexicon import read_lexicon
-from kaldi_margin.kaldi.graph import read_graph
-from kaldi_margin.kaldi.lang import Lang
+from readers import Lang, read_graph
 
 DICT = {
     "lexicon": "!SIL sil\n<unk> spn\nA a1\nB b a0\n",

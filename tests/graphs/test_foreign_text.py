@@ -9,8 +9,8 @@ import pytest
 
 import kaldi_margin as km
 from helpers import edit_text
-from kaldi_margin.graphs.grammar import read_arpa
 from kaldi_margin.graphs.lexicon import read_lexicon
+from readers import read_arpa
 
 PLAIN = "AB\tA B\nBA\tB A\nABA\tA B A\n"
 ENTRIES = {"AB": "A B", "BA": "B A", "ABA": "A B A"}

@@ -10,13 +10,10 @@ import kaldi_margin as km
 import twins
 from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.graphs.pronunciations import reestimate_lexicon
-from kaldi_margin.kaldi.graph import read_graph
-from kaldi_margin.kaldi.lang import Lang
-from kaldi_margin.kaldi.lattice import read_lattice
-from kaldi_margin.kaldi.tables import read_table
 from kaldi_margin.models.matrix_loglikes import MatrixLoglikes
 from kaldi_margin.search.beam import Beams, search
 from kaldi_margin.search.dag import posteriors
+from readers import Lang, read_graph, read_lattice, read_table
 
 
 def test_lexicon_transducer_spells_each_pronunciation_with_optional_silence(tmp_path):

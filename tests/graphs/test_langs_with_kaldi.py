@@ -9,7 +9,7 @@ import pytest
 
 import kaldi_margin as km
 from kaldi_margin.graphs.pronunciations import reestimate_lexicon
-from kaldi_margin.kaldi.lang import Lang
+from readers import Lang
 
 WSJ = Path(os.environ.get("KALDI_ROOT", "kaldi")).resolve() / "egs/wsj/s5"
 pytestmark = [

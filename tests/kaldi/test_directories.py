@@ -10,8 +10,7 @@ import kaldi_margin as km
 from helpers import directories
 from kaldi_margin.base.directories import exclusive
 from kaldi_margin.base.files import write_text
-from kaldi_margin.data.pipeline import read_transforms
-from kaldi_margin.kaldi.stream import open_stream
+from readers import open_stream, read_transforms
 
 
 def test_prepared_data_lists_the_audio_of_just_its_utterances(tiny):

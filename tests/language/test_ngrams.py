@@ -10,8 +10,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import kaldi_margin as km
-from kaldi_margin.graphs.grammar import read_arpa
 from kaldi_margin.language.kneser_ney import estimate
+from readers import read_arpa
 
 TEXTS = st.lists(
     st.lists(st.sampled_from("abcde"), min_size=1, max_size=6), min_size=1, max_size=30

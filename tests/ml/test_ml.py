@@ -9,13 +9,9 @@ import pytest
 import kaldi_margin as km
 import twins
 from helpers import directories
-from kaldi_margin.data.alignments import Alignments
-from kaldi_margin.data.ctm import read_ctm
-from kaldi_margin.kaldi.lattice import read_lattice
-from kaldi_margin.kaldi.model import read_model
-from kaldi_margin.kaldi.tables import read_table
 from kaldi_margin.search.strings import best_strings
 from kaldi_margin.words.experiment import WordExperiment
+from readers import read_alignments, read_ctm, read_lattice, read_model, read_table
 
 
 @pytest.mark.parametrize("system", ["mono", "tri3"])
@@ -24,7 +20,7 @@ def test_alignments_and_lattices_are_kaldis(system, tiny):
     options = {"transform_dir": theirs if system == "tri3" else None}
     timed = km.align(data, lang, theirs, "ali", **options)
     transitions = read_model("ali/final.mdl").transitions
-    ours, kaldis = (Alignments(Path(place), transitions).by_key for place in ("ali", theirs))
+    ours, kaldis = (read_alignments(place) for place in ("ali", theirs))
     assert np.concatenate([ours[key] == kaldis[key] for key in kaldis]).mean() > 0.98
     words = read_ctm("ali/words.ctm")
     assert {key: [w[0] for w in row] for key, row in words.items()} == km.read_transcripts(
@@ -56,7 +52,7 @@ def test_ml_training_raises_the_likelihood_and_splits_mixtures(tiny):
     def likelihood(model):
         model = read_model(model)
         data = WordExperiment(*directories()).features
-        alignments = Alignments(Path("out"), model.transitions).by_key
+        alignments = read_alignments("out")
         return sum(
             twins.loglikes(model.gmms, data(key))[range(len(a)), model.transitions.pdf[a]].sum()
             for key, a in alignments.items()

@@ -11,10 +11,8 @@ import pytest
 
 import kaldi_margin as km
 from helpers import SUICIDE, edit_text
-from kaldi_margin.data.alignments import Alignments
-from kaldi_margin.data.pipeline import read_transforms
 from kaldi_margin.graphs.experiment import Experiment
-from kaldi_margin.kaldi.model import read_model
+from readers import read_alignments, read_model, read_transforms
 
 INPUTS = ["data/train", "data/lang", "exp/mono_ali"]
 QUICK = ["--num-iters", 5, "--realign-iters", 3]
@@ -48,7 +46,7 @@ def test_each_stage_starts_from_the_last_and_decodes(tiny, cli):
 def test_converted_alignments_keep_their_phones_and_states_and_lie_in_the_graph(context, tiny):
     km.train_deltas(90, 90, *INPUTS, "out", num_iters=1, context_opts=context)
     old, new = (read_model(f"{exp}/final.mdl").transitions for exp in (INPUTS[2], "out"))
-    before, after = Alignments(Path(INPUTS[2]), old).by_key, Alignments(Path("out"), new).by_key
+    before, after = read_alignments(INPUTS[2]), read_alignments("out")
     experiment = Experiment(*INPUTS[:2], "out", None)
     for key in before:
         for table in ("phone", "hmm_state", "target"):

@@ -9,17 +9,16 @@ from scipy.special import logsumexp
 
 import kaldi_margin as km
 import twins
-from helpers import TINY
+from helpers import BUILT_IN_CRITERIA, TINY
 from kaldi_margin.kaldi.graph import write_graph
 from kaldi_margin.kaldi.model import write_transitions
-from kaldi_margin.plugin.registry import registry
 from kaldi_margin.testing.toy import ACWT, SILENCE, Toy
 from kaldi_margin.torch import SequenceLoss
 
 TOY = Toy()
 WORDS = ["<eps>", "A", "B", "C"]
 TEXTS, LENGTHS = ["A B", "C", "B"], [6, 5, 3]
-CRITERIA = [name for name, kind in registry().criteria.items() if not kind.needs_gmms]
+CRITERIA = [name for name, kind in BUILT_IN_CRITERIA.items() if not kind.needs_gmms]
 
 
 @pytest.fixture(scope="module")

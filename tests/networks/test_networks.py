@@ -16,10 +16,16 @@ from numpy.testing import assert_allclose
 from safetensors.numpy import load_file
 
 import kaldi_margin as km
-from helpers import ENVIRONMENT, PROGRAM, SUICIDE, TINY, directories
+from helpers import (
+    BUILT_IN_CRITERIA,
+    ENVIRONMENT,
+    PROGRAM,
+    SUICIDE,
+    TINY,
+    directories,
+)
 from kaldi_margin.networks.module import ScoringModule
 from kaldi_margin.networks.network import Blueprint
-from kaldi_margin.plugin.registry import registry
 
 INPUTS = directories("tri3")
 DEV = {"dev": "data/test", "graph": "exp/tri3/graph"}
@@ -123,7 +129,7 @@ def test_a_network_adapts_with_the_gmms_and_aligns_much_as_they_do(nnet):
 
 
 @pytest.mark.parametrize(
-    "criterion", [n for n, kind in registry().criteria.items() if not kind.needs_gmms]
+    "criterion", [n for n, kind in BUILT_IN_CRITERIA.items() if not kind.needs_gmms]
 )
 def test_each_criterion_raises_its_objective(criterion, nnet):
     # At this scale, competitors are near. An iteration is one step, without noise.

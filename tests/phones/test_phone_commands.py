@@ -11,9 +11,7 @@ import pytest
 
 import kaldi_margin as km
 from helpers import EXPECTED, directories
-from kaldi_margin.base.records import read_record, write_record
-from kaldi_margin.data.ctm import read_ctm
-from kaldi_margin.phones.file import read_phone_model, write_phone_model
+from readers import read_ctm, read_phone_model, read_record, write_phone_model, write_record
 
 INPUTS = directories("tri3")[:3]
 ALI = INPUTS[2]

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kaldi_margin as km
-from kaldi_margin.plugin.registry import registry
+from helpers import BUILT_IN_OPTIMIZERS
 
 MEAN, VARIANCE = np.array([1.0, -1.0]), np.array([4.0, 1.0])
 
@@ -34,7 +34,7 @@ def step(name, model, numerator, denominator, update="mvw", ml=None, **options):
         statistics={model: km.Statistics(0.0, 1, numerator, denominator)}.__getitem__,
         ml_statistics={model: ml}.__getitem__,
     )
-    return registry().optimizer(name)(**options).step(problem, model)
+    return BUILT_IN_OPTIMIZERS[name](**options).step(problem, model)
 
 
 ONE = mixtures([1])

@@ -10,9 +10,8 @@ import pytest
 
 import kaldi_margin as km
 import twins
-from helpers import directories, relative_distances
+from helpers import BUILT_IN_CRITERIA, directories, relative_distances
 from kaldi_margin.plugin.method import choose_method
-from kaldi_margin.plugin.registry import registry
 from kaldi_margin.testing import check_criterion
 from kaldi_margin.testing.toy import ACWT, SILENCE, Toy
 
@@ -174,7 +173,7 @@ def test_every_built_in_has_a_formula_here():
 
 @pytest.mark.parametrize(("name", "options"), VARIANTS)
 def test_gradient(name, options):
-    check_criterion(registry().criterion(name)(**options))
+    check_criterion(BUILT_IN_CRITERIA[name](**options))
 
 
 @pytest.mark.parametrize("space", SPACES)

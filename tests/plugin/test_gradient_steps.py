@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kaldi_margin as km
-from kaldi_margin.plugin.registry import registry
+from helpers import BUILT_IN_OPTIMIZERS
 
 
 class Box(km.Coordinates):
@@ -51,7 +51,7 @@ class Script(km.Problem):
 
     def iterate(self, name, **options):
         self.iteration += 1
-        self.model = registry().optimizer(name)(**options).step(self, self.model)
+        self.model = BUILT_IN_OPTIMIZERS[name](**options).step(self, self.model)
         return self.model
 
     def moves(self, name, iterations=1, **options):

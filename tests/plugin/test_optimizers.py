@@ -5,14 +5,14 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import kaldi_margin as km
+from helpers import BUILT_IN_CRITERIA, BUILT_IN_OPTIMIZERS
 from kaldi_margin.models.gmm import find_defect
 from kaldi_margin.plugin.method import choose_method
-from kaldi_margin.plugin.registry import registry
 from kaldi_margin.testing import check_optimizer
 from kaldi_margin.testing.toy import Toy
 
 TOY = Toy()
-CRITERIA, OPTIMIZERS = list(registry().criteria), list(registry().optimizers)
+CRITERIA, OPTIMIZERS = list(BUILT_IN_CRITERIA), list(BUILT_IN_OPTIMIZERS)
 VARIANTS = [(name, {}) for name in OPTIMIZERS] + [
     ("ebw", {"smooth_to": "ml", "tau": 1.0}),
     ("ebw", {"smooth_to": "model-stats"}),
@@ -24,14 +24,14 @@ VARIANTS = [(name, {}) for name in OPTIMIZERS] + [
 
 @pytest.mark.parametrize(("name", "options"), VARIANTS)
 def test_invariants(name, options):
-    check_optimizer(registry().optimizer(name)(**options))
+    check_optimizer(BUILT_IN_OPTIMIZERS[name](**options))
 
 
 @pytest.mark.parametrize("optimizer", OPTIMIZERS)
 @pytest.mark.parametrize("criterion", CRITERIA)
 def test_every_pair_steps_uphill_or_is_refused_with_a_reason(criterion, optimizer):
     options = {"competitors": "graph", "ml_weight": 0, "pull": 0}
-    if optimizer in registry().criterion(criterion).refuses:
+    if optimizer in BUILT_IN_CRITERIA[criterion].refuses:
         with pytest.raises(km.InputError, match=r"is refused: \w+"):
             choose_method(criterion, optimizer, options)
         return
@@ -74,7 +74,7 @@ def cls_step(numerator, denominator, iteration=1):
     """The new model, and the quadratic forms that the trust region bounds (eq. 21 to 23)."""
     problem = Given(numerator, denominator)
     problem.iteration = iteration
-    new = registry().optimizer("cls")(trust=0.1).step(problem, MODEL)
+    new = BUILT_IN_OPTIMIZERS["cls"](trust=0.1).step(problem, MODEL)
     means, variances = (new.means**2).sum(axis=1), (np.log(new.variances) ** 2).sum(axis=1)
     return new, [
         means.max(),
@@ -131,13 +131,13 @@ def test_cls_never_leaves_the_region(numerator, denominator):
 
 @given(side, side, st.sampled_from([0.0, 400.0]))
 def test_ebw_gives_a_valid_model_from_any_statistics(numerator, denominator, tau):
-    new = registry().optimizer("ebw")(tau=tau).step(Given(numerator, denominator), MODEL)
+    new = BUILT_IN_OPTIMIZERS["ebw"](tau=tau).step(Given(numerator, denominator), MODEL)
     assert find_defect(new) is None
 
 
 def test_i_smoothing_adds_tau_frames_of_the_ml_statistics():
     problem = Given(moments([20, 20], 1), moments([10, 10], 0.5), moments([1000, 3], 2))
-    new = registry().optimizer("ebw")(tau=50.0, smooth_to="ml").step(problem, MODEL)
+    new = BUILT_IN_OPTIMIZERS["ebw"](tau=50.0, smooth_to="ml").step(problem, MODEL)
     assert_allclose(new.means, (20 * 1 - 10 * 0.5 + 50 * 2) / (20 - 10 + 50 + 2 * 10))
 
 

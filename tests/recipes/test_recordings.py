@@ -14,10 +14,9 @@ import pytest
 
 import kaldi_margin as km
 from helpers import TINY, edit_text
-from kaldi_margin.data.collections.textgrid import read_tiers
-from kaldi_margin.data.ctm import read_ctm
 from kaldi_margin.recipes import language
 from kaldi_margin.recipes.held_out import hold_out
+from readers import read_ctm, read_tiers
 
 QUICK = {"totgauss": 150, "num_iters": 1, "nj": 1}
 AUDIO = str(TINY / "corpus/audio/f1-0.flac")

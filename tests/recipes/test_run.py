@@ -9,10 +9,10 @@ import soundfile
 
 import kaldi_margin as km
 from helpers import TINY, edit_text
-from kaldi_margin.data.ctm import read_ctm
 from kaldi_margin.data.readers.interface import resample
 from kaldi_margin.recipes import ladder
 from kaldi_margin.recipes.ladder import SYSTEMS, Ladder
+from readers import read_ctm
 
 RUN = [
     "run",

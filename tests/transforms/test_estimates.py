@@ -21,10 +21,8 @@ from scipy.linalg import subspace_angles
 import kaldi_margin as km
 from helpers import EXPECTED
 from kaldi_margin.data.features import Features
-from kaldi_margin.data.pipeline import Pipeline, read_transforms
+from kaldi_margin.data.pipeline import Pipeline
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.kaldi.lang import Lang
-from kaldi_margin.kaldi.model import read_model
 from kaldi_margin.kaldi.tree import read_tree
 from kaldi_margin.ml.experiment import MlExperiment
 from kaldi_margin.ml.passes import LdaPass, TreePass
@@ -34,6 +32,7 @@ from kaldi_margin.ml.tree_statistics import UNKNOWN, Context, log_likelihood
 from kaldi_margin.ml.viterbi import Schedule
 from kaldi_margin.transforms.lda import estimate_lda
 from kaldi_margin.transforms.rows import estimate_rows
+from readers import Lang, read_model, read_transforms
 
 KALDI, ALI = EXPECTED / "stages", Path("exp/tri3_ali")
 

@@ -11,10 +11,6 @@ from numpy.testing import assert_allclose
 import kaldi_margin as km
 from helpers import EXPECTED, TINY, all_pdfs, directories, relative_distances, unzipped
 from kaldi_margin.data.alignments import Alignments
-from kaldi_margin.kaldi.lattice import read_lattice
-from kaldi_margin.kaldi.model import read_model, write_model
-from kaldi_margin.kaldi.stream import open_stream
-from kaldi_margin.kaldi.tables import read_table
 from kaldi_margin.models.gmm import unpack_moments
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.settings import Settings
@@ -23,6 +19,7 @@ from kaldi_margin.words.experiment import WordExperiment
 from kaldi_margin.words.gmm_corpus import GmmAcoustics
 from kaldi_margin.words.space_config import WordSpaceConfig
 from kaldi_margin.words.spaces import LatticeSpace
+from readers import open_stream, read_lattice, read_model, read_table, write_model
 
 KEYS = ["f1-0", "f1-1", "f1-2"]
 

@@ -10,13 +10,14 @@ import pytest
 
 import kaldi_margin as km
 from helpers import directories, edit_archive, edit_text
-from kaldi_margin.kaldi.lattice import lattice_bytes, read_lattice
-from kaldi_margin.kaldi.model import read_model
-from kaldi_margin.kaldi.tables import (
+from readers import (
     alignment_bytes,
+    lattice_bytes,
     matrix_bytes,
     read_alignment,
+    read_lattice,
     read_matrix,
+    read_model,
     read_table,
     write_archive,
 )

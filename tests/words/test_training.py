@@ -14,10 +14,9 @@ import kaldi_margin as km
 import twins
 from helpers import DEV, ENVIRONMENT, ROOT, directories, edit_archive, edit_text, relative_distances
 from kaldi_margin.data.alignments import Alignments
-from kaldi_margin.kaldi.lattice import read_lattice
-from kaldi_margin.kaldi.model import read_model
 from kaldi_margin.training.selection import best_iteration
 from kaldi_margin.words.experiment import WordExperiment
+from readers import read_lattice, read_model
 
 
 def model_bytes(exp, name="final"):

@@ -1,0 +1,59 @@
+"""The readers and writers with which tests of behaviour look into files, or damage them.
+
+tests/formats tests them against Kaldi. The other tests need no private import for them.
+"""
+
+from pathlib import Path
+
+from kaldi_margin.base.records import read_record, write_record
+from kaldi_margin.data.collections.textgrid import Tier, read_tiers, write_tiers
+from kaldi_margin.data.ctm import read_ctm
+from kaldi_margin.data.pipeline import read_transforms
+from kaldi_margin.graphs.grammar import read_arpa
+from kaldi_margin.kaldi.graph import read_graph
+from kaldi_margin.kaldi.lang import Lang, Symbols
+from kaldi_margin.kaldi.lattice import lattice_bytes, read_lattice
+from kaldi_margin.kaldi.model import read_model, write_model
+from kaldi_margin.kaldi.stream import open_stream
+from kaldi_margin.kaldi.tables import (
+    alignment_bytes,
+    matrix_bytes,
+    read_alignment,
+    read_matrix,
+    read_table,
+    write_archive,
+)
+from kaldi_margin.phones.file import read_phone_model, write_phone_model
+
+__all__ = [
+    "Lang",
+    "Symbols",
+    "Tier",
+    "alignment_bytes",
+    "lattice_bytes",
+    "matrix_bytes",
+    "open_stream",
+    "read_alignment",
+    "read_alignments",
+    "read_arpa",
+    "read_ctm",
+    "read_graph",
+    "read_lattice",
+    "read_matrix",
+    "read_model",
+    "read_phone_model",
+    "read_record",
+    "read_table",
+    "read_tiers",
+    "read_transforms",
+    "write_archive",
+    "write_model",
+    "write_phone_model",
+    "write_record",
+    "write_tiers",
+]
+
+
+def read_alignments(directory):
+    files = sorted(Path(directory).glob("ali.*.gz"))
+    return dict(entry for file in files for entry in read_table(file, read_alignment))
