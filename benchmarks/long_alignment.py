@@ -14,7 +14,7 @@ import numpy as np
 import soundfile
 
 import kaldi_margin as km
-from kaldi_margin.base.text import read_keyed
+from kaldi_margin._util.text import read_keyed
 from speed import OURS, measure
 
 RATE, TOLERANCE, FAULTS = 16000, 0.05, 0.05

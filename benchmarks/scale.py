@@ -18,8 +18,8 @@ import soundfile
 
 import kaldi_margin as km
 import workloads
-from kaldi_margin.base.files import write_lines
-from kaldi_margin.base.text import read_keyed
+from kaldi_margin._util.files import write_lines
+from kaldi_margin._util.text import read_keyed
 from kaldi_margin.data.readers.interface import resample
 from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.graphs.fst import make_fst

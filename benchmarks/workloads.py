@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_margin.base.files import write_lines
-from kaldi_margin.base.text import read_keyed
+from kaldi_margin._util.files import write_lines
+from kaldi_margin._util.text import read_keyed
 from kaldi_margin.data.utterances import split_by_speaker
 from kaldi_margin.kaldi.lattice import lattice_bytes, read_lattice
 from kaldi_margin.kaldi.model import read_model, write_model

@@ -1,10 +1,12 @@
+from ._util.errors import Error as Error
+from ._util.errors import InputError as InputError
+from ._util.errors import PluginError as PluginError
+from ._util.options import Facts as Facts
+from ._util.options import option as option
+from ._util.text import read_transcripts as read_transcripts
+from ._util.types import Array as Array
 from .alignment.forced import Alignment as Alignment
 from .alignment.forced import align as align
-from .base.errors import Error as Error
-from .base.errors import InputError as InputError
-from .base.errors import PluginError as PluginError
-from .base.text import read_transcripts as read_transcripts
-from .base.types import Array as Array
 from .data.preparation import prepare_data as prepare_data
 from .data.sources import open_data as open_data
 from .describe import info as info
@@ -44,8 +46,6 @@ from .plugin.hooks import hookimpl as hookimpl
 from .plugin.listing import plugins as plugins
 from .plugin.optimizer import Optimizer as Optimizer
 from .plugin.optimizer import Problem as Problem
-from .plugin.options import Facts as Facts
-from .plugin.options import option as option
 from .plugin.score import Path as Path
 from .plugin.score import Score as Score
 from .plugin.score import logsumexp as logsumexp

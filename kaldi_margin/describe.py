@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.types import PathLike
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.kaldi.graph import parse_graph
 from kaldi_margin.kaldi.lattice import read_lattice
 from kaldi_margin.kaldi.model import parse_model

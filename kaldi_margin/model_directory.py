@@ -9,12 +9,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
-from kaldi_margin.base import layout
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import copy_file, mirror, remove
+from kaldi_margin._util import layout
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import copy_file, mirror, remove
+from kaldi_margin._util.options import Option
+from kaldi_margin._util.text import read_text
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.base.run_record import RunRecord
-from kaldi_margin.base.text import read_text
-from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.matrices import Matrices
 from kaldi_margin.data.pipeline import Pipeline
@@ -31,7 +32,6 @@ from kaldi_margin.networks.encoder import FOLDER, Encoder
 from kaldi_margin.networks.encoder_files import ENCODER_FILES
 from kaldi_margin.networks.files import SUFFIX
 from kaldi_margin.networks.network import Network, read_network, write_network
-from kaldi_margin.plugin.options import Option
 from kaldi_margin.transforms.adaptation import AdaptationModels
 
 log = logging.getLogger(__name__)

@@ -8,12 +8,12 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.extras import require_extra
-from kaldi_margin.base.types import PathLike
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.extras import require_extra
+from kaldi_margin._util.options import Option
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.keywords import TrainOptions
 from kaldi_margin.plugin.criterion import Criterion
-from kaldi_margin.plugin.options import Option
 from kaldi_margin.words.scores_objective import ScoresObjective
 
 require_extra("nnet", "kaldi_margin.torch")

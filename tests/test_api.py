@@ -9,9 +9,9 @@ import pytest
 
 import kaldi_margin as km
 import kaldi_margin.testing
+from kaldi_margin._util.options import options_of
 from kaldi_margin.cli.main import program
 from kaldi_margin.plugin import hooks
-from kaldi_margin.plugin.options import options_of
 from kaldi_margin.plugin.schedule import Schedule
 from kaldi_margin.plugin.settings import NETWORK_NAMES, RESERVED_NAMES
 

@@ -36,7 +36,7 @@ main()
 """
 KERNEL = """
 import logging
-from kaldi_margin.base.jit import kernel
+from kaldi_margin._util.jit import kernel
 logging.basicConfig()
 @kernel
 def twice(x):

@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kaldi_margin.base.errors import Skip
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.errors import Skip
+from kaldi_margin._util.options import Option
+from kaldi_margin._util.types import Array
 from kaldi_margin.graphs.compiler import SELF_LOOP_SCALE
 from kaldi_margin.graphs.transcripts import TranscriptCompiler
 from kaldi_margin.models.acoustic import AcousticModel, Loglikes
 from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.models.transitions import TransitionModel
-from kaldi_margin.plugin.options import Option
 from kaldi_margin.search.beam import Beams, search
 
 _ACWT = 0.1

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.types import Array
 from kaldi_margin.models.acoustic import Loglikes
 from kaldi_margin.models.transitions import TransitionModel
 from kaldi_margin.models.tree import Tree

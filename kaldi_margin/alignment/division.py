@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kaldi_margin._util.parallel import interruptible
+from kaldi_margin._util.types import Array
 from kaldi_margin.alignment.fit import rival_scores
-from kaldi_margin.base.threads import interruptible
-from kaldi_margin.base.types import Array
 from kaldi_margin.graphs.transcripts import TranscriptCompiler
 from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.models.acoustic import AcousticModel, Loglikes

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from kaldi_margin.base.spool import Spool
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.spool import Spool
+from kaldi_margin._util.types import Array
 from kaldi_margin.plugin.dataset import DataSet
 
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_margin.base.files import write_lines
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.files import write_lines
+from kaldi_margin._util.types import Array
 from kaldi_margin.data.ctm import TimedLabels
 from kaldi_margin.models.acoustic import Loglikes
 from kaldi_margin.models.transitions import TransitionModel

@@ -11,6 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from kaldi_margin._util import layout
+from kaldi_margin._util.directories import check_directory, exclusive
+from kaldi_margin._util.files import mirror
+from kaldi_margin._util.skips import MAX_SKIPPED
+from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.alignment.adaptation import adapt_by_aligning, make_aligner
 from kaldi_margin.alignment.aligner import Aligner
 from kaldi_margin.alignment.excerpts import spooled
@@ -26,11 +31,6 @@ from kaldi_margin.alignment.output import write_passages
 from kaldi_margin.alignment.passage import ALIGNED, Interval, Passage, overall_fit
 from kaldi_margin.alignment.passage_aligner import PassageAligner
 from kaldi_margin.alignment.textgrids import check_textgrids
-from kaldi_margin.base import layout
-from kaldi_margin.base.directories import check_directory, exclusive
-from kaldi_margin.base.files import mirror
-from kaldi_margin.base.skips import MAX_SKIPPED
-from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.data.alignments import check_length
 from kaldi_margin.data.ctm import TimedLabels, write_ctm
 from kaldi_margin.data.manifests import make_supervisions

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from kaldi_margin._util.files import remove
 from kaldi_margin.alignment.passage import Passage
 from kaldi_margin.alignment.review import write_review
 from kaldi_margin.alignment.textgrids import (
@@ -12,7 +13,6 @@ from kaldi_margin.alignment.textgrids import (
     write_lists,
     write_textgrids,
 )
-from kaldi_margin.base.files import remove
 from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.plugin.dataset import DataSet
 

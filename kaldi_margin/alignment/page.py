@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kaldi_margin._util.errors import Skip
+from kaldi_margin._util.files import write_bytes
+from kaldi_margin._util.privacy import without_paths
+from kaldi_margin._util.types import Array
 from kaldi_margin.alignment.passage import ALIGNED, UNSAID, Interval, Passage
 from kaldi_margin.alignment.spectrogram import TOP, spectrogram_png
-from kaldi_margin.base.errors import Skip
-from kaldi_margin.base.files import write_bytes
-from kaldi_margin.base.privacy import without_paths
-from kaldi_margin.base.types import Array
 from kaldi_margin.plugin.dataset import DataSet
 
 _MOST, _MOST_SECONDS, _LONGEST = 40, 300.0, 30.0  # passages; seconds of them all, and of one

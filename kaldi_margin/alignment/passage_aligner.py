@@ -12,6 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kaldi_margin._util.errors import Skip
+from kaldi_margin._util.parallel import thread_map
+from kaldi_margin._util.progress import progress
+from kaldi_margin._util.types import Array
 from kaldi_margin.alignment.adaptation import adapt_by_aligning, make_aligner
 from kaldi_margin.alignment.boundaries import StateString, monophone_pdfs, refine_boundaries
 from kaldi_margin.alignment.division import Divider, Part
@@ -20,10 +24,6 @@ from kaldi_margin.alignment.fit import Fit, frame_gaps, measure_fit
 from kaldi_margin.alignment.passage import ALIGNED, UNSAID, UNTRANSCRIBED, Passage
 from kaldi_margin.alignment.unspelled import SPOKEN_NOISE, outside, shared_out, spans_around
 from kaldi_margin.alignment.voices import name_voices
-from kaldi_margin.base.errors import Skip
-from kaldi_margin.base.progress import progress
-from kaldi_margin.base.threads import thread_map
-from kaldi_margin.base.types import Array
 from kaldi_margin.data.features import raw_features
 from kaldi_margin.data.normalization import own_spellings
 from kaldi_margin.graphs.experiment import Experiment

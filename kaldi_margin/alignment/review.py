@@ -6,12 +6,12 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
+from kaldi_margin._util.files import write_bytes
+from kaldi_margin._util.privacy import public_names
 from kaldi_margin.alignment.fit import least_trusted
 from kaldi_margin.alignment.page import Exhibit, write_page
 from kaldi_margin.alignment.passage import ALIGNED, UNSAID, UNTRANSCRIBED, Passage
 from kaldi_margin.alignment.textgrids import locate, spoken_phones
-from kaldi_margin.base.files import write_bytes
-from kaldi_margin.base.privacy import public_names
 from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.plugin.dataset import DataSet
 

@@ -5,7 +5,7 @@ import zlib
 
 import numpy as np
 
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.types import Array
 
 TOP = 8000  # Hz, unless the audio ends lower
 _WINDOW, _STEP = 0.008, 0.003  # seconds

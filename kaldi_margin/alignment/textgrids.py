@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import check_replaceable, named_after, write_text
+from kaldi_margin._util.privacy import public_names
 from kaldi_margin.alignment.passage import ALIGNED, Interval, Passage
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import check_replaceable, named_after, write_text
-from kaldi_margin.base.privacy import public_names
 from kaldi_margin.data.collections.textgrid import Tier, write_tiers
 from kaldi_margin.data.ctm import recording_names, write_ctm
 from kaldi_margin.kaldi.lang import Lang

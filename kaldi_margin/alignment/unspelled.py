@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.types import Array
 from kaldi_margin.data.times import word_spans
 from kaldi_margin.kaldi.lang import NOISE_WORD, Lang
 

@@ -11,8 +11,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from kaldi_margin._util.types import Array
 from kaldi_margin.alignment.excerpts import Excerpt
-from kaldi_margin.base.types import Array
 from kaldi_margin.plugin.dataset import DataSet
 
 _LONG = 12_000  # frames of an utterance, from which it may have several voices

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import open_input, replacing
-from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import open_input, replacing
+from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.base.upgrades import content_of, upgraded
 
 

@@ -6,7 +6,7 @@ Every reader passes its record through `upgraded`, so no other code knows of an 
 from collections.abc import Callable
 from typing import Any
 
-from kaldi_margin.base.errors import InputError
+from kaldi_margin._util.errors import InputError
 
 RUN = "kaldi-margin run"
 CACHE = "kaldi-margin cache"

@@ -8,7 +8,7 @@ import sys
 
 import click
 
-from kaldi_margin.base.errors import Error
+from kaldi_margin._util.errors import Error
 from kaldi_margin.cli import evaluation, ml, preparation, recipes, signals, training
 
 _SETTINGS = {

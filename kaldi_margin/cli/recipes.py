@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import kaldi_margin as km
-from kaldi_margin.base.files import check_replaceable, named_after, write_text
+from kaldi_margin._util.files import check_replaceable, named_after, write_text
 from kaldi_margin.cli import common, ml, preparation
 from kaldi_margin.cli.common import MethodCommand, arguments, given, path_option, show
 

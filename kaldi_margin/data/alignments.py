@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.spool import Spool
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.errors import InputError, Skip
+from kaldi_margin._util.spool import Spool
+from kaldi_margin._util.types import Array
 from kaldi_margin.data.pipeline import write_transforms
 from kaldi_margin.data.utterances import split_by_speaker
 from kaldi_margin.kaldi.tables import (

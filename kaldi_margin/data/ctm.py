@@ -3,9 +3,9 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
-from kaldi_margin.base.files import write_text
-from kaldi_margin.base.text import read_lines
-from kaldi_margin.base.types import PathLike
+from kaldi_margin._util.files import write_text
+from kaldi_margin._util.text import read_lines
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.collections.clips import as_token
 
 TimedLabels = Sequence[tuple[str, float, float]]  # label, start, duration

@@ -4,16 +4,16 @@ import functools
 import logging
 from pathlib import Path
 
-from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.files import stamp
-from kaldi_margin.base.text import read_keyed, read_text
-from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin._util.errors import InputError, Skip
+from kaldi_margin._util.files import stamp
+from kaldi_margin._util.options import Option
+from kaldi_margin._util.text import read_keyed, read_text
+from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.audio import ListedRecordings
 from kaldi_margin.data.mfcc import Mfcc, common_rate, fingerprint_of, mfcc_option, recorded_options
 from kaldi_margin.data.normalization import read_typed
 from kaldi_margin.kaldi.tables import Script, read_matrix
 from kaldi_margin.plugin.dataset import DataSet
-from kaldi_margin.plugin.options import Option
 
 log = logging.getLogger(__name__)
 

@@ -8,8 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.errors import InputError, Skip
+from kaldi_margin._util.options import flag, spell_apart
+from kaldi_margin._util.types import Array
 from kaldi_margin.data.mfcc import (
     describe_options,
     differences,
@@ -24,7 +25,6 @@ from kaldi_margin.data.silence import cmvn_statistics, with_room_tone
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.models.acoustic import AcousticModel
 from kaldi_margin.plugin.dataset import DataSet
-from kaldi_margin.plugin.options import flag, spell_apart
 
 log = logging.getLogger(__name__)
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.progress import progress
-from kaldi_margin.base.skips import report_skips
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.errors import InputError, Skip
+from kaldi_margin._util.progress import progress
+from kaldi_margin._util.skips import report_skips
+from kaldi_margin._util.types import Array
 from kaldi_margin.data.features import Features, raw_features
 from kaldi_margin.data.pipeline import Pipeline
 from kaldi_margin.data.sources import DataAddress, address_of

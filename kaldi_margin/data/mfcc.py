@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.files import remove, write_lines
-from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin._util.errors import InputError, Skip
+from kaldi_margin._util.files import remove, write_lines
+from kaldi_margin._util.options import Option, flag
+from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.readers.interface import resample
 from kaldi_margin.kaldi.options import read_options
-from kaldi_margin.plugin.options import Option, flag
 
 log = logging.getLogger(__name__)
 

@@ -10,9 +10,9 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import remove, write_lines
-from kaldi_margin.base.text import read_keyed
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import remove, write_lines
+from kaldi_margin._util.text import read_keyed
 from kaldi_margin.data.characters import KINDS
 from kaldi_margin.data.tokenizer import Tokenizer
 from kaldi_margin.kaldi.lang import SENTENCE_MARKS, Lang, Strings

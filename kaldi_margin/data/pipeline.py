@@ -10,10 +10,11 @@ from typing import Any
 import kaldi_native_fbank as knf
 import numpy as np
 
-from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.files import remove, write_bytes, write_text
-from kaldi_margin.base.text import read_text, split_lines
-from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin._util.errors import InputError, Skip
+from kaldi_margin._util.files import remove, write_bytes, write_text
+from kaldi_margin._util.options import Option
+from kaldi_margin._util.text import read_text, split_lines
+from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.kaldi.options import parse_known_options
 from kaldi_margin.kaldi.stream import open_stream
@@ -26,7 +27,6 @@ from kaldi_margin.kaldi.tables import (
     remove_jobs,
 )
 from kaldi_margin.plugin.dataset import DataSet
-from kaldi_margin.plugin.options import Option
 
 log = logging.getLogger(__name__)
 

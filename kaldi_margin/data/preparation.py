@@ -5,14 +5,14 @@ import os
 from concurrent.futures import Executor
 from pathlib import Path
 
-from kaldi_margin.base import layout, ledger
-from kaldi_margin.base.directories import exclusive, predates_ledgers
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import install, is_same, remove, write_lines
-from kaldi_margin.base.scratch import scratch_directory
-from kaldi_margin.base.skips import MAX_SKIPPED
-from kaldi_margin.base.text import read_keyed
-from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin._util import layout, ledger
+from kaldi_margin._util.directories import exclusive, predates_ledgers
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import install, is_same, remove, write_lines
+from kaldi_margin._util.scratch import scratch_directory
+from kaldi_margin._util.skips import MAX_SKIPPED
+from kaldi_margin._util.text import read_keyed
+from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.audio import ListedRecordings
 from kaldi_margin.data.collections.pairing import has_sounds
 from kaldi_margin.data.matrices import Matrices, ReadPass

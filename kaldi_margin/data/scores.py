@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin._util.errors import InputError, Skip
+from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.matrices import Matrices, MatrixPass
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.lang import Strings

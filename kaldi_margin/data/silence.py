@@ -6,7 +6,7 @@ No microphone makes it. Its features lie far from all others, and would move a s
 import kaldi_native_fbank as knf
 import numpy as np
 
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.types import Array
 
 _EDGE = 1  # frames on either side, whose windows are mostly in the silence
 _QUIETEST = 0.05  # of the frames

@@ -5,8 +5,8 @@ import io
 import logging
 from pathlib import Path
 
-from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin._util.errors import InputError, Skip
+from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.readers.compressed import CompressedSound
 from kaldi_margin.data.readers.framing import after_tags, kind_of
 from kaldi_margin.data.readers.interface import (

@@ -6,8 +6,8 @@ import weakref
 from dataclasses import dataclass
 from pathlib import Path
 
-from kaldi_margin.base.errors import InputError, PluginError, Skip
-from kaldi_margin.base.types import PathLike
+from kaldi_margin._util.errors import InputError, PluginError, Skip
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.collections.clips import Clip, open_clips
 from kaldi_margin.data.collections.folder import read_folder
 from kaldi_margin.data.collections.pairing import has_sounds

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 
-from kaldi_margin.base.errors import Skip
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.errors import Skip
+from kaldi_margin._util.types import Array
 from kaldi_margin.data.ctm import TimedLabels
 from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.models.transitions import TransitionModel

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from kaldi_margin.base.threads import num_threads
+from kaldi_margin._util.parallel import num_threads
 
 
 def split_by_speaker(speakers: Mapping[str, str], nj: int | None) -> list[list[str]]:

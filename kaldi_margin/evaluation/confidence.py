@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.types import Array
 from kaldi_margin.search.dag import posteriors
 from kaldi_margin.search.lattice import Lattice
 

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from kaldi_margin.base.errors import Skip
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.errors import Skip
+from kaldi_margin._util.options import Option
+from kaldi_margin._util.types import Array
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.matrices import MatrixPass
 from kaldi_margin.jobs.runners import Workers
@@ -17,7 +18,6 @@ from kaldi_margin.model_directory import ModelDirectory
 from kaldi_margin.models.acoustic import AcousticModel
 from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.models.transitions import TransitionModel
-from kaldi_margin.plugin.options import Option
 from kaldi_margin.search.beam import Beams, search
 from kaldi_margin.search.dag import posteriors
 from kaldi_margin.search.graph import Graph

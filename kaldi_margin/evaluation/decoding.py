@@ -8,11 +8,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from kaldi_margin.base import layout
-from kaldi_margin.base.directories import check_directory, exclusive
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.skips import MAX_SKIPPED
-from kaldi_margin.base.types import PathLike
+from kaldi_margin._util import layout
+from kaldi_margin._util.directories import check_directory, exclusive
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.options import Option
+from kaldi_margin._util.skips import MAX_SKIPPED
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.manifests import make_supervisions
 from kaldi_margin.data.pipeline import write_transforms
 from kaldi_margin.data.utterances import split_by_speaker
@@ -26,7 +27,6 @@ from kaldi_margin.kaldi.graph import graph_file, read_graph
 from kaldi_margin.kaldi.lang import Symbols, check_same_symbols, joined
 from kaldi_margin.kaldi.tables import job_archives, job_files, remove_jobs
 from kaldi_margin.model_directory import ModelDirectory, ModelInputs
-from kaldi_margin.plugin.options import Option
 from kaldi_margin.search.beam import Beams
 
 log = logging.getLogger(__name__)

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kaldi_margin.base.digests import array_digest
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.forks import fork_map
-from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin._util.digests import array_digest
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.forks import fork_map
+from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.matrices import Matrices, MatrixPass, ReadPass
 from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.data.pipeline import covers, own_transforms, read_transforms

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import kaldialign
 import numpy as np
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.text import read_transcripts
-from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.text import read_transcripts
+from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.kaldi.lang import composed
 
 log = logging.getLogger(__name__)

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from kaldi_margin.base.errors import InputError
+from kaldi_margin._util.errors import InputError
 from kaldi_margin.graphs.fst import read_arrays
 from kaldi_margin.graphs.grammar import read_arpa
 from kaldi_margin.kaldi.lang import SENTENCE_MARKS, Symbols, composed

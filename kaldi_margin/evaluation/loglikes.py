@@ -3,9 +3,9 @@
 import logging
 from dataclasses import dataclass
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.skips import MAX_SKIPPED
-from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.skips import MAX_SKIPPED
+from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.matrices import Matrices, MatrixPass
 from kaldi_margin.data.pipeline import covers, own_transforms, read_transforms
 from kaldi_margin.jobs.runners import Workers

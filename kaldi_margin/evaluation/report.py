@@ -7,16 +7,16 @@ from difflib import SequenceMatcher
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import check_replaceable, write_text
-from kaldi_margin.base.privacy import public_names, without_paths
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import check_replaceable, write_text
+from kaldi_margin._util.options import flag, spell
+from kaldi_margin._util.privacy import public_names, without_paths
+from kaldi_margin._util.text import read_lines, read_text
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.base.run_record import RunRecord
-from kaldi_margin.base.text import read_lines, read_text
-from kaldi_margin.base.types import PathLike
 from kaldi_margin.base.upgrades import check_version
 from kaldi_margin.evaluation.charts import Points, histogram, line_chart
 from kaldi_margin.plugin.model_kinds import PHONE_MODEL
-from kaldi_margin.plugin.options import flag, spell
 
 DIAGNOSTICS_VERSION = 1
 _NEWEST_VERSION = 1  # of that file, and of metrics.jsonl

@@ -8,12 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_margin.base import layout
-from kaldi_margin.base.directories import check_directory, exclusive
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.progress import progress
-from kaldi_margin.base.skips import MAX_SKIPPED, report_skips
-from kaldi_margin.base.types import PathLike
+from kaldi_margin._util import layout
+from kaldi_margin._util.directories import check_directory, exclusive
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.options import Option
+from kaldi_margin._util.progress import progress
+from kaldi_margin._util.skips import MAX_SKIPPED, report_skips
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.pipeline import write_transforms
 from kaldi_margin.evaluation import decode_directory
 from kaldi_margin.evaluation.decoding import Decoding
@@ -23,7 +24,6 @@ from kaldi_margin.evaluation.lm_weights import LM_WEIGHTS
 from kaldi_margin.kaldi.lang import CONTINUES, Symbols, joined
 from kaldi_margin.kaldi.lattice import lattice_bytes, read_lattice
 from kaldi_margin.kaldi.tables import job_archives, job_files, read_table
-from kaldi_margin.plugin.options import Option
 from kaldi_margin.search.dag import END, START, Dag
 from kaldi_margin.search.lattice import Lattice, make_lattice
 

@@ -8,11 +8,12 @@ from pathlib import Path
 import kaldifst
 import numpy as np
 
-from kaldi_margin.base import layout
-from kaldi_margin.base.directories import check_directory, exclusive
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import mirror, write_lines
-from kaldi_margin.base.types import PathLike
+from kaldi_margin._util import layout
+from kaldi_margin._util.directories import check_directory, exclusive
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import mirror, write_lines
+from kaldi_margin._util.options import Option
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.graphs.fst import Arc, Fst, compose, from_arrays, make_fst, read_fst, to_arrays
 from kaldi_margin.graphs.transducers import ENTRIES_FILE
 from kaldi_margin.kaldi.graph import FstArrays, write_graph
@@ -20,7 +21,6 @@ from kaldi_margin.kaldi.lang import Lang, read_integers
 from kaldi_margin.model_directory import ModelDirectory
 from kaldi_margin.models.transitions import NO_PDF, TransitionModel
 from kaldi_margin.models.tree import Tree
-from kaldi_margin.plugin.options import Option
 from kaldi_margin.search.graph import Graph, make_graph
 
 log = logging.getLogger(__name__)

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from itertools import chain, combinations
 from pathlib import Path
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.text import Line, read_keyed, read_lines
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.text import Line, read_keyed, read_lines
 from kaldi_margin.data.collections.table import names_columns
 from kaldi_margin.data.manifests import is_manifest
 from kaldi_margin.data.sources import open_data

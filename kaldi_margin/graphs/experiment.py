@@ -4,7 +4,7 @@ import copy
 from functools import cached_property
 from pathlib import Path
 
-from kaldi_margin.base.types import PathLike
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.normalization import encode_transcripts
 from kaldi_margin.graphs.compiler import Compiler

@@ -7,10 +7,10 @@ from typing import Any
 import kaldifst
 import numpy as np
 
-from kaldi_margin.base.errors import Error
-from kaldi_margin.base.files import copy_file
-from kaldi_margin.base.scratch import scratch_directory
-from kaldi_margin.base.types import PathLike
+from kaldi_margin._util.errors import Error
+from kaldi_margin._util.files import copy_file
+from kaldi_margin._util.scratch import scratch_directory
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.kaldi.graph import FstArrays, parse_fst
 from kaldi_margin.kaldi.stream import open_stream
 

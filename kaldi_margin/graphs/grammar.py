@@ -8,11 +8,11 @@ import sys
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence, Set
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import write_lines
-from kaldi_margin.base.scratch import scratch_directory
-from kaldi_margin.base.text import Line, read_text, split_lines
-from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import write_lines
+from kaldi_margin._util.scratch import scratch_directory
+from kaldi_margin._util.text import Line, read_text, split_lines
+from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.graphs.fst import Fst, make_fst, read_fst
 from kaldi_margin.kaldi.lang import SENTENCE_MARKS, composed, write_symbols
 

@@ -5,11 +5,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
 
-from kaldi_margin.base import layout
-from kaldi_margin.base.directories import check_directory, exclusive
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import remove, write_lines
-from kaldi_margin.base.types import PathLike
+from kaldi_margin._util import layout
+from kaldi_margin._util.directories import check_directory, exclusive
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import remove, write_lines
+from kaldi_margin._util.options import Option
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.graphs.dictionary import SILENCE, Dictionary, read_dictionary
 from kaldi_margin.graphs.fst import write_fst
 from kaldi_margin.graphs.grammar import arpa_grammar, one_word, word_loop
@@ -26,7 +27,6 @@ from kaldi_margin.graphs.transducers import Transducers
 from kaldi_margin.kaldi.lang import SENTENCE_MARKS, composed, write_symbols
 from kaldi_margin.kaldi.topology import write_topology
 from kaldi_margin.models.transitions import NO_PDF, HmmState, Topology
-from kaldi_margin.plugin.options import Option
 
 log = logging.getLogger(__name__)
 

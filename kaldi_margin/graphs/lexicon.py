@@ -8,9 +8,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.text import Line
-from kaldi_margin.base.types import PathLike
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.text import Line
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.graphs.lexicon_lines import NUMBER, Row, read_rows, warn_of_odd_phones
 from kaldi_margin.kaldi.lang import SENTENCE_MARKS, composed
 

@@ -5,8 +5,8 @@ import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 
-from kaldi_margin.base.text import Line, read_lines
-from kaldi_margin.base.types import PathLike
+from kaldi_margin._util.text import Line, read_lines
+from kaldi_margin._util.types import PathLike
 
 log = logging.getLogger(__name__)
 

@@ -10,9 +10,9 @@ from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from pathlib import Path
 
-from kaldi_margin.base import layout
-from kaldi_margin.base.directories import exclusive
-from kaldi_margin.base.files import mirror
+from kaldi_margin._util import layout
+from kaldi_margin._util.directories import exclusive
+from kaldi_margin._util.files import mirror
 from kaldi_margin.data.ctm import TimedLabels, read_ctm
 from kaldi_margin.graphs.lexicon import END, START, Pauses, Pronunciation, Spelling
 from kaldi_margin.graphs.transducers import ENTRIES_FILE, Transducers

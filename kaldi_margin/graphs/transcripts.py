@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.jit import kernel
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.errors import InputError, Skip
+from kaldi_margin._util.jit import kernel
+from kaldi_margin._util.types import Array
 from kaldi_margin.graphs.fst import read_arrays
 from kaldi_margin.graphs.phone_loop import PhoneArcs, PhoneLoop
 from kaldi_margin.kaldi.lang import Lang

@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import write_text
-from kaldi_margin.base.text import read_text
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import write_text
+from kaldi_margin._util.text import read_text
 from kaldi_margin.base.upgrades import check_version
 from kaldi_margin.graphs.fst import Arc, Fst, make_fst, write_fst
 from kaldi_margin.graphs.lexicon import END, START, Pauses, Pronunciation, Spelling, disambiguators

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_margin.base import layout
-from kaldi_margin.base.directories import exclusive
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import mirror, write_lines
+from kaldi_margin._util import layout
+from kaldi_margin._util.directories import exclusive
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import mirror, write_lines
 from kaldi_margin.data import normalization
 from kaldi_margin.graphs.fst import Fst, from_arrays, read_arrays, write_fst
 from kaldi_margin.graphs.inventory import mark_places

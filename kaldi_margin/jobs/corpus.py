@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.types import Array
 
 
 class Corpus:

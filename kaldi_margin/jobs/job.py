@@ -12,9 +12,9 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from kaldi_margin.base.errors import Error, InputError, PluginError
-from kaldi_margin.base.pipes import refusing_pipes
-from kaldi_margin.base.threads import single_threaded_blas
+from kaldi_margin._util.errors import Error, InputError, PluginError
+from kaldi_margin._util.parallel import single_threaded_blas
+from kaldi_margin._util.pipes import refusing_pipes
 from kaldi_margin.jobs import wire
 from kaldi_margin.jobs.corpus import Corpus
 from kaldi_margin.jobs.passes import Pass, PassResult

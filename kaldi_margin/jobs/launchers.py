@@ -12,7 +12,7 @@ from abc import ABC, abstractmethod
 from concurrent.futures import CancelledError, Executor, Future, wait
 from pathlib import Path
 
-from kaldi_margin.base.errors import Error, InputError
+from kaldi_margin._util.errors import Error, InputError
 from kaldi_margin.jobs import job
 from kaldi_margin.plugin.criterion import Criterion
 

@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from kaldi_margin.base.errors import Skip
-from kaldi_margin.base.threads import interruptible
+from kaldi_margin._util.errors import Skip
+from kaldi_margin._util.parallel import interruptible
 from kaldi_margin.jobs.corpus import Corpus
 
 Advance = Callable[[int], None]

@@ -17,12 +17,12 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_margin.base.errors import Error, InputError
-from kaldi_margin.base.forks import fork_map
-from kaldi_margin.base.pipes import pipes_are_refused
-from kaldi_margin.base.scratch import scratch_directory
-from kaldi_margin.base.threads import num_threads, single_threaded_blas, thread_map
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.errors import Error, InputError
+from kaldi_margin._util.forks import fork_map
+from kaldi_margin._util.parallel import num_threads, single_threaded_blas, thread_map
+from kaldi_margin._util.pipes import pipes_are_refused
+from kaldi_margin._util.scratch import scratch_directory
+from kaldi_margin._util.types import Array
 from kaldi_margin.jobs import job, wire
 from kaldi_margin.jobs.corpus import Corpus
 from kaldi_margin.jobs.launchers import CommandLauncher, ExecutorLauncher, Launcher, parse_command

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import replacing
-from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import replacing
+from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.kaldi.openfst import FINAL, Header, header_bytes, parse_header, parse_vector_fst
 from kaldi_margin.kaldi.stream import Stream, open_stream
 from kaldi_margin.models.transitions import TransitionModel

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.files import write_lines
-from kaldi_margin.base.skips import check_skips
-from kaldi_margin.base.text import read_keyed, read_lines
-from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin._util.errors import InputError, Skip
+from kaldi_margin._util.files import write_lines
+from kaldi_margin._util.skips import check_skips
+from kaldi_margin._util.text import read_keyed, read_lines
+from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.models.transitions import TransitionModel
 from kaldi_margin.plugin.dataset import DataSet
 

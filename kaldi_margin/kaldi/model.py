@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from kaldi_margin.base.errors import Error
-from kaldi_margin.base.files import write_bytes
-from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin._util.errors import Error
+from kaldi_margin._util.files import write_bytes
+from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.kaldi.stream import Stream, Writer, open_stream
 from kaldi_margin.kaldi.topology import parse_topology, put_topology
 from kaldi_margin.models.gmm import GmmHmm, Gmms, find_defect, log_constants

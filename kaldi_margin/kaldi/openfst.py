@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_margin.base.jit import kernel
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.jit import kernel
+from kaldi_margin._util.types import Array
 from kaldi_margin.kaldi.stream import Stream
 
 MAGIC = struct.pack("<i", 2125659606)

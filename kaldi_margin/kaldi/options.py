@@ -5,10 +5,10 @@ import shlex
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.text import Line, read_lines
-from kaldi_margin.base.types import PathLike
-from kaldi_margin.plugin.options import Option, flag
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.options import Option, flag
+from kaldi_margin._util.text import Line, read_lines
+from kaldi_margin._util.types import PathLike
 
 
 def read_options(path: PathLike) -> dict[str, Line]:

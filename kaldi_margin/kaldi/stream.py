@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import open_input
-from kaldi_margin.base.pipes import check_pipes_allowed
-from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import open_input
+from kaldi_margin._util.pipes import check_pipes_allowed
+from kaldi_margin._util.types import Array, PathLike
 
 MAX_OBJECT_BYTES = 1 << 33
 MAX_TEXT_BYTES = 1 << 28  # in one line or one bracketed matrix

@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO
 
-from kaldi_margin.base.errors import Error, InputError
-from kaldi_margin.base.files import check_replaceable, write_lines
-from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin._util.errors import Error, InputError
+from kaldi_margin._util.files import check_replaceable, write_lines
+from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.kaldi.stream import Writer
 from kaldi_margin.kaldi.tables import archive_writer, is_specifier
 

@@ -11,12 +11,12 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from kaldi_margin.base import layout, ledger
-from kaldi_margin.base.directories import predates_ledgers
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import remove, replacing, write_text
-from kaldi_margin.base.text import Line, read_keyed, read_text
-from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin._util import layout, ledger
+from kaldi_margin._util.directories import predates_ledgers
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import remove, replacing, write_text
+from kaldi_margin._util.text import Line, read_keyed, read_text
+from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.kaldi.stream import BINARY_MARK, Stream, Writer, open_stream
 
 Object = TypeVar("Object")

@@ -4,9 +4,9 @@ import io
 
 import numpy as np
 
-from kaldi_margin.base.files import write_text
-from kaldi_margin.base.text import read_text
-from kaldi_margin.base.types import PathLike
+from kaldi_margin._util.files import write_text
+from kaldi_margin._util.text import read_text
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.kaldi.stream import Stream, Writer
 from kaldi_margin.models.transitions import NO_PDF, HmmState, Topology
 

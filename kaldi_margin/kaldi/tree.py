@@ -1,7 +1,7 @@
 """Kaldi's `tree` files, binary and text. Trees can be deep, so nothing here recurses."""
 
-from kaldi_margin.base.files import write_bytes
-from kaldi_margin.base.types import PathLike
+from kaldi_margin._util.files import write_bytes
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.kaldi.stream import Stream, Writer, open_stream
 from kaldi_margin.models.tree import PDF_CLASS, Node, Split, Table, Tree
 

@@ -12,8 +12,8 @@ from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
-from kaldi_margin.base.jit import kernel
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.jit import kernel
+from kaldi_margin._util.types import Array
 from kaldi_margin.data.characters import is_spellable
 from kaldi_margin.language.kneser_ney import estimate
 from kaldi_margin.language.letters import APOSTROPHE, Phones, base_letter, letters_of

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.types import Array
 from kaldi_margin.language.ngrams import MARKS, START, UNKNOWN, NgramModel, Order, join_sentences
 
 # For counts of 0, 1, 2 and more, where a text is too small or too regular to give its own.

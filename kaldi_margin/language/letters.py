@@ -7,7 +7,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable
 
-from kaldi_margin.base.errors import InputError
+from kaldi_margin._util.errors import InputError
 from kaldi_margin.data.characters import is_spellable, letter_pattern, lower, plain
 
 Phones = tuple[str, ...]

@@ -10,8 +10,8 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from kaldi_margin.base.files import replacing
-from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin._util.files import replacing
+from kaldi_margin._util.types import Array, PathLike
 
 UNKNOWN, START, END = range(3)
 MARKS = ("<unk>", "<s>", "</s>")

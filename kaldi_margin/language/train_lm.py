@@ -6,17 +6,17 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import check_replaceable
-from kaldi_margin.base.text import read_keyed, read_lines
-from kaldi_margin.base.types import PathLike
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import check_replaceable
+from kaldi_margin._util.options import Option
+from kaldi_margin._util.text import read_keyed, read_lines
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.collections.table import is_table
 from kaldi_margin.data.manifests import is_manifest
 from kaldi_margin.data.normalization import read_typed
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.data.tokenizer import Tokenizer
 from kaldi_margin.language.kneser_ney import estimate
-from kaldi_margin.plugin.options import Option
 
 _RESERVED = frozenset(("<eps>", "#0"))
 

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from kaldi_margin.base.errors import InputError
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.types import Array
 from kaldi_margin.base.records import read_record, write_record
-from kaldi_margin.base.types import Array
 from kaldi_margin.base.upgrades import ML_CHECKPOINT
 from kaldi_margin.training.checkpoints import NumberedFiles
 

@@ -4,7 +4,7 @@ import heapq
 
 import numpy as np
 
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.types import Array
 from kaldi_margin.models.gmm import Gmms, Moments
 from kaldi_margin.models.transitions import TransitionModel
 

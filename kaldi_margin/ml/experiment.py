@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_margin.base import layout, ledger
-from kaldi_margin.base.digests import array_digest
-from kaldi_margin.base.directories import exclusive
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import mirror, remove, stamp, write_bytes
-from kaldi_margin.base.skips import report_skips
-from kaldi_margin.base.threads import single_threaded_blas
-from kaldi_margin.base.types import Array
+from kaldi_margin._util import layout, ledger
+from kaldi_margin._util.digests import array_digest
+from kaldi_margin._util.directories import exclusive
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import mirror, remove, stamp, write_bytes
+from kaldi_margin._util.parallel import single_threaded_blas
+from kaldi_margin._util.skips import report_skips
+from kaldi_margin._util.types import Array
 from kaldi_margin.data.alignments import Alignments, write_alignments
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.normalization import encode_transcripts

@@ -3,9 +3,10 @@
 from concurrent.futures import Executor
 from pathlib import Path
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.skips import MAX_SKIPPED
-from kaldi_margin.base.types import PathLike
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.options import Option
+from kaldi_margin._util.skips import MAX_SKIPPED
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.pipeline import Pipeline
 from kaldi_margin.jobs.runners import Workers
@@ -17,7 +18,6 @@ from kaldi_margin.ml.viterbi import Schedule
 from kaldi_margin.models.gmm import GmmHmm
 from kaldi_margin.models.transitions import Topology, TransitionModel
 from kaldi_margin.models.tree import PDF_CLASS, Node, Table, Tree
-from kaldi_margin.plugin.options import Option
 
 
 def train_ml(

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from kaldi_margin._util.types import Array
 from kaldi_margin.alignment.aligner import Aligner
-from kaldi_margin.base.types import Array
 from kaldi_margin.data.pipeline import Pipeline
 from kaldi_margin.jobs.passes import Pass
 from kaldi_margin.ml.tree_statistics import Context

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.types import Array
 from kaldi_margin.models.transitions import TransitionModel
 
 VARIANCE_FLOOR = 0.01

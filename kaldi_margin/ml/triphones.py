@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import mirror
-from kaldi_margin.base.skips import MAX_SKIPPED
-from kaldi_margin.base.text import split_lines
-from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import mirror
+from kaldi_margin._util.options import Option
+from kaldi_margin._util.skips import MAX_SKIPPED
+from kaldi_margin._util.text import split_lines
+from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.features import Features, new_features
 from kaldi_margin.data.pipeline import Pipeline, own_transforms
 from kaldi_margin.jobs.runners import Workers
@@ -28,7 +29,6 @@ from kaldi_margin.model_directory import ModelDirectory
 from kaldi_margin.models.gmm import GmmHmm, Gmms
 from kaldi_margin.models.transitions import Topology, TransitionModel
 from kaldi_margin.models.tree import FlatTree, Tree
-from kaldi_margin.plugin.options import Option
 from kaldi_margin.transforms.lda import estimate_lda
 
 log = logging.getLogger(__name__)

@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.options import Options, option
+from kaldi_margin._util.progress import progress
+from kaldi_margin._util.types import Array
 from kaldi_margin.alignment.aligner import Aligner
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.progress import progress
-from kaldi_margin.base.types import Array
 from kaldi_margin.data.pipeline import Pipeline
 from kaldi_margin.graphs.transcripts import TranscriptCompiler
 from kaldi_margin.jobs.passes import PassResult
@@ -27,7 +28,6 @@ from kaldi_margin.ml.passes import AlignedPass, FmllrPass, GmmPass, MlltPass, Un
 from kaldi_margin.models.gmm import GmmHmm, Gmms, unpack_moments
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.models.transitions import TransitionModel
-from kaldi_margin.plugin.options import Options, option
 from kaldi_margin.transforms.fmllr import completed
 from kaldi_margin.transforms.mllt import estimate_mllt
 

@@ -8,8 +8,8 @@ from typing import Protocol
 
 import numpy as np
 
-from kaldi_margin.base.jit import kernel_method
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.jit import kernel_method
+from kaldi_margin._util.types import Array
 
 _MAX_SPREAD, _ENOUGH_FRAMES = 4.0, 200
 

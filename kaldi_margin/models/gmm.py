@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from kaldi_margin.base.types import LANES, Array
+from kaldi_margin._util.types import LANES, Array
 from kaldi_margin.models.transitions import TransitionModel
 
 

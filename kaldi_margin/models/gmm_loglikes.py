@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_margin.base.jit import kernel
-from kaldi_margin.base.simd import (
+from kaldi_margin._util.jit import kernel
+from kaldi_margin._util.simd import (
     add,
     broadcast,
     exp,
@@ -22,7 +22,7 @@ from kaldi_margin.base.simd import (
     store,
     subtract,
 )
-from kaldi_margin.base.types import LANES, Array
+from kaldi_margin._util.types import LANES, Array
 
 
 class GmmLoglikes(NamedTuple):

@@ -6,8 +6,8 @@ costs only as much as the pdfs that it saw.
 
 import numpy as np
 
-from kaldi_margin.base.jit import vector_kernel
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.jit import vector_kernel
+from kaldi_margin._util.types import Array
 from kaldi_margin.models.gmm import Gmms, Statistics, find_defect, unpack_moments
 from kaldi_margin.models.parameters import Parametrization
 

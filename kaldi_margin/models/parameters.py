@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.types import Array
 
 
 @dataclass(frozen=True, eq=False)

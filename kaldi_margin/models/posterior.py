@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_margin.base.jit import kernel, vector_kernel
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.jit import kernel, vector_kernel
+from kaldi_margin._util.types import Array
 
 NEGLIGIBLE = 1e-6  # of the utterance's largest weight
 

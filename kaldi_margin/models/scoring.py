@@ -11,8 +11,8 @@ from dataclasses import InitVar, dataclass
 import numpy as np
 from numpy.typing import DTypeLike
 
-from kaldi_margin.base.jit import vector_kernel
-from kaldi_margin.base.types import LANES, Array
+from kaldi_margin._util.jit import vector_kernel
+from kaldi_margin._util.types import LANES, Array
 from kaldi_margin.models.acoustic import find_spread_misfit
 from kaldi_margin.models.gmm import Gmms, expanded_width, unpack_moments
 from kaldi_margin.models.gmm_loglikes import GmmLoglikes

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_margin.base.jit import vector_kernel
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.jit import vector_kernel
+from kaldi_margin._util.types import Array
 
 
 @dataclass

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.types import Array
 
 NO_PDF = -1
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.types import Array
 from kaldi_margin.training.noise import held_noise
 
 # At a strength of 1:

@@ -3,9 +3,9 @@
 import dataclasses
 from collections.abc import Mapping
 
-from kaldi_margin.base.errors import InputError
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.types import Array
 from kaldi_margin.base.run_record import RunRecord
-from kaldi_margin.base.types import Array
 from kaldi_margin.networks.files import SUFFIX, read_tensors, write_tensors
 from kaldi_margin.training.checkpoints import Checkpoint, Checkpoints
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from kaldi_margin.base.progress import progress
+from kaldi_margin._util.progress import progress
+from kaldi_margin._util.types import Array
 from kaldi_margin.base.run_record import RunRecord
-from kaldi_margin.base.types import Array
 from kaldi_margin.jobs.passes import PassResult
 from kaldi_margin.network_training.checkpoints import NetworkCheckpoints
 from kaldi_margin.network_training.descent import Epoch, Shard, Steps

@@ -13,14 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kaldi_margin.base.errors import Error
-from kaldi_margin.base.threads import num_threads
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.devices import open_device, torch_threads
+from kaldi_margin._util.errors import Error
+from kaldi_margin._util.parallel import num_threads
+from kaldi_margin._util.types import Array
 from kaldi_margin.jobs.passes import Advance, PassResult
 from kaldi_margin.network_training.augmentation import augment
 from kaldi_margin.network_training.optimizers import Optimizers
 from kaldi_margin.network_training.processes import Processes
-from kaldi_margin.networks.devices import open_device, torch_threads
 from kaldi_margin.networks.module import ScoringModule
 from kaldi_margin.networks.network import Network
 from kaldi_margin.training.cache import Example

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor, nn
 
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.types import Array
 
 _MOMENTUM, _ITERATIONS = 0.95, 4
 _POLYNOMIAL = 3.4445, -4.7750, 2.0315  # It draws every singular value toward 1.

@@ -16,8 +16,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, distributed
 
-from kaldi_margin.base.errors import Error, InputError
-from kaldi_margin.base.scratch import scratch_directory
+from kaldi_margin._util.errors import Error, InputError
+from kaldi_margin._util.scratch import scratch_directory
 from kaldi_margin.jobs import wire
 
 Result = TypeVar("Result")

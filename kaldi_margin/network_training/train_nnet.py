@@ -9,15 +9,16 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from kaldi_margin.base import layout
-from kaldi_margin.base.digests import array_digest
-from kaldi_margin.base.directories import exclusive
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.extras import require_extra
-from kaldi_margin.base.files import mirror, stamp
+from kaldi_margin._util import layout
+from kaldi_margin._util.digests import array_digest
+from kaldi_margin._util.directories import exclusive
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.extras import require_extra
+from kaldi_margin._util.files import mirror, stamp
+from kaldi_margin._util.options import Facts
+from kaldi_margin._util.skips import report_skips
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.base.run_record import GIVEN, RunRecord
-from kaldi_margin.base.skips import report_skips
-from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.alignments import Alignments
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.matrices import encode_all
@@ -34,7 +35,6 @@ from kaldi_margin.networks.network import Blueprint
 from kaldi_margin.plugin.architecture import Architecture
 from kaldi_margin.plugin.method import DEFAULT, Choice, log_defaults
 from kaldi_margin.plugin.model_kinds import NETWORK
-from kaldi_margin.plugin.options import Facts
 from kaldi_margin.plugin.registry import registry
 from kaldi_margin.plugin.schedule import choose_schedule
 from kaldi_margin.training.cache import Cache, Example, cache_directory
@@ -130,7 +130,7 @@ def train_nnet(
 def check_network_setup(encoder: PathLike | None, device: str) -> None:
     """Raise an error unless the extras are installed, the device works and any encoder loads."""
     require_extra("nnet", "training a network")
-    from kaldi_margin.networks.devices import open_device
+    from kaldi_margin._util.devices import open_device
 
     open_device(device)
     if encoder:

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from kaldi_margin.base.errors import InputError, PluginError
-from kaldi_margin.base.types import Array
-from kaldi_margin.networks.devices import torch_threads
+from kaldi_margin._util.devices import torch_threads
+from kaldi_margin._util.errors import InputError, PluginError
+from kaldi_margin._util.types import Array
 from kaldi_margin.plugin.registry import blaming
 
 

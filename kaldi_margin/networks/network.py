@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kaldi_margin.base.errors import Error, InputError
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.errors import Error, InputError
+from kaldi_margin._util.types import Array
 from kaldi_margin.models.acoustic import find_spread_misfit
 from kaldi_margin.models.matrix_loglikes import MatrixLoglikes
 from kaldi_margin.networks.encoder import FRAMES_PER_VECTOR, EncoderName

@@ -16,11 +16,11 @@ from torch import Tensor
 from torch.nn import functional
 from transformers.models.whisper.modeling_whisper import WhisperEncoder
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import write_text
-from kaldi_margin.base.privacy import without_paths
-from kaldi_margin.base.types import Array
-from kaldi_margin.networks.devices import open_device, torch_threads
+from kaldi_margin._util.devices import open_device, torch_threads
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import write_text
+from kaldi_margin._util.privacy import without_paths
+from kaldi_margin._util.types import Array
 from kaldi_margin.networks.encoder_files import CONFIG, EXTRACTOR, WEIGHTS, read_weights
 
 _VECTORS_PER_SECOND = 50

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_margin.base import layout
-from kaldi_margin.base.directories import exclusive
-from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.files import remove
-from kaldi_margin.base.skips import MAX_SKIPPED, report_skips
-from kaldi_margin.base.spool import Spool
-from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin._util import layout
+from kaldi_margin._util.directories import exclusive
+from kaldi_margin._util.errors import InputError, Skip
+from kaldi_margin._util.files import remove
+from kaldi_margin._util.skips import MAX_SKIPPED, report_skips
+from kaldi_margin._util.spool import Spool
+from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.ctm import TimedLabels, write_ctm
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.matrices import Matrices

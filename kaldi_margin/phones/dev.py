@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from kaldi_margin.base.digests import array_digest
-from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.spool import Spool
-from kaldi_margin.base.threads import thread_map
-from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin._util.digests import array_digest
+from kaldi_margin._util.errors import InputError, Skip
+from kaldi_margin._util.parallel import thread_map
+from kaldi_margin._util.spool import Spool
+from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.pipeline import Pipeline, own_transforms, warn_of_missing_transforms
 from kaldi_margin.evaluation.edits import edit_distance

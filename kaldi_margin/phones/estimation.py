@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_margin.base.spool import Spool
-from kaldi_margin.base.threads import thread_map
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.parallel import thread_map
+from kaldi_margin._util.spool import Spool
+from kaldi_margin._util.types import Array
 from kaldi_margin.phones.model import PhoneModel, Segments, bin_layout
 
 _EM_STEPS = 5  # after each split

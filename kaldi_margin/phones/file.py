@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from kaldi_margin.base.errors import InputError
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.base.records import read_record, write_record
-from kaldi_margin.base.types import PathLike
 from kaldi_margin.phones.model import POOLINGS, PhoneModel
 
 _KIND, _VERSION = "kaldi-margin phone model", 1

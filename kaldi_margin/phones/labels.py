@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.spool import Spool
-from kaldi_margin.base.text import read_keyed, read_lines
-from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin._util.errors import InputError, Skip
+from kaldi_margin._util.spool import Spool
+from kaldi_margin._util.text import read_keyed, read_lines
+from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.alignments import Alignments
 from kaldi_margin.data.ctm import TimedLabels, read_ctm
 from kaldi_margin.data.features import Features

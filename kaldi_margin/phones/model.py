@@ -17,8 +17,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from kaldi_margin.base.jit import vector_kernel
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.jit import vector_kernel
+from kaldi_margin._util.types import Array
 
 POOLINGS = ("sum", "mean", "normalized-mean")
 _FINE_DURATIONS = 8  # A coarser search still tries each duration up to this.

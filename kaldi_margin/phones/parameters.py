@@ -6,7 +6,7 @@ import math
 import numpy as np
 from scipy.linalg import lapack
 
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.types import Array
 from kaldi_margin.models.parameters import Parametrization
 from kaldi_margin.phones.model import AS_IT_IS, PhoneModel, Weights, product_layout, symmetric
 

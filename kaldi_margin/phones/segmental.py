@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kaldi_margin.base.jit import vector_kernel
-from kaldi_margin.base.simd import (
+from kaldi_margin._util.jit import vector_kernel
+from kaldi_margin._util.simd import (
     add,
     broadcast,
     exp,
@@ -27,7 +27,7 @@ from kaldi_margin.base.simd import (
     store,
     subtract,
 )
-from kaldi_margin.base.types import LANES, Array
+from kaldi_margin._util.types import LANES, Array
 from kaldi_margin.models.posterior import NEGLIGIBLE, Posterior
 from kaldi_margin.phones.model import PhoneModel, Segments, bin_layout, duration_features
 from kaldi_margin.search.dag import END, START, Dag, sorted_live_arcs

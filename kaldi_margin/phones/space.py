@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from kaldi_margin.base.threads import lazy
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.parallel import lazy
+from kaldi_margin._util.types import Array
 from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.phones.model import (
     PhoneModel,

@@ -7,14 +7,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Unpack
 
-from kaldi_margin.base import layout
-from kaldi_margin.base.digests import array_digest
-from kaldi_margin.base.directories import check_directory, exclusive, remove_output
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import copy_file, mirror, write_lines
+from kaldi_margin._util import layout
+from kaldi_margin._util.digests import array_digest
+from kaldi_margin._util.directories import check_directory, exclusive, remove_output
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import copy_file, mirror, write_lines
+from kaldi_margin._util.options import Option
+from kaldi_margin._util.spool import Spool
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.base.run_record import GIVEN, RunRecord
-from kaldi_margin.base.spool import Spool
-from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.pipeline import Pipeline, own_transforms
 from kaldi_margin.jobs.runners import LocalRunner
@@ -43,7 +44,6 @@ from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.method import DEFAULT, Choice, Method, choose_method, log_defaults
 from kaldi_margin.plugin.model_kinds import PHONE_MODEL
 from kaldi_margin.plugin.optimizer import Optimizer
-from kaldi_margin.plugin.options import Option
 from kaldi_margin.training.checkpoints import Checkpoints
 from kaldi_margin.training.criterion_trainer import PluginTrainer, TrainingSetup
 from kaldi_margin.training.loop import Loop, Training

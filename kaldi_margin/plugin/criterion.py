@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-from kaldi_margin.base.types import Array
-from kaldi_margin.plugin.options import Plugin
+from kaldi_margin._util.options import Plugin
+from kaldi_margin._util.types import Array
 from kaldi_margin.plugin.score import Path, Score
 from kaldi_margin.plugin.space import Space
 

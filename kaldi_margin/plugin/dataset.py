@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.types import Array
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -3,7 +3,7 @@
 import inspect
 from typing import Any
 
-from kaldi_margin.plugin.options import options_of
+from kaldi_margin._util.options import options_of
 from kaldi_margin.plugin.registry import registry
 
 

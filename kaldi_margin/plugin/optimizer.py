@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.options import Plugin
+from kaldi_margin._util.types import Array
 from kaldi_margin.models.gmm import Gmms, Moments, Statistics
 from kaldi_margin.models.parameters import Coordinates, Part
-from kaldi_margin.plugin.options import Plugin
 
 
 class Problem(ABC):

@@ -11,12 +11,12 @@ from typing import Any
 
 import pluggy
 
-from kaldi_margin.base.errors import Error, InputError, PluginError, Skip
+from kaldi_margin._util.errors import Error, InputError, PluginError, Skip
+from kaldi_margin._util.options import Option, flag, options_of
 from kaldi_margin.plugin import hooks
 from kaldi_margin.plugin.architecture import Architecture
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.optimizer import Optimizer
-from kaldi_margin.plugin.options import Option, flag, options_of
 from kaldi_margin.plugin.settings import NETWORK_NAMES, RESERVED_NAMES
 
 log = logging.getLogger(__name__)

@@ -4,13 +4,13 @@ import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from kaldi_margin.base.errors import InputError
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.options import Facts, Options, flag, option, options_of
+from kaldi_margin._util.skips import MAX_SKIPPED
 from kaldi_margin.base.run_record import GIVEN
-from kaldi_margin.base.skips import MAX_SKIPPED
 from kaldi_margin.plugin.architecture import Architecture
 from kaldi_margin.plugin.method import DEFAULT, FOR_THE_TASK, Choice, build, merged
 from kaldi_margin.plugin.muon import batch_seconds_for
-from kaldi_margin.plugin.options import Facts, Options, flag, option, options_of
 from kaldi_margin.plugin.registry import blaming, registry
 
 DEFAULT_ARCHITECTURE = "tdnn"

@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.types import Array
 
 
 class MeanGradient(NamedTuple):

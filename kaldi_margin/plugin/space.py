@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.types import Array
 from kaldi_margin.models.gmm import Gmms
 from kaldi_margin.plugin.score import Path, Score
 

@@ -10,17 +10,17 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import check_replaceable, open_input, replacing
-from kaldi_margin.base.privacy import without_paths
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import check_replaceable, open_input, replacing
+from kaldi_margin._util.options import flag
+from kaldi_margin._util.privacy import without_paths
+from kaldi_margin._util.scratch import scratch_directory
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.base.run_record import RunRecord
-from kaldi_margin.base.scratch import scratch_directory
-from kaldi_margin.base.types import PathLike
 from kaldi_margin.base.upgrades import ARCHIVE, check_version, upgraded
 from kaldi_margin.model_directory import NETWORK_FILE, ModelDirectory
 from kaldi_margin.networks.encoder import BESIDE, FOLDER, save_encoder
 from kaldi_margin.networks.network import read_network, write_network
-from kaldi_margin.plugin.options import flag
 from kaldi_margin.recipes.recognizer import BOUNDARIES, Recognizer, find_recognizer
 
 _RECORD, _FORMAT, _VERSION = "format.json", ARCHIVE, 2

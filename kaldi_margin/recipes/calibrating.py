@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import write_text
-from kaldi_margin.base.text import read_text
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import write_text
+from kaldi_margin._util.text import read_text
 from kaldi_margin.evaluation.calibration import Calibration, are_right, fit_calibration
 from kaldi_margin.evaluation.errors import Transcripts
 from kaldi_margin.jobs.runners import Workers

@@ -5,15 +5,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Unpack
 
-from kaldi_margin.base.directories import exclusive
-from kaldi_margin.base.errors import InputError, PluginError
-from kaldi_margin.base.files import write_text
-from kaldi_margin.base.types import PathLike
+from kaldi_margin._util.directories import exclusive
+from kaldi_margin._util.errors import InputError, PluginError
+from kaldi_margin._util.files import write_text
+from kaldi_margin._util.options import Option
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.evaluation.errors import paired_difference
 from kaldi_margin.evaluation.report import report
 from kaldi_margin.kaldi.lang import warning_once_of_unknown_words
 from kaldi_margin.keywords import TrainOptions
-from kaldi_margin.plugin.options import Option
 from kaldi_margin.recipes.comparing.bench import SEED, Bench
 from kaldi_margin.recipes.comparing.contenders import PARTS, Contender, candidates, line_up
 from kaldi_margin.recipes.comparing.tables import Comparison, Difference, Row

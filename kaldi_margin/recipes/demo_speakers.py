@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kaldi_margin.base.threads import single_threaded_blas
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.parallel import single_threaded_blas
+from kaldi_margin._util.types import Array
 
 _STARTS, _ROUNDS = 3, 30
 _RIDGE = 0.01  # on the covariance, whose dimensions are partly redundant

@@ -4,9 +4,9 @@ import logging
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import take_over, write_lines
-from kaldi_margin.base.text import read_lines
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import take_over, write_lines
+from kaldi_margin._util.text import read_lines
 from kaldi_margin.data.characters import is_spellable
 from kaldi_margin.graphs.lexicon import Lexicon, Pronunciation, Spelling, read_lexicon
 from kaldi_margin.kaldi.lang import composed

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_margin.base.errors import Skip
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.errors import Skip
+from kaldi_margin._util.types import Array
 from kaldi_margin.data.ctm import TimedLabels
 from kaldi_margin.data.matrices import MatrixPass
 from kaldi_margin.data.times import timed_labels

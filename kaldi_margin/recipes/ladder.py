@@ -9,8 +9,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from kaldi_margin._util.text import read_keyed
 from kaldi_margin.alignment.forced import write_alignment
-from kaldi_margin.base.text import read_keyed
 from kaldi_margin.data.preparation import read_lengths
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.graphs.experiment import Experiment

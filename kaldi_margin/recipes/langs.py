@@ -7,8 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from kaldi_margin.base.digests import array_digest
-from kaldi_margin.base.files import remove
+from kaldi_margin._util.digests import array_digest
+from kaldi_margin._util.files import remove
 from kaldi_margin.data.normalization import write_normalization
 from kaldi_margin.graphs.dictionary import Dictionary, read_dictionary
 from kaldi_margin.graphs.lang import PHONE_STATES, prepare_lang

@@ -9,8 +9,8 @@ from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.types import PathLike
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.characters import is_spellable
 from kaldi_margin.data.normalization import as_typed, report_doubts
 from kaldi_margin.data.sources import derived

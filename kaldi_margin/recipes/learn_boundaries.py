@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.skips import MAX_SKIPPED
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.alignment.corrections import read_corrections
 from kaldi_margin.alignment.excerpts import spooled
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.skips import MAX_SKIPPED
-from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.kaldi.lang import Lang

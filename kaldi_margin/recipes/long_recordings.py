@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from kaldi_margin._util.errors import InputError
 from kaldi_margin.alignment.division import Divider, Part
 from kaldi_margin.alignment.excerpts import Excerpt, excerpts_of
 from kaldi_margin.alignment.voices import name_voices
-from kaldi_margin.base.errors import InputError
 from kaldi_margin.base.records import read_record, write_record
 from kaldi_margin.data.mfcc import frame_shift_of
 from kaldi_margin.graphs.experiment import Experiment

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.types import PathLike
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.characters import has_turkic_i, upper
 from kaldi_margin.data.normalization import read_letters, read_normalization
 from kaldi_margin.data.tokenizer import Tokenizer

@@ -8,12 +8,12 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from kaldi_margin.base import layout
-from kaldi_margin.base.directories import exclusive, was_held
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import copy_file, install, is_same, link_file, remove, write_text
-from kaldi_margin.base.scratch import discard_directory, scratch_directory
-from kaldi_margin.base.text import read_text
+from kaldi_margin._util import layout
+from kaldi_margin._util.directories import exclusive, was_held
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import copy_file, install, is_same, link_file, remove, write_text
+from kaldi_margin._util.scratch import discard_directory, scratch_directory
+from kaldi_margin._util.text import read_text
 from kaldi_margin.base.upgrades import RECOGNIZER, check_version, upgraded
 from kaldi_margin.evaluation.calibration import PRIOR, Calibration
 from kaldi_margin.model_directory import PARTS, ModelDirectory

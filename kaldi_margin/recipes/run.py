@@ -8,10 +8,11 @@ from functools import partial
 from pathlib import Path
 from typing import Unpack
 
-from kaldi_margin.base.directories import exclusive
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import write_text
-from kaldi_margin.base.types import PathLike
+from kaldi_margin._util.directories import exclusive
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import write_text
+from kaldi_margin._util.options import Option, options_of
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.preparation import check_apart
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.jobs.runners import Workers
@@ -23,7 +24,6 @@ from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.plugin.method import Method, choose_method
 from kaldi_margin.plugin.model_kinds import NETWORK
 from kaldi_margin.plugin.optimizer import Optimizer
-from kaldi_margin.plugin.options import Option, options_of
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.recipes import stages
 from kaldi_margin.recipes.dry_run import foresee_options

@@ -7,12 +7,12 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
-from kaldi_margin.base import ledger
-from kaldi_margin.base.directories import check_directory, inherit, remove_output
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import stamp, write_text
-from kaldi_margin.base.layout import Names
-from kaldi_margin.base.text import read_text
+from kaldi_margin._util import ledger
+from kaldi_margin._util.directories import check_directory, inherit, remove_output
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import stamp, write_text
+from kaldi_margin._util.layout import Names
+from kaldi_margin._util.text import read_text
 from kaldi_margin.base.upgrades import STAGES, check_version, upgraded
 
 log = logging.getLogger(__name__)

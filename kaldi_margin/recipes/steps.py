@@ -7,12 +7,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from kaldi_margin._util import layout
+from kaldi_margin._util.files import mirror, remove
+from kaldi_margin._util.layout import Names
+from kaldi_margin._util.text import read_transcripts
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.alignment.forced import align
-from kaldi_margin.base import layout
-from kaldi_margin.base.files import mirror, remove
-from kaldi_margin.base.layout import Names
-from kaldi_margin.base.text import read_transcripts
-from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.pipeline import own_transforms
 from kaldi_margin.data.preparation import prepare_data, read_lengths, relocate
 from kaldi_margin.data.sources import data_digest, open_data

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.threads import thread_map
-from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin._util.errors import InputError, Skip
+from kaldi_margin._util.parallel import thread_map
+from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.ctm import TimedLabels, ctm_lines, recording_names
 from kaldi_margin.data.mfcc import Mfcc, frame_shift_of, mfcc_config_of, mfcc_option
 from kaldi_margin.data.readers.interface import resample

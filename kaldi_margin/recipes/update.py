@@ -3,8 +3,8 @@
 from functools import partial
 from pathlib import Path
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.types import PathLike
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.evaluation.calibration import PRIOR
 from kaldi_margin.graphs.compiler import mkgraph
 from kaldi_margin.graphs.grammar import read_arpa

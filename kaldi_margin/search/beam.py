@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kaldi_margin.base.jit import kernel
-from kaldi_margin.base.simd import prefetch
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.jit import kernel
+from kaldi_margin._util.simd import prefetch
+from kaldi_margin._util.types import Array
 from kaldi_margin.models.acoustic import Loglikes
 from kaldi_margin.plugin.space import FrameGain, gain_arrays
 from kaldi_margin.search.dag import END, START, Dag

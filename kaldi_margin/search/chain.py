@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_margin.base.jit import kernel, vector_kernel
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.jit import kernel, vector_kernel
+from kaldi_margin._util.types import Array
 
 _LOWEST = -40.0  # No one frame counts for more than this against a state, so sums stay in range.
 _TINY = 1e-140  # Smaller numbers become zero, before they can slow the processor down.

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_margin.base.jit import kernel
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.jit import kernel
+from kaldi_margin._util.types import Array
 
 START, END = 0, 1
 _NEGLIGIBLE = -37.0  # exp of this is lost when added to 1 in double precision

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_margin.base.jit import kernel
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.jit import kernel
+from kaldi_margin._util.types import Array
 from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.models.transitions import TransitionModel
 from kaldi_margin.plugin.space import FrameGain, gain_arrays

@@ -7,8 +7,8 @@ each arc: the change in its source, the change in its target, and its kind.
 
 import numpy as np
 
-from kaldi_margin.base.jit import kernel
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.jit import kernel
+from kaldi_margin._util.types import Array
 from kaldi_margin.search.dag import START, Dag
 from kaldi_margin.search.lattice import Lattice, Spans
 

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_margin.base.jit import kernel
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.jit import kernel
+from kaldi_margin._util.types import Array
 from kaldi_margin.models.acoustic import Loglikes
 
 PAUSE, FILLER = -1, -2  # in place of a pdf; the second also in place of a word

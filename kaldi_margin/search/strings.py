@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_margin.base.jit import kernel
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.jit import kernel
+from kaldi_margin._util.types import Array
 from kaldi_margin.search.dag import END, START, Dag
 from kaldi_margin.search.lattice import Lattice, make_lattice
 

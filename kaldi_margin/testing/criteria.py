@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kaldi_margin.base.errors import PluginError
+from kaldi_margin._util.errors import PluginError
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.plugin.optimizer import Problem

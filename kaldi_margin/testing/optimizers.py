@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from kaldi_margin._util.scratch import scratch_directory
 from kaldi_margin.base.records import read_record, write_record
-from kaldi_margin.base.scratch import scratch_directory
 from kaldi_margin.models.gmm import Gmms, find_defect
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.method import Method

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.types import Array
 from kaldi_margin.jobs.runners import LocalRunner
 from kaldi_margin.models.acoustic import Loglikes
 from kaldi_margin.models.gmm import Gmms

@@ -18,16 +18,16 @@ from typing import NamedTuple
 import numpy as np
 import xxhash
 
-from kaldi_margin.base import layout
-from kaldi_margin.base.directories import exclusive, was_held
-from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.files import remove_if_empty, replacing
-from kaldi_margin.base.forks import fork_map
-from kaldi_margin.base.progress import progress
+from kaldi_margin._util import layout
+from kaldi_margin._util.directories import exclusive, was_held
+from kaldi_margin._util.errors import InputError, Skip
+from kaldi_margin._util.files import remove_if_empty, replacing
+from kaldi_margin._util.forks import fork_map
+from kaldi_margin._util.parallel import interruptible
+from kaldi_margin._util.progress import progress
+from kaldi_margin._util.scratch import sweep
+from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.base.records import read_record, write_record
-from kaldi_margin.base.scratch import sweep
-from kaldi_margin.base.threads import interruptible
-from kaldi_margin.base.types import Array, PathLike
 from kaldi_margin.base.upgrades import CACHE
 from kaldi_margin.jobs.corpus import Corpus
 from kaldi_margin.plugin.dataset import DataSet

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import remove
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import remove
+from kaldi_margin._util.options import flag, spell_apart
+from kaldi_margin._util.types import Array
 from kaldi_margin.base.records import read_record, write_record
 from kaldi_margin.base.run_record import RunRecord
-from kaldi_margin.base.types import Array
 from kaldi_margin.base.upgrades import CHECKPOINT
-from kaldi_margin.plugin.options import flag, spell_apart
 from kaldi_margin.plugin.settings import FREE_TO_CHANGE
 
 _VERSION = 2

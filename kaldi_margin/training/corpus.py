@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.types import Array
 from kaldi_margin.jobs.corpus import Corpus
 from kaldi_margin.models.parameters import Part
 from kaldi_margin.models.sparse import SparseSums

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kaldi_margin.base.errors import PluginError
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.errors import PluginError
+from kaldi_margin._util.types import Array
 from kaldi_margin.jobs.passes import Advance, Pass, PassResult
 from kaldi_margin.models.sparse import SparseSums
 from kaldi_margin.plugin.criterion import Criterion

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_margin.base.progress import progress
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.progress import progress
+from kaldi_margin._util.types import Array
 from kaldi_margin.evaluation.errors import Transcripts, confusions
 from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.plugin.criterion import Criterion

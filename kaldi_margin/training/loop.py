@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from kaldi_margin.base.files import remove, write_lines, write_text
-from kaldi_margin.base.threads import single_threaded_blas
+from kaldi_margin._util.files import remove, write_lines, write_text
+from kaldi_margin._util.parallel import single_threaded_blas
 from kaldi_margin.evaluation.errors import ErrorRate, brief, score
 from kaldi_margin.evaluation.report import DIAGNOSTICS_VERSION, report
 from kaldi_margin.plugin.method import Choice, list_options

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.types import Array
 
 
 def held_noise(random: np.random.Generator, shape: tuple[int, ...], hold: int) -> Array:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_margin.base.errors import PluginError
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.errors import PluginError
+from kaldi_margin._util.types import Array
 from kaldi_margin.jobs.passes import Advance, PassResult
 from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.models.parameters import Parametrization, Part

@@ -7,8 +7,8 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from kaldi_margin.base.threads import single_threaded_blas
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.parallel import single_threaded_blas
+from kaldi_margin._util.types import Array
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.matrices import Matrices, MatrixPass
 from kaldi_margin.data.pipeline import transformed

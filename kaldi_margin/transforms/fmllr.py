@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.types import Array
 from kaldi_margin.transforms.rows import RowStatistics, estimate_rows
 
 log = logging.getLogger(__name__)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.types import Array
 from kaldi_margin.models.gmm import Gmms
 from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.models.statistics import Additive

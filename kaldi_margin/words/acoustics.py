@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.types import Array
 from kaldi_margin.models.acoustic import Loglikes
 from kaldi_margin.models.posterior import Posterior
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from kaldi_margin.base.errors import Skip
-from kaldi_margin.base.threads import thread_map
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.errors import Skip
+from kaldi_margin._util.parallel import thread_map
+from kaldi_margin._util.types import Array
 from kaldi_margin.jobs.passes import PassResult
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.registry import blaming

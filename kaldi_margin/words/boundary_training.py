@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
+from kaldi_margin._util.errors import Skip
+from kaldi_margin._util.skips import report_skips
 from kaldi_margin.alignment.boundaries import ACWT, StateString
 from kaldi_margin.alignment.corrections import Correction
 from kaldi_margin.alignment.excerpts import excerpts_of
-from kaldi_margin.base.errors import Skip
-from kaldi_margin.base.skips import report_skips
 from kaldi_margin.data.features import Features
 from kaldi_margin.jobs.runners import LocalRunner
 from kaldi_margin.kaldi.lang import Lang

@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_margin.base import layout
-from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.files import replacing
-from kaldi_margin.base.progress import progress
+from kaldi_margin._util import layout
+from kaldi_margin._util.errors import InputError, Skip
+from kaldi_margin._util.files import replacing
+from kaldi_margin._util.progress import progress
+from kaldi_margin._util.types import Array
 from kaldi_margin.base.records import read_record, write_record
-from kaldi_margin.base.types import Array
 from kaldi_margin.jobs.corpus import Corpus
 from kaldi_margin.jobs.passes import Advance, Pass, PassResult
 from kaldi_margin.jobs.runners import Runner

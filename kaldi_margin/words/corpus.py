@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.types import Array
 from kaldi_margin.kaldi.graph import read_graph
 from kaldi_margin.kaldi.model import read_transitions
 from kaldi_margin.plugin.settings import Settings

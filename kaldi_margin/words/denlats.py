@@ -3,12 +3,13 @@
 from concurrent.futures import Executor
 from pathlib import Path
 
+from kaldi_margin._util import layout
+from kaldi_margin._util.directories import check_directory, exclusive
+from kaldi_margin._util.files import mirror
+from kaldi_margin._util.options import Option
+from kaldi_margin._util.skips import MAX_SKIPPED
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.alignment.adaptation import adapt_by_aligning
-from kaldi_margin.base import layout
-from kaldi_margin.base.directories import check_directory, exclusive
-from kaldi_margin.base.files import mirror
-from kaldi_margin.base.skips import MAX_SKIPPED
-from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.pipeline import (
     covers,
     own_transforms,
@@ -22,7 +23,6 @@ from kaldi_margin.graphs.fst import read_fst
 from kaldi_margin.graphs.grammar import unigram
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.kaldi.tables import job_archives, remove_jobs
-from kaldi_margin.plugin.options import Option
 from kaldi_margin.search.beam import Beams
 
 

@@ -10,9 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.files import stamp
-from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin._util.errors import InputError, Skip
+from kaldi_margin._util.files import stamp
+from kaldi_margin._util.options import Facts
+from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.alignments import Alignments, check_length
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.matrices import encode_all
@@ -25,7 +26,6 @@ from kaldi_margin.kaldi.lang import check_same_symbols
 from kaldi_margin.kaldi.lattice import read_lattice
 from kaldi_margin.kaldi.tables import job_files, read_alignment, read_table
 from kaldi_margin.model_directory import ModelDirectory, Scoring
-from kaldi_margin.plugin.options import Facts
 from kaldi_margin.search.dag import best_path, select_by_words
 from kaldi_margin.search.graph import Graph
 from kaldi_margin.search.lattice import Lattice, find_misfit

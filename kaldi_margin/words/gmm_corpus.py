@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_margin.base.threads import lazy
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.parallel import lazy
+from kaldi_margin._util.types import Array
 from kaldi_margin.models.gmm import Gmms
 from kaldi_margin.models.gmm_parameters import GmmParametrization
 from kaldi_margin.models.parameters import Part

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.types import Array
 from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.kaldi.model import write_model
 from kaldi_margin.model_directory import ModelDirectory

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.types import Array
 from kaldi_margin.models.matrix_loglikes import MatrixLoglikes
 from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.words.acoustics import Acoustics

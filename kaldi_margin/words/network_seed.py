@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.types import Array
 from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.model_directory import ModelDirectory
 from kaldi_margin.network_training.train_nnet import check_network_setup

@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 import torch
 
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.types import Array
 from kaldi_margin.jobs.passes import Advance, PassResult
 from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.models.matrix_loglikes import MatrixLoglikes

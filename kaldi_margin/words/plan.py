@@ -6,13 +6,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from kaldi_margin.base.errors import InputError
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.options import Facts
 from kaldi_margin.base.run_record import RunRecord
 from kaldi_margin.network_training.checkpoints import NetworkCheckpoints
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.method import Method, choose_method, start_options
 from kaldi_margin.plugin.optimizer import Optimizer
-from kaldi_margin.plugin.options import Facts
 from kaldi_margin.plugin.registry import blaming
 from kaldi_margin.plugin.settings import NO_START
 from kaldi_margin.training.checkpoints import Checkpoints

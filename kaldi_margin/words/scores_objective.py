@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.threads import num_threads
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.errors import InputError, Skip
+from kaldi_margin._util.options import options_of
+from kaldi_margin._util.parallel import num_threads
+from kaldi_margin._util.types import Array
 from kaldi_margin.kaldi.graph import read_graph
 from kaldi_margin.kaldi.lang import Lang, check_same_symbols
 from kaldi_margin.model_directory import ModelDirectory
@@ -17,7 +18,6 @@ from kaldi_margin.models.matrix_loglikes import LOWEST_SCORE, MatrixLoglikes
 from kaldi_margin.plugin.criterion import Criterion, overrides
 from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.plugin.model_kinds import NETWORK
-from kaldi_margin.plugin.options import options_of
 from kaldi_margin.training.cache import Example
 from kaldi_margin.training.corpus import FixedPaths
 from kaldi_margin.training.iteration import summarize

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from kaldi_margin.base.threads import lazy
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.parallel import lazy
+from kaldi_margin._util.types import Array
 from kaldi_margin.models.transitions import TransitionModel
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.plugin.space import FrameGain, Unit

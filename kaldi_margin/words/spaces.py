@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kaldi_margin.base.errors import Skip
-from kaldi_margin.base.threads import lazy
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.errors import Skip
+from kaldi_margin._util.parallel import lazy
+from kaldi_margin._util.types import Array
 from kaldi_margin.models.posterior import NEGLIGIBLE, Posterior
 from kaldi_margin.plugin.score import MeanGradient, Path, Score, logsumexp
 from kaldi_margin.plugin.space import FrameGain, Unit, gain_arrays

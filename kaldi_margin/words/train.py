@@ -4,7 +4,7 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import Unpack
 
-from kaldi_margin.base.types import PathLike
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.evaluation.dev import Dev
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.keywords import TrainOptions

@@ -6,13 +6,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from kaldi_margin.base import layout
-from kaldi_margin.base.digests import array_digest
-from kaldi_margin.base.directories import exclusive, remove_output
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import mirror
-from kaldi_margin.base.skips import report_skips
-from kaldi_margin.base.types import PathLike
+from kaldi_margin._util import layout
+from kaldi_margin._util.digests import array_digest
+from kaldi_margin._util.directories import exclusive, remove_output
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import mirror
+from kaldi_margin._util.skips import report_skips
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.evaluation.dev import Dev, WordDevSet
 from kaldi_margin.jobs.runners import Runner, Workers
 from kaldi_margin.model_directory import ADAPTATION_MODEL, ModelDirectory, check_same_kind

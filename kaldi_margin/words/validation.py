@@ -7,10 +7,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.progress import progress
-from kaldi_margin.base.skips import MAX_SKIPPED, check_skips, describe_skips
-from kaldi_margin.base.types import PathLike
+from kaldi_margin._util.errors import InputError, Skip
+from kaldi_margin._util.progress import progress
+from kaldi_margin._util.skips import MAX_SKIPPED, check_skips, describe_skips
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.alignments import Alignments
 from kaldi_margin.data.pipeline import own_transforms
 from kaldi_margin.kaldi.lattice import read_lattice

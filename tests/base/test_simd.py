@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from kaldi_margin.base.simd import exp, load, log, store
-from kaldi_margin.base.types import LANES
+from kaldi_margin._util.simd import exp, load, log, store
+from kaldi_margin._util.types import LANES
 
 
 @numba.njit

@@ -13,7 +13,7 @@ import pytest
 
 import kaldi_margin as km
 from helpers import TINY, directories, edit_text
-from kaldi_margin.base.text import read_text
+from kaldi_margin._util.text import read_text
 from kaldi_margin.graphs.lexicon import read_lexicon
 from kaldi_margin.kaldi.options import read_options
 

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import correlate
 
 import kaldi_margin as km
-from kaldi_margin.base.errors import Skip
+from kaldi_margin._util.errors import Skip
 from kaldi_margin.data.readers import compressed, interface
 from kaldi_margin.data.readers.ffmpeg import Media
 from kaldi_margin.data.sound import measure, read_audio

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kaldi_margin as km
-from kaldi_margin.base.errors import Skip
+from kaldi_margin._util.errors import Skip
 from kaldi_margin.data.manifests import make_supervisions
 from kaldi_margin.data.mfcc import FOREIGN, Mfcc
 from kaldi_margin.data.sources import data_digest

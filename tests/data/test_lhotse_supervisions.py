@@ -9,7 +9,7 @@ import soundfile
 from numpy.testing import assert_allclose
 
 import kaldi_margin as km
-from kaldi_margin.base.errors import Skip
+from kaldi_margin._util.errors import Skip
 from kaldi_margin.data.manifests import make_supervisions
 
 lhotse = pytest.importorskip("lhotse")

@@ -8,8 +8,8 @@ import pytest
 
 import kaldi_margin as km
 from helpers import directories
-from kaldi_margin.base.directories import exclusive
-from kaldi_margin.base.files import write_text
+from kaldi_margin._util.directories import exclusive
+from kaldi_margin._util.files import write_text
 from readers import open_stream, read_transforms
 
 

@@ -5,8 +5,8 @@ import re
 import pytest
 
 from helpers import directories
+from kaldi_margin._util.options import spell, spell_apart
 from kaldi_margin.cli.main import program
-from kaldi_margin.plugin.options import spell, spell_apart
 from kaldi_margin.recipes.comparing.contenders import Contender
 
 

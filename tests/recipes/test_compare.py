@@ -11,7 +11,7 @@ import pytest
 
 import kaldi_margin as km
 from helpers import DEV, directories, edit_text
-from kaldi_margin.plugin.options import options_of
+from kaldi_margin._util.options import options_of
 from kaldi_margin.plugin.registry import registry
 from kaldi_margin.recipes.comparing.contenders import Contender, candidates
 from kaldi_margin.recipes.comparing.tuning import tune

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 import kaldi_margin as km
-from kaldi_margin.base.errors import Skip
+from kaldi_margin._util.errors import Skip
 from kaldi_margin.models.parameters import Parametrization
 from kaldi_margin.training.corpus import SpaceCorpus
 

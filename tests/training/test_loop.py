@@ -11,8 +11,8 @@ import pytest
 from number_line import Hinge, Line, Narrow, Utterances, at
 
 import kaldi_margin as km
-from kaldi_margin.base.digests import array_digest
-from kaldi_margin.base.files import write_text
+from kaldi_margin._util.digests import array_digest
+from kaldi_margin._util.files import write_text
 from kaldi_margin.jobs.runners import LocalRunner
 from kaldi_margin.plugin.method import Method
 from kaldi_margin.plugin.registry import registry

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from helpers import DEV, PROGRAM, SUICIDE, directories, edit_text
-from kaldi_margin.base.directories import exclusive
+from kaldi_margin._util.directories import exclusive
 from kaldi_margin.evaluation import dev
 from kaldi_margin.search.beam import Beams
 from kaldi_margin.words import space_config

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from kaldi_margin.base.files import stamp
-from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin._util.files import stamp
+from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.audio import Recordings, Segment
 from kaldi_margin.data.mfcc import Mfcc, common_rate, fingerprint_of, mfcc_option
 from kaldi_margin.data.normalization import normalize

@@ -5,8 +5,8 @@ import os
 import re
 from pathlib import Path
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.text import read_text
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.text import read_text
 from kaldi_margin.data.collections.clips import Clip
 from kaldi_margin.data.collections.pairing import has_sounds, pair_files
 from kaldi_margin.data.collections.textgrid import read_tiers

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterator
 
-from kaldi_margin.base.text import Line
+from kaldi_margin._util.text import Line
 
 
 def split_rows(

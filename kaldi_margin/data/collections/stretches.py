@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.text import Line
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.text import Line
 from kaldi_margin.data.readers.interface import UnreadableSound
 from kaldi_margin.data.sound import measure, open_sound
 

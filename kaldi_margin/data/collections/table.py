@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.text import Line, read_text
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.text import Line, read_text
 from kaldi_margin.data.collections.clips import Clip
 from kaldi_margin.data.collections.pairing import SOUNDS
 from kaldi_margin.data.collections.rows import split_header, split_rows

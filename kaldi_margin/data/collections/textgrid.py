@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import open_input, write_lines
-from kaldi_margin.base.text import read_text
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import open_input, write_lines
+from kaldi_margin._util.text import read_text
 
 # Both formats are the same series of strings and numbers, and Praat itself ignores all else.
 _VALUE = re.compile(r'"((?:[^"]|"")*)"|(?<!\S)([-+]?[0-9.]+(?:[eE][-+]?[0-9]+)?)(?!\S)|!.*')

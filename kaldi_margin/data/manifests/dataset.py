@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
 
-from kaldi_margin.base.errors import Error, InputError, Skip
-from kaldi_margin.base.skips import describe_skips
-from kaldi_margin.base.types import Array, PathLike
+from kaldi_margin._util.errors import Error, InputError, Skip
+from kaldi_margin._util.skips import describe_skips
+from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.manifests import signals
 from kaldi_margin.data.manifests.fingerprint import vetted_fingerprint
 from kaldi_margin.data.manifests.loading import cause_of, name_of, reading

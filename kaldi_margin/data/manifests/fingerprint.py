@@ -3,9 +3,9 @@
 import hashlib
 from collections.abc import Iterator, Mapping
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import stamp
-from kaldi_margin.base.pipes import check_pipes_allowed
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import stamp
+from kaldi_margin._util.pipes import check_pipes_allowed
 from kaldi_margin.data.manifests.loading import Entry
 from kaldi_margin.data.manifests.signals import kaldi_archive
 from kaldi_margin.data.manifests.utterances import Span

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeGuard
 
-from kaldi_margin.base.errors import Error, InputError
-from kaldi_margin.base.text import check_unpacked_size
+from kaldi_margin._util.errors import Error, InputError
+from kaldi_margin._util.text import check_unpacked_size
 from kaldi_margin.data.manifests.shar import SHARD, Member, members_beside
 
 _SUFFIXES = {".jsonl", ".json", ".yaml", ".yml"}

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from kaldi_margin.base.errors import InputError, Skip
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.errors import InputError, Skip
+from kaldi_margin._util.types import Array
 from kaldi_margin.data.manifests.loading import import_lhotse
 from kaldi_margin.data.readers.compressed import CompressedSound
 from kaldi_margin.data.readers.interface import UnreadableSound, open_source

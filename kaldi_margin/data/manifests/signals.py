@@ -7,8 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from kaldi_margin.base.errors import Skip
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.errors import Skip
+from kaldi_margin._util.types import Array
 from kaldi_margin.data.manifests.loading import import_lhotse
 from kaldi_margin.data.manifests.recordings import with_our_reader
 from kaldi_margin.data.manifests.utterances import Span, channels_of

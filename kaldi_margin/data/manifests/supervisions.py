@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from kaldi_margin.base.errors import InputError
+from kaldi_margin._util.errors import InputError
 from kaldi_margin.data.ctm import TimedLabels
 from kaldi_margin.data.directory import is_data_directory
 from kaldi_margin.data.manifests.loading import import_lhotse

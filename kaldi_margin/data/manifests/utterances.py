@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from kaldi_margin.base.errors import Skip
+from kaldi_margin._util.errors import Skip
 from kaldi_margin.data.manifests.loading import Entry, import_lhotse, load_cuts, name_of, reading
 
 # How far a supervision may reach outside its cut, in seconds: as in `lhotse kaldi import`.

@@ -6,8 +6,8 @@ import tempfile
 import threading
 from collections.abc import Hashable, Sequence
 
-from kaldi_margin.base.files import stamp
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.files import stamp
+from kaldi_margin._util.types import Array
 from kaldi_margin.data.readers.decoded import Decoded
 from kaldi_margin.data.readers.ffmpeg import Media
 from kaldi_margin.data.readers.interface import Faults, Sound, Source, UnreadableSound, open_source

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from kaldi_margin.base.spool import Spool
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.spool import Spool
+from kaldi_margin._util.types import Array
 from kaldi_margin.data.readers.ffmpeg import Media, Piece
 from kaldi_margin.data.readers.interface import check_size, resample
 

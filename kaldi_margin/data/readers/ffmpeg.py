@@ -11,7 +11,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.types import Array
 from kaldi_margin.data.readers import framing
 from kaldi_margin.data.readers.framing import Part
 from kaldi_margin.data.readers.interface import HEAD, Faults, UnreadableSound

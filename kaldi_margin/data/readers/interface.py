@@ -11,9 +11,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from kaldi_margin.base.errors import Skip
-from kaldi_margin.base.files import open_input
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.errors import Skip
+from kaldi_margin._util.files import open_input
+from kaldi_margin._util.types import Array
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.types import Array
 from kaldi_margin.data.readers.interface import (
     BLOCK,
     PLACEHOLDER,

@@ -7,16 +7,16 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from kaldi_margin.base import layout
-from kaldi_margin.base.digests import array_digest
-from kaldi_margin.base.directories import check_directory
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import remove_if_empty, stamp
-from kaldi_margin.base.privacy import without_paths
+from kaldi_margin._util import layout
+from kaldi_margin._util.digests import array_digest
+from kaldi_margin._util.directories import check_directory
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import remove_if_empty, stamp
+from kaldi_margin._util.privacy import without_paths
+from kaldi_margin._util.text import read_transcripts
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.base.records import read_record, write_record
 from kaldi_margin.base.run_record import RunRecord
-from kaldi_margin.base.text import read_transcripts
-from kaldi_margin.base.types import PathLike
 from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.data.pipeline import Pipeline, own_transforms
 from kaldi_margin.data.sources import data_digest, open_data

@@ -3,7 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from kaldi_margin.base.errors import InputError, PluginError
+from kaldi_margin._util.errors import InputError, PluginError
+from kaldi_margin._util.options import Facts, flag, options_of, spell
 from kaldi_margin.plugin.method import (
     DEFAULT_CRITERION,
     DEFAULT_OPTIMIZER,
@@ -12,7 +13,6 @@ from kaldi_margin.plugin.method import (
     shared_options,
 )
 from kaldi_margin.plugin.model_kinds import kind_of
-from kaldi_margin.plugin.options import Facts, flag, options_of, spell
 from kaldi_margin.plugin.registry import blaming, registry
 
 PARTS = ("criterion", "optimizer")

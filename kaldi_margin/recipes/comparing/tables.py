@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from statistics import fmean
 from typing import Any
 
-from kaldi_margin.base.privacy import without_paths
-from kaldi_margin.plugin.options import spell_flags
+from kaldi_margin._util.options import spell_flags
+from kaldi_margin._util.privacy import without_paths
 from kaldi_margin.recipes.comparing.tuning import Trial
 from kaldi_margin.recipes.results import Result, Results, failures, tabulate
 

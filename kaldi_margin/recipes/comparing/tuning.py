@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from kaldi_margin.base.errors import PluginError
+from kaldi_margin._util.errors import PluginError
 
 
 @dataclass(frozen=True, kw_only=True)

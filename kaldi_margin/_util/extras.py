@@ -2,7 +2,7 @@
 
 import importlib.util
 
-from kaldi_margin.base.errors import Error
+from kaldi_margin._util.errors import Error
 
 _PACKAGES = {
     "nnet": ("torch", "safetensors"),

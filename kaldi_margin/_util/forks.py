@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator, Sequence
 from multiprocessing.connection import Connection
 from typing import TypeVar
 
-from kaldi_margin.base.errors import Error
-from kaldi_margin.base.threads import num_threads, single_threaded_blas, thread_map
+from kaldi_margin._util.errors import Error
+from kaldi_margin._util.parallel import num_threads, single_threaded_blas, thread_map
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Generic, TypeVar
 
-from kaldi_margin.base.errors import InputError
+from kaldi_margin._util.errors import InputError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

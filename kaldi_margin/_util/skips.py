@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping
 
-from kaldi_margin.base.errors import InputError
+from kaldi_margin._util.errors import InputError
 
 log = logging.getLogger(__name__)
 

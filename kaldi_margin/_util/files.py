@@ -15,10 +15,10 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from kaldi_margin.base import ledger
-from kaldi_margin.base.errors import Error, InputError
-from kaldi_margin.base.scratch import scratch_file, sweep
-from kaldi_margin.base.types import PathLike
+from kaldi_margin._util import ledger
+from kaldi_margin._util.errors import Error, InputError
+from kaldi_margin._util.scratch import scratch_file, sweep
+from kaldi_margin._util.types import PathLike
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import torch
 
-from kaldi_margin.base.errors import InputError
+from kaldi_margin._util.errors import InputError
 
 
 @contextlib.contextmanager

@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator
 from contextvars import ContextVar
 
-from kaldi_margin.base.errors import InputError
+from kaldi_margin._util.errors import InputError
 
 NO_PIPES = "KALDI_MARGIN_NO_PIPES"
 _refused = ContextVar("refused", default=False)

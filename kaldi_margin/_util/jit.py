@@ -28,9 +28,9 @@ _UNCACHED = (
 )
 # The version is among them, so that no kernel outlives its release.
 _SHARED = (
-    "base/simd.py",
-    "base/types.py",
-    "base/version.py",
+    "_util/simd.py",
+    "_util/types.py",
+    "_util/version.py",
     "models/gmm_loglikes.py",
     "models/matrix_loglikes.py",
 )

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
-from kaldi_margin.base.types import LANES
+from kaldi_margin._util.types import LANES
 
 _INTEGERS = ir.VectorType(ir.IntType(32), LANES)
 _ONE_BITS, _MANTISSA = 0x3F800000, 23  # of a single-precision number

@@ -11,11 +11,11 @@ import socket
 from collections.abc import Iterator
 from pathlib import Path
 
-from kaldi_margin.base import ledger
-from kaldi_margin.base.errors import Error
-from kaldi_margin.base.files import check_replaceable, remove, remove_if_empty
-from kaldi_margin.base.layout import Names, find
-from kaldi_margin.base.scratch import NO_LOCKS, sweep
+from kaldi_margin._util import ledger
+from kaldi_margin._util.errors import Error
+from kaldi_margin._util.files import check_replaceable, remove, remove_if_empty
+from kaldi_margin._util.layout import Names, find
+from kaldi_margin._util.scratch import NO_LOCKS, sweep
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
-from kaldi_margin.base.errors import InputError
+from kaldi_margin._util.errors import InputError
 
 Value = TypeVar("Value", bool, int, float, str)
 _BOOLEANS = {"true": True, "t": True, "1": True, "false": False, "f": False, "0": False}
@@ -65,7 +65,7 @@ def option(
     Capped(cap=5.0)
     >>> Capped(cap=-1)
     Traceback (most recent call last):
-    kaldi_margin.base.errors.InputError: --cap must be at least 0, not -1
+    kaldi_margin._util.errors.InputError: --cap must be at least 0, not -1
     """
     limits = {"help": help, "low": low, "high": high, "choices": tuple(choices)}
     return dataclasses.field(default=default, metadata=limits)

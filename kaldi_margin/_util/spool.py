@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_margin.base.errors import Error
-from kaldi_margin.base.types import Array
+from kaldi_margin._util.errors import Error
+from kaldi_margin._util.types import Array
 
 
 class Spool(Mapping[str, Array]):

@@ -13,7 +13,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from kaldi_margin.base.errors import Error
+from kaldi_margin._util.errors import Error
 
 NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL)
 _NAME = ".kaldi-margin.{}.tmp"  # A directory has the name of the file that is its lock, and ".d".

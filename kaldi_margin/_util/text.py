@@ -10,9 +10,9 @@ import zlib
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from kaldi_margin.base.errors import InputError
-from kaldi_margin.base.files import open_input
-from kaldi_margin.base.types import PathLike
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.files import open_input
+from kaldi_margin._util.types import PathLike
 
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
 _MARKS = (

@@ -28,7 +28,7 @@ class InputError(Error):
     >>> import kaldi_margin as km
     >>> km.prepare_lang("corpus/lexicon.txt", "work/lang", silence_prob=2)
     Traceback (most recent call last):
-    kaldi_margin.base.errors.InputError: --silence-prob must be between 0 and 0.999, not 2
+    kaldi_margin._util.errors.InputError: --silence-prob must be between 0 and 0.999, not 2
     """
 
 
@@ -47,7 +47,7 @@ class PluginError(Error):
     >>> inputs = "data/train", "data/lang", "exp/mono_ali", "exp/mono_denlats"
     >>> km.train(*inputs, "work/lazy", optimizer=Lazy())
     Traceback (most recent call last):
-    kaldi_margin.base.errors.PluginError: optimizer lazy returned a NoneType, not a model
+    kaldi_margin._util.errors.PluginError: optimizer lazy returned a NoneType, not a model
     """
 
 
