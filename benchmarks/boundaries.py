@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_margin.data.collections.textgrid import read_tiers
-from kaldi_margin.data.ctm import TimedLabels, read_ctm
+from kaldi_margin.formats.ctm import TimedLabels, read_ctm
+from kaldi_margin.formats.textgrid import read_tiers
 
 
 def sums(folder: Path, reference: dict[str, TimedLabels], speakers: list[str]) -> np.ndarray:

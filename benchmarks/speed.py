@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 import workloads
-from kaldi_margin.kaldi.model import read_model
+from kaldi_margin.formats.model import read_model
 
 OURS = [os.fspath(Path(sys.executable).with_name("kaldi-margin"))]
 OUT = {"ours": "exp/tri1/out_ours", "kaldi": "exp/tri1/out_kaldi"}  # decode.sh looks above its own.

@@ -11,9 +11,9 @@ import numpy as np
 from kaldi_margin._util.files import write_lines
 from kaldi_margin._util.text import read_keyed
 from kaldi_margin.data.utterances import split_by_speaker
-from kaldi_margin.kaldi.lattice import lattice_bytes, read_lattice
-from kaldi_margin.kaldi.model import read_model, write_model
-from kaldi_margin.kaldi.tables import (
+from kaldi_margin.formats.lattice import lattice_bytes, read_lattice
+from kaldi_margin.formats.model import read_model, write_model
+from kaldi_margin.formats.tables import (
     alignment_bytes,
     job_archives,
     job_files,

@@ -24,7 +24,7 @@ class Reader:
 
     @staticmethod
     def stream(data):
-        from kaldi_margin.kaldi.stream import Stream
+        from kaldi_margin.formats.stream import Stream
 
         return Stream(io.BytesIO(data), "input")
 
@@ -41,21 +41,21 @@ def toy():
 
 class Model(Reader):
     def samples(self):
-        from kaldi_margin.kaldi.model import write_model
+        from kaldi_margin.formats.model import write_model
         from kaldi_margin.models.gmm import GmmHmm
 
         model = GmmHmm(toy().transitions, toy().model)
         return [self.written(write_model, model, binary=binary) for binary in (True, False)]
 
     def read(self, data):
-        from kaldi_margin.kaldi.model import parse_model
+        from kaldi_margin.formats.model import parse_model
 
         parse_model(self.stream(data))
 
 
 class Tree(Reader):
     def samples(self):
-        from kaldi_margin.kaldi.tree import read_tree, write_tree
+        from kaldi_margin.formats.tree import read_tree, write_tree
 
         trees = (read_tree(TINY / "exp" / system / "tree") for system in ("mono", "tri3"))
         return [
@@ -63,7 +63,7 @@ class Tree(Reader):
         ]
 
     def read(self, data):
-        from kaldi_margin.kaldi.tree import parse_tree
+        from kaldi_margin.formats.tree import parse_tree
 
         tree = parse_tree(self.stream(data))
         tree.pdf([2] * tree.width, 0)
@@ -79,8 +79,8 @@ class Lattice(Reader):
         return [b"u " + encoded(lattice, c, b) for c, b in forms]
 
     def read(self, data):
-        from kaldi_margin.kaldi.lattice import read_lattice
-        from kaldi_margin.kaldi.tables import read_entries
+        from kaldi_margin.formats.lattice import read_lattice
+        from kaldi_margin.formats.tables import read_entries
 
         for _, lattice in read_entries(self.stream(data), read_lattice):
             lattice.spans.join(lattice.best_arcs(0.1))
@@ -88,12 +88,12 @@ class Lattice(Reader):
 
 class Graph(Reader):
     def samples(self):
-        from kaldi_margin.kaldi.graph import write_graph
+        from kaldi_margin.formats.graph import write_graph
 
         return [self.written(write_graph, toy().graph), (TINY / "data/lang/G.fst").read_bytes()]
 
     def read(self, data):
-        from kaldi_margin.kaldi.graph import parse_graph
+        from kaldi_margin.formats.graph import parse_graph
 
         parse_graph(self.stream(data))
 

@@ -5,17 +5,15 @@ tests/formats tests them against Kaldi. The other tests need no private import f
 
 from pathlib import Path
 
-from kaldi_margin.base.records import read_record, write_record
-from kaldi_margin.data.collections.textgrid import Tier, read_tiers, write_tiers
-from kaldi_margin.data.ctm import read_ctm
 from kaldi_margin.data.pipeline import read_transforms
-from kaldi_margin.graphs.grammar import read_arpa
-from kaldi_margin.kaldi.graph import read_graph
-from kaldi_margin.kaldi.lang import Lang, Symbols
-from kaldi_margin.kaldi.lattice import lattice_bytes, read_lattice
-from kaldi_margin.kaldi.model import read_model, write_model
-from kaldi_margin.kaldi.stream import open_stream
-from kaldi_margin.kaldi.tables import (
+from kaldi_margin.formats.ctm import read_ctm
+from kaldi_margin.formats.graph import read_graph
+from kaldi_margin.formats.lang import Lang, Symbols
+from kaldi_margin.formats.lattice import lattice_bytes, read_lattice
+from kaldi_margin.formats.model import read_model, write_model
+from kaldi_margin.formats.records import read_record, write_record
+from kaldi_margin.formats.stream import open_stream
+from kaldi_margin.formats.tables import (
     alignment_bytes,
     matrix_bytes,
     read_alignment,
@@ -23,6 +21,8 @@ from kaldi_margin.kaldi.tables import (
     read_table,
     write_archive,
 )
+from kaldi_margin.formats.textgrid import Tier, read_tiers, write_tiers
+from kaldi_margin.graphs.grammar import read_arpa
 from kaldi_margin.phones.file import read_phone_model, write_phone_model
 
 __all__ = [

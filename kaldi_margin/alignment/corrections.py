@@ -14,9 +14,9 @@ from kaldi_margin._util.types import Array
 from kaldi_margin.alignment.excerpts import Excerpt
 from kaldi_margin.alignment.passage import UNTRANSCRIBED, Interval
 from kaldi_margin.alignment.textgrids import locate, textgrid_file
-from kaldi_margin.data.collections.textgrid import read_tiers
 from kaldi_margin.data.features import Features, raw_features
-from kaldi_margin.kaldi.lang import Lang, composed
+from kaldi_margin.formats.lang import Lang, composed
+from kaldi_margin.formats.textgrid import read_tiers
 
 log = logging.getLogger(__name__)
 

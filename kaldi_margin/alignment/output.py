@@ -13,7 +13,7 @@ from kaldi_margin.alignment.textgrids import (
     write_lists,
     write_textgrids,
 )
-from kaldi_margin.kaldi.lang import Lang
+from kaldi_margin.formats.lang import Lang
 from kaldi_margin.plugin.dataset import DataSet
 
 

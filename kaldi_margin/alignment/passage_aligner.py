@@ -26,10 +26,10 @@ from kaldi_margin.alignment.unspelled import SPOKEN_NOISE, outside, shared_out, 
 from kaldi_margin.alignment.voices import name_voices
 from kaldi_margin.data.features import raw_features
 from kaldi_margin.data.normalization import own_spellings
+from kaldi_margin.formats.lang import Strings
 from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.graphs.phone_loop import PhoneLoop
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.kaldi.lang import Strings
 from kaldi_margin.model_directory import ModelDirectory, ModelInputs
 
 _WHOLE = Part(range(2**31), range(2**31))  # of an utterance that is not divided

@@ -7,7 +7,7 @@ import numpy as np
 
 from kaldi_margin._util.types import Array
 from kaldi_margin.data.times import word_spans
-from kaldi_margin.kaldi.lang import NOISE_WORD, Lang
+from kaldi_margin.formats.lang import NOISE_WORD, Lang
 
 SPOKEN_NOISE = "spn"  # The phone of such a word, as Kaldi's and other aligners' users know it.
 

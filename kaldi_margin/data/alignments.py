@@ -8,7 +8,7 @@ from kaldi_margin._util.spool import Spool
 from kaldi_margin._util.types import Array
 from kaldi_margin.data.pipeline import write_transforms
 from kaldi_margin.data.utterances import split_by_speaker
-from kaldi_margin.kaldi.tables import (
+from kaldi_margin.formats.tables import (
     alignment_bytes,
     job_archives,
     job_files,

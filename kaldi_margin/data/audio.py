@@ -15,8 +15,8 @@ from kaldi_margin._util.text import Line, read_keyed
 from kaldi_margin._util.types import Array
 from kaldi_margin.data.readers.interface import Sound, UnreadableSound
 from kaldi_margin.data.sound import open_sound, take_sound
-from kaldi_margin.kaldi.stream import open_stream
-from kaldi_margin.kaldi.tables import Location, Script
+from kaldi_margin.formats.stream import open_stream
+from kaldi_margin.formats.tables import Location, Script
 
 log = logging.getLogger(__name__)
 

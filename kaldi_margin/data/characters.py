@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection
 
-from kaldi_margin.kaldi.lang import NOISE_WORD
+from kaldi_margin.formats.lang import NOISE_WORD
 
 APOSTROPHES, _HYPHENS = "'\u2018\u2019`\u00b4", "-\u2010\u2011"
 PLAIN_SIGNS = str.maketrans(dict.fromkeys(APOSTROPHES, "'") | dict.fromkeys(_HYPHENS, "-"))

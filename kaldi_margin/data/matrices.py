@@ -13,10 +13,10 @@ from kaldi_margin._util.types import Array
 from kaldi_margin.data.features import Features, raw_features
 from kaldi_margin.data.pipeline import Pipeline
 from kaldi_margin.data.sources import DataAddress, address_of
+from kaldi_margin.formats.lang import Strings
 from kaldi_margin.jobs.corpus import Corpus
 from kaldi_margin.jobs.passes import Pass, PassResult
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.kaldi.lang import Strings
 from kaldi_margin.plugin.dataset import DataSet
 
 

@@ -14,7 +14,7 @@ from kaldi_margin._util.files import remove, write_lines
 from kaldi_margin._util.options import Option, flag
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.readers.interface import resample
-from kaldi_margin.kaldi.options import read_options
+from kaldi_margin.formats.options import read_options
 
 log = logging.getLogger(__name__)
 

@@ -15,7 +15,7 @@ from kaldi_margin._util.files import remove, write_lines
 from kaldi_margin._util.text import read_keyed
 from kaldi_margin.data.characters import KINDS
 from kaldi_margin.data.tokenizer import Tokenizer
-from kaldi_margin.kaldi.lang import SENTENCE_MARKS, Lang, Strings
+from kaldi_margin.formats.lang import SENTENCE_MARKS, Lang, Strings
 from kaldi_margin.plugin.dataset import DataSet
 
 log = logging.getLogger(__name__)

@@ -16,9 +16,9 @@ from kaldi_margin._util.options import Option
 from kaldi_margin._util.text import read_text, split_lines
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.mfcc import mfcc_config_of
-from kaldi_margin.kaldi.options import parse_known_options
-from kaldi_margin.kaldi.stream import open_stream
-from kaldi_margin.kaldi.tables import (
+from kaldi_margin.formats.options import parse_known_options
+from kaldi_margin.formats.stream import open_stream
+from kaldi_margin.formats.tables import (
     job_archives,
     job_files,
     matrix_bytes,

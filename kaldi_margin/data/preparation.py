@@ -20,8 +20,8 @@ from kaldi_margin.data.mfcc import frame_shift_of, write_mfcc_options
 from kaldi_margin.data.normalization import as_typed, report_doubts, write_typed
 from kaldi_margin.data.silence import cmvn_statistics
 from kaldi_margin.data.sources import derived, open_data
+from kaldi_margin.formats.tables import Script, archive_writer, matrix_bytes, write_archive
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.kaldi.tables import Script, archive_writer, matrix_bytes, write_archive
 from kaldi_margin.plugin.dataset import DataSet
 
 log = logging.getLogger(__name__)

@@ -18,7 +18,7 @@ from kaldi_margin.data.readers.interface import (
     resample,
 )
 from kaldi_margin.data.readers.plain import PlainSound
-from kaldi_margin.kaldi.stream import MAX_OBJECT_BYTES, Stream
+from kaldi_margin.formats.stream import MAX_OBJECT_BYTES, Stream
 
 __all__ = [
     "Sound",

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 from kaldi_margin._util.errors import Skip
 from kaldi_margin._util.types import Array
-from kaldi_margin.data.ctm import TimedLabels
-from kaldi_margin.kaldi.lang import Lang
+from kaldi_margin.formats.ctm import TimedLabels
+from kaldi_margin.formats.lang import Lang
 from kaldi_margin.models.transitions import TransitionModel
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from functools import cached_property
 
 from kaldi_margin.data.characters import has_turkic_i, lower, plain, visible
-from kaldi_margin.kaldi.lang import CONTINUES
+from kaldi_margin.formats.lang import CONTINUES
 
 _NOT_TYPED = re.compile(f"<eps>|#[0-9]+|{CONTINUES}.*")
 _OPTIONAL = '.,;"\u0f0b'  # Text may lack these at a word's ends, as in "Mr" for "MR.".

@@ -8,7 +8,7 @@ import kaldialign
 import numpy as np
 
 from kaldi_margin._util.types import Array
-from kaldi_margin.kaldi.lang import composed
+from kaldi_margin.formats.lang import composed
 
 _SLACK = 0.01  # A pruned lattice gives posteriors of just 1, whose odds must stay finite.
 

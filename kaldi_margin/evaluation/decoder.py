@@ -11,9 +11,9 @@ from kaldi_margin._util.options import Option
 from kaldi_margin._util.types import Array
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.matrices import MatrixPass
+from kaldi_margin.formats.lang import read_integers
+from kaldi_margin.formats.lattice import lattice_bytes
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.kaldi.lang import read_integers
-from kaldi_margin.kaldi.lattice import lattice_bytes
 from kaldi_margin.model_directory import ModelDirectory
 from kaldi_margin.models.acoustic import AcousticModel
 from kaldi_margin.models.posterior import Posterior

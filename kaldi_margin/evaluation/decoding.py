@@ -22,10 +22,10 @@ from kaldi_margin.evaluation.decoder import DecodePass, Decoder, adapt_by_decodi
 from kaldi_margin.evaluation.errors import ErrorRate, brief, count_errors
 from kaldi_margin.evaluation.lm_weights import LM_WEIGHTS
 from kaldi_margin.evaluation.references import read_references
+from kaldi_margin.formats.graph import graph_file, read_graph
+from kaldi_margin.formats.lang import Symbols, check_same_symbols, joined
+from kaldi_margin.formats.tables import job_archives, job_files, remove_jobs
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.kaldi.graph import graph_file, read_graph
-from kaldi_margin.kaldi.lang import Symbols, check_same_symbols, joined
-from kaldi_margin.kaldi.tables import job_archives, job_files, remove_jobs
 from kaldi_margin.model_directory import ModelDirectory, ModelInputs
 from kaldi_margin.search.beam import Beams
 

@@ -23,9 +23,9 @@ from kaldi_margin.evaluation.edits import edit_distance
 from kaldi_margin.evaluation.errors import DevResult, Transcripts
 from kaldi_margin.evaluation.lm_weights import LM_WEIGHTS, choose_lm_weight
 from kaldi_margin.evaluation.references import read_references
+from kaldi_margin.formats.graph import graph_file, read_graph
+from kaldi_margin.formats.lang import Symbols, check_same_symbols, composed, joined
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.kaldi.graph import graph_file, read_graph
-from kaldi_margin.kaldi.lang import Symbols, check_same_symbols, composed, joined
 from kaldi_margin.model_directory import ModelDirectory, Scoring
 from kaldi_margin.models.acoustic import AcousticModel
 from kaldi_margin.plugin.dataset import DataSet

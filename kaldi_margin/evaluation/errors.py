@@ -12,7 +12,7 @@ import numpy as np
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.text import read_transcripts
 from kaldi_margin._util.types import Array, PathLike
-from kaldi_margin.kaldi.lang import composed
+from kaldi_margin.formats.lang import composed
 
 log = logging.getLogger(__name__)
 

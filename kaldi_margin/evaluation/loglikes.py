@@ -8,8 +8,8 @@ from kaldi_margin._util.skips import MAX_SKIPPED
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.matrices import Matrices, MatrixPass
 from kaldi_margin.data.pipeline import covers, own_transforms, read_transforms
+from kaldi_margin.formats.table_writer import TableWriter
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.kaldi.table_writer import TableWriter
 from kaldi_margin.model_directory import ModelDirectory
 from kaldi_margin.models.acoustic import AcousticModel
 

@@ -21,9 +21,9 @@ from kaldi_margin.evaluation.decoding import Decoding
 from kaldi_margin.evaluation.errors import count_errors
 from kaldi_margin.evaluation.lm_costs import END_OF_SENTENCE, ArpaCosts, GrammarCosts, WordCosts
 from kaldi_margin.evaluation.lm_weights import LM_WEIGHTS
-from kaldi_margin.kaldi.lang import CONTINUES, Symbols, joined
-from kaldi_margin.kaldi.lattice import lattice_bytes, read_lattice
-from kaldi_margin.kaldi.tables import job_archives, job_files, read_table
+from kaldi_margin.formats.lang import CONTINUES, Symbols, joined
+from kaldi_margin.formats.lattice import lattice_bytes, read_lattice
+from kaldi_margin.formats.tables import job_archives, job_files, read_table
 from kaldi_margin.search.dag import END, START, Dag
 from kaldi_margin.search.lattice import Lattice, make_lattice
 

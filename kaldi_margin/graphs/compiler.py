@@ -14,10 +14,10 @@ from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import mirror, write_lines
 from kaldi_margin._util.options import Option
 from kaldi_margin._util.types import PathLike
+from kaldi_margin.formats.graph import FstArrays, write_graph
+from kaldi_margin.formats.lang import Lang, read_integers
 from kaldi_margin.graphs.fst import Arc, Fst, compose, from_arrays, make_fst, read_fst, to_arrays
 from kaldi_margin.graphs.transducers import ENTRIES_FILE
-from kaldi_margin.kaldi.graph import FstArrays, write_graph
-from kaldi_margin.kaldi.lang import Lang, read_integers
 from kaldi_margin.model_directory import ModelDirectory
 from kaldi_margin.models.transitions import NO_PDF, TransitionModel
 from kaldi_margin.models.tree import Tree

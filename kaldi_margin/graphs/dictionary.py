@@ -13,6 +13,7 @@ from kaldi_margin._util.text import Line, read_keyed, read_lines
 from kaldi_margin.data.collections.table import names_columns
 from kaldi_margin.data.manifests import is_manifest
 from kaldi_margin.data.sources import open_data
+from kaldi_margin.formats.lang import NOISE_WORD, composed
 from kaldi_margin.graphs.lexicon import (
     END,
     START,
@@ -22,7 +23,6 @@ from kaldi_margin.graphs.lexicon import (
     read_lexicon,
     whole_words,
 )
-from kaldi_margin.kaldi.lang import NOISE_WORD, composed
 
 log = logging.getLogger(__name__)
 

@@ -11,8 +11,8 @@ from kaldi_margin._util.errors import Error
 from kaldi_margin._util.files import copy_file
 from kaldi_margin._util.scratch import scratch_directory
 from kaldi_margin._util.types import PathLike
-from kaldi_margin.kaldi.graph import FstArrays, parse_fst
-from kaldi_margin.kaldi.stream import open_stream
+from kaldi_margin.formats.graph import FstArrays, parse_fst
+from kaldi_margin.formats.stream import open_stream
 
 Fst = Any  # a kaldifst.StdVectorFst
 Arc = tuple[int, int, int, int, float]  # source, target, input label, output label, cost

@@ -13,8 +13,8 @@ from kaldi_margin._util.files import write_lines
 from kaldi_margin._util.scratch import scratch_directory
 from kaldi_margin._util.text import Line, read_text, split_lines
 from kaldi_margin._util.types import Array, PathLike
+from kaldi_margin.formats.lang import SENTENCE_MARKS, composed, write_symbols
 from kaldi_margin.graphs.fst import Fst, make_fst, read_fst
-from kaldi_margin.kaldi.lang import SENTENCE_MARKS, composed, write_symbols
 
 log = logging.getLogger(__name__)
 

@@ -11,6 +11,8 @@ from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import remove, write_lines
 from kaldi_margin._util.options import Option
 from kaldi_margin._util.types import PathLike
+from kaldi_margin.formats.lang import SENTENCE_MARKS, composed, write_symbols
+from kaldi_margin.formats.topology import write_topology
 from kaldi_margin.graphs.dictionary import SILENCE, Dictionary, read_dictionary
 from kaldi_margin.graphs.fst import write_fst
 from kaldi_margin.graphs.grammar import arpa_grammar, one_word, word_loop
@@ -24,8 +26,6 @@ from kaldi_margin.graphs.lexicon import (
     disambiguators,
 )
 from kaldi_margin.graphs.transducers import Transducers
-from kaldi_margin.kaldi.lang import SENTENCE_MARKS, composed, write_symbols
-from kaldi_margin.kaldi.topology import write_topology
 from kaldi_margin.models.transitions import NO_PDF, HmmState, Topology
 
 log = logging.getLogger(__name__)

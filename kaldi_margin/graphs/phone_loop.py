@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_margin._util.types import Array
-from kaldi_margin.kaldi.lang import Lang
+from kaldi_margin.formats.lang import Lang
 from kaldi_margin.search.graph import Graph
 
 EDGE = 1  # the label of the arcs by which a path enters a loop, and leaves it

@@ -13,10 +13,10 @@ from pathlib import Path
 from kaldi_margin._util import layout
 from kaldi_margin._util.directories import exclusive
 from kaldi_margin._util.files import mirror
-from kaldi_margin.data.ctm import TimedLabels, read_ctm
+from kaldi_margin.formats.ctm import TimedLabels, read_ctm
+from kaldi_margin.formats.lang import Lang, read_integers
 from kaldi_margin.graphs.lexicon import END, START, Pauses, Pronunciation, Spelling
 from kaldi_margin.graphs.transducers import ENTRIES_FILE, Transducers
-from kaldi_margin.kaldi.lang import Lang, read_integers
 
 _PRIOR = 2.0  # occurrences, which smooth the estimates about silence
 

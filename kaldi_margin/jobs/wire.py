@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from kaldi_margin._util.errors import InputError
-from kaldi_margin.base.records import read_record, write_record
+from kaldi_margin.formats.records import read_record, write_record
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.registry import registry
 

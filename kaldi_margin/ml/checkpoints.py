@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.types import Array
-from kaldi_margin.base.records import read_record, write_record
-from kaldi_margin.base.upgrades import ML_CHECKPOINT
+from kaldi_margin.formats.records import read_record, write_record
+from kaldi_margin.formats.upgrades import ML_CHECKPOINT
 from kaldi_margin.training.checkpoints import NumberedFiles
 
 _VERSION = 1

@@ -19,12 +19,12 @@ from kaldi_margin.data.alignments import Alignments, write_alignments
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.normalization import encode_transcripts
 from kaldi_margin.data.sources import data_digest
+from kaldi_margin.formats.lang import Lang
+from kaldi_margin.formats.model import write_model
+from kaldi_margin.formats.tables import job_files, matrix_bytes
+from kaldi_margin.formats.tree import write_tree
 from kaldi_margin.graphs.transcripts import TranscriptCompiler
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.kaldi.lang import Lang
-from kaldi_margin.kaldi.model import write_model
-from kaldi_margin.kaldi.tables import job_files, matrix_bytes
-from kaldi_margin.kaldi.tree import write_tree
 from kaldi_margin.ml.checkpoints import MlCheckpoints
 from kaldi_margin.ml.viterbi import Schedule, ViterbiEm
 from kaldi_margin.model_directory import (

@@ -18,7 +18,7 @@ import numpy as np
 from scipy.ndimage import binary_closing, uniform_filter1d
 
 from kaldi_margin._util.types import Array
-from kaldi_margin.kaldi.lang import Lang
+from kaldi_margin.formats.lang import Lang
 from kaldi_margin.ml.estimation import estimate_gmms
 from kaldi_margin.models.gmm import Gmms, unpack_moments
 from kaldi_margin.models.transitions import NO_PDF, Topology

@@ -9,9 +9,9 @@ from kaldi_margin._util.skips import MAX_SKIPPED
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.pipeline import Pipeline
+from kaldi_margin.formats.lang import Lang
+from kaldi_margin.formats.topology import read_topology
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.kaldi.lang import Lang
-from kaldi_margin.kaldi.topology import read_topology
 from kaldi_margin.ml.experiment import MlExperiment
 from kaldi_margin.ml.flat_start import flat_start
 from kaldi_margin.ml.viterbi import Schedule

@@ -11,7 +11,7 @@ from itertools import count
 import numpy as np
 
 from kaldi_margin._util.types import Array
-from kaldi_margin.kaldi.lang import Root
+from kaldi_margin.formats.lang import Root
 from kaldi_margin.ml.tree_statistics import UNKNOWN, log_likelihood
 from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.models.transitions import Topology

@@ -15,10 +15,10 @@ from kaldi_margin._util.text import split_lines
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.features import Features, new_features
 from kaldi_margin.data.pipeline import Pipeline, own_transforms
+from kaldi_margin.formats.lang import Lang
+from kaldi_margin.formats.options import parse_known_options
+from kaldi_margin.formats.topology import read_topology
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.kaldi.lang import Lang
-from kaldi_margin.kaldi.options import parse_known_options
-from kaldi_margin.kaldi.topology import read_topology
 from kaldi_margin.ml.experiment import MlExperiment
 from kaldi_margin.ml.passes import LdaPass, TreePass
 from kaldi_margin.ml.questions import cluster_phones

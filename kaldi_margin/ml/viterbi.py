@@ -18,10 +18,10 @@ from kaldi_margin._util.progress import progress
 from kaldi_margin._util.types import Array
 from kaldi_margin.alignment.aligner import Aligner
 from kaldi_margin.data.pipeline import Pipeline
+from kaldi_margin.formats.lang import Lang
 from kaldi_margin.graphs.transcripts import TranscriptCompiler
 from kaldi_margin.jobs.passes import PassResult
 from kaldi_margin.jobs.runners import Runner
-from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.ml.checkpoints import MlCheckpoint, MlCheckpoints
 from kaldi_margin.ml.estimation import estimate_gmms, estimate_transitions, split_gmms
 from kaldi_margin.ml.passes import AlignedPass, FmllrPass, GmmPass, MlltPass, UnadaptedPass

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.types import Array
-from kaldi_margin.base.run_record import RunRecord
-from kaldi_margin.networks.files import SUFFIX, read_tensors, write_tensors
+from kaldi_margin.formats.run_record import RunRecord
+from kaldi_margin.formats.tensors import SUFFIX, read_tensors, write_tensors
 from kaldi_margin.training.checkpoints import Checkpoint, Checkpoints
 
 _KIND, _VERSION = "kaldi-margin network checkpoint", 1

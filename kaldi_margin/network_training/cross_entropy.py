@@ -11,12 +11,12 @@ import torch
 
 from kaldi_margin._util.progress import progress
 from kaldi_margin._util.types import Array
-from kaldi_margin.base.run_record import RunRecord
+from kaldi_margin.formats.run_record import RunRecord
+from kaldi_margin.formats.tensors import SUFFIX
 from kaldi_margin.jobs.passes import PassResult
 from kaldi_margin.network_training.checkpoints import NetworkCheckpoints
 from kaldi_margin.network_training.descent import Epoch, Shard, Steps
 from kaldi_margin.network_training.processes import Processes
-from kaldi_margin.networks.files import SUFFIX
 from kaldi_margin.networks.module import ScoringModule
 from kaldi_margin.networks.network import Blueprint, Network, write_network
 from kaldi_margin.plugin.schedule import Schedule

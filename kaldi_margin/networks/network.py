@@ -11,10 +11,10 @@ import numpy as np
 
 from kaldi_margin._util.errors import Error, InputError
 from kaldi_margin._util.types import Array
+from kaldi_margin.formats.tensors import read_tensors, write_tensors
 from kaldi_margin.models.acoustic import find_spread_misfit
 from kaldi_margin.models.matrix_loglikes import MatrixLoglikes
 from kaldi_margin.networks.encoder import FRAMES_PER_VECTOR, EncoderName
-from kaldi_margin.networks.files import read_tensors, write_tensors
 from kaldi_margin.plugin.architecture import Architecture
 from kaldi_margin.plugin.registry import blaming, registry
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.types import PathLike
-from kaldi_margin.base.records import read_record, write_record
+from kaldi_margin.formats.records import read_record, write_record
 from kaldi_margin.phones.model import POOLINGS, PhoneModel
 
 _KIND, _VERSION = "kaldi-margin phone model", 1

@@ -15,11 +15,11 @@ from kaldi_margin._util.files import copy_file, mirror, write_lines
 from kaldi_margin._util.options import Option
 from kaldi_margin._util.spool import Spool
 from kaldi_margin._util.types import PathLike
-from kaldi_margin.base.run_record import GIVEN, RunRecord
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.pipeline import Pipeline, own_transforms
+from kaldi_margin.formats.lang import Lang, plain_phone_names
+from kaldi_margin.formats.run_record import GIVEN, RunRecord
 from kaldi_margin.jobs.runners import LocalRunner
-from kaldi_margin.kaldi.lang import Lang, plain_phone_names
 from kaldi_margin.keywords import PhoneOptions
 from kaldi_margin.phones.decoder import PhoneScoring
 from kaldi_margin.phones.decoding import (

@@ -19,9 +19,9 @@ from kaldi_margin.alignment.textgrids import check_textgrids
 from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.data.normalization import spelled_for
 from kaldi_margin.data.sources import open_data
+from kaldi_margin.formats.lang import SENTENCE_MARKS
 from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.graphs.grammar import one_word
-from kaldi_margin.kaldi.lang import SENTENCE_MARKS
 from kaldi_margin.model_directory import ModelDirectory
 from kaldi_margin.recipes.archive import opened_recognizer
 from kaldi_margin.recipes.new_words import NewWords

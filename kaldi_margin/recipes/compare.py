@@ -12,7 +12,7 @@ from kaldi_margin._util.options import Option
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.evaluation.errors import paired_difference
 from kaldi_margin.evaluation.report import report
-from kaldi_margin.kaldi.lang import warning_once_of_unknown_words
+from kaldi_margin.formats.lang import warning_once_of_unknown_words
 from kaldi_margin.keywords import TrainOptions
 from kaldi_margin.recipes.comparing.bench import SEED, Bench
 from kaldi_margin.recipes.comparing.contenders import PARTS, Contender, candidates, line_up

@@ -8,8 +8,8 @@ from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import take_over, write_lines
 from kaldi_margin._util.text import read_lines
 from kaldi_margin.data.characters import is_spellable
+from kaldi_margin.formats.lang import composed
 from kaldi_margin.graphs.lexicon import Lexicon, Pronunciation, Spelling, read_lexicon
-from kaldi_margin.kaldi.lang import composed
 from kaldi_margin.language.guesser import Guesser
 
 log = logging.getLogger(__name__)

@@ -9,14 +9,14 @@ import numpy as np
 
 from kaldi_margin._util.errors import Skip
 from kaldi_margin._util.types import Array
-from kaldi_margin.data.ctm import TimedLabels
 from kaldi_margin.data.matrices import MatrixPass
 from kaldi_margin.data.times import timed_labels
 from kaldi_margin.evaluation.confidence import word_evidence
 from kaldi_margin.evaluation.decoder import Decoder, adapt_by_decoding
+from kaldi_margin.formats.ctm import TimedLabels
+from kaldi_margin.formats.graph import read_graph
+from kaldi_margin.formats.lang import CONTINUES, Lang
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.kaldi.graph import read_graph
-from kaldi_margin.kaldi.lang import CONTINUES, Lang
 from kaldi_margin.model_directory import ModelDirectory, ModelInputs
 from kaldi_margin.models.transitions import TransitionModel
 from kaldi_margin.search.beam import Beams

@@ -15,10 +15,10 @@ from kaldi_margin.data.characters import is_spellable
 from kaldi_margin.data.normalization import as_typed, report_doubts
 from kaldi_margin.data.sources import derived
 from kaldi_margin.data.tokenizer import Tokenizer
+from kaldi_margin.formats.lang import MAX_UNSEEN, NOISE_WORD, SENTENCE_MARKS, composed
 from kaldi_margin.graphs.dictionary import SILENCE, Dictionary, read_dictionary
 from kaldi_margin.graphs.grammar import read_arpa
 from kaldi_margin.graphs.lexicon import Lexicon, Pronunciation
-from kaldi_margin.kaldi.lang import MAX_UNSEEN, NOISE_WORD, SENTENCE_MARKS, composed
 from kaldi_margin.language.kneser_ney import estimate
 from kaldi_margin.language.letters import alphabet_of, families, parse_letters, spellings
 from kaldi_margin.language.ngrams import MARKS, UNKNOWN, NgramModel

@@ -22,11 +22,11 @@ from kaldi_margin.evaluation.decoding import decode
 from kaldi_margin.evaluation.dev import Dev
 from kaldi_margin.evaluation.errors import Transcripts
 from kaldi_margin.evaluation.references import graph_words, scored
+from kaldi_margin.formats.graph import read_graph
+from kaldi_margin.formats.lang import MAX_UNSEEN, Lang, Symbols, check_vocabulary
 from kaldi_margin.graphs.compiler import mkgraph
 from kaldi_margin.graphs.pronunciations import reestimate_lexicon
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.kaldi.graph import read_graph
-from kaldi_margin.kaldi.lang import MAX_UNSEEN, Lang, Symbols, check_vocabulary
 from kaldi_margin.ml.flat_start import LONG
 from kaldi_margin.model_directory import NETWORK_FILE, ModelDirectory
 from kaldi_margin.network_training.train_nnet import NetworkRun

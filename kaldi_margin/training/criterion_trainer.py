@@ -16,7 +16,7 @@ from kaldi_margin._util.errors import PluginError
 from kaldi_margin._util.progress import progress
 from kaldi_margin._util.skips import describe_skips
 from kaldi_margin._util.types import Array
-from kaldi_margin.base.run_record import RunRecord
+from kaldi_margin.formats.run_record import RunRecord
 from kaldi_margin.jobs.passes import Advance
 from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.models.parameters import Parametrization

@@ -12,8 +12,8 @@ from kaldi_margin._util.types import Array
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.matrices import Matrices, MatrixPass
 from kaldi_margin.data.pipeline import transformed
+from kaldi_margin.formats.lang import Strings
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.kaldi.lang import Strings
 from kaldi_margin.models.acoustic import AcousticModel
 from kaldi_margin.models.gmm import GmmHmm, Gmms
 from kaldi_margin.models.posterior import Posterior

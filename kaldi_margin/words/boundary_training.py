@@ -17,8 +17,8 @@ from kaldi_margin.alignment.boundaries import ACWT, StateString
 from kaldi_margin.alignment.corrections import Correction
 from kaldi_margin.alignment.excerpts import excerpts_of
 from kaldi_margin.data.features import Features
+from kaldi_margin.formats.lang import Lang
 from kaldi_margin.jobs.runners import LocalRunner
-from kaldi_margin.kaldi.lang import Lang
 from kaldi_margin.model_directory import ModelDirectory
 from kaldi_margin.models.acoustic import Loglikes
 from kaldi_margin.models.transitions import TransitionModel

@@ -17,7 +17,7 @@ from kaldi_margin._util.errors import InputError, Skip
 from kaldi_margin._util.files import replacing
 from kaldi_margin._util.progress import progress
 from kaldi_margin._util.types import Array
-from kaldi_margin.base.records import read_record, write_record
+from kaldi_margin.formats.records import read_record, write_record
 from kaldi_margin.jobs.corpus import Corpus
 from kaldi_margin.jobs.passes import Advance, Pass, PassResult
 from kaldi_margin.jobs.runners import Runner

@@ -18,11 +18,11 @@ from kaldi_margin.data.pipeline import (
 )
 from kaldi_margin.data.utterances import split_by_speaker
 from kaldi_margin.evaluation.decoder import DecodePass, Decoder
+from kaldi_margin.formats.tables import job_archives, remove_jobs
 from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.graphs.fst import read_fst
 from kaldi_margin.graphs.grammar import unigram
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.kaldi.tables import job_archives, remove_jobs
 from kaldi_margin.search.beam import Beams
 
 

@@ -19,12 +19,12 @@ from kaldi_margin.data.features import Features
 from kaldi_margin.data.matrices import encode_all
 from kaldi_margin.data.pipeline import own_transforms
 from kaldi_margin.data.sources import data_digest
+from kaldi_margin.formats.graph import read_graph
+from kaldi_margin.formats.lang import check_same_symbols
+from kaldi_margin.formats.lattice import read_lattice
+from kaldi_margin.formats.tables import job_files, read_alignment, read_table
 from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.kaldi.graph import read_graph
-from kaldi_margin.kaldi.lang import check_same_symbols
-from kaldi_margin.kaldi.lattice import read_lattice
-from kaldi_margin.kaldi.tables import job_files, read_alignment, read_table
 from kaldi_margin.model_directory import ModelDirectory, Scoring
 from kaldi_margin.search.dag import best_path, select_by_words
 from kaldi_margin.search.graph import Graph

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from kaldi_margin._util.types import Array
+from kaldi_margin.formats.model import write_model
 from kaldi_margin.jobs.runners import Runner
-from kaldi_margin.kaldi.model import write_model
 from kaldi_margin.model_directory import ModelDirectory
 from kaldi_margin.models.gmm import GmmHmm, Gmms, divergence
 from kaldi_margin.models.gmm_parameters import GmmParametrization

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_margin._util.types import Array
+from kaldi_margin.formats.tensors import SUFFIX
 from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.model_directory import ModelDirectory
 from kaldi_margin.network_training.train_nnet import check_network_setup
-from kaldi_margin.networks.files import SUFFIX
 from kaldi_margin.networks.network import Network, write_network
 from kaldi_margin.plugin.method import Method
 from kaldi_margin.plugin.model_kinds import NETWORK

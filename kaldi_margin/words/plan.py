@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.options import Facts
-from kaldi_margin.base.run_record import RunRecord
+from kaldi_margin.formats.run_record import RunRecord
 from kaldi_margin.network_training.checkpoints import NetworkCheckpoints
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.method import Method, choose_method, start_options

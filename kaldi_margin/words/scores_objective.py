@@ -11,8 +11,8 @@ from kaldi_margin._util.errors import InputError, Skip
 from kaldi_margin._util.options import options_of
 from kaldi_margin._util.parallel import num_threads
 from kaldi_margin._util.types import Array
-from kaldi_margin.kaldi.graph import read_graph
-from kaldi_margin.kaldi.lang import Lang, check_same_symbols
+from kaldi_margin.formats.graph import read_graph
+from kaldi_margin.formats.lang import Lang, check_same_symbols
 from kaldi_margin.model_directory import ModelDirectory
 from kaldi_margin.models.matrix_loglikes import LOWEST_SCORE, MatrixLoglikes
 from kaldi_margin.plugin.criterion import Criterion, overrides

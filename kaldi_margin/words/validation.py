@@ -13,9 +13,9 @@ from kaldi_margin._util.skips import MAX_SKIPPED, check_skips, describe_skips
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.alignments import Alignments
 from kaldi_margin.data.pipeline import own_transforms
-from kaldi_margin.kaldi.lattice import read_lattice
-from kaldi_margin.kaldi.tables import read_table
-from kaldi_margin.kaldi.tree import read_tree
+from kaldi_margin.formats.lattice import read_lattice
+from kaldi_margin.formats.tables import read_table
+from kaldi_margin.formats.tree import read_tree
 from kaldi_margin.model_directory import Scoring
 from kaldi_margin.search.lattice import Lattice
 from kaldi_margin.words.experiment import WordExperiment

@@ -5,7 +5,7 @@ import json
 import pytest
 
 import kaldi_margin as km
-from kaldi_margin.base.run_record import RunRecord
+from kaldi_margin.formats.run_record import RunRecord
 from kaldi_margin.recipes.recognizer import Recognizer
 from kaldi_margin.recipes.stages import Stages
 

@@ -4,7 +4,7 @@ import pytest
 
 import kaldi_margin as km
 from kaldi_margin.data.times import word_spans
-from kaldi_margin.kaldi.lang import Lang, check_same_symbols
+from kaldi_margin.formats.lang import Lang, check_same_symbols
 
 
 def tables(home, name, *texts):

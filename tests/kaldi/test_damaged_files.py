@@ -14,12 +14,12 @@ from hypothesis import strategies as st
 import kaldi_margin as km
 from fuzz import READERS
 from helpers import TINY, unzipped
-from kaldi_margin.kaldi.graph import parse_graph
-from kaldi_margin.kaldi.lattice import read_lattice
-from kaldi_margin.kaldi.model import parse_model
-from kaldi_margin.kaldi.stream import Stream
-from kaldi_margin.kaldi.tables import read_alignment, read_entries, read_matrix
-from kaldi_margin.kaldi.tree import parse_tree
+from kaldi_margin.formats.graph import parse_graph
+from kaldi_margin.formats.lattice import read_lattice
+from kaldi_margin.formats.model import parse_model
+from kaldi_margin.formats.stream import Stream
+from kaldi_margin.formats.tables import read_alignment, read_entries, read_matrix
+from kaldi_margin.formats.tree import parse_tree
 from kaldi_margin.search.graph import make_graph
 
 HUGE = struct.pack("<i", 2**31 - 1)

@@ -16,12 +16,12 @@ import kaldi_margin as km
 import twins
 from encodings_of_lattices import encoded
 from helpers import TINY
-from kaldi_margin.base.records import read_record, write_record
-from kaldi_margin.kaldi.graph import read_graph, write_graph
-from kaldi_margin.kaldi.lattice import read_lattice
-from kaldi_margin.kaldi.model import read_model, write_model
-from kaldi_margin.kaldi.stream import Stream
-from kaldi_margin.kaldi.tables import (
+from kaldi_margin.formats.graph import read_graph, write_graph
+from kaldi_margin.formats.lattice import read_lattice
+from kaldi_margin.formats.model import read_model, write_model
+from kaldi_margin.formats.records import read_record, write_record
+from kaldi_margin.formats.stream import Stream
+from kaldi_margin.formats.tables import (
     alignment_bytes,
     matrix_bytes,
     read_alignment,
@@ -29,7 +29,7 @@ from kaldi_margin.kaldi.tables import (
     read_table,
     write_archive,
 )
-from kaldi_margin.kaldi.tree import read_tree, write_tree
+from kaldi_margin.formats.tree import read_tree, write_tree
 from kaldi_margin.models.gmm import GmmHmm
 from kaldi_margin.models.transitions import NO_PDF, HmmState, Topology, TransitionModel
 from kaldi_margin.search.dag import Dag

@@ -10,8 +10,8 @@ from scipy.special import logsumexp
 import kaldi_margin as km
 import twins
 from helpers import BUILT_IN_CRITERIA, TINY
-from kaldi_margin.kaldi.graph import write_graph
-from kaldi_margin.kaldi.model import write_transitions
+from kaldi_margin.formats.graph import write_graph
+from kaldi_margin.formats.model import write_transitions
 from kaldi_margin.testing.toy import ACWT, SILENCE, Toy
 from kaldi_margin.torch import SequenceLoss
 

@@ -22,8 +22,8 @@ import kaldi_margin as km
 from helpers import EXPECTED
 from kaldi_margin.data.features import Features
 from kaldi_margin.data.pipeline import Pipeline
+from kaldi_margin.formats.tree import read_tree
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.kaldi.tree import read_tree
 from kaldi_margin.ml.experiment import MlExperiment
 from kaldi_margin.ml.passes import LdaPass, TreePass
 from kaldi_margin.ml.questions import cluster_phones

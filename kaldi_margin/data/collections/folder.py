@@ -9,8 +9,8 @@ from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.text import read_text
 from kaldi_margin.data.collections.clips import Clip
 from kaldi_margin.data.collections.pairing import has_sounds, pair_files
-from kaldi_margin.data.collections.textgrid import read_tiers
 from kaldi_margin.data.sound import measure
+from kaldi_margin.formats.textgrid import read_tiers
 
 __all__ = ["has_sounds", "read_folder"]
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from kaldi_margin.data.sound import measure
-from kaldi_margin.kaldi.lang import composed
+from kaldi_margin.formats.lang import composed
 
 log = logging.getLogger(__name__)
 

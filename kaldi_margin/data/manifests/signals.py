@@ -12,8 +12,8 @@ from kaldi_margin._util.types import Array
 from kaldi_margin.data.manifests.loading import import_lhotse
 from kaldi_margin.data.manifests.recordings import with_our_reader
 from kaldi_margin.data.manifests.utterances import Span, channels_of
-from kaldi_margin.kaldi.stream import open_stream
-from kaldi_margin.kaldi.tables import read_matrix
+from kaldi_margin.formats.stream import open_stream
+from kaldi_margin.formats.tables import read_matrix
 
 _IN_ARCHIVE = re.compile(r"(.+):(\d+)")
 # lhotse keeps one reader of each storage for the whole process, and some reuse their buffers.

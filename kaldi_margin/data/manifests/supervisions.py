@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from kaldi_margin._util.errors import InputError
-from kaldi_margin.data.ctm import TimedLabels
 from kaldi_margin.data.directory import is_data_directory
 from kaldi_margin.data.manifests.loading import import_lhotse
 from kaldi_margin.data.manifests.utterances import Span, read_utterances
+from kaldi_margin.formats.ctm import TimedLabels
 
 
 def make_supervisions(

@@ -15,8 +15,6 @@ from kaldi_margin._util.files import remove_if_empty, stamp
 from kaldi_margin._util.privacy import without_paths
 from kaldi_margin._util.text import read_transcripts
 from kaldi_margin._util.types import PathLike
-from kaldi_margin.base.records import read_record, write_record
-from kaldi_margin.base.run_record import RunRecord
 from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.data.pipeline import Pipeline, own_transforms
 from kaldi_margin.data.sources import data_digest, open_data
@@ -27,10 +25,12 @@ from kaldi_margin.evaluation.dev import find_transforms
 from kaldi_margin.evaluation.errors import Transcripts
 from kaldi_margin.evaluation.lm_weights import LM_WEIGHTS
 from kaldi_margin.evaluation.references import read_references
-from kaldi_margin.kaldi.graph import graph_file, read_graph
-from kaldi_margin.kaldi.lang import Symbols
+from kaldi_margin.formats.graph import graph_file, read_graph
+from kaldi_margin.formats.lang import Symbols
+from kaldi_margin.formats.records import read_record, write_record
+from kaldi_margin.formats.run_record import RunRecord
+from kaldi_margin.formats.tensors import SUFFIX
 from kaldi_margin.model_directory import ModelDirectory
-from kaldi_margin.networks.files import SUFFIX
 from kaldi_margin.recipes.comparing.contenders import Contender
 from kaldi_margin.recipes.results import Result, evaluate
 from kaldi_margin.training.cache import remove_cache

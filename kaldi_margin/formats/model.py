@@ -5,8 +5,8 @@ import numpy as np
 from kaldi_margin._util.errors import Error
 from kaldi_margin._util.files import write_bytes
 from kaldi_margin._util.types import Array, PathLike
-from kaldi_margin.kaldi.stream import Stream, Writer, open_stream
-from kaldi_margin.kaldi.topology import parse_topology, put_topology
+from kaldi_margin.formats.stream import Stream, Writer, open_stream
+from kaldi_margin.formats.topology import parse_topology, put_topology
 from kaldi_margin.models.gmm import GmmHmm, Gmms, find_defect, log_constants
 from kaldi_margin.models.transitions import Topology, TransitionModel
 

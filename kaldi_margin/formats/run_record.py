@@ -11,7 +11,7 @@ from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import write_text
 from kaldi_margin._util.text import read_text
 from kaldi_margin._util.version import VERSION
-from kaldi_margin.base.upgrades import RUN, check_version, upgraded
+from kaldi_margin.formats.upgrades import RUN, check_version, upgraded
 
 FORMAT_VERSION = 2
 # How the source of an option begins if the user set it, or if it follows from the inputs.

@@ -11,7 +11,7 @@ from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.extras import require_extra
 from kaldi_margin._util.files import open_input, write_bytes
 from kaldi_margin._util.types import Array
-from kaldi_margin.base.upgrades import content_of, upgraded
+from kaldi_margin.formats.upgrades import content_of, upgraded
 
 SUFFIX = ".safetensors"
 

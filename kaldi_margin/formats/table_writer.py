@@ -12,8 +12,8 @@ from typing import IO
 from kaldi_margin._util.errors import Error, InputError
 from kaldi_margin._util.files import check_replaceable, write_lines
 from kaldi_margin._util.types import Array, PathLike
-from kaldi_margin.kaldi.stream import Writer
-from kaldi_margin.kaldi.tables import archive_writer, is_specifier
+from kaldi_margin.formats.stream import Writer
+from kaldi_margin.formats.tables import archive_writer, is_specifier
 
 Add = Callable[[str, bytes], object]
 

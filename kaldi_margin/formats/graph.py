@@ -10,8 +10,8 @@ import numpy as np
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import replacing
 from kaldi_margin._util.types import Array, PathLike
-from kaldi_margin.kaldi.openfst import FINAL, Header, header_bytes, parse_header, parse_vector_fst
-from kaldi_margin.kaldi.stream import Stream, open_stream
+from kaldi_margin.formats.openfst import FINAL, Header, header_bytes, parse_header, parse_vector_fst
+from kaldi_margin.formats.stream import Stream, open_stream
 from kaldi_margin.models.transitions import TransitionModel
 from kaldi_margin.search.graph import Graph, make_graph
 

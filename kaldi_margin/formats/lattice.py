@@ -6,7 +6,7 @@ transition-id, as its input label. Both become a `Lattice`.
 
 import numpy as np
 
-from kaldi_margin.kaldi.openfst import (
+from kaldi_margin.formats.openfst import (
     FINAL,
     MAGIC,
     Arcs,
@@ -16,7 +16,7 @@ from kaldi_margin.kaldi.openfst import (
     parse_vector_fst,
     vector_fst_bytes,
 )
-from kaldi_margin.kaldi.stream import Stream
+from kaldi_margin.formats.stream import Stream
 from kaldi_margin.search.dag import END, START, Dag
 from kaldi_margin.search.lattice import Lattice, make_lattice
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from kaldi_margin._util.jit import kernel
 from kaldi_margin._util.types import Array
-from kaldi_margin.kaldi.stream import Stream
+from kaldi_margin.formats.stream import Stream
 
 MAGIC = struct.pack("<i", 2125659606)
 FINAL = -1  # The target of an arc that stands for a final weight.

@@ -17,7 +17,7 @@ from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import remove, replacing, write_text
 from kaldi_margin._util.text import Line, read_keyed, read_text
 from kaldi_margin._util.types import Array, PathLike
-from kaldi_margin.kaldi.stream import BINARY_MARK, Stream, Writer, open_stream
+from kaldi_margin.formats.stream import BINARY_MARK, Stream, Writer, open_stream
 
 Object = TypeVar("Object")
 _SPECIFIER = re.compile(r"((?:\w+,)*(?:ark|scp)(?:,\w+)*):(.*)", re.DOTALL)

@@ -14,7 +14,7 @@ import numpy as np
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import open_input, replacing
 from kaldi_margin._util.types import Array, PathLike
-from kaldi_margin.base.upgrades import content_of, upgraded
+from kaldi_margin.formats.upgrades import content_of, upgraded
 
 
 def write_record(

@@ -2,7 +2,7 @@
 
 import textwrap
 
-from kaldi_margin.data.ctm import TimedLabels
+from kaldi_margin.formats.ctm import TimedLabels
 
 _WIDTH, _LONGEST, _PAUSE = 42, 6.0, 0.6  # characters of a line; seconds of a cue, and between two
 # Players would take these for tags.

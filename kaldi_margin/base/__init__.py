@@ -1,1 +1,0 @@
-"""What every layer needs: errors, safe file access, compiled kernels, threads."""

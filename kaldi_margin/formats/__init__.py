@@ -1,0 +1,1 @@
+"""Kaldi's files, TextGrids, CTM and subtitles, and our own records with their upgrades."""

@@ -1,1 +1,0 @@
-"""Kaldi's file formats and directory conventions. No training logic."""
