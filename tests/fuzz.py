@@ -42,7 +42,7 @@ def toy():
 class Model(Reader):
     def samples(self):
         from kaldi_margin.formats.model import write_model
-        from kaldi_margin.models.gmm import GmmHmm
+        from kaldi_margin.plugin.gmms import GmmHmm
 
         model = GmmHmm(toy().transitions, toy().model)
         return [self.written(write_model, model, binary=binary) for binary in (True, False)]

@@ -31,8 +31,8 @@ _SHARED = (
     "_util/simd.py",
     "_util/types.py",
     "_util/version.py",
-    "models/gmm_loglikes.py",
-    "models/matrix_loglikes.py",
+    "search/gmm_loglikes.py",
+    "search/matrix_loglikes.py",
 )
 
 

@@ -9,10 +9,10 @@ from kaldi_margin._util.options import Option
 from kaldi_margin._util.types import Array
 from kaldi_margin.graphs.compiler import SELF_LOOP_SCALE
 from kaldi_margin.graphs.transcripts import TranscriptCompiler
-from kaldi_margin.models.acoustic import AcousticModel, Loglikes
-from kaldi_margin.models.posterior import Posterior
-from kaldi_margin.models.transitions import TransitionModel
 from kaldi_margin.search.beam import Beams, search
+from kaldi_margin.search.loglikes import AcousticModel, Loglikes
+from kaldi_margin.search.posterior import Posterior
+from kaldi_margin.search.transitions import TransitionModel
 
 _ACWT = 0.1
 _LONG, _MAX_ACTIVE = 6000, 250  # frames; the states that are then alive in each

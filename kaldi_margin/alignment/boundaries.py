@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_margin._util.types import Array
-from kaldi_margin.models.acoustic import Loglikes
-from kaldi_margin.models.transitions import TransitionModel
-from kaldi_margin.models.tree import Tree
 from kaldi_margin.search.cells import score_cells
-from kaldi_margin.search.chain import Chain
+from kaldi_margin.search.loglikes import Loglikes
+from kaldi_margin.search.transitions import TransitionModel
+from kaldi_margin.search.tree import Tree
+from kaldi_margin.search.trellis import Chain
 
 ACWT = 0.1
 _BAND = 9  # states, so that a boundary can move by more than a phone

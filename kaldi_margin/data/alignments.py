@@ -16,8 +16,8 @@ from kaldi_margin.formats.tables import (
     read_table,
     remove_jobs,
 )
-from kaldi_margin.models.transitions import TransitionModel
 from kaldi_margin.search.lattice import find_misfit, single_span
+from kaldi_margin.search.transitions import TransitionModel
 
 
 def check_length(what: str, length: int, num_frames: int) -> None:

@@ -23,8 +23,8 @@ from kaldi_margin.data.mfcc import (
 from kaldi_margin.data.pipeline import Pipeline
 from kaldi_margin.data.silence import cmvn_statistics, with_room_tone
 from kaldi_margin.data.sources import open_data
-from kaldi_margin.models.acoustic import AcousticModel
 from kaldi_margin.plugin.dataset import DataSet
+from kaldi_margin.search.loglikes import AcousticModel
 
 log = logging.getLogger(__name__)
 

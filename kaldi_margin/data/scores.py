@@ -13,7 +13,7 @@ from kaldi_margin.data.matrices import Matrices, MatrixPass
 from kaldi_margin.formats.lang import Strings
 from kaldi_margin.formats.tables import read_matrix, read_table
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.models.matrix_loglikes import LOWEST_SCORE
+from kaldi_margin.search.matrix_loglikes import LOWEST_SCORE
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ from kaldi_margin._util.errors import Skip
 from kaldi_margin._util.types import Array
 from kaldi_margin.formats.ctm import TimedLabels
 from kaldi_margin.formats.lang import Lang
-from kaldi_margin.models.transitions import TransitionModel
+from kaldi_margin.search.transitions import TransitionModel
 
 
 def timed_labels(

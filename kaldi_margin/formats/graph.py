@@ -12,8 +12,8 @@ from kaldi_margin._util.files import replacing
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.formats.openfst import FINAL, Header, header_bytes, parse_header, parse_vector_fst
 from kaldi_margin.formats.stream import Stream, open_stream
-from kaldi_margin.models.transitions import TransitionModel
 from kaldi_margin.search.graph import Graph, make_graph
+from kaldi_margin.search.transitions import TransitionModel
 
 _STATE = np.dtype([("final", "<f4"), ("first", "<u4"), ("arcs", "<u4"), ("epsilons", "<u4", 2)])
 _ARC = np.dtype([("tid", "<i4"), ("word", "<i4"), ("cost", "<f4"), ("target", "<i4")])

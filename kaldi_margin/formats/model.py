@@ -7,8 +7,8 @@ from kaldi_margin._util.files import write_bytes
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.formats.stream import Stream, Writer, open_stream
 from kaldi_margin.formats.topology import parse_topology, put_topology
-from kaldi_margin.models.gmm import GmmHmm, Gmms, find_defect, log_constants
-from kaldi_margin.models.transitions import Topology, TransitionModel
+from kaldi_margin.plugin.gmms import GmmHmm, Gmms, find_defect, log_constants
+from kaldi_margin.search.transitions import Topology, TransitionModel
 
 MAX_TRANSITION_IDS = 10_000_000
 _OTHER_MODELS = {"<Nnet3>": "an nnet3", "<Nnet>": "a neural", "<SGMM>": "a subspace GMM"}

@@ -8,7 +8,7 @@ from kaldi_margin._util.files import write_text
 from kaldi_margin._util.text import read_text
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.formats.stream import Stream, Writer
-from kaldi_margin.models.transitions import NO_PDF, HmmState, Topology
+from kaldi_margin.search.transitions import NO_PDF, HmmState, Topology
 
 MAX_PHONE = 1_000_000
 

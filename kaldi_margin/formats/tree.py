@@ -3,7 +3,7 @@
 from kaldi_margin._util.files import write_bytes
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.formats.stream import Stream, Writer, open_stream
-from kaldi_margin.models.tree import PDF_CLASS, Node, Split, Table, Tree
+from kaldi_margin.search.tree import PDF_CLASS, Node, Split, Table, Tree
 
 MAX_CONTEXT = 9
 MAX_DEPTH = 10_000

@@ -19,9 +19,9 @@ from kaldi_margin.formats.lang import Lang, read_integers
 from kaldi_margin.graphs.fst import Arc, Fst, compose, from_arrays, make_fst, read_fst, to_arrays
 from kaldi_margin.graphs.transducers import ENTRIES_FILE
 from kaldi_margin.model_directory import ModelDirectory
-from kaldi_margin.models.transitions import NO_PDF, TransitionModel
-from kaldi_margin.models.tree import Tree
 from kaldi_margin.search.graph import Graph, make_graph
+from kaldi_margin.search.transitions import NO_PDF, TransitionModel
+from kaldi_margin.search.tree import Tree
 
 log = logging.getLogger(__name__)
 

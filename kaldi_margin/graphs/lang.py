@@ -26,7 +26,7 @@ from kaldi_margin.graphs.lexicon import (
     disambiguators,
 )
 from kaldi_margin.graphs.transducers import Transducers
-from kaldi_margin.models.transitions import NO_PDF, HmmState, Topology
+from kaldi_margin.search.transitions import NO_PDF, HmmState, Topology
 
 log = logging.getLogger(__name__)
 

@@ -17,9 +17,9 @@ from kaldi_margin._util.types import Array
 from kaldi_margin.formats.lang import Lang
 from kaldi_margin.graphs.fst import read_arrays
 from kaldi_margin.graphs.phone_loop import PhoneArcs, PhoneLoop
-from kaldi_margin.models.transitions import NO_PDF, HmmState, TransitionModel
-from kaldi_margin.models.tree import FlatTree, Tree
 from kaldi_margin.search.graph import Graph, make_graph
+from kaldi_margin.search.transitions import NO_PDF, HmmState, TransitionModel
+from kaldi_margin.search.tree import FlatTree, Tree
 
 _ENTRY, _EXIT = -1, -2
 

@@ -5,8 +5,8 @@ import heapq
 import numpy as np
 
 from kaldi_margin._util.types import Array
-from kaldi_margin.models.gmm import Gmms, Moments
-from kaldi_margin.models.transitions import TransitionModel
+from kaldi_margin.plugin.gmms import Gmms, Moments
+from kaldi_margin.search.transitions import TransitionModel
 
 _MIN_GAUSSIAN_FRAMES = 10  # Below this, a Gaussian is dropped or, if the last, left as it is.
 _MIN_SPLIT_FRAMES = 20

@@ -33,8 +33,8 @@ from kaldi_margin.model_directory import (
     SUBSAMPLING,
     ModelDirectory,
 )
-from kaldi_margin.models.gmm import GmmHmm
-from kaldi_margin.models.tree import Tree
+from kaldi_margin.plugin.gmms import GmmHmm
+from kaldi_margin.search.tree import Tree
 from kaldi_margin.training.cache import Cache, Example, cache_directory
 from kaldi_margin.training.replacement import abandon_replacement, remove_run
 from kaldi_margin.transforms.fmllr import note_unadapted

@@ -15,9 +15,9 @@ from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.ml.experiment import MlExperiment
 from kaldi_margin.ml.flat_start import flat_start
 from kaldi_margin.ml.viterbi import Schedule
-from kaldi_margin.models.gmm import GmmHmm
-from kaldi_margin.models.transitions import Topology, TransitionModel
-from kaldi_margin.models.tree import PDF_CLASS, Node, Table, Tree
+from kaldi_margin.plugin.gmms import GmmHmm
+from kaldi_margin.search.transitions import Topology, TransitionModel
+from kaldi_margin.search.tree import PDF_CLASS, Node, Table, Tree
 
 
 def train_ml(

@@ -11,9 +11,9 @@ from kaldi_margin.alignment.aligner import Aligner
 from kaldi_margin.data.pipeline import Pipeline
 from kaldi_margin.jobs.passes import Pass
 from kaldi_margin.ml.tree_statistics import Context
-from kaldi_margin.models.gmm import GmmHmm
-from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.models.scoring import Scorer
+from kaldi_margin.plugin.gmms import GmmHmm
+from kaldi_margin.search.posterior import Posterior
 from kaldi_margin.training.cache import Cache
 from kaldi_margin.transforms.fmllr import estimate_fmllr
 from kaldi_margin.transforms.lda import LdaStatistics

@@ -13,9 +13,9 @@ import numpy as np
 from kaldi_margin._util.types import Array
 from kaldi_margin.formats.lang import Root
 from kaldi_margin.ml.tree_statistics import UNKNOWN, log_likelihood
-from kaldi_margin.models.posterior import Posterior
-from kaldi_margin.models.transitions import Topology
-from kaldi_margin.models.tree import PDF_CLASS, Node, Split, Table, Tree
+from kaldi_margin.search.posterior import Posterior
+from kaldi_margin.search.transitions import Topology
+from kaldi_margin.search.tree import PDF_CLASS, Node, Split, Table, Tree
 
 MIN_GAIN = 300.0  # in log-likelihood, for a split
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.types import Array
-from kaldi_margin.models.transitions import TransitionModel
+from kaldi_margin.search.transitions import TransitionModel
 
 VARIANCE_FLOOR = 0.01
 UNKNOWN = -1  # the context of a phone that is modelled without one

@@ -26,9 +26,9 @@ from kaldi_margin.ml.tree_building import TreeBuilder
 from kaldi_margin.ml.tree_statistics import VARIANCE_FLOOR, Context
 from kaldi_margin.ml.viterbi import Schedule, ViterbiEm
 from kaldi_margin.model_directory import ModelDirectory
-from kaldi_margin.models.gmm import GmmHmm, Gmms
-from kaldi_margin.models.transitions import Topology, TransitionModel
-from kaldi_margin.models.tree import FlatTree, Tree
+from kaldi_margin.plugin.gmms import GmmHmm, Gmms
+from kaldi_margin.search.transitions import Topology, TransitionModel
+from kaldi_margin.search.tree import FlatTree, Tree
 from kaldi_margin.transforms.lda import estimate_lda
 
 log = logging.getLogger(__name__)

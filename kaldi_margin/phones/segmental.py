@@ -28,9 +28,9 @@ from kaldi_margin._util.simd import (
     subtract,
 )
 from kaldi_margin._util.types import LANES, Array
-from kaldi_margin.models.posterior import NEGLIGIBLE, Posterior
 from kaldi_margin.phones.model import PhoneModel, Segments, bin_layout, duration_features
 from kaldi_margin.search.dag import END, START, Dag, sorted_live_arcs
+from kaldi_margin.search.posterior import NEGLIGIBLE, Posterior
 
 _LABEL, _LENGTH, _NEXT = range(3)
 

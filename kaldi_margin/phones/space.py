@@ -11,7 +11,6 @@ from numpy.typing import DTypeLike
 
 from kaldi_margin._util.parallel import lazy
 from kaldi_margin._util.types import Array
-from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.phones.model import (
     PhoneModel,
     QuadraticScorer,
@@ -22,6 +21,7 @@ from kaldi_margin.phones.parameters import num_weights, split_weights
 from kaldi_margin.phones.segmental import Found, Trellis, make_trellis
 from kaldi_margin.plugin.score import Path, Score, logsumexp
 from kaldi_margin.plugin.space import FrameGain, Unit, gain_arrays
+from kaldi_margin.search.posterior import Posterior
 from kaldi_margin.search.strings import best_strings
 from kaldi_margin.training.corpus import FixedPaths, HostSpace, SpaceCorpus
 

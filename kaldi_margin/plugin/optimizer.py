@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 
 from kaldi_margin._util.options import Plugin
 from kaldi_margin._util.types import Array
-from kaldi_margin.models.gmm import Gmms, Moments, Statistics
-from kaldi_margin.models.parameters import Coordinates, Part
+from kaldi_margin.plugin.coordinates import Coordinates, Part
+from kaldi_margin.plugin.gmms import Gmms, Moments, Statistics
 
 
 class Problem(ABC):

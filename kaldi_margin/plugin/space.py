@@ -8,7 +8,7 @@ from typing import Literal
 
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.types import Array
-from kaldi_margin.models.gmm import Gmms
+from kaldi_margin.plugin.gmms import Gmms
 from kaldi_margin.plugin.score import Path, Score
 
 Unit = Literal["phone", "pdf"]

@@ -18,8 +18,8 @@ from kaldi_margin.formats.graph import read_graph
 from kaldi_margin.formats.lang import CONTINUES, Lang
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.model_directory import ModelDirectory, ModelInputs
-from kaldi_margin.models.transitions import TransitionModel
 from kaldi_margin.search.beam import Beams
+from kaldi_margin.search.transitions import TransitionModel
 
 log = logging.getLogger(__name__)
 

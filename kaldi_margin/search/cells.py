@@ -4,7 +4,7 @@ import numpy as np
 
 from kaldi_margin._util.jit import kernel
 from kaldi_margin._util.types import Array
-from kaldi_margin.models.acoustic import Loglikes
+from kaldi_margin.search.loglikes import Loglikes
 
 
 def score_cells(loglikes: Loglikes, pdfs: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from kaldi_margin._util.jit import kernel
 from kaldi_margin._util.types import Array
-from kaldi_margin.models.transitions import TransitionModel
+from kaldi_margin.search.transitions import TransitionModel
 
 _BITS = 512
 

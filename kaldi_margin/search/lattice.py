@@ -8,10 +8,10 @@ import numpy as np
 
 from kaldi_margin._util.jit import kernel
 from kaldi_margin._util.types import Array
-from kaldi_margin.models.posterior import Posterior
-from kaldi_margin.models.transitions import TransitionModel
 from kaldi_margin.plugin.space import FrameGain, gain_arrays
 from kaldi_margin.search.dag import END, START, Dag, best_path, best_through, sorted_live_arcs
+from kaldi_margin.search.posterior import Posterior
+from kaldi_margin.search.transitions import TransitionModel
 
 
 class Spans(NamedTuple):

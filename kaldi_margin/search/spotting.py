@@ -15,7 +15,7 @@ import numpy as np
 
 from kaldi_margin._util.jit import kernel
 from kaldi_margin._util.types import Array
-from kaldi_margin.models.acoustic import Loglikes
+from kaldi_margin.search.loglikes import Loglikes
 
 PAUSE, FILLER = -1, -2  # in place of a pdf; the second also in place of a word
 

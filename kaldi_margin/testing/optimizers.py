@@ -8,8 +8,8 @@ import numpy as np
 
 from kaldi_margin._util.scratch import scratch_directory
 from kaldi_margin.formats.records import read_record, write_record
-from kaldi_margin.models.gmm import Gmms, find_defect
 from kaldi_margin.plugin.criterion import Criterion
+from kaldi_margin.plugin.gmms import Gmms, find_defect
 from kaldi_margin.plugin.method import Method
 from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.plugin.score import Score

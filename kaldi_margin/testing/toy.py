@@ -9,16 +9,16 @@ import numpy as np
 
 from kaldi_margin._util.types import Array
 from kaldi_margin.jobs.runners import LocalRunner
-from kaldi_margin.models.acoustic import Loglikes
-from kaldi_margin.models.gmm import Gmms
 from kaldi_margin.models.gmm_parameters import GmmParametrization
-from kaldi_margin.models.matrix_loglikes import MatrixLoglikes
 from kaldi_margin.models.scoring import Scorer
-from kaldi_margin.models.transitions import NO_PDF, HmmState, Topology, TransitionModel
+from kaldi_margin.plugin.gmms import Gmms
 from kaldi_margin.plugin.method import Method
 from kaldi_margin.search.beam import Beams, search
 from kaldi_margin.search.graph import Graph, make_graph
+from kaldi_margin.search.loglikes import Loglikes
+from kaldi_margin.search.matrix_loglikes import MatrixLoglikes
 from kaldi_margin.search.strings import determinize
+from kaldi_margin.search.transitions import NO_PDF, HmmState, Topology, TransitionModel
 from kaldi_margin.training.cache import Example
 from kaldi_margin.training.problem import HostProblem
 from kaldi_margin.words.gmm_corpus import GmmCorpus

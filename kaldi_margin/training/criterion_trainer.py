@@ -19,7 +19,7 @@ from kaldi_margin._util.types import Array
 from kaldi_margin.formats.run_record import RunRecord
 from kaldi_margin.jobs.passes import Advance
 from kaldi_margin.jobs.runners import Runner
-from kaldi_margin.models.parameters import Parametrization
+from kaldi_margin.plugin.coordinates import Parametrization
 from kaldi_margin.plugin.method import Choice, Method
 from kaldi_margin.plugin.registry import blaming
 from kaldi_margin.training.diagnostics import (

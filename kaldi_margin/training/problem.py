@@ -9,7 +9,7 @@ from kaldi_margin._util.errors import PluginError
 from kaldi_margin._util.types import Array
 from kaldi_margin.jobs.passes import Advance, PassResult
 from kaldi_margin.jobs.runners import Runner
-from kaldi_margin.models.parameters import Parametrization, Part
+from kaldi_margin.plugin.coordinates import Parametrization, Part
 from kaldi_margin.plugin.criterion import overrides
 from kaldi_margin.plugin.method import Method
 from kaldi_margin.plugin.optimizer import Problem

@@ -14,11 +14,11 @@ from kaldi_margin.data.matrices import Matrices, MatrixPass
 from kaldi_margin.data.pipeline import transformed
 from kaldi_margin.formats.lang import Strings
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.models.acoustic import AcousticModel
-from kaldi_margin.models.gmm import GmmHmm, Gmms
-from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.models.scoring import Scorer
-from kaldi_margin.models.transitions import TransitionModel
+from kaldi_margin.plugin.gmms import GmmHmm, Gmms
+from kaldi_margin.search.loglikes import AcousticModel
+from kaldi_margin.search.posterior import Posterior
+from kaldi_margin.search.transitions import TransitionModel
 from kaldi_margin.transforms.fmllr import completed, estimate_fmllr, note_unadapted
 from kaldi_margin.transforms.rows import RowStatistics
 

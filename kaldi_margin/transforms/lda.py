@@ -7,8 +7,8 @@ import numpy as np
 
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.types import Array
-from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.models.statistics import Additive
+from kaldi_margin.search.posterior import Posterior
 
 log = logging.getLogger(__name__)
 

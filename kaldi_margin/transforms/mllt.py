@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from kaldi_margin._util.types import Array
-from kaldi_margin.models.gmm import Gmms
-from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.models.statistics import Additive
+from kaldi_margin.plugin.gmms import Gmms
+from kaldi_margin.search.posterior import Posterior
 from kaldi_margin.transforms.rows import RowStatistics, estimate_rows
 
 _ITERATIONS = 200

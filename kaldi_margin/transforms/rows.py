@@ -12,9 +12,9 @@ import numpy as np
 
 from kaldi_margin._util.jit import vector_kernel
 from kaldi_margin._util.types import Array
-from kaldi_margin.models.gmm import Gmms
-from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.models.statistics import Additive
+from kaldi_margin.plugin.gmms import Gmms
+from kaldi_margin.search.posterior import Posterior
 
 _CHUNK = 256  # frames, whose products stay in cache
 _MAX_CONDITION = 1e9

@@ -5,8 +5,8 @@ from typing import Any
 
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.types import Array
-from kaldi_margin.models.acoustic import Loglikes
-from kaldi_margin.models.posterior import Posterior
+from kaldi_margin.search.loglikes import Loglikes
+from kaldi_margin.search.posterior import Posterior
 
 
 class Acoustics(ABC):

@@ -20,12 +20,12 @@ from kaldi_margin.data.features import Features
 from kaldi_margin.formats.lang import Lang
 from kaldi_margin.jobs.runners import LocalRunner
 from kaldi_margin.model_directory import ModelDirectory
-from kaldi_margin.models.acoustic import Loglikes
-from kaldi_margin.models.transitions import TransitionModel
 from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.search.cells import score_cells
 from kaldi_margin.search.dag import END, START, Dag
 from kaldi_margin.search.lattice import Lattice, make_lattice
+from kaldi_margin.search.loglikes import Loglikes
+from kaldi_margin.search.transitions import TransitionModel
 from kaldi_margin.training.cache import Cache, Example
 from kaldi_margin.training.criterion_trainer import TrainingSetup
 from kaldi_margin.training.loop import Loop

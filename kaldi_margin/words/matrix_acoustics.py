@@ -3,8 +3,8 @@
 import numpy as np
 
 from kaldi_margin._util.types import Array
-from kaldi_margin.models.matrix_loglikes import MatrixLoglikes
-from kaldi_margin.models.posterior import Posterior
+from kaldi_margin.search.matrix_loglikes import MatrixLoglikes
+from kaldi_margin.search.posterior import Posterior
 from kaldi_margin.words.acoustics import Acoustics
 
 

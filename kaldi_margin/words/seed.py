@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 from kaldi_margin._util.types import Array
 from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.model_directory import ModelDirectory
-from kaldi_margin.models.acoustic import AcousticModel
 from kaldi_margin.plugin.method import Method
 from kaldi_margin.plugin.model_kinds import ModelKind
+from kaldi_margin.search.loglikes import AcousticModel
 from kaldi_margin.training.cache import Cache
 from kaldi_margin.training.criterion_trainer import TrainingSetup
 from kaldi_margin.training.loop import Training

@@ -14,7 +14,6 @@ import numpy as np
 from kaldi_margin._util.errors import Skip
 from kaldi_margin._util.parallel import lazy
 from kaldi_margin._util.types import Array
-from kaldi_margin.models.posterior import NEGLIGIBLE, Posterior
 from kaldi_margin.plugin.score import MeanGradient, Path, Score, logsumexp
 from kaldi_margin.plugin.space import FrameGain, Unit, gain_arrays
 from kaldi_margin.search.beam import Beams, search
@@ -29,6 +28,7 @@ from kaldi_margin.search.dag import (
 )
 from kaldi_margin.search.graph import Graph
 from kaldi_margin.search.lattice import Lattice, Spans, make_lattice
+from kaldi_margin.search.posterior import NEGLIGIBLE, Posterior
 from kaldi_margin.search.strings import best_strings
 from kaldi_margin.training.cache import Example
 from kaldi_margin.training.corpus import FixedPaths, HostSpace

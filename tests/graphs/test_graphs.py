@@ -10,9 +10,9 @@ import kaldi_margin as km
 import twins
 from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.graphs.pronunciations import reestimate_lexicon
-from kaldi_margin.models.matrix_loglikes import MatrixLoglikes
 from kaldi_margin.search.beam import Beams, search
 from kaldi_margin.search.dag import posteriors
+from kaldi_margin.search.matrix_loglikes import MatrixLoglikes
 from readers import Lang, read_graph, read_lattice, read_table
 
 

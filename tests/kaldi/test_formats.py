@@ -30,10 +30,10 @@ from kaldi_margin.formats.tables import (
     write_archive,
 )
 from kaldi_margin.formats.tree import read_tree, write_tree
-from kaldi_margin.models.gmm import GmmHmm
-from kaldi_margin.models.transitions import NO_PDF, HmmState, Topology, TransitionModel
+from kaldi_margin.plugin.gmms import GmmHmm
 from kaldi_margin.search.dag import Dag
 from kaldi_margin.search.lattice import make_lattice
+from kaldi_margin.search.transitions import NO_PDF, HmmState, Topology, TransitionModel
 
 seeds = st.integers(0, 10**6)
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import kaldi_margin as km
 from helpers import BUILT_IN_CRITERIA, BUILT_IN_OPTIMIZERS
-from kaldi_margin.models.gmm import find_defect
+from kaldi_margin.plugin.gmms import find_defect
 from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.testing import check_optimizer
 from kaldi_margin.testing.toy import Toy

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kaldi_margin.search.chain import Chain
+from kaldi_margin.search.trellis import Chain
 
 
 def all_paths(frames, leaps):

@@ -13,15 +13,15 @@ from numpy.testing import assert_allclose
 import kaldi_margin as km
 import twins
 from helpers import all_pdfs
-from kaldi_margin.models.gmm import unpack_moments
-from kaldi_margin.models.matrix_loglikes import MatrixLoglikes
-from kaldi_margin.models.posterior import Posterior
 from kaldi_margin.models.scoring import Scorer
+from kaldi_margin.plugin.gmms import unpack_moments
 from kaldi_margin.search.beam import Beams, search
 from kaldi_margin.search.dag import Dag, best_path, expectation, posteriors, select_by_words
 from kaldi_margin.search.graph import make_graph
 from kaldi_margin.search.lattice import prune
+from kaldi_margin.search.matrix_loglikes import MatrixLoglikes
 from kaldi_margin.search.packing import pack, unpack
+from kaldi_margin.search.posterior import Posterior
 from kaldi_margin.search.strings import best_strings, determinize
 
 ACWT, FRAMES = 0.5, 4

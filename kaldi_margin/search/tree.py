@@ -8,7 +8,7 @@ import numpy as np
 
 from kaldi_margin._util.jit import kernel
 from kaldi_margin._util.types import Array
-from kaldi_margin.models.transitions import NO_PDF, Topology, TransitionModel
+from kaldi_margin.search.transitions import NO_PDF, Topology, TransitionModel
 
 PDF_CLASS = -1  # The key that asks for the pdf class. Keys from 0 ask for a phone of the window.
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from kaldi_margin._util.types import LANES, Array
-from kaldi_margin.models.transitions import TransitionModel
+from kaldi_margin.search.transitions import TransitionModel
 
 
 @dataclass(frozen=True, eq=False)
