@@ -7,7 +7,7 @@ from ._util.text import read_transcripts as read_transcripts
 from ._util.types import Array as Array
 from .alignment.forced import Alignment as Alignment
 from .alignment.forced import align as align
-from .data.preparation import prepare_data as prepare_data
+from .data.dataset import DataSet as DataSet
 from .data.sources import open_data as open_data
 from .describe import info as info
 from .evaluation.decode_directory import read_sweep as read_sweep
@@ -22,6 +22,7 @@ from .evaluation.lm_weights import choose_lm_weight as choose_lm_weight
 from .evaluation.loglikes import compute_loglikes as compute_loglikes
 from .evaluation.report import report as report
 from .evaluation.rescoring import rescore as rescore
+from .features.preparation import prepare_data as prepare_data
 from .graphs.compiler import mkgraph as mkgraph
 from .graphs.lang import prepare_lang as prepare_lang
 from .language.train_lm import LanguageModel as LanguageModel
@@ -38,7 +39,6 @@ from .plugin.architecture import Architecture as Architecture
 from .plugin.coordinates import Coordinates as Coordinates
 from .plugin.coordinates import Part as Part
 from .plugin.criterion import Criterion as Criterion
-from .plugin.dataset import DataSet as DataSet
 from .plugin.gmms import Gmms as Gmms
 from .plugin.gmms import Moments as Moments
 from .plugin.gmms import Statistics as Statistics

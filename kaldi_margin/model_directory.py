@@ -15,17 +15,17 @@ from kaldi_margin._util.files import copy_file, mirror, remove
 from kaldi_margin._util.options import Option
 from kaldi_margin._util.text import read_text
 from kaldi_margin._util.types import PathLike
-from kaldi_margin.data.features import Features
-from kaldi_margin.data.matrices import Matrices
-from kaldi_margin.data.pipeline import Pipeline
-from kaldi_margin.data.scores import ArchivedScores
+from kaldi_margin.features.encoder import FOLDER, Encoder
+from kaldi_margin.features.encoder_files import ENCODER_FILES
+from kaldi_margin.features.features import Features
+from kaldi_margin.features.matrices import Matrices
+from kaldi_margin.features.pipeline import Pipeline
+from kaldi_margin.features.scores import ArchivedScores
 from kaldi_margin.formats.model import read_model, read_transitions, write_transitions
 from kaldi_margin.formats.run_record import RunRecord
 from kaldi_margin.formats.tensors import SUFFIX
 from kaldi_margin.formats.tree import read_tree
 from kaldi_margin.models.scoring import Scorer
-from kaldi_margin.networks.encoder import FOLDER, Encoder
-from kaldi_margin.networks.encoder_files import ENCODER_FILES
 from kaldi_margin.networks.network import Network, read_network, write_network
 from kaldi_margin.plugin.gmms import GmmHmm
 from kaldi_margin.search.loglikes import AcousticModel

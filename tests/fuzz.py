@@ -108,7 +108,7 @@ class Cache(Reader):
     def samples(self):
         import numpy as np
 
-        from kaldi_margin.training.cache import write_index, write_shard
+        from kaldi_margin.data.cache import write_index, write_shard
 
         first, second = (u._replace(features=np.float32(u.features)) for u in toy().utterances[:2])
         entries = write_shard(self.home, 0, [first, second._replace(lattice=None)])
@@ -118,7 +118,7 @@ class Cache(Reader):
         return [(self.home / "index.npz").read_bytes(), self.SEPARATOR.join(parts)]
 
     def read(self, data):
-        from kaldi_margin.training.cache import Cache
+        from kaldi_margin.data.cache import Cache
 
         *members, shard = data.split(self.SEPARATOR)
         if members:

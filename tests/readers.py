@@ -5,7 +5,7 @@ tests/formats tests them against Kaldi. The other tests need no private import f
 
 from pathlib import Path
 
-from kaldi_margin.data.pipeline import read_transforms
+from kaldi_margin.features.pipeline import read_transforms
 from kaldi_margin.formats.ctm import read_ctm
 from kaldi_margin.formats.graph import read_graph
 from kaldi_margin.formats.lang import Lang, Symbols

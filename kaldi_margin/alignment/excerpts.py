@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from kaldi_margin._util.spool import Spool
 from kaldi_margin._util.types import Array
-from kaldi_margin.plugin.dataset import DataSet
+from kaldi_margin.data.dataset import DataSet
 
 
 class Excerpt(NamedTuple):

@@ -32,21 +32,21 @@ from kaldi_margin.alignment.passage import ALIGNED, Interval, Passage, overall_f
 from kaldi_margin.alignment.passage_aligner import PassageAligner
 from kaldi_margin.alignment.textgrids import check_textgrids
 from kaldi_margin.data.alignments import check_length
+from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.manifests import make_supervisions
-from kaldi_margin.data.matrices import Matrices, MatrixPass
 from kaldi_margin.data.normalization import (
     own_spellings,
     spelled_for,
 )
-from kaldi_margin.data.pipeline import warn_of_missing_transforms, write_transforms
 from kaldi_margin.data.times import timed_labels
 from kaldi_margin.data.utterances import split_by_speaker
+from kaldi_margin.features.matrices import Matrices, MatrixPass
+from kaldi_margin.features.pipeline import warn_of_missing_transforms, write_transforms
 from kaldi_margin.formats.ctm import TimedLabels, write_ctm
 from kaldi_margin.formats.lang import SENTENCE_MARKS, Lang
 from kaldi_margin.formats.tables import alignment_bytes, job_archives, remove_jobs
 from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.plugin.dataset import DataSet
 
 log = logging.getLogger(__name__)
 

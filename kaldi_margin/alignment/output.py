@@ -13,8 +13,8 @@ from kaldi_margin.alignment.textgrids import (
     write_lists,
     write_textgrids,
 )
+from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.formats.lang import Lang
-from kaldi_margin.plugin.dataset import DataSet
 
 
 def write_passages(directory: Path, data: DataSet, lang: Lang, passages: Sequence[Passage]) -> None:

@@ -16,7 +16,7 @@ from kaldi_margin._util.privacy import without_paths
 from kaldi_margin._util.types import Array
 from kaldi_margin.alignment.passage import ALIGNED, UNSAID, Interval, Passage
 from kaldi_margin.alignment.spectrogram import TOP, spectrogram_png
-from kaldi_margin.plugin.dataset import DataSet
+from kaldi_margin.data.dataset import DataSet
 
 _MOST, _MOST_SECONDS, _LONGEST = 40, 300.0, 30.0  # passages; seconds of them all, and of one
 _CONTEXT = 1.5  # seconds shown around a place where text and speech disagree

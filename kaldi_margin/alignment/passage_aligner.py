@@ -24,8 +24,8 @@ from kaldi_margin.alignment.fit import Fit, frame_gaps, measure_fit
 from kaldi_margin.alignment.passage import ALIGNED, UNSAID, UNTRANSCRIBED, Passage
 from kaldi_margin.alignment.unspelled import SPOKEN_NOISE, outside, shared_out, spans_around
 from kaldi_margin.alignment.voices import name_voices
-from kaldi_margin.data.features import raw_features
 from kaldi_margin.data.normalization import own_spellings
+from kaldi_margin.features.features import raw_features
 from kaldi_margin.formats.lang import Strings
 from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.graphs.phone_loop import PhoneLoop

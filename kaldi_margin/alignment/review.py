@@ -12,8 +12,8 @@ from kaldi_margin.alignment.fit import least_trusted
 from kaldi_margin.alignment.page import Exhibit, write_page
 from kaldi_margin.alignment.passage import ALIGNED, UNSAID, UNTRANSCRIBED, Passage
 from kaldi_margin.alignment.textgrids import locate, spoken_phones
+from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.formats.lang import Lang
-from kaldi_margin.plugin.dataset import DataSet
 
 log = logging.getLogger(__name__)
 

@@ -11,10 +11,10 @@ from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import check_replaceable, named_after, write_text
 from kaldi_margin._util.privacy import public_names
 from kaldi_margin.alignment.passage import ALIGNED, Interval, Passage
+from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.formats.ctm import recording_names, write_ctm
 from kaldi_margin.formats.lang import Lang
 from kaldi_margin.formats.textgrid import Tier, write_tiers
-from kaldi_margin.plugin.dataset import DataSet
 
 _KINDS, _NOTES, _VERSION = ("words", "phones"), "notes", 1
 _NOTE_SECONDS = 0.2  # Words that were not said take no time, but their note must have some.

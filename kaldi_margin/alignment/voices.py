@@ -13,7 +13,7 @@ import numpy as np
 
 from kaldi_margin._util.types import Array
 from kaldi_margin.alignment.excerpts import Excerpt
-from kaldi_margin.plugin.dataset import DataSet
+from kaldi_margin.data.dataset import DataSet
 
 _LONG = 12_000  # frames of an utterance, from which it may have several voices
 _PENALTY = 5.0  # Frames are far from independent, so the criterion's own 1 would merge nothing.

@@ -6,8 +6,8 @@ from pathlib import Path
 from kaldi_margin._util.errors import InputError, Skip
 from kaldi_margin._util.spool import Spool
 from kaldi_margin._util.types import Array
-from kaldi_margin.data.pipeline import write_transforms
 from kaldi_margin.data.utterances import split_by_speaker
+from kaldi_margin.features.pipeline import write_transforms
 from kaldi_margin.formats.tables import (
     alignment_bytes,
     job_archives,

@@ -10,10 +10,10 @@ from kaldi_margin._util.options import Option
 from kaldi_margin._util.text import read_keyed, read_text
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.audio import ListedRecordings
+from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.mfcc import Mfcc, common_rate, fingerprint_of, mfcc_option, recorded_options
 from kaldi_margin.data.normalization import read_typed
 from kaldi_margin.formats.tables import Script, read_matrix
-from kaldi_margin.plugin.dataset import DataSet
 
 log = logging.getLogger(__name__)
 

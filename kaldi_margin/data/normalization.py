@@ -14,9 +14,9 @@ from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import remove, write_lines
 from kaldi_margin._util.text import read_keyed
 from kaldi_margin.data.characters import KINDS
+from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.tokenizer import Tokenizer
 from kaldi_margin.formats.lang import SENTENCE_MARKS, Lang, Strings
-from kaldi_margin.plugin.dataset import DataSet
 
 log = logging.getLogger(__name__)
 

@@ -12,9 +12,9 @@ from kaldi_margin.data.collections.clips import Clip, open_clips
 from kaldi_margin.data.collections.folder import read_folder
 from kaldi_margin.data.collections.pairing import has_sounds
 from kaldi_margin.data.collections.table import METADATA, is_table, read_table
+from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.directory import is_data_directory, open_directory
 from kaldi_margin.data.manifests import is_manifest, open_manifests
-from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.plugin.registry import registry
 
 log = logging.getLogger(__name__)

@@ -15,13 +15,13 @@ from kaldi_margin._util.options import Option
 from kaldi_margin._util.skips import MAX_SKIPPED
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.manifests import make_supervisions
-from kaldi_margin.data.pipeline import write_transforms
 from kaldi_margin.data.utterances import split_by_speaker
 from kaldi_margin.evaluation.decode_directory import record_graph, write_sweep, write_transcripts
 from kaldi_margin.evaluation.decoder import DecodePass, Decoder, adapt_by_decoding
 from kaldi_margin.evaluation.errors import ErrorRate, brief, count_errors
 from kaldi_margin.evaluation.lm_weights import LM_WEIGHTS
 from kaldi_margin.evaluation.references import read_references
+from kaldi_margin.features.pipeline import write_transforms
 from kaldi_margin.formats.graph import graph_file, read_graph
 from kaldi_margin.formats.lang import Symbols, check_same_symbols, joined
 from kaldi_margin.formats.tables import job_archives, job_files, remove_jobs

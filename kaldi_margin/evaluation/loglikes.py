@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.skips import MAX_SKIPPED
 from kaldi_margin._util.types import Array, PathLike
-from kaldi_margin.data.matrices import Matrices, MatrixPass
-from kaldi_margin.data.pipeline import covers, own_transforms, read_transforms
+from kaldi_margin.features.matrices import Matrices, MatrixPass
+from kaldi_margin.features.pipeline import covers, own_transforms, read_transforms
 from kaldi_margin.formats.table_writer import TableWriter
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.model_directory import ModelDirectory

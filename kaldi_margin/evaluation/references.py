@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
+from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.normalization import spelled_for
 from kaldi_margin.evaluation.errors import Transcripts
 from kaldi_margin.formats.lang import MAX_UNSEEN, NOISE_WORD, Symbols, check_vocabulary
-from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.search.graph import Graph
 
 log = logging.getLogger(__name__)

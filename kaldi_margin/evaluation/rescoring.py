@@ -15,12 +15,12 @@ from kaldi_margin._util.options import Option
 from kaldi_margin._util.progress import progress
 from kaldi_margin._util.skips import MAX_SKIPPED, report_skips
 from kaldi_margin._util.types import PathLike
-from kaldi_margin.data.pipeline import write_transforms
 from kaldi_margin.evaluation import decode_directory
 from kaldi_margin.evaluation.decoding import Decoding
 from kaldi_margin.evaluation.errors import count_errors
 from kaldi_margin.evaluation.lm_costs import END_OF_SENTENCE, ArpaCosts, GrammarCosts, WordCosts
 from kaldi_margin.evaluation.lm_weights import LM_WEIGHTS
+from kaldi_margin.features.pipeline import write_transforms
 from kaldi_margin.formats.lang import CONTINUES, Symbols, joined
 from kaldi_margin.formats.lattice import lattice_bytes, read_lattice
 from kaldi_margin.formats.tables import job_archives, job_files, read_table

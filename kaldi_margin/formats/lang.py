@@ -17,7 +17,7 @@ from kaldi_margin._util.files import write_lines
 from kaldi_margin._util.skips import check_skips
 from kaldi_margin._util.text import read_keyed, read_lines
 from kaldi_margin._util.types import Array, PathLike
-from kaldi_margin.plugin.dataset import DataSet
+from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.search.transitions import TransitionModel
 
 log = logging.getLogger(__name__)

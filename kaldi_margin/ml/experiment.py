@@ -16,9 +16,11 @@ from kaldi_margin._util.parallel import single_threaded_blas
 from kaldi_margin._util.skips import report_skips
 from kaldi_margin._util.types import Array
 from kaldi_margin.data.alignments import Alignments, write_alignments
-from kaldi_margin.data.features import Features
+from kaldi_margin.data.cache import Cache, Example, cache_directory
 from kaldi_margin.data.normalization import encode_transcripts
 from kaldi_margin.data.sources import data_digest
+from kaldi_margin.features.features import Features
+from kaldi_margin.features.fmllr import note_unadapted
 from kaldi_margin.formats.lang import Lang
 from kaldi_margin.formats.model import write_model
 from kaldi_margin.formats.tables import job_files, matrix_bytes
@@ -35,9 +37,7 @@ from kaldi_margin.model_directory import (
 )
 from kaldi_margin.plugin.gmms import GmmHmm
 from kaldi_margin.search.tree import Tree
-from kaldi_margin.training.cache import Cache, Example, cache_directory
 from kaldi_margin.training.replacement import abandon_replacement, remove_run
-from kaldi_margin.transforms.fmllr import note_unadapted
 
 log = logging.getLogger(__name__)
 

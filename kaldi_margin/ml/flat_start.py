@@ -18,13 +18,13 @@ import numpy as np
 from scipy.ndimage import binary_closing, uniform_filter1d
 
 from kaldi_margin._util.types import Array
+from kaldi_margin.data.cache import Cache
 from kaldi_margin.formats.lang import Lang
 from kaldi_margin.ml.estimation import estimate_gmms
 from kaldi_margin.plugin.gmms import Gmms, unpack_moments
 from kaldi_margin.search.transitions import NO_PDF, Topology
 from kaldi_margin.search.tree import Tree
 from kaldi_margin.search.trellis import Chain
-from kaldi_margin.training.cache import Cache
 
 _TIED, _UNTIED = 8, 1  # iterations with a mean for each phone, and then with one for each state
 _ACWT = 0.15

@@ -7,8 +7,8 @@ from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.options import Option
 from kaldi_margin._util.skips import MAX_SKIPPED
 from kaldi_margin._util.types import PathLike
-from kaldi_margin.data.features import Features
-from kaldi_margin.data.pipeline import Pipeline
+from kaldi_margin.features.features import Features
+from kaldi_margin.features.pipeline import Pipeline
 from kaldi_margin.formats.lang import Lang
 from kaldi_margin.formats.topology import read_topology
 from kaldi_margin.jobs.runners import Workers

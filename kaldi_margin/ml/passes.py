@@ -8,17 +8,17 @@ import numpy as np
 
 from kaldi_margin._util.types import Array
 from kaldi_margin.alignment.aligner import Aligner
-from kaldi_margin.data.pipeline import Pipeline
+from kaldi_margin.data.cache import Cache
+from kaldi_margin.features.fmllr import estimate_fmllr
+from kaldi_margin.features.lda import LdaStatistics
+from kaldi_margin.features.mllt import MlltStatistics
+from kaldi_margin.features.pipeline import Pipeline
+from kaldi_margin.features.transforms import RowStatistics
 from kaldi_margin.jobs.passes import Pass
 from kaldi_margin.ml.tree_statistics import Context
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.gmms import GmmHmm
 from kaldi_margin.search.posterior import Posterior
-from kaldi_margin.training.cache import Cache
-from kaldi_margin.transforms.fmllr import estimate_fmllr
-from kaldi_margin.transforms.lda import LdaStatistics
-from kaldi_margin.transforms.mllt import MlltStatistics
-from kaldi_margin.transforms.rows import RowStatistics
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -13,8 +13,9 @@ from kaldi_margin._util.options import Option
 from kaldi_margin._util.skips import MAX_SKIPPED
 from kaldi_margin._util.text import split_lines
 from kaldi_margin._util.types import Array, PathLike
-from kaldi_margin.data.features import Features, new_features
-from kaldi_margin.data.pipeline import Pipeline, own_transforms
+from kaldi_margin.features.features import Features, new_features
+from kaldi_margin.features.lda import estimate_lda
+from kaldi_margin.features.pipeline import Pipeline, own_transforms
 from kaldi_margin.formats.lang import Lang
 from kaldi_margin.formats.options import parse_known_options
 from kaldi_margin.formats.topology import read_topology
@@ -29,7 +30,6 @@ from kaldi_margin.model_directory import ModelDirectory
 from kaldi_margin.plugin.gmms import GmmHmm, Gmms
 from kaldi_margin.search.transitions import Topology, TransitionModel
 from kaldi_margin.search.tree import FlatTree, Tree
-from kaldi_margin.transforms.lda import estimate_lda
 
 log = logging.getLogger(__name__)
 

@@ -17,7 +17,9 @@ from kaldi_margin._util.options import Options, option
 from kaldi_margin._util.progress import progress
 from kaldi_margin._util.types import Array
 from kaldi_margin.alignment.aligner import Aligner
-from kaldi_margin.data.pipeline import Pipeline
+from kaldi_margin.features.fmllr import completed
+from kaldi_margin.features.mllt import estimate_mllt
+from kaldi_margin.features.pipeline import Pipeline
 from kaldi_margin.formats.lang import Lang
 from kaldi_margin.graphs.transcripts import TranscriptCompiler
 from kaldi_margin.jobs.passes import PassResult
@@ -28,8 +30,6 @@ from kaldi_margin.ml.passes import AlignedPass, FmllrPass, GmmPass, MlltPass, Un
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.gmms import GmmHmm, Gmms, unpack_moments
 from kaldi_margin.search.transitions import TransitionModel
-from kaldi_margin.transforms.fmllr import completed
-from kaldi_margin.transforms.mllt import estimate_mllt
 
 log = logging.getLogger(__name__)
 

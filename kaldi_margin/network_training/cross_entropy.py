@@ -11,6 +11,7 @@ import torch
 
 from kaldi_margin._util.progress import progress
 from kaldi_margin._util.types import Array
+from kaldi_margin.data.cache import Cache, CacheAddress, Example
 from kaldi_margin.formats.run_record import RunRecord
 from kaldi_margin.formats.tensors import SUFFIX
 from kaldi_margin.jobs.passes import PassResult
@@ -20,7 +21,6 @@ from kaldi_margin.network_training.processes import Processes
 from kaldi_margin.networks.module import ScoringModule
 from kaldi_margin.networks.network import Blueprint, Network, write_network
 from kaldi_margin.plugin.schedule import Schedule
-from kaldi_margin.training.cache import Cache, CacheAddress, Example
 from kaldi_margin.training.trainer import Limits, Step, Trainer
 
 _WARMUP = 30  # steps

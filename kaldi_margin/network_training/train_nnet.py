@@ -19,25 +19,25 @@ from kaldi_margin._util.options import Facts
 from kaldi_margin._util.skips import report_skips
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.alignments import Alignments
-from kaldi_margin.data.features import Features
-from kaldi_margin.data.matrices import encode_all
-from kaldi_margin.data.pipeline import own_transforms
+from kaldi_margin.data.cache import Cache, Example, cache_directory
 from kaldi_margin.data.sources import data_digest
 from kaldi_margin.evaluation.dev import Dev, WordDevSet
+from kaldi_margin.features.encoder import Encoder, identify_encoder
+from kaldi_margin.features.features import Features
+from kaldi_margin.features.matrices import encode_all
+from kaldi_margin.features.pipeline import own_transforms
 from kaldi_margin.formats.lang import Lang
 from kaldi_margin.formats.run_record import GIVEN, RunRecord
 from kaldi_margin.formats.tables import job_files
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.keywords import NetworkOptions
 from kaldi_margin.model_directory import ENCODED, ModelDirectory, Scoring, check_same_kind
-from kaldi_margin.networks.encoder import Encoder, identify_encoder
 from kaldi_margin.networks.network import Blueprint
 from kaldi_margin.plugin.architecture import Architecture
 from kaldi_margin.plugin.method import DEFAULT, Choice, log_defaults
 from kaldi_margin.plugin.model_kinds import NETWORK
 from kaldi_margin.plugin.registry import registry
 from kaldi_margin.plugin.schedule import choose_schedule
-from kaldi_margin.training.cache import Cache, Example, cache_directory
 from kaldi_margin.training.loop import Loop, Training
 from kaldi_margin.training.replacement import newest_run
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from kaldi_margin._util.errors import Error, InputError
 from kaldi_margin._util.types import Array
+from kaldi_margin.features.encoder import FRAMES_PER_VECTOR, EncoderName
 from kaldi_margin.formats.tensors import read_tensors, write_tensors
-from kaldi_margin.networks.encoder import FRAMES_PER_VECTOR, EncoderName
 from kaldi_margin.plugin.architecture import Architecture
 from kaldi_margin.plugin.registry import blaming, registry
 from kaldi_margin.search.loglikes import find_spread_misfit

@@ -15,8 +15,8 @@ from kaldi_margin._util.files import copy_file, mirror, write_lines
 from kaldi_margin._util.options import Option
 from kaldi_margin._util.spool import Spool
 from kaldi_margin._util.types import PathLike
-from kaldi_margin.data.features import Features
-from kaldi_margin.data.pipeline import Pipeline, own_transforms
+from kaldi_margin.features.features import Features
+from kaldi_margin.features.pipeline import Pipeline, own_transforms
 from kaldi_margin.formats.lang import Lang, plain_phone_names
 from kaldi_margin.formats.run_record import GIVEN, RunRecord
 from kaldi_margin.jobs.runners import LocalRunner

@@ -6,9 +6,9 @@ from typing import Any
 
 import pluggy
 
+from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.plugin.architecture import Architecture
 from kaldi_margin.plugin.criterion import Criterion
-from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.plugin.optimizer import Optimizer
 
 PROJECT = "kaldi_margin"

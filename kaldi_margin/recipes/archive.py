@@ -16,10 +16,10 @@ from kaldi_margin._util.options import flag
 from kaldi_margin._util.privacy import without_paths
 from kaldi_margin._util.scratch import scratch_directory
 from kaldi_margin._util.types import PathLike
+from kaldi_margin.features.encoder import BESIDE, FOLDER, save_encoder
 from kaldi_margin.formats.run_record import RunRecord
 from kaldi_margin.formats.upgrades import ARCHIVE, check_version, upgraded
 from kaldi_margin.model_directory import NETWORK_FILE, ModelDirectory
-from kaldi_margin.networks.encoder import BESIDE, FOLDER, save_encoder
 from kaldi_margin.networks.network import read_network, write_network
 from kaldi_margin.recipes.recognizer import BOUNDARIES, Recognizer, find_recognizer
 

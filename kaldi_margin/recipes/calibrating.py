@@ -12,13 +12,13 @@ import numpy as np
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import write_text
 from kaldi_margin._util.text import read_text
+from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.evaluation.calibration import Calibration, are_right, fit_calibration
 from kaldi_margin.evaluation.errors import Transcripts
+from kaldi_margin.features import fmllr
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.model_directory import ModelDirectory, ModelInputs
-from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.recipes.hearing import hear
-from kaldi_margin.transforms import fmllr
 
 _ENOUGH = 1500  # words. More would cost time, and hardly move so few weights.
 

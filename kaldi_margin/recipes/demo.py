@@ -8,7 +8,7 @@ import numpy as np
 
 from kaldi_margin._util.errors import Error
 from kaldi_margin._util.types import Array, PathLike
-from kaldi_margin.plugin.dataset import DataSet
+from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.recipes.demo_speakers import infer_speakers
 from kaldi_margin.recipes.results import Results
 from kaldi_margin.recipes.run import run

@@ -4,8 +4,8 @@ import dataclasses
 import hashlib
 import logging
 
+from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.sources import derived
-from kaldi_margin.plugin.dataset import DataSet
 
 log = logging.getLogger(__name__)
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.characters import is_spellable
+from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.normalization import as_typed, report_doubts
 from kaldi_margin.data.sources import derived
 from kaldi_margin.data.tokenizer import Tokenizer
@@ -23,7 +24,6 @@ from kaldi_margin.language.kneser_ney import estimate
 from kaldi_margin.language.letters import alphabet_of, families, parse_letters, spellings
 from kaldi_margin.language.ngrams import MARKS, UNKNOWN, NgramModel
 from kaldi_margin.language.train_lm import read_sentences
-from kaldi_margin.plugin.dataset import DataSet
 
 log = logging.getLogger(__name__)
 

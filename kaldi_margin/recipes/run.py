@@ -13,14 +13,14 @@ from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import write_text
 from kaldi_margin._util.options import Option, options_of
 from kaldi_margin._util.types import PathLike
-from kaldi_margin.data.preparation import check_apart
+from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.sources import open_data
+from kaldi_margin.features.preparation import check_apart
 from kaldi_margin.formats.lang import warning_once_of_unknown_words
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.keywords import TrainOptions
 from kaldi_margin.network_training.train_nnet import check_network_setup
 from kaldi_margin.plugin.criterion import Criterion
-from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.plugin.method import Method, choose_method
 from kaldi_margin.plugin.model_kinds import NETWORK
 from kaldi_margin.plugin.optimizer import Optimizer

@@ -13,8 +13,7 @@ from kaldi_margin._util.layout import Names
 from kaldi_margin._util.text import read_transcripts
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.alignment.forced import align
-from kaldi_margin.data.pipeline import own_transforms
-from kaldi_margin.data.preparation import prepare_data, read_lengths, relocate
+from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.sources import data_digest, open_data
 from kaldi_margin.evaluation.calibration import PRIOR, Calibration
 from kaldi_margin.evaluation.decoder import decode_options, usual_pruning
@@ -22,6 +21,8 @@ from kaldi_margin.evaluation.decoding import decode
 from kaldi_margin.evaluation.dev import Dev
 from kaldi_margin.evaluation.errors import Transcripts
 from kaldi_margin.evaluation.references import graph_words, scored
+from kaldi_margin.features.pipeline import own_transforms
+from kaldi_margin.features.preparation import prepare_data, read_lengths, relocate
 from kaldi_margin.formats.graph import read_graph
 from kaldi_margin.formats.lang import MAX_UNSEEN, Lang, Symbols, check_vocabulary
 from kaldi_margin.graphs.compiler import mkgraph
@@ -30,7 +31,6 @@ from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.ml.flat_start import LONG
 from kaldi_margin.model_directory import NETWORK_FILE, ModelDirectory
 from kaldi_margin.network_training.train_nnet import NetworkRun
-from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.recipes.calibrating import calibrate, read_calibration
 from kaldi_margin.recipes.long_recordings import PARTS_FILE, divided, find_parts
 from kaldi_margin.recipes.recognizer import BOUNDARIES, Recognizer

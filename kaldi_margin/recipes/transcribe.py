@@ -13,6 +13,7 @@ import numpy as np
 from kaldi_margin._util.errors import InputError, Skip
 from kaldi_margin._util.parallel import thread_map
 from kaldi_margin._util.types import Array, PathLike
+from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.mfcc import Mfcc, frame_shift_of, mfcc_config_of, mfcc_option
 from kaldi_margin.data.readers.interface import resample
 from kaldi_margin.data.silence import silent_stretches
@@ -21,7 +22,6 @@ from kaldi_margin.formats.ctm import TimedLabels, ctm_lines, recording_names
 from kaldi_margin.formats.subtitles import srt
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.model_directory import ModelDirectory, ModelInputs
-from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.recipes.archive import opened_recognizer
 from kaldi_margin.recipes.hearing import hear
 from kaldi_margin.recipes.recognizer import GRAPH, Recognizer

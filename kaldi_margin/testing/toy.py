@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from kaldi_margin._util.types import Array
+from kaldi_margin.data.cache import Example
 from kaldi_margin.jobs.runners import LocalRunner
 from kaldi_margin.models.gmm_parameters import GmmParametrization
 from kaldi_margin.models.scoring import Scorer
@@ -19,7 +20,6 @@ from kaldi_margin.search.loglikes import Loglikes
 from kaldi_margin.search.matrix_loglikes import MatrixLoglikes
 from kaldi_margin.search.strings import determinize
 from kaldi_margin.search.transitions import NO_PDF, HmmState, Topology, TransitionModel
-from kaldi_margin.training.cache import Example
 from kaldi_margin.training.problem import HostProblem
 from kaldi_margin.words.gmm_corpus import GmmCorpus
 from kaldi_margin.words.space_config import WordSpaceConfig

@@ -9,9 +9,11 @@ import numpy as np
 
 from kaldi_margin._util.parallel import single_threaded_blas
 from kaldi_margin._util.types import Array
-from kaldi_margin.data.features import Features
-from kaldi_margin.data.matrices import Matrices, MatrixPass
-from kaldi_margin.data.pipeline import transformed
+from kaldi_margin.features.features import Features
+from kaldi_margin.features.fmllr import completed, estimate_fmllr, note_unadapted
+from kaldi_margin.features.matrices import Matrices, MatrixPass
+from kaldi_margin.features.pipeline import transformed
+from kaldi_margin.features.transforms import RowStatistics
 from kaldi_margin.formats.lang import Strings
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.models.scoring import Scorer
@@ -19,8 +21,6 @@ from kaldi_margin.plugin.gmms import GmmHmm, Gmms
 from kaldi_margin.search.loglikes import AcousticModel
 from kaldi_margin.search.posterior import Posterior
 from kaldi_margin.search.transitions import TransitionModel
-from kaldi_margin.transforms.fmllr import completed, estimate_fmllr, note_unadapted
-from kaldi_margin.transforms.rows import RowStatistics
 
 log = logging.getLogger(__name__)
 

@@ -16,7 +16,8 @@ from kaldi_margin._util.skips import report_skips
 from kaldi_margin.alignment.boundaries import ACWT, StateString
 from kaldi_margin.alignment.corrections import Correction
 from kaldi_margin.alignment.excerpts import excerpts_of
-from kaldi_margin.data.features import Features
+from kaldi_margin.data.cache import Cache, Example
+from kaldi_margin.features.features import Features
 from kaldi_margin.formats.lang import Lang
 from kaldi_margin.jobs.runners import LocalRunner
 from kaldi_margin.model_directory import ModelDirectory
@@ -26,7 +27,6 @@ from kaldi_margin.search.dag import END, START, Dag
 from kaldi_margin.search.lattice import Lattice, make_lattice
 from kaldi_margin.search.loglikes import Loglikes
 from kaldi_margin.search.transitions import TransitionModel
-from kaldi_margin.training.cache import Cache, Example
 from kaldi_margin.training.criterion_trainer import TrainingSetup
 from kaldi_margin.training.loop import Loop
 from kaldi_margin.words.gmm_corpus import GmmCorpus

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from kaldi_margin._util.types import Array
+from kaldi_margin.data.cache import CacheAddress, Example
 from kaldi_margin.formats.graph import read_graph
 from kaldi_margin.formats.model import read_transitions
 from kaldi_margin.plugin.settings import Settings
-from kaldi_margin.training.cache import CacheAddress, Example
 from kaldi_margin.training.corpus import FixedPaths, SpaceCorpus
 from kaldi_margin.words.acoustics import Acoustics
 from kaldi_margin.words.competitors import Competitors

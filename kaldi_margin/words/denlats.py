@@ -10,14 +10,14 @@ from kaldi_margin._util.options import Option
 from kaldi_margin._util.skips import MAX_SKIPPED
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.alignment.adaptation import adapt_by_aligning
-from kaldi_margin.data.pipeline import (
+from kaldi_margin.data.utterances import split_by_speaker
+from kaldi_margin.evaluation.decoder import DecodePass, Decoder
+from kaldi_margin.features.pipeline import (
     covers,
     own_transforms,
     read_transforms,
     write_transforms,
 )
-from kaldi_margin.data.utterances import split_by_speaker
-from kaldi_margin.evaluation.decoder import DecodePass, Decoder
 from kaldi_margin.formats.tables import job_archives, remove_jobs
 from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.graphs.fst import read_fst

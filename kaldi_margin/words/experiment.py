@@ -15,10 +15,11 @@ from kaldi_margin._util.files import stamp
 from kaldi_margin._util.options import Facts
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.alignments import Alignments, check_length
-from kaldi_margin.data.features import Features
-from kaldi_margin.data.matrices import encode_all
-from kaldi_margin.data.pipeline import own_transforms
+from kaldi_margin.data.cache import Cache, Example
 from kaldi_margin.data.sources import data_digest
+from kaldi_margin.features.features import Features
+from kaldi_margin.features.matrices import encode_all
+from kaldi_margin.features.pipeline import own_transforms
 from kaldi_margin.formats.graph import read_graph
 from kaldi_margin.formats.lang import check_same_symbols
 from kaldi_margin.formats.lattice import read_lattice
@@ -29,7 +30,6 @@ from kaldi_margin.model_directory import ModelDirectory, Scoring
 from kaldi_margin.search.dag import best_path, select_by_words
 from kaldi_margin.search.graph import Graph
 from kaldi_margin.search.lattice import Lattice, find_misfit
-from kaldi_margin.training.cache import Cache, Example
 from kaldi_margin.words.stretches import Cutter
 
 log = logging.getLogger(__name__)

@@ -10,13 +10,13 @@ import numpy as np
 
 from kaldi_margin._util.parallel import lazy
 from kaldi_margin._util.types import Array
+from kaldi_margin.data.cache import Example
 from kaldi_margin.models.gmm_parameters import GmmParametrization
 from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.models.sparse import SparseSums
 from kaldi_margin.plugin.coordinates import Part
 from kaldi_margin.plugin.gmms import Gmms
 from kaldi_margin.search.posterior import Posterior
-from kaldi_margin.training.cache import Example
 from kaldi_margin.training.noise import held_noise
 from kaldi_margin.words.acoustics import Acoustics
 from kaldi_margin.words.corpus import WordCorpus, WordCorpusAddress

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from kaldi_margin._util.types import Array
+from kaldi_margin.data.cache import Cache
 from kaldi_margin.formats.model import write_model
 from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.model_directory import ModelDirectory
@@ -12,7 +13,6 @@ from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.gmms import GmmHmm, Gmms, divergence
 from kaldi_margin.plugin.method import Method
 from kaldi_margin.plugin.model_kinds import GMM_HMM
-from kaldi_margin.training.cache import Cache
 from kaldi_margin.training.criterion_trainer import PluginTrainer, TrainingSetup, model_arrays
 from kaldi_margin.words.gmm_corpus import GmmCorpusAddress
 from kaldi_margin.words.seed import Seed

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_margin._util.types import Array
+from kaldi_margin.data.cache import Cache
 from kaldi_margin.formats.tensors import SUFFIX
 from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.model_directory import ModelDirectory
@@ -13,7 +14,6 @@ from kaldi_margin.network_training.train_nnet import check_network_setup
 from kaldi_margin.networks.network import Network, write_network
 from kaldi_margin.plugin.method import Method
 from kaldi_margin.plugin.model_kinds import NETWORK
-from kaldi_margin.training.cache import Cache
 from kaldi_margin.training.criterion_trainer import TrainingSetup
 from kaldi_margin.training.loop import Training
 from kaldi_margin.training.trainer import Trainer

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from kaldi_margin._util.types import Array
+from kaldi_margin.data.cache import Example
 from kaldi_margin.jobs.passes import Advance, PassResult
 from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.network_training.checkpoints import NetworkCheckpoints
@@ -20,7 +21,6 @@ from kaldi_margin.plugin.criterion import Criterion, overrides
 from kaldi_margin.plugin.method import Method
 from kaldi_margin.plugin.muon import Muon
 from kaldi_margin.search.matrix_loglikes import MatrixLoglikes
-from kaldi_margin.training.cache import Example
 from kaldi_margin.training.corpus import FixedPaths
 from kaldi_margin.training.criterion_passes import Contribution
 from kaldi_margin.training.criterion_trainer import CriterionTrainer, TrainingSetup

@@ -11,6 +11,7 @@ from kaldi_margin._util.errors import InputError, Skip
 from kaldi_margin._util.options import options_of
 from kaldi_margin._util.parallel import num_threads
 from kaldi_margin._util.types import Array
+from kaldi_margin.data.cache import Example
 from kaldi_margin.formats.graph import read_graph
 from kaldi_margin.formats.lang import Lang, check_same_symbols
 from kaldi_margin.model_directory import ModelDirectory
@@ -18,7 +19,6 @@ from kaldi_margin.plugin.criterion import Criterion, overrides
 from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.plugin.model_kinds import NETWORK
 from kaldi_margin.search.matrix_loglikes import LOWEST_SCORE, MatrixLoglikes
-from kaldi_margin.training.cache import Example
 from kaldi_margin.training.corpus import FixedPaths
 from kaldi_margin.training.iteration import summarize
 from kaldi_margin.words.batch import Batch

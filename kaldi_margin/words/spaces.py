@@ -14,6 +14,7 @@ import numpy as np
 from kaldi_margin._util.errors import Skip
 from kaldi_margin._util.parallel import lazy
 from kaldi_margin._util.types import Array
+from kaldi_margin.data.cache import Example
 from kaldi_margin.plugin.score import MeanGradient, Path, Score, logsumexp
 from kaldi_margin.plugin.space import FrameGain, Unit, gain_arrays
 from kaldi_margin.search.beam import Beams, search
@@ -30,7 +31,6 @@ from kaldi_margin.search.graph import Graph
 from kaldi_margin.search.lattice import Lattice, Spans, make_lattice
 from kaldi_margin.search.posterior import NEGLIGIBLE, Posterior
 from kaldi_margin.search.strings import best_strings
-from kaldi_margin.training.cache import Example
 from kaldi_margin.training.corpus import FixedPaths, HostSpace
 from kaldi_margin.words.acoustics import Acoustics
 from kaldi_margin.words.space_config import WordSpaceConfig

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from kaldi_margin._util.types import Array
+from kaldi_margin.data.cache import Example
 from kaldi_margin.search.graph import Graph
 from kaldi_margin.search.transitions import TransitionModel
-from kaldi_margin.training.cache import Example
 
 
 @dataclass(frozen=True, eq=False)

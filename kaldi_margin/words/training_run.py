@@ -13,13 +13,13 @@ from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import mirror
 from kaldi_margin._util.skips import report_skips
 from kaldi_margin._util.types import PathLike
+from kaldi_margin.data.cache import cache_directory
 from kaldi_margin.evaluation.dev import Dev, WordDevSet
 from kaldi_margin.jobs.runners import Runner, Workers
 from kaldi_margin.model_directory import ADAPTATION_MODEL, ModelDirectory, check_same_kind
 from kaldi_margin.network_training.checkpoints import NetworkCheckpoints
 from kaldi_margin.plugin.method import Method, log_defaults
 from kaldi_margin.plugin.registry import registry
-from kaldi_margin.training.cache import cache_directory
 from kaldi_margin.training.checkpoints import Checkpoints
 from kaldi_margin.training.criterion_trainer import TrainingSetup
 from kaldi_margin.training.loop import Loop, Training, dry_run

@@ -12,7 +12,7 @@ from kaldi_margin._util.progress import progress
 from kaldi_margin._util.skips import MAX_SKIPPED, check_skips, describe_skips
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.alignments import Alignments
-from kaldi_margin.data.pipeline import own_transforms
+from kaldi_margin.features.pipeline import own_transforms
 from kaldi_margin.formats.lattice import read_lattice
 from kaldi_margin.formats.tables import read_table
 from kaldi_margin.formats.tree import read_tree

@@ -16,9 +16,9 @@ from torch.nn import functional
 
 import kaldi_margin as km
 from helpers import TINY, directories, edit_text
-from kaldi_margin.networks import pretrained
-from kaldi_margin.networks.encoder import _loaded
-from kaldi_margin.networks.pretrained import load_pretrained
+from kaldi_margin.features import pretrained
+from kaldi_margin.features.encoder import _loaded
+from kaldi_margin.features.pretrained import load_pretrained
 
 INPUTS = directories("tri3")
 SIZES = {

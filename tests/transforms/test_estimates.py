@@ -20,8 +20,10 @@ from scipy.linalg import subspace_angles
 
 import kaldi_margin as km
 from helpers import EXPECTED
-from kaldi_margin.data.features import Features
-from kaldi_margin.data.pipeline import Pipeline
+from kaldi_margin.features.features import Features
+from kaldi_margin.features.lda import estimate_lda
+from kaldi_margin.features.pipeline import Pipeline
+from kaldi_margin.features.transforms import estimate_rows
 from kaldi_margin.formats.tree import read_tree
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.ml.experiment import MlExperiment
@@ -30,8 +32,6 @@ from kaldi_margin.ml.questions import cluster_phones
 from kaldi_margin.ml.tree_building import TreeBuilder
 from kaldi_margin.ml.tree_statistics import UNKNOWN, Context, log_likelihood
 from kaldi_margin.ml.viterbi import Schedule
-from kaldi_margin.transforms.lda import estimate_lda
-from kaldi_margin.transforms.rows import estimate_rows
 from readers import Lang, read_model, read_transforms
 
 KALDI, ALI = EXPECTED / "stages", Path("exp/tri3_ali")

@@ -9,9 +9,9 @@ from typing import NamedTuple
 from kaldi_margin._util.files import stamp
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.audio import Recordings, Segment
+from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.mfcc import Mfcc, common_rate, fingerprint_of, mfcc_option
 from kaldi_margin.data.normalization import normalize
-from kaldi_margin.plugin.dataset import DataSet
 
 _HIGHEST_RATE = 16000  # Speech has little above 8 kHz, and MFCCs would spend their bands there.
 

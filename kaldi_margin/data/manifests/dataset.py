@@ -9,12 +9,12 @@ from typing import NamedTuple
 from kaldi_margin._util.errors import Error, InputError, Skip
 from kaldi_margin._util.skips import describe_skips
 from kaldi_margin._util.types import Array, PathLike
+from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.manifests import signals
 from kaldi_margin.data.manifests.fingerprint import vetted_fingerprint
 from kaldi_margin.data.manifests.loading import cause_of, name_of, reading
 from kaldi_margin.data.manifests.utterances import Span, Utterance, channels_of, read_utterances
 from kaldi_margin.data.mfcc import FOREIGN, Mfcc, common_rate, fingerprint_of, read_mfcc_options
-from kaldi_margin.plugin.dataset import DataSet
 
 log = logging.getLogger(__name__)
 

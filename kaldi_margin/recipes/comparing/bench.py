@@ -15,8 +15,8 @@ from kaldi_margin._util.files import remove_if_empty, stamp
 from kaldi_margin._util.privacy import without_paths
 from kaldi_margin._util.text import read_transcripts
 from kaldi_margin._util.types import PathLike
+from kaldi_margin.data.cache import remove_cache
 from kaldi_margin.data.mfcc import mfcc_config_of
-from kaldi_margin.data.pipeline import Pipeline, own_transforms
 from kaldi_margin.data.sources import data_digest, open_data
 from kaldi_margin.evaluation.decode_directory import sweep_file
 from kaldi_margin.evaluation.decoder import decode_options, usual_pruning
@@ -25,6 +25,7 @@ from kaldi_margin.evaluation.dev import find_transforms
 from kaldi_margin.evaluation.errors import Transcripts
 from kaldi_margin.evaluation.lm_weights import LM_WEIGHTS
 from kaldi_margin.evaluation.references import read_references
+from kaldi_margin.features.pipeline import Pipeline, own_transforms
 from kaldi_margin.formats.graph import graph_file, read_graph
 from kaldi_margin.formats.lang import Symbols
 from kaldi_margin.formats.records import read_record, write_record
@@ -33,7 +34,6 @@ from kaldi_margin.formats.tensors import SUFFIX
 from kaldi_margin.model_directory import ModelDirectory
 from kaldi_margin.recipes.comparing.contenders import Contender
 from kaldi_margin.recipes.results import Result, evaluate
-from kaldi_margin.training.cache import remove_cache
 from kaldi_margin.words.experiment import WordExperiment
 from kaldi_margin.words.train import train
 

@@ -10,14 +10,14 @@ from kaldi_margin._util.errors import InputError, Skip
 from kaldi_margin._util.progress import progress
 from kaldi_margin._util.skips import report_skips
 from kaldi_margin._util.types import Array
-from kaldi_margin.data.features import Features, raw_features
-from kaldi_margin.data.pipeline import Pipeline
+from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.sources import DataAddress, address_of
+from kaldi_margin.features.features import Features, raw_features
+from kaldi_margin.features.pipeline import Pipeline
 from kaldi_margin.formats.lang import Strings
 from kaldi_margin.jobs.corpus import Corpus
 from kaldi_margin.jobs.passes import Pass, PassResult
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.plugin.dataset import DataSet
 
 
 class _Given(NamedTuple):

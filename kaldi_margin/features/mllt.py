@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from kaldi_margin._util.types import Array
-from kaldi_margin.models.statistics import Additive
+from kaldi_margin.features.statistics import Additive
+from kaldi_margin.features.transforms import RowStatistics, estimate_rows
 from kaldi_margin.plugin.gmms import Gmms
 from kaldi_margin.search.posterior import Posterior
-from kaldi_margin.transforms.rows import RowStatistics, estimate_rows
 
 _ITERATIONS = 200
 _MIN_FRAMES = 10  # for each dimension

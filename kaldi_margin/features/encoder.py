@@ -21,7 +21,7 @@ from kaldi_margin._util.extras import require_extra
 from kaldi_margin._util.files import replacing
 from kaldi_margin._util.types import Array
 from kaldi_margin.data.readers.interface import resample
-from kaldi_margin.networks.encoder_files import CONFIG
+from kaldi_margin.features.encoder_files import CONFIG
 
 FRAMES_PER_VECTOR = 2
 FOLDER = "encoder"  # beside a network that has its own copy
@@ -81,7 +81,7 @@ def _load(name: str, device: str) -> Any:
 def _loaded(name: str, device: str) -> Any:
     if os.path.isabs(name) and not os.path.isdir(name):
         raise InputError(f"{name}: no such folder, and the encoder should be there")
-    from kaldi_margin.networks.pretrained import load_pretrained
+    from kaldi_margin.features.pretrained import load_pretrained
 
     return load_pretrained(name, device)
 

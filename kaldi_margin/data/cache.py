@@ -27,10 +27,10 @@ from kaldi_margin._util.parallel import interruptible
 from kaldi_margin._util.progress import progress
 from kaldi_margin._util.scratch import sweep
 from kaldi_margin._util.types import Array, PathLike
+from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.formats.records import read_record, write_record
 from kaldi_margin.formats.upgrades import CACHE
 from kaldi_margin.jobs.corpus import Corpus
-from kaldi_margin.plugin.dataset import DataSet
 from kaldi_margin.search.dag import Dag
 from kaldi_margin.search.lattice import Lattice, Spans
 

@@ -21,7 +21,7 @@ from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import write_text
 from kaldi_margin._util.privacy import without_paths
 from kaldi_margin._util.types import Array
-from kaldi_margin.networks.encoder_files import CONFIG, EXTRACTOR, WEIGHTS, read_weights
+from kaldi_margin.features.encoder_files import CONFIG, EXTRACTOR, WEIGHTS, read_weights
 
 _VECTORS_PER_SECOND = 50
 _WINDOW = 1500  # vectors that an encoder sees at once: Whisper's 30 s

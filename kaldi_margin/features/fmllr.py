@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from kaldi_margin._util.types import Array
-from kaldi_margin.transforms.rows import RowStatistics, estimate_rows
+from kaldi_margin.features.transforms import RowStatistics, estimate_rows
 
 log = logging.getLogger(__name__)
 

@@ -15,14 +15,14 @@ from kaldi_margin._util.text import read_keyed
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.audio import ListedRecordings
 from kaldi_margin.data.collections.pairing import has_sounds
-from kaldi_margin.data.matrices import Matrices, ReadPass
+from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.mfcc import frame_shift_of, write_mfcc_options
 from kaldi_margin.data.normalization import as_typed, report_doubts, write_typed
 from kaldi_margin.data.silence import cmvn_statistics
 from kaldi_margin.data.sources import derived, open_data
+from kaldi_margin.features.matrices import Matrices, ReadPass
 from kaldi_margin.formats.tables import Script, archive_writer, matrix_bytes, write_archive
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.plugin.dataset import DataSet
 
 log = logging.getLogger(__name__)
 

@@ -11,6 +11,7 @@ import numpy as np
 from kaldi_margin._util.errors import InputError, Skip
 from kaldi_margin._util.options import flag, spell_apart
 from kaldi_margin._util.types import Array
+from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.mfcc import (
     describe_options,
     differences,
@@ -20,10 +21,9 @@ from kaldi_margin.data.mfcc import (
     mfcc_config_of,
     read_mfcc_options,
 )
-from kaldi_margin.data.pipeline import Pipeline
 from kaldi_margin.data.silence import cmvn_statistics, with_room_tone
 from kaldi_margin.data.sources import open_data
-from kaldi_margin.plugin.dataset import DataSet
+from kaldi_margin.features.pipeline import Pipeline
 from kaldi_margin.search.loglikes import AcousticModel
 
 log = logging.getLogger(__name__)

@@ -7,7 +7,7 @@ import numpy as np
 
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.types import Array
-from kaldi_margin.models.statistics import Additive
+from kaldi_margin.features.statistics import Additive
 from kaldi_margin.search.posterior import Posterior
 
 log = logging.getLogger(__name__)

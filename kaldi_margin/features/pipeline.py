@@ -15,6 +15,7 @@ from kaldi_margin._util.files import remove, write_bytes, write_text
 from kaldi_margin._util.options import Option
 from kaldi_margin._util.text import read_text, split_lines
 from kaldi_margin._util.types import Array, PathLike
+from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.formats.options import parse_known_options
 from kaldi_margin.formats.stream import open_stream
@@ -26,7 +27,6 @@ from kaldi_margin.formats.tables import (
     read_table,
     remove_jobs,
 )
-from kaldi_margin.plugin.dataset import DataSet
 
 log = logging.getLogger(__name__)
 

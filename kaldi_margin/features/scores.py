@@ -9,7 +9,7 @@ import numpy as np
 
 from kaldi_margin._util.errors import InputError, Skip
 from kaldi_margin._util.types import Array, PathLike
-from kaldi_margin.data.matrices import Matrices, MatrixPass
+from kaldi_margin.features.matrices import Matrices, MatrixPass
 from kaldi_margin.formats.lang import Strings
 from kaldi_margin.formats.tables import read_matrix, read_table
 from kaldi_margin.jobs.runners import Workers

@@ -12,7 +12,7 @@ import numpy as np
 
 from kaldi_margin._util.jit import vector_kernel
 from kaldi_margin._util.types import Array
-from kaldi_margin.models.statistics import Additive
+from kaldi_margin.features.statistics import Additive
 from kaldi_margin.plugin.gmms import Gmms
 from kaldi_margin.search.posterior import Posterior
 

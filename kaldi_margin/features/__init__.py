@@ -1,0 +1,1 @@
+"""From raw features to those that a model scores: the pipeline, transforms and encoders."""
