@@ -18,7 +18,7 @@ import torch
 
 import kaldi_margin as km
 from kaldi_margin.data.alignments import Alignments
-from kaldi_margin.model_directory import ModelDirectory
+from kaldi_margin.models.directory import ModelDirectory
 
 WIDTH, DILATIONS, SUBSAMPLING = 256, (1, 1, 2, 2, 3, 3), 3
 ROWS = 830  # of a shard

@@ -15,8 +15,8 @@ from kaldi_margin.formats.stream import BINARY_MARK, Stream, open_stream
 from kaldi_margin.formats.tables import is_specifier, read_alignment, read_matrix, read_table
 from kaldi_margin.formats.tensors import SUFFIX
 from kaldi_margin.formats.tree import parse_tree
-from kaldi_margin.model_directory import ModelDirectory
-from kaldi_margin.networks.network import read_network
+from kaldi_margin.models.directory import ModelDirectory
+from kaldi_margin.models.network import read_network
 from kaldi_margin.phones.file import read_phone_model
 from kaldi_margin.search.lattice import Lattice
 from kaldi_margin.search.tree import Split, Table

@@ -14,8 +14,8 @@ from kaldi_margin import Architecture, Criterion, Facts, Optimizer
 from kaldi_margin._util.options import Option, flag, options_of
 from kaldi_margin.cli.common import MethodCommand
 from kaldi_margin.cli.main import program
+from kaldi_margin.models.network_options import Muon
 from kaldi_margin.plugin.method import DEFAULT_OPTIMIZER
-from kaldi_margin.plugin.muon import Muon
 from kaldi_margin.plugin.schedule import Schedule
 from kaldi_margin.plugin.settings import Settings
 from markdown_text import page, table

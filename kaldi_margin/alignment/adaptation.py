@@ -5,9 +5,9 @@ from functools import partial
 from kaldi_margin.alignment.aligner import Aligner
 from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.jobs.runners import Workers
+from kaldi_margin.models.adaptation import adapt
 from kaldi_margin.search.loglikes import AcousticModel
 from kaldi_margin.search.transitions import TransitionModel
-from kaldi_margin.transforms.adaptation import adapt
 
 
 def make_aligner(

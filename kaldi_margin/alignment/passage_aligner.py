@@ -30,7 +30,7 @@ from kaldi_margin.formats.lang import Strings
 from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.graphs.phone_loop import PhoneLoop
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.model_directory import ModelDirectory, ModelInputs
+from kaldi_margin.models.directory import ModelDirectory, ModelInputs
 
 _WHOLE = Part(range(2**31), range(2**31))  # of an utterance that is not divided
 

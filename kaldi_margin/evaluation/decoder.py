@@ -14,7 +14,8 @@ from kaldi_margin.features.matrices import MatrixPass
 from kaldi_margin.formats.lang import read_integers
 from kaldi_margin.formats.lattice import lattice_bytes
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.model_directory import ModelDirectory
+from kaldi_margin.models.adaptation import adapt
+from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.search.beam import Beams, search
 from kaldi_margin.search.dag import posteriors
 from kaldi_margin.search.graph import Graph
@@ -23,7 +24,6 @@ from kaldi_margin.search.loglikes import AcousticModel
 from kaldi_margin.search.posterior import Posterior
 from kaldi_margin.search.strings import determinize
 from kaldi_margin.search.transitions import TransitionModel
-from kaldi_margin.transforms.adaptation import adapt
 
 log = logging.getLogger(__name__)
 

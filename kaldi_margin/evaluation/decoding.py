@@ -26,7 +26,7 @@ from kaldi_margin.formats.graph import graph_file, read_graph
 from kaldi_margin.formats.lang import Symbols, check_same_symbols, joined
 from kaldi_margin.formats.tables import job_archives, job_files, remove_jobs
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.model_directory import ModelDirectory, ModelInputs
+from kaldi_margin.models.directory import ModelDirectory, ModelInputs
 from kaldi_margin.search.beam import Beams
 
 log = logging.getLogger(__name__)

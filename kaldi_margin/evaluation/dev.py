@@ -27,7 +27,7 @@ from kaldi_margin.features.pipeline import covers, own_transforms, read_transfor
 from kaldi_margin.formats.graph import graph_file, read_graph
 from kaldi_margin.formats.lang import Symbols, check_same_symbols, composed, joined
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.model_directory import ModelDirectory, Scoring
+from kaldi_margin.models.directory import ModelDirectory, Scoring
 from kaldi_margin.search.beam import Beams
 from kaldi_margin.search.loglikes import AcousticModel
 from kaldi_margin.search.packing import pack, unpack

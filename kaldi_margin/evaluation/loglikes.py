@@ -10,7 +10,7 @@ from kaldi_margin.features.matrices import Matrices, MatrixPass
 from kaldi_margin.features.pipeline import covers, own_transforms, read_transforms
 from kaldi_margin.formats.table_writer import TableWriter
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.model_directory import ModelDirectory
+from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.search.loglikes import AcousticModel
 
 log = logging.getLogger(__name__)

@@ -18,7 +18,7 @@ from kaldi_margin.formats.graph import FstArrays, write_graph
 from kaldi_margin.formats.lang import Lang, read_integers
 from kaldi_margin.graphs.fst import Arc, Fst, compose, from_arrays, make_fst, read_fst, to_arrays
 from kaldi_margin.graphs.transducers import ENTRIES_FILE
-from kaldi_margin.model_directory import ModelDirectory
+from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.search.graph import Graph, make_graph
 from kaldi_margin.search.transitions import NO_PDF, TransitionModel
 from kaldi_margin.search.tree import Tree

@@ -10,7 +10,7 @@ from kaldi_margin.features.features import Features
 from kaldi_margin.formats.lang import Lang, Strings
 from kaldi_margin.graphs.compiler import Compiler
 from kaldi_margin.graphs.transcripts import TranscriptCompiler
-from kaldi_margin.model_directory import ModelDirectory, ModelInputs
+from kaldi_margin.models.directory import ModelDirectory, ModelInputs
 
 
 class Experiment:

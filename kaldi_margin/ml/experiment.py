@@ -29,7 +29,7 @@ from kaldi_margin.graphs.transcripts import TranscriptCompiler
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.ml.checkpoints import MlCheckpoints
 from kaldi_margin.ml.viterbi import Schedule, ViterbiEm
-from kaldi_margin.model_directory import (
+from kaldi_margin.models.directory import (
     ADAPTATION_MODEL,
     ALIGNMENT_MODEL,
     SUBSAMPLING,

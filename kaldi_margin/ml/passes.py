@@ -16,7 +16,7 @@ from kaldi_margin.features.pipeline import Pipeline
 from kaldi_margin.features.transforms import RowStatistics
 from kaldi_margin.jobs.passes import Pass
 from kaldi_margin.ml.tree_statistics import Context
-from kaldi_margin.models.scoring import Scorer
+from kaldi_margin.models.gmm import Scorer
 from kaldi_margin.plugin.gmms import GmmHmm
 from kaldi_margin.search.posterior import Posterior
 

@@ -26,7 +26,7 @@ from kaldi_margin.ml.questions import cluster_phones
 from kaldi_margin.ml.tree_building import TreeBuilder
 from kaldi_margin.ml.tree_statistics import VARIANCE_FLOOR, Context
 from kaldi_margin.ml.viterbi import Schedule, ViterbiEm
-from kaldi_margin.model_directory import ModelDirectory
+from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.plugin.gmms import GmmHmm, Gmms
 from kaldi_margin.search.transitions import Topology, TransitionModel
 from kaldi_margin.search.tree import FlatTree, Tree

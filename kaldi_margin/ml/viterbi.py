@@ -27,7 +27,7 @@ from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.ml.checkpoints import MlCheckpoint, MlCheckpoints
 from kaldi_margin.ml.estimation import estimate_gmms, estimate_transitions, split_gmms
 from kaldi_margin.ml.passes import AlignedPass, FmllrPass, GmmPass, MlltPass, UnadaptedPass
-from kaldi_margin.models.scoring import Scorer
+from kaldi_margin.models.gmm import Scorer
 from kaldi_margin.plugin.gmms import GmmHmm, Gmms, unpack_moments
 from kaldi_margin.search.transitions import TransitionModel
 

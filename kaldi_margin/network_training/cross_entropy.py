@@ -15,11 +15,11 @@ from kaldi_margin.data.cache import Cache, CacheAddress, Example
 from kaldi_margin.formats.run_record import RunRecord
 from kaldi_margin.formats.tensors import SUFFIX
 from kaldi_margin.jobs.passes import PassResult
+from kaldi_margin.models.descent import Epoch, Shard, Steps
+from kaldi_margin.models.network import Blueprint, Network, write_network
+from kaldi_margin.models.processes import Processes
+from kaldi_margin.models.torch_module import ScoringModule
 from kaldi_margin.network_training.checkpoints import NetworkCheckpoints
-from kaldi_margin.network_training.descent import Epoch, Shard, Steps
-from kaldi_margin.network_training.processes import Processes
-from kaldi_margin.networks.module import ScoringModule
-from kaldi_margin.networks.network import Blueprint, Network, write_network
 from kaldi_margin.plugin.schedule import Schedule
 from kaldi_margin.training.trainer import Limits, Step, Trainer
 

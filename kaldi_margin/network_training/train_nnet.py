@@ -31,8 +31,8 @@ from kaldi_margin.formats.run_record import GIVEN, RunRecord
 from kaldi_margin.formats.tables import job_files
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.keywords import NetworkOptions
-from kaldi_margin.model_directory import ENCODED, ModelDirectory, Scoring, check_same_kind
-from kaldi_margin.networks.network import Blueprint
+from kaldi_margin.models.directory import ENCODED, ModelDirectory, Scoring, check_same_kind
+from kaldi_margin.models.network import Blueprint
 from kaldi_margin.plugin.architecture import Architecture
 from kaldi_margin.plugin.method import DEFAULT, Choice, log_defaults
 from kaldi_margin.plugin.model_kinds import NETWORK
@@ -155,7 +155,7 @@ class NetworkRun:
     ) -> Training:
         """Train. Another run in the directory is refused, unless `may_replace`."""
         check_network_setup(self.encoder, self.device)
-        from kaldi_margin.network_training.processes import lead_or_serve
+        from kaldi_margin.models.processes import lead_or_serve
 
         if isinstance(self.architecture, Architecture):
             registry().admit(type(self.architecture))

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from kaldi_margin._util.errors import Error
 from kaldi_margin._util.options import Option, flag, options_of, spell
+from kaldi_margin.models.network_options import Muon
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.method import DEFAULT_CRITERION, choose_method
 from kaldi_margin.plugin.model_kinds import GMM_HMM, NETWORK, ModelKind
-from kaldi_margin.plugin.muon import Muon
 from kaldi_margin.plugin.registry import registry
 from kaldi_margin.plugin.schedule import Schedule
 from kaldi_margin.plugin.settings import Settings

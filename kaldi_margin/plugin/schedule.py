@@ -8,9 +8,9 @@ from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.options import Facts, Options, flag, option, options_of
 from kaldi_margin._util.skips import MAX_SKIPPED
 from kaldi_margin.formats.run_record import GIVEN
+from kaldi_margin.models.network_options import batch_seconds_for
 from kaldi_margin.plugin.architecture import Architecture
 from kaldi_margin.plugin.method import DEFAULT, FOR_THE_TASK, Choice, build, merged
-from kaldi_margin.plugin.muon import batch_seconds_for
 from kaldi_margin.plugin.registry import blaming, registry
 
 DEFAULT_ARCHITECTURE = "tdnn"

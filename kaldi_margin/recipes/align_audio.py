@@ -22,7 +22,7 @@ from kaldi_margin.data.sources import open_data
 from kaldi_margin.formats.lang import SENTENCE_MARKS
 from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.graphs.grammar import one_word
-from kaldi_margin.model_directory import ModelDirectory
+from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.recipes.archive import opened_recognizer
 from kaldi_margin.recipes.new_words import NewWords
 from kaldi_margin.recipes.recognizer import BOUNDARIES, GRAPH

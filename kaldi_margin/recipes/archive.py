@@ -19,8 +19,8 @@ from kaldi_margin._util.types import PathLike
 from kaldi_margin.features.encoder import BESIDE, FOLDER, save_encoder
 from kaldi_margin.formats.run_record import RunRecord
 from kaldi_margin.formats.upgrades import ARCHIVE, check_version, upgraded
-from kaldi_margin.model_directory import NETWORK_FILE, ModelDirectory
-from kaldi_margin.networks.network import read_network, write_network
+from kaldi_margin.models.directory import NETWORK_FILE, ModelDirectory
+from kaldi_margin.models.network import read_network, write_network
 from kaldi_margin.recipes.recognizer import BOUNDARIES, Recognizer, find_recognizer
 
 _RECORD, _FORMAT, _VERSION = "format.json", ARCHIVE, 2

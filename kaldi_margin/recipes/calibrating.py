@@ -17,7 +17,7 @@ from kaldi_margin.evaluation.calibration import Calibration, are_right, fit_cali
 from kaldi_margin.evaluation.errors import Transcripts
 from kaldi_margin.features import fmllr
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.model_directory import ModelDirectory, ModelInputs
+from kaldi_margin.models.directory import ModelDirectory, ModelInputs
 from kaldi_margin.recipes.hearing import hear
 
 _ENOUGH = 1500  # words. More would cost time, and hardly move so few weights.

@@ -17,7 +17,7 @@ from kaldi_margin.formats.ctm import TimedLabels
 from kaldi_margin.formats.graph import read_graph
 from kaldi_margin.formats.lang import CONTINUES, Lang
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.model_directory import ModelDirectory, ModelInputs
+from kaldi_margin.models.directory import ModelDirectory, ModelInputs
 from kaldi_margin.search.beam import Beams
 from kaldi_margin.search.transitions import TransitionModel
 

@@ -10,7 +10,7 @@ from kaldi_margin.alignment.excerpts import spooled
 from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.formats.lang import Lang
-from kaldi_margin.model_directory import ModelDirectory
+from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.recipes.archive import opened_recognizer
 from kaldi_margin.recipes.recognizer import BOUNDARIES, GRAPH, copy_recognizer, copying_to
 from kaldi_margin.words.boundary_training import train_boundaries

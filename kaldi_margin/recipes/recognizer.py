@@ -16,7 +16,7 @@ from kaldi_margin._util.scratch import discard_directory, scratch_directory
 from kaldi_margin._util.text import read_text
 from kaldi_margin.evaluation.calibration import PRIOR, Calibration
 from kaldi_margin.formats.upgrades import RECOGNIZER, check_version, upgraded
-from kaldi_margin.model_directory import PARTS, ModelDirectory
+from kaldi_margin.models.directory import PARTS, ModelDirectory
 from kaldi_margin.recipes import stages
 
 log = logging.getLogger(__name__)

@@ -29,7 +29,7 @@ from kaldi_margin.graphs.compiler import mkgraph
 from kaldi_margin.graphs.pronunciations import reestimate_lexicon
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.ml.flat_start import LONG
-from kaldi_margin.model_directory import NETWORK_FILE, ModelDirectory
+from kaldi_margin.models.directory import NETWORK_FILE, ModelDirectory
 from kaldi_margin.network_training.train_nnet import NetworkRun
 from kaldi_margin.recipes.calibrating import calibrate, read_calibration
 from kaldi_margin.recipes.long_recordings import PARTS_FILE, divided, find_parts

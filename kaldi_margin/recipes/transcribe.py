@@ -21,7 +21,7 @@ from kaldi_margin.data.sound import read_audio
 from kaldi_margin.formats.ctm import TimedLabels, ctm_lines, recording_names
 from kaldi_margin.formats.subtitles import srt
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.model_directory import ModelDirectory, ModelInputs
+from kaldi_margin.models.directory import ModelDirectory, ModelInputs
 from kaldi_margin.recipes.archive import opened_recognizer
 from kaldi_margin.recipes.hearing import hear
 from kaldi_margin.recipes.recognizer import GRAPH, Recognizer

@@ -10,8 +10,8 @@ import numpy as np
 from kaldi_margin._util.types import Array
 from kaldi_margin.data.cache import Example
 from kaldi_margin.jobs.runners import LocalRunner
+from kaldi_margin.models.gmm import Scorer
 from kaldi_margin.models.gmm_parameters import GmmParametrization
-from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.gmms import Gmms
 from kaldi_margin.plugin.method import Method
 from kaldi_margin.search.beam import Beams, search

@@ -20,7 +20,7 @@ from kaldi_margin.data.cache import Cache, Example
 from kaldi_margin.features.features import Features
 from kaldi_margin.formats.lang import Lang
 from kaldi_margin.jobs.runners import LocalRunner
-from kaldi_margin.model_directory import ModelDirectory
+from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.search.cells import score_cells
 from kaldi_margin.search.dag import END, START, Dag

@@ -26,7 +26,7 @@ from kaldi_margin.formats.lattice import read_lattice
 from kaldi_margin.formats.tables import job_files, read_alignment, read_table
 from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.model_directory import ModelDirectory, Scoring
+from kaldi_margin.models.directory import ModelDirectory, Scoring
 from kaldi_margin.search.dag import best_path, select_by_words
 from kaldi_margin.search.graph import Graph
 from kaldi_margin.search.lattice import Lattice, find_misfit

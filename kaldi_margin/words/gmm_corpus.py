@@ -11,8 +11,8 @@ import numpy as np
 from kaldi_margin._util.parallel import lazy
 from kaldi_margin._util.types import Array
 from kaldi_margin.data.cache import Example
+from kaldi_margin.models.gmm import Scorer
 from kaldi_margin.models.gmm_parameters import GmmParametrization
-from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.models.sparse import SparseSums
 from kaldi_margin.plugin.coordinates import Part
 from kaldi_margin.plugin.gmms import Gmms

@@ -7,9 +7,9 @@ from kaldi_margin._util.types import Array
 from kaldi_margin.data.cache import Cache
 from kaldi_margin.formats.model import write_model
 from kaldi_margin.jobs.runners import Runner
-from kaldi_margin.model_directory import ModelDirectory
+from kaldi_margin.models.directory import ModelDirectory
+from kaldi_margin.models.gmm import Scorer
 from kaldi_margin.models.gmm_parameters import GmmParametrization
-from kaldi_margin.models.scoring import Scorer
 from kaldi_margin.plugin.gmms import GmmHmm, Gmms, divergence
 from kaldi_margin.plugin.method import Method
 from kaldi_margin.plugin.model_kinds import GMM_HMM

@@ -3,7 +3,7 @@
 from typing import Any
 
 from kaldi_margin._util.types import Array
-from kaldi_margin.networks.network import Network
+from kaldi_margin.models.network import Network
 from kaldi_margin.words.corpus import WordCorpus, WordCorpusAddress
 from kaldi_margin.words.matrix_acoustics import MatrixAcoustics
 

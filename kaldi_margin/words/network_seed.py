@@ -9,9 +9,9 @@ from kaldi_margin._util.types import Array
 from kaldi_margin.data.cache import Cache
 from kaldi_margin.formats.tensors import SUFFIX
 from kaldi_margin.jobs.runners import Runner
-from kaldi_margin.model_directory import ModelDirectory
+from kaldi_margin.models.directory import ModelDirectory
+from kaldi_margin.models.network import Network, write_network
 from kaldi_margin.network_training.train_nnet import check_network_setup
-from kaldi_margin.networks.network import Network, write_network
 from kaldi_margin.plugin.method import Method
 from kaldi_margin.plugin.model_kinds import NETWORK
 from kaldi_margin.training.criterion_trainer import TrainingSetup
@@ -32,7 +32,7 @@ class NetworkSeed(Seed):
         self.model, self._device, self._nj = directory.network, device, nj
 
     def lead(self, work: Callable[[], Training], exp: Path) -> Training:
-        from kaldi_margin.network_training.processes import lead_or_serve
+        from kaldi_margin.models.processes import lead_or_serve
 
         return lead_or_serve(work, exp, self._device)
 

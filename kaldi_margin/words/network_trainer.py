@@ -13,13 +13,13 @@ from kaldi_margin._util.types import Array
 from kaldi_margin.data.cache import Example
 from kaldi_margin.jobs.passes import Advance, PassResult
 from kaldi_margin.jobs.runners import Runner
+from kaldi_margin.models.descent import Epoch, Shard, Steps
+from kaldi_margin.models.network import Network
+from kaldi_margin.models.network_options import Muon
+from kaldi_margin.models.processes import Processes
 from kaldi_margin.network_training.checkpoints import NetworkCheckpoints
-from kaldi_margin.network_training.descent import Epoch, Shard, Steps
-from kaldi_margin.network_training.processes import Processes
-from kaldi_margin.networks.network import Network
 from kaldi_margin.plugin.criterion import Criterion, overrides
 from kaldi_margin.plugin.method import Method
-from kaldi_margin.plugin.muon import Muon
 from kaldi_margin.search.matrix_loglikes import MatrixLoglikes
 from kaldi_margin.training.corpus import FixedPaths
 from kaldi_margin.training.criterion_passes import Contribution

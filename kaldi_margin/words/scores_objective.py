@@ -14,7 +14,7 @@ from kaldi_margin._util.types import Array
 from kaldi_margin.data.cache import Example
 from kaldi_margin.formats.graph import read_graph
 from kaldi_margin.formats.lang import Lang, check_same_symbols
-from kaldi_margin.model_directory import ModelDirectory
+from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.plugin.criterion import Criterion, overrides
 from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.plugin.model_kinds import NETWORK

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 from kaldi_margin._util.types import Array
 from kaldi_margin.data.cache import Cache
 from kaldi_margin.jobs.runners import Runner
-from kaldi_margin.model_directory import ModelDirectory
+from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.plugin.method import Method
 from kaldi_margin.plugin.model_kinds import ModelKind
 from kaldi_margin.search.loglikes import AcousticModel

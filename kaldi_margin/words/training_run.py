@@ -16,7 +16,7 @@ from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.cache import cache_directory
 from kaldi_margin.evaluation.dev import Dev, WordDevSet
 from kaldi_margin.jobs.runners import Runner, Workers
-from kaldi_margin.model_directory import ADAPTATION_MODEL, ModelDirectory, check_same_kind
+from kaldi_margin.models.directory import ADAPTATION_MODEL, ModelDirectory, check_same_kind
 from kaldi_margin.network_training.checkpoints import NetworkCheckpoints
 from kaldi_margin.plugin.method import Method, log_defaults
 from kaldi_margin.plugin.registry import registry

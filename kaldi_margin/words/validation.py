@@ -16,7 +16,7 @@ from kaldi_margin.features.pipeline import own_transforms
 from kaldi_margin.formats.lattice import read_lattice
 from kaldi_margin.formats.tables import read_table
 from kaldi_margin.formats.tree import read_tree
-from kaldi_margin.model_directory import Scoring
+from kaldi_margin.models.directory import Scoring
 from kaldi_margin.search.lattice import Lattice
 from kaldi_margin.words.experiment import WordExperiment
 

@@ -24,8 +24,8 @@ from helpers import (
     TINY,
     directories,
 )
-from kaldi_margin.networks.module import ScoringModule
-from kaldi_margin.networks.network import Blueprint
+from kaldi_margin.models.network import Blueprint
+from kaldi_margin.models.torch_module import ScoringModule
 
 INPUTS = directories("tri3")
 DEV = {"dev": "data/test", "graph": "exp/tri3/graph"}

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import kaldi_margin as km
 import twins
 from helpers import all_pdfs
-from kaldi_margin.models.scoring import Scorer
+from kaldi_margin.models.gmm import Scorer
 from kaldi_margin.plugin.gmms import unpack_moments
 from kaldi_margin.search.beam import Beams, search
 from kaldi_margin.search.dag import Dag, best_path, expectation, posteriors, select_by_words

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import kaldi_margin as km
 import twins
 from helpers import all_pdfs
-from kaldi_margin.models.scoring import Scorer
+from kaldi_margin.models.gmm import Scorer
 from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.testing.toy import ACWT, Toy

@@ -31,7 +31,7 @@ from kaldi_margin.formats.lang import Symbols
 from kaldi_margin.formats.records import read_record, write_record
 from kaldi_margin.formats.run_record import RunRecord
 from kaldi_margin.formats.tensors import SUFFIX
-from kaldi_margin.model_directory import ModelDirectory
+from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.recipes.comparing.contenders import Contender
 from kaldi_margin.recipes.results import Result, evaluate
 from kaldi_margin.words.experiment import WordExperiment

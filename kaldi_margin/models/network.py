@@ -74,7 +74,7 @@ class Network:
     def module(self) -> Any:
         with _building:
             if "_module" not in vars(self):
-                from kaldi_margin.networks.module import ScoringModule
+                from kaldi_margin.models.torch_module import ScoringModule
 
                 vars(self)["_module"] = ScoringModule.of(self.blueprint, self.weights).eval()
             return vars(self)["_module"]

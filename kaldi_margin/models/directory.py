@@ -25,14 +25,14 @@ from kaldi_margin.formats.model import read_model, read_transitions, write_trans
 from kaldi_margin.formats.run_record import RunRecord
 from kaldi_margin.formats.tensors import SUFFIX
 from kaldi_margin.formats.tree import read_tree
-from kaldi_margin.models.scoring import Scorer
-from kaldi_margin.networks.network import Network, read_network, write_network
+from kaldi_margin.models.adaptation import AdaptationModels
+from kaldi_margin.models.gmm import Scorer
+from kaldi_margin.models.network import Network, read_network, write_network
 from kaldi_margin.plugin.gmms import GmmHmm
 from kaldi_margin.search.loglikes import AcousticModel
 from kaldi_margin.search.matrix_loglikes import IdentityModel
 from kaldi_margin.search.transitions import TransitionModel
 from kaldi_margin.search.tree import Tree
-from kaldi_margin.transforms.adaptation import AdaptationModels
 
 log = logging.getLogger(__name__)
 

@@ -16,7 +16,7 @@ from kaldi_margin.features.pipeline import transformed
 from kaldi_margin.features.transforms import RowStatistics
 from kaldi_margin.formats.lang import Strings
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.models.scoring import Scorer
+from kaldi_margin.models.gmm import Scorer
 from kaldi_margin.plugin.gmms import GmmHmm, Gmms
 from kaldi_margin.search.loglikes import AcousticModel
 from kaldi_margin.search.posterior import Posterior

@@ -19,11 +19,11 @@ from kaldi_margin._util.parallel import num_threads
 from kaldi_margin._util.types import Array
 from kaldi_margin.data.cache import Example
 from kaldi_margin.jobs.passes import Advance, PassResult
-from kaldi_margin.network_training.augmentation import augment
-from kaldi_margin.network_training.optimizers import Optimizers
-from kaldi_margin.network_training.processes import Processes
-from kaldi_margin.networks.module import ScoringModule
-from kaldi_margin.networks.network import Network
+from kaldi_margin.models.augmentation import augment
+from kaldi_margin.models.network import Network
+from kaldi_margin.models.optimizers import Optimizers
+from kaldi_margin.models.processes import Processes
+from kaldi_margin.models.torch_module import ScoringModule
 
 _LENGTH_JITTER = 0.1  # Utterances whose lengths are about this close may share a minibatch.
 _POINT = "point/"  # In the state, the weights that descent goes on from, if the model is a mean.

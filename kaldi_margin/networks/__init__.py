@@ -1,1 +1,0 @@
-"""Neural acoustic models: the network, its pretrained encoder, and their files."""

@@ -1,1 +1,0 @@
-"""LDA, MLLT and fMLLR: their statistics under a posterior, and their estimates."""
