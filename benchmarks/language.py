@@ -15,9 +15,9 @@ import numpy as np
 
 import kaldi_margin as km
 import workloads
-from kaldi_margin.graphs.grammar import read_arpa
-from kaldi_margin.graphs.vocabulary import Vocabulary
-from kaldi_margin.language.guesser import Guesser
+from kaldi_margin.lang.grammar import read_arpa
+from kaldi_margin.lang.guesser import Guesser
+from kaldi_margin.lang.vocabulary import Vocabulary
 from speed import OURS, measure
 
 

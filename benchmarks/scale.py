@@ -20,10 +20,10 @@ import kaldi_margin as km
 import workloads
 from kaldi_margin._util.files import write_lines
 from kaldi_margin._util.text import read_keyed
+from kaldi_margin.alignment.experiment import Experiment
 from kaldi_margin.data.readers.interface import resample
-from kaldi_margin.graphs.experiment import Experiment
-from kaldi_margin.graphs.fst import make_fst
-from kaldi_margin.graphs.vocabulary import Vocabulary
+from kaldi_margin.lang.fst import make_fst
+from kaldi_margin.lang.vocabulary import Vocabulary
 from large import DEV, INPUTS, megabytes
 from speed import OURS, measure
 

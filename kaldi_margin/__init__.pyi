@@ -23,10 +23,10 @@ from .evaluation.loglikes import compute_loglikes as compute_loglikes
 from .evaluation.report import report as report
 from .evaluation.rescoring import rescore as rescore
 from .features.preparation import prepare_data as prepare_data
-from .graphs.compiler import mkgraph as mkgraph
-from .graphs.lang import prepare_lang as prepare_lang
-from .language.train_lm import LanguageModel as LanguageModel
-from .language.train_lm import train_lm as train_lm
+from .lang.compiler import mkgraph as mkgraph
+from .lang.preparation import prepare_lang as prepare_lang
+from .lang.train_lm import LanguageModel as LanguageModel
+from .lang.train_lm import train_lm as train_lm
 from .ml.monophones import train_ml as train_ml
 from .ml.triphones import train_deltas as train_deltas
 from .ml.triphones import train_lda_mllt as train_lda_mllt

@@ -3,7 +3,7 @@
 from functools import partial
 
 from kaldi_margin.alignment.aligner import Aligner
-from kaldi_margin.graphs.experiment import Experiment
+from kaldi_margin.alignment.experiment import Experiment
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.models.adaptation import adapt
 from kaldi_margin.search.loglikes import AcousticModel

@@ -7,8 +7,8 @@ import numpy as np
 from kaldi_margin._util.errors import Skip
 from kaldi_margin._util.options import Option
 from kaldi_margin._util.types import Array
-from kaldi_margin.graphs.compiler import SELF_LOOP_SCALE
-from kaldi_margin.graphs.transcripts import TranscriptCompiler
+from kaldi_margin.lang.compiler import SELF_LOOP_SCALE
+from kaldi_margin.lang.transcripts import TranscriptCompiler
 from kaldi_margin.search.beam import Beams, search
 from kaldi_margin.search.loglikes import AcousticModel, Loglikes
 from kaldi_margin.search.posterior import Posterior

@@ -18,8 +18,10 @@ from kaldi_margin._util.skips import MAX_SKIPPED
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.alignment.adaptation import adapt_by_aligning, make_aligner
 from kaldi_margin.alignment.aligner import Aligner
+from kaldi_margin.alignment.directory import check_length
 from kaldi_margin.alignment.excerpts import spooled
-from kaldi_margin.alignment.fit import (
+from kaldi_margin.alignment.experiment import Experiment
+from kaldi_margin.alignment.goodness import (
     Fit,
     find_doubtful,
     frame_gaps,
@@ -31,7 +33,6 @@ from kaldi_margin.alignment.output import write_passages
 from kaldi_margin.alignment.passage import ALIGNED, Interval, Passage, overall_fit
 from kaldi_margin.alignment.passage_aligner import PassageAligner
 from kaldi_margin.alignment.textgrids import check_textgrids
-from kaldi_margin.data.alignments import check_length
 from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.manifests import make_supervisions
 from kaldi_margin.data.normalization import (
@@ -45,7 +46,6 @@ from kaldi_margin.features.pipeline import warn_of_missing_transforms, write_tra
 from kaldi_margin.formats.ctm import TimedLabels, write_ctm
 from kaldi_margin.formats.lang import SENTENCE_MARKS, Lang
 from kaldi_margin.formats.tables import alignment_bytes, job_archives, remove_jobs
-from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.jobs.runners import Workers
 
 log = logging.getLogger(__name__)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from kaldi_margin.alignment.fit import Fit
+from kaldi_margin.alignment.goodness import Fit
 
 Interval = tuple[str, float, float]  # a label, its start and its end
 

@@ -18,18 +18,18 @@ from kaldi_margin._util.progress import progress
 from kaldi_margin._util.types import Array
 from kaldi_margin.alignment.adaptation import adapt_by_aligning, make_aligner
 from kaldi_margin.alignment.boundaries import StateString, monophone_pdfs, refine_boundaries
-from kaldi_margin.alignment.division import Divider, Part
 from kaldi_margin.alignment.excerpts import Excerpt, excerpts_of
-from kaldi_margin.alignment.fit import Fit, frame_gaps, measure_fit
+from kaldi_margin.alignment.experiment import Experiment
+from kaldi_margin.alignment.goodness import Fit, frame_gaps, measure_fit
 from kaldi_margin.alignment.passage import ALIGNED, UNSAID, UNTRANSCRIBED, Passage
+from kaldi_margin.alignment.segmentation import Divider, Part
 from kaldi_margin.alignment.unspelled import SPOKEN_NOISE, outside, shared_out, spans_around
 from kaldi_margin.alignment.voices import name_voices
 from kaldi_margin.data.normalization import own_spellings
 from kaldi_margin.features.features import raw_features
 from kaldi_margin.formats.lang import Strings
-from kaldi_margin.graphs.experiment import Experiment
-from kaldi_margin.graphs.phone_loop import PhoneLoop
 from kaldi_margin.jobs.runners import Workers
+from kaldi_margin.lang.phone_loop import PhoneLoop
 from kaldi_margin.models.directory import ModelDirectory, ModelInputs
 
 _WHOLE = Part(range(2**31), range(2**31))  # of an utterance that is not divided

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from kaldi_margin._util.files import write_bytes
 from kaldi_margin._util.privacy import public_names
-from kaldi_margin.alignment.fit import least_trusted
+from kaldi_margin.alignment.goodness import least_trusted
 from kaldi_margin.alignment.page import Exhibit, write_page
 from kaldi_margin.alignment.passage import ALIGNED, UNSAID, UNTRANSCRIBED, Passage
 from kaldi_margin.alignment.textgrids import locate, spoken_phones

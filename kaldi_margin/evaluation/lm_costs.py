@@ -11,8 +11,8 @@ import numpy as np
 
 from kaldi_margin._util.errors import InputError
 from kaldi_margin.formats.lang import SENTENCE_MARKS, Symbols, composed
-from kaldi_margin.graphs.fst import read_arrays
-from kaldi_margin.graphs.grammar import read_arpa
+from kaldi_margin.lang.fst import read_arrays
+from kaldi_margin.lang.grammar import read_arpa
 
 END_OF_SENTENCE = -1
 _UNKNOWN = ("<unk>", "<UNK>")

@@ -15,7 +15,7 @@ from kaldi_margin._util.files import mirror, remove, stamp, write_bytes
 from kaldi_margin._util.parallel import single_threaded_blas
 from kaldi_margin._util.skips import report_skips
 from kaldi_margin._util.types import Array
-from kaldi_margin.data.alignments import Alignments, write_alignments
+from kaldi_margin.alignment.directory import Alignments, write_alignments
 from kaldi_margin.data.cache import Cache, Example, cache_directory
 from kaldi_margin.data.normalization import encode_transcripts
 from kaldi_margin.data.sources import data_digest
@@ -25,8 +25,8 @@ from kaldi_margin.formats.lang import Lang
 from kaldi_margin.formats.model import write_model
 from kaldi_margin.formats.tables import job_files, matrix_bytes
 from kaldi_margin.formats.tree import write_tree
-from kaldi_margin.graphs.transcripts import TranscriptCompiler
 from kaldi_margin.jobs.runners import Workers
+from kaldi_margin.lang.transcripts import TranscriptCompiler
 from kaldi_margin.ml.checkpoints import MlCheckpoints
 from kaldi_margin.ml.viterbi import Schedule, ViterbiEm
 from kaldi_margin.models.directory import (

@@ -21,9 +21,9 @@ from kaldi_margin.features.fmllr import completed
 from kaldi_margin.features.mllt import estimate_mllt
 from kaldi_margin.features.pipeline import Pipeline
 from kaldi_margin.formats.lang import Lang
-from kaldi_margin.graphs.transcripts import TranscriptCompiler
 from kaldi_margin.jobs.passes import PassResult
 from kaldi_margin.jobs.runners import Runner
+from kaldi_margin.lang.transcripts import TranscriptCompiler
 from kaldi_margin.ml.checkpoints import MlCheckpoint, MlCheckpoints
 from kaldi_margin.ml.estimation import estimate_gmms, estimate_transitions, split_gmms
 from kaldi_margin.ml.passes import AlignedPass, FmllrPass, GmmPass, MlltPass, UnadaptedPass

@@ -18,7 +18,7 @@ from kaldi_margin._util.files import mirror, stamp
 from kaldi_margin._util.options import Facts
 from kaldi_margin._util.skips import report_skips
 from kaldi_margin._util.types import PathLike
-from kaldi_margin.data.alignments import Alignments
+from kaldi_margin.alignment.directory import Alignments
 from kaldi_margin.data.cache import Cache, Example, cache_directory
 from kaldi_margin.data.sources import data_digest
 from kaldi_margin.evaluation.dev import Dev, WordDevSet

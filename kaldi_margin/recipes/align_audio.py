@@ -12,6 +12,7 @@ from kaldi_margin._util.scratch import scratch_directory
 from kaldi_margin._util.skips import MAX_SKIPPED
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.alignment.excerpts import spooled
+from kaldi_margin.alignment.experiment import Experiment
 from kaldi_margin.alignment.forced import Alignment, alignment_of
 from kaldi_margin.alignment.output import write_passages
 from kaldi_margin.alignment.passage_aligner import PassageAligner
@@ -20,8 +21,7 @@ from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.data.normalization import spelled_for
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.formats.lang import SENTENCE_MARKS
-from kaldi_margin.graphs.experiment import Experiment
-from kaldi_margin.graphs.grammar import one_word
+from kaldi_margin.lang.grammar import one_word
 from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.recipes.archive import opened_recognizer
 from kaldi_margin.recipes.new_words import NewWords

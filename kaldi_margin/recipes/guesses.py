@@ -9,8 +9,8 @@ from kaldi_margin._util.files import take_over, write_lines
 from kaldi_margin._util.text import read_lines
 from kaldi_margin.data.characters import is_spellable
 from kaldi_margin.formats.lang import composed
-from kaldi_margin.graphs.lexicon import Lexicon, Pronunciation, Spelling, read_lexicon
-from kaldi_margin.language.guesser import Guesser
+from kaldi_margin.lang.guesser import Guesser
+from kaldi_margin.lang.lexicon import Lexicon, Pronunciation, Spelling, read_lexicon
 
 log = logging.getLogger(__name__)
 

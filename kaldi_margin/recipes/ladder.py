@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from kaldi_margin._util.text import read_keyed
+from kaldi_margin.alignment.experiment import Experiment
 from kaldi_margin.alignment.forced import write_alignment
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.features.fmllr import MIN_FRAMES
 from kaldi_margin.features.preparation import read_lengths
-from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.ml.monophones import train_ml
 from kaldi_margin.ml.triphones import train_deltas, train_lda_mllt, train_sat

@@ -11,9 +11,9 @@ from kaldi_margin._util.digests import array_digest
 from kaldi_margin._util.files import remove
 from kaldi_margin.data.normalization import write_normalization
 from kaldi_margin.formats.lang import composed
-from kaldi_margin.graphs.dictionary import Dictionary, read_dictionary
-from kaldi_margin.graphs.lang import PHONE_STATES, prepare_lang
-from kaldi_margin.language.ngrams import NgramModel
+from kaldi_margin.lang.dictionary import Dictionary, read_dictionary
+from kaldi_margin.lang.ngrams import NgramModel
+from kaldi_margin.lang.preparation import PHONE_STATES, prepare_lang
 from kaldi_margin.recipes.guesses import GUESSES, missing_words, read_guesses, write_guesses
 from kaldi_margin.recipes.language import LETTERS, Language, Sentences
 from kaldi_margin.recipes.stages import Stages, files_in

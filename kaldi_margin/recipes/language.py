@@ -17,13 +17,13 @@ from kaldi_margin.data.normalization import as_typed, report_doubts
 from kaldi_margin.data.sources import derived
 from kaldi_margin.data.tokenizer import Tokenizer
 from kaldi_margin.formats.lang import MAX_UNSEEN, NOISE_WORD, SENTENCE_MARKS, composed
-from kaldi_margin.graphs.dictionary import SILENCE, Dictionary, read_dictionary
-from kaldi_margin.graphs.grammar import read_arpa
-from kaldi_margin.graphs.lexicon import Lexicon, Pronunciation
-from kaldi_margin.language.kneser_ney import estimate
-from kaldi_margin.language.letters import alphabet_of, families, parse_letters, spellings
-from kaldi_margin.language.ngrams import MARKS, UNKNOWN, NgramModel
-from kaldi_margin.language.train_lm import read_sentences
+from kaldi_margin.lang.dictionary import SILENCE, Dictionary, read_dictionary
+from kaldi_margin.lang.grammar import read_arpa
+from kaldi_margin.lang.kneser_ney import estimate
+from kaldi_margin.lang.letters import alphabet_of, families, parse_letters, spellings
+from kaldi_margin.lang.lexicon import Lexicon, Pronunciation
+from kaldi_margin.lang.ngrams import MARKS, UNKNOWN, NgramModel
+from kaldi_margin.lang.train_lm import read_sentences
 
 log = logging.getLogger(__name__)
 

@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 
 from kaldi_margin._util.errors import InputError
-from kaldi_margin.alignment.division import Divider, Part
 from kaldi_margin.alignment.excerpts import Excerpt, excerpts_of
+from kaldi_margin.alignment.experiment import Experiment
+from kaldi_margin.alignment.segmentation import Divider, Part
 from kaldi_margin.alignment.voices import name_voices
 from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.mfcc import frame_shift_of
 from kaldi_margin.formats.lang import SENTENCE_MARKS
 from kaldi_margin.formats.records import read_record, write_record
-from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.ml.flat_start import LONG
 from kaldi_margin.ml.monophones import train_ml

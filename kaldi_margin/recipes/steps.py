@@ -25,9 +25,9 @@ from kaldi_margin.features.pipeline import own_transforms
 from kaldi_margin.features.preparation import prepare_data, read_lengths, relocate
 from kaldi_margin.formats.graph import read_graph
 from kaldi_margin.formats.lang import MAX_UNSEEN, Lang, Symbols, check_vocabulary
-from kaldi_margin.graphs.compiler import mkgraph
-from kaldi_margin.graphs.pronunciations import reestimate_lexicon
 from kaldi_margin.jobs.runners import Workers
+from kaldi_margin.lang.compiler import mkgraph
+from kaldi_margin.lang.pronunciations import reestimate_lexicon
 from kaldi_margin.ml.flat_start import LONG
 from kaldi_margin.models.directory import NETWORK_FILE, ModelDirectory
 from kaldi_margin.network_training.train_nnet import NetworkRun

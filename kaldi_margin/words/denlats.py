@@ -10,6 +10,7 @@ from kaldi_margin._util.options import Option
 from kaldi_margin._util.skips import MAX_SKIPPED
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.alignment.adaptation import adapt_by_aligning
+from kaldi_margin.alignment.experiment import Experiment
 from kaldi_margin.data.utterances import split_by_speaker
 from kaldi_margin.evaluation.decoder import DecodePass, Decoder
 from kaldi_margin.features.pipeline import (
@@ -19,10 +20,9 @@ from kaldi_margin.features.pipeline import (
     write_transforms,
 )
 from kaldi_margin.formats.tables import job_archives, remove_jobs
-from kaldi_margin.graphs.experiment import Experiment
-from kaldi_margin.graphs.fst import read_fst
-from kaldi_margin.graphs.grammar import unigram
 from kaldi_margin.jobs.runners import Workers
+from kaldi_margin.lang.fst import read_fst
+from kaldi_margin.lang.grammar import unigram
 from kaldi_margin.search.beam import Beams
 
 

@@ -14,7 +14,8 @@ from kaldi_margin._util.errors import InputError, Skip
 from kaldi_margin._util.files import stamp
 from kaldi_margin._util.options import Facts
 from kaldi_margin._util.types import Array, PathLike
-from kaldi_margin.data.alignments import Alignments, check_length
+from kaldi_margin.alignment.directory import Alignments, check_length
+from kaldi_margin.alignment.experiment import Experiment
 from kaldi_margin.data.cache import Cache, Example
 from kaldi_margin.data.sources import data_digest
 from kaldi_margin.features.features import Features
@@ -24,7 +25,6 @@ from kaldi_margin.formats.graph import read_graph
 from kaldi_margin.formats.lang import check_same_symbols
 from kaldi_margin.formats.lattice import read_lattice
 from kaldi_margin.formats.tables import job_files, read_alignment, read_table
-from kaldi_margin.graphs.experiment import Experiment
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.models.directory import ModelDirectory, Scoring
 from kaldi_margin.search.dag import best_path, select_by_words

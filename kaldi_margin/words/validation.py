@@ -11,7 +11,7 @@ from kaldi_margin._util.errors import InputError, Skip
 from kaldi_margin._util.progress import progress
 from kaldi_margin._util.skips import MAX_SKIPPED, check_skips, describe_skips
 from kaldi_margin._util.types import PathLike
-from kaldi_margin.data.alignments import Alignments
+from kaldi_margin.alignment.directory import Alignments
 from kaldi_margin.features.pipeline import own_transforms
 from kaldi_margin.formats.lattice import read_lattice
 from kaldi_margin.formats.tables import read_table

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from kaldi_margin.alignment.fit import find_doubtful, measure_fit
+from kaldi_margin.alignment.goodness import find_doubtful, measure_fit
 
 
 def fit_of(reached):

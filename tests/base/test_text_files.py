@@ -15,7 +15,7 @@ import kaldi_margin as km
 from helpers import TINY, directories, edit_text
 from kaldi_margin._util.text import read_text
 from kaldi_margin.formats.options import read_options
-from kaldi_margin.graphs.lexicon import read_lexicon
+from kaldi_margin.lang.lexicon import read_lexicon
 
 FORMS = {
     "byte-order mark": lambda text: codecs.BOM_UTF8 + text.encode(),

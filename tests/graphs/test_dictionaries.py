@@ -7,8 +7,8 @@ import pytest
 
 import kaldi_margin as km
 import twins
-from kaldi_margin.graphs.fst import read_arrays
-from kaldi_margin.graphs.lexicon import read_lexicon
+from kaldi_margin.lang.fst import read_arrays
+from kaldi_margin.lang.lexicon import read_lexicon
 from readers import Lang, read_graph
 
 DICT = {

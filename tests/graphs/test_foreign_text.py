@@ -9,7 +9,7 @@ import pytest
 
 import kaldi_margin as km
 from helpers import edit_text
-from kaldi_margin.graphs.lexicon import read_lexicon
+from kaldi_margin.lang.lexicon import read_lexicon
 from readers import read_arpa
 
 PLAIN = "AB\tA B\nBA\tB A\nABA\tA B A\n"

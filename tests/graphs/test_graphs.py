@@ -8,8 +8,8 @@ import pytest
 
 import kaldi_margin as km
 import twins
-from kaldi_margin.graphs.experiment import Experiment
-from kaldi_margin.graphs.pronunciations import reestimate_lexicon
+from kaldi_margin.alignment.experiment import Experiment
+from kaldi_margin.lang.pronunciations import reestimate_lexicon
 from kaldi_margin.search.beam import Beams, search
 from kaldi_margin.search.dag import posteriors
 from kaldi_margin.search.matrix_loglikes import MatrixLoglikes

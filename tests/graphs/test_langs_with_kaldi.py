@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import kaldi_margin as km
-from kaldi_margin.graphs.pronunciations import reestimate_lexicon
+from kaldi_margin.lang.pronunciations import reestimate_lexicon
 from readers import Lang
 
 WSJ = Path(os.environ.get("KALDI_ROOT", "kaldi")).resolve() / "egs/wsj/s5"

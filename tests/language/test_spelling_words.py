@@ -7,8 +7,8 @@ import pytest
 
 import kaldi_margin as km
 from kaldi_margin.data.characters import is_spellable
-from kaldi_margin.language.guesser import Guesser
-from kaldi_margin.language.letters import (
+from kaldi_margin.lang.guesser import Guesser
+from kaldi_margin.lang.letters import (
     alphabet_of,
     families,
     letters_of,

@@ -11,7 +11,7 @@ import pytest
 
 import kaldi_margin as km
 from helpers import SUICIDE, edit_text
-from kaldi_margin.graphs.experiment import Experiment
+from kaldi_margin.alignment.experiment import Experiment
 from readers import read_alignments, read_model, read_transforms
 
 INPUTS = ["data/train", "data/lang", "exp/mono_ali"]

@@ -14,7 +14,7 @@ from kaldi_margin.data.collections.table import names_columns
 from kaldi_margin.data.manifests import is_manifest
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.formats.lang import NOISE_WORD, composed
-from kaldi_margin.graphs.lexicon import (
+from kaldi_margin.lang.lexicon import (
     END,
     START,
     Lexicon,

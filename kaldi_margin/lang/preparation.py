@@ -13,11 +13,11 @@ from kaldi_margin._util.options import Option
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.formats.lang import SENTENCE_MARKS, composed, write_symbols
 from kaldi_margin.formats.topology import write_topology
-from kaldi_margin.graphs.dictionary import SILENCE, Dictionary, read_dictionary
-from kaldi_margin.graphs.fst import write_fst
-from kaldi_margin.graphs.grammar import arpa_grammar, one_word, word_loop
-from kaldi_margin.graphs.inventory import Inventory
-from kaldi_margin.graphs.lexicon import (
+from kaldi_margin.lang.dictionary import SILENCE, Dictionary, read_dictionary
+from kaldi_margin.lang.fst import write_fst
+from kaldi_margin.lang.grammar import arpa_grammar, one_word, word_loop
+from kaldi_margin.lang.inventory import Inventory
+from kaldi_margin.lang.lexicon import (
     END,
     START,
     Pauses,
@@ -25,7 +25,7 @@ from kaldi_margin.graphs.lexicon import (
     Spelling,
     disambiguators,
 )
-from kaldi_margin.graphs.transducers import Transducers
+from kaldi_margin.lang.transducers import Transducers
 from kaldi_margin.search.transitions import NO_PDF, HmmState, Topology
 
 log = logging.getLogger(__name__)

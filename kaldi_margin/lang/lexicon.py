@@ -12,7 +12,7 @@ from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.text import Line
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.formats.lang import SENTENCE_MARKS, composed
-from kaldi_margin.graphs.lexicon_lines import NUMBER, Row, read_rows, warn_of_odd_phones
+from kaldi_margin.lang.lexicon_lines import NUMBER, Row, read_rows, warn_of_odd_phones
 
 log = logging.getLogger(__name__)
 

@@ -11,8 +11,8 @@ from kaldi_margin._util.files import write_text
 from kaldi_margin._util.text import read_text
 from kaldi_margin.formats.lang import Lang
 from kaldi_margin.formats.upgrades import check_version
-from kaldi_margin.graphs.fst import Arc, Fst, make_fst, write_fst
-from kaldi_margin.graphs.lexicon import END, START, Pauses, Pronunciation, Spelling, disambiguators
+from kaldi_margin.lang.fst import Arc, Fst, make_fst, write_fst
+from kaldi_margin.lang.lexicon import END, START, Pauses, Pronunciation, Spelling, disambiguators
 
 ENTRIES_FILE, _VERSION = "lexicon.json", 1  # what they were made of, for making them with new words
 

@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from kaldi_margin._util.types import Array
-from kaldi_margin.language.ngrams import MARKS, START, UNKNOWN, NgramModel, Order, join_sentences
+from kaldi_margin.lang.ngrams import MARKS, START, UNKNOWN, NgramModel, Order, join_sentences
 
 # For counts of 0, 1, 2 and more, where a text is too small or too regular to give its own.
 _FALLBACK_DISCOUNTS = np.array([0.0, 0.5, 1.0, 1.5])

@@ -11,9 +11,9 @@ import numpy as np
 
 from kaldi_margin._util.parallel import interruptible
 from kaldi_margin._util.types import Array
-from kaldi_margin.alignment.fit import rival_scores
+from kaldi_margin.alignment.goodness import rival_scores
 from kaldi_margin.formats.lang import Lang
-from kaldi_margin.graphs.transcripts import TranscriptCompiler
+from kaldi_margin.lang.transcripts import TranscriptCompiler
 from kaldi_margin.search.cells import score_cells
 from kaldi_margin.search.loglikes import AcousticModel, Loglikes
 from kaldi_margin.search.spotting import FILLER, PAUSE, Frames, Script, Spotter

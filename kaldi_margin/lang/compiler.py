@@ -16,8 +16,8 @@ from kaldi_margin._util.options import Option
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.formats.graph import FstArrays, write_graph
 from kaldi_margin.formats.lang import Lang, read_integers
-from kaldi_margin.graphs.fst import Arc, Fst, compose, from_arrays, make_fst, read_fst, to_arrays
-from kaldi_margin.graphs.transducers import ENTRIES_FILE
+from kaldi_margin.lang.fst import Arc, Fst, compose, from_arrays, make_fst, read_fst, to_arrays
+from kaldi_margin.lang.transducers import ENTRIES_FILE
 from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.search.graph import Graph, make_graph
 from kaldi_margin.search.transitions import NO_PDF, TransitionModel

@@ -14,7 +14,7 @@ from kaldi_margin._util.scratch import scratch_directory
 from kaldi_margin._util.text import Line, read_text, split_lines
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.formats.lang import SENTENCE_MARKS, composed, write_symbols
-from kaldi_margin.graphs.fst import Fst, make_fst, read_fst
+from kaldi_margin.lang.fst import Fst, make_fst, read_fst
 
 log = logging.getLogger(__name__)
 

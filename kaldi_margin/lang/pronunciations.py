@@ -15,8 +15,8 @@ from kaldi_margin._util.directories import exclusive
 from kaldi_margin._util.files import mirror
 from kaldi_margin.formats.ctm import TimedLabels, read_ctm
 from kaldi_margin.formats.lang import Lang, read_integers
-from kaldi_margin.graphs.lexicon import END, START, Pauses, Pronunciation, Spelling
-from kaldi_margin.graphs.transducers import ENTRIES_FILE, Transducers
+from kaldi_margin.lang.lexicon import END, START, Pauses, Pronunciation, Spelling
+from kaldi_margin.lang.transducers import ENTRIES_FILE, Transducers
 
 _PRIOR = 2.0  # occurrences, which smooth the estimates about silence
 

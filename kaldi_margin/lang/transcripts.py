@@ -15,8 +15,8 @@ from kaldi_margin._util.errors import InputError, Skip
 from kaldi_margin._util.jit import kernel
 from kaldi_margin._util.types import Array
 from kaldi_margin.formats.lang import Lang
-from kaldi_margin.graphs.fst import read_arrays
-from kaldi_margin.graphs.phone_loop import PhoneArcs, PhoneLoop
+from kaldi_margin.lang.fst import read_arrays
+from kaldi_margin.lang.phone_loop import PhoneArcs, PhoneLoop
 from kaldi_margin.search.graph import Graph, make_graph
 from kaldi_margin.search.transitions import NO_PDF, HmmState, TransitionModel
 from kaldi_margin.search.tree import FlatTree, Tree

@@ -8,8 +8,8 @@ from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.normalization import encode_transcripts
 from kaldi_margin.features.features import Features
 from kaldi_margin.formats.lang import Lang, Strings
-from kaldi_margin.graphs.compiler import Compiler
-from kaldi_margin.graphs.transcripts import TranscriptCompiler
+from kaldi_margin.lang.compiler import Compiler
+from kaldi_margin.lang.transcripts import TranscriptCompiler
 from kaldi_margin.models.directory import ModelDirectory, ModelInputs
 
 

@@ -1,1 +1,0 @@
-"""Making lang directories and graphs: lexicon, grammar, HCLG, transcript graphs."""

@@ -1,1 +1,0 @@
-"""Language tools: n-gram models, and spelling words by their letters or by guesses."""
