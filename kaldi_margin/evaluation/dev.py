@@ -17,11 +17,11 @@ from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.data.sources import open_data
-from kaldi_margin.evaluation.decoder import Decoder, adapt_by_decoding, usual_pruning
-from kaldi_margin.evaluation.edits import edit_distance
-from kaldi_margin.evaluation.errors import DevResult, Transcripts
-from kaldi_margin.evaluation.lm_weights import LM_WEIGHTS, choose_lm_weight
-from kaldi_margin.evaluation.references import read_references
+from kaldi_margin.decoding.decoder import Decoder, adapt_by_decoding, usual_pruning
+from kaldi_margin.decoding.edits import edit_distance
+from kaldi_margin.decoding.lm_weights import LM_WEIGHTS, choose_lm_weight
+from kaldi_margin.decoding.references import read_references
+from kaldi_margin.decoding.scoring import DevResult, Transcripts
 from kaldi_margin.features.matrices import Matrices, MatrixPass, ReadPass
 from kaldi_margin.features.pipeline import covers, own_transforms, read_transforms
 from kaldi_margin.formats.graph import graph_file, read_graph

@@ -14,8 +14,8 @@ from kaldi_margin._util.files import remove
 from kaldi_margin._util.skips import MAX_SKIPPED, report_skips
 from kaldi_margin._util.spool import Spool
 from kaldi_margin._util.types import Array, PathLike
-from kaldi_margin.evaluation.decode_directory import write_transcripts
-from kaldi_margin.evaluation.errors import ErrorRate, count_errors
+from kaldi_margin.decoding.directory import write_transcripts
+from kaldi_margin.decoding.scoring import ErrorRate, count_errors
 from kaldi_margin.features.features import Features
 from kaldi_margin.features.matrices import Matrices
 from kaldi_margin.features.pipeline import Pipeline, warn_of_missing_transforms

@@ -16,8 +16,8 @@ from kaldi_margin._util.errors import InputError, Skip
 from kaldi_margin._util.parallel import thread_map
 from kaldi_margin._util.spool import Spool
 from kaldi_margin._util.types import Array, PathLike
-from kaldi_margin.evaluation.edits import edit_distance
-from kaldi_margin.evaluation.errors import DevResult, Transcripts, count_errors
+from kaldi_margin.decoding.edits import edit_distance
+from kaldi_margin.decoding.scoring import DevResult, Transcripts, count_errors
 from kaldi_margin.features.features import Features
 from kaldi_margin.features.pipeline import Pipeline, own_transforms, warn_of_missing_transforms
 from kaldi_margin.phones.decoder import PhoneDecoder, PhoneScoring

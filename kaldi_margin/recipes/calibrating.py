@@ -13,8 +13,8 @@ from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import write_text
 from kaldi_margin._util.text import read_text
 from kaldi_margin.data.dataset import DataSet
-from kaldi_margin.evaluation.calibration import Calibration, are_right, fit_calibration
-from kaldi_margin.evaluation.errors import Transcripts
+from kaldi_margin.decoding.calibration import Calibration, are_right, fit_calibration
+from kaldi_margin.decoding.scoring import Transcripts
 from kaldi_margin.features import fmllr
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.models.directory import ModelDirectory, ModelInputs

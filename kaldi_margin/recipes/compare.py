@@ -10,15 +10,15 @@ from kaldi_margin._util.errors import InputError, PluginError
 from kaldi_margin._util.files import write_text
 from kaldi_margin._util.options import Option
 from kaldi_margin._util.types import PathLike
-from kaldi_margin.evaluation.errors import paired_difference
-from kaldi_margin.evaluation.report import report
+from kaldi_margin.decoding.report import report
+from kaldi_margin.decoding.results import Results
+from kaldi_margin.decoding.scoring import paired_difference
 from kaldi_margin.formats.lang import warning_once_of_unknown_words
 from kaldi_margin.keywords import TrainOptions
 from kaldi_margin.recipes.comparing.bench import SEED, Bench
 from kaldi_margin.recipes.comparing.contenders import PARTS, Contender, candidates, line_up
 from kaldi_margin.recipes.comparing.tables import Comparison, Difference, Row
 from kaldi_margin.recipes.comparing.tuning import tune
-from kaldi_margin.recipes.results import Results
 from kaldi_margin.words.experiment import WordExperiment
 
 

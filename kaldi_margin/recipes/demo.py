@@ -9,8 +9,8 @@ import numpy as np
 from kaldi_margin._util.errors import Error
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.dataset import DataSet
+from kaldi_margin.decoding.results import Results
 from kaldi_margin.recipes.demo_speakers import infer_speakers
-from kaldi_margin.recipes.results import Results
 from kaldi_margin.recipes.run import run
 
 _DIGITS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")

@@ -10,8 +10,8 @@ import numpy as np
 from kaldi_margin._util.errors import Skip
 from kaldi_margin._util.types import Array
 from kaldi_margin.data.times import timed_labels
-from kaldi_margin.evaluation.confidence import word_evidence
-from kaldi_margin.evaluation.decoder import Decoder, adapt_by_decoding
+from kaldi_margin.decoding.confidence import word_evidence
+from kaldi_margin.decoding.decoder import Decoder, adapt_by_decoding
 from kaldi_margin.features.matrices import MatrixPass
 from kaldi_margin.formats.ctm import TimedLabels
 from kaldi_margin.formats.graph import read_graph

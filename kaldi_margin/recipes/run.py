@@ -15,6 +15,7 @@ from kaldi_margin._util.options import Option, options_of
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.sources import open_data
+from kaldi_margin.decoding.results import Results
 from kaldi_margin.features.preparation import check_apart
 from kaldi_margin.formats.lang import warning_once_of_unknown_words
 from kaldi_margin.jobs.runners import Workers
@@ -32,7 +33,6 @@ from kaldi_margin.recipes.ladder import SYSTEMS, Ladder
 from kaldi_margin.recipes.langs import Langs
 from kaldi_margin.recipes.language import WORDS, Language
 from kaldi_margin.recipes.recognizer import RECORD, RESULTS, keeping_recognizer
-from kaldi_margin.recipes.results import Results
 from kaldi_margin.recipes.steps import CALIBRATION, NetworkRequest, Steps, layouts
 from kaldi_margin.words.plan import Request
 

@@ -15,12 +15,13 @@ from kaldi_margin._util.types import PathLike
 from kaldi_margin.alignment.forced import align
 from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.sources import data_digest, open_data
-from kaldi_margin.evaluation.calibration import PRIOR, Calibration
-from kaldi_margin.evaluation.decoder import decode_options, usual_pruning
-from kaldi_margin.evaluation.decoding import decode
+from kaldi_margin.decoding.calibration import PRIOR, Calibration
+from kaldi_margin.decoding.decode import decode
+from kaldi_margin.decoding.decoder import decode_options, usual_pruning
+from kaldi_margin.decoding.references import graph_words, scored
+from kaldi_margin.decoding.results import Result, evaluate
+from kaldi_margin.decoding.scoring import Transcripts
 from kaldi_margin.evaluation.dev import Dev
-from kaldi_margin.evaluation.errors import Transcripts
-from kaldi_margin.evaluation.references import graph_words, scored
 from kaldi_margin.features.pipeline import own_transforms
 from kaldi_margin.features.preparation import prepare_data, read_lengths, relocate
 from kaldi_margin.formats.graph import read_graph
@@ -34,7 +35,6 @@ from kaldi_margin.network_training.train_nnet import NetworkRun
 from kaldi_margin.recipes.calibrating import calibrate, read_calibration
 from kaldi_margin.recipes.long_recordings import PARTS_FILE, divided, find_parts
 from kaldi_margin.recipes.recognizer import BOUNDARIES, Recognizer
-from kaldi_margin.recipes.results import Result, evaluate
 from kaldi_margin.recipes.stages import Stages, files_in
 from kaldi_margin.words.denlats import make_denlats
 from kaldi_margin.words.experiment import WordExperiment

@@ -7,7 +7,7 @@ import numpy as np
 
 from kaldi_margin._util.progress import progress
 from kaldi_margin._util.types import Array
-from kaldi_margin.evaluation.errors import Transcripts, confusions
+from kaldi_margin.decoding.scoring import Transcripts, confusions
 from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.training.criterion_passes import MarginPass, Rivalry

@@ -13,8 +13,8 @@ from typing import Any
 
 from kaldi_margin._util.files import remove, write_lines, write_text
 from kaldi_margin._util.parallel import single_threaded_blas
-from kaldi_margin.evaluation.errors import ErrorRate, brief, score
-from kaldi_margin.evaluation.report import DIAGNOSTICS_VERSION, report
+from kaldi_margin.decoding.report import DIAGNOSTICS_VERSION, report
+from kaldi_margin.decoding.scoring import ErrorRate, brief, score
 from kaldi_margin.plugin.method import Choice, list_options
 from kaldi_margin.plugin.registry import blaming, registry
 from kaldi_margin.training.checkpoints import AnotherRun, Checkpoint, Checkpoints

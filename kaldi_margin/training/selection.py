@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
-from kaldi_margin.evaluation.errors import DevResult, Transcripts
+from kaldi_margin.decoding.scoring import DevResult, Transcripts
 
 _WORTHWHILE = 0.004
 

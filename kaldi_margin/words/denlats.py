@@ -12,7 +12,7 @@ from kaldi_margin._util.types import PathLike
 from kaldi_margin.alignment.adaptation import adapt_by_aligning
 from kaldi_margin.alignment.experiment import Experiment
 from kaldi_margin.data.utterances import split_by_speaker
-from kaldi_margin.evaluation.decoder import DecodePass, Decoder
+from kaldi_margin.decoding.decoder import DecodePass, Decoder
 from kaldi_margin.features.pipeline import (
     covers,
     own_transforms,

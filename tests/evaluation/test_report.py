@@ -10,7 +10,7 @@ import pytest
 
 import kaldi_margin as km
 from helpers import ROOT, directories
-from kaldi_margin.evaluation.charts import histogram, line_chart
+from kaldi_margin.decoding.charts import histogram, line_chart
 from surface import surface
 
 SVG = "{http://www.w3.org/2000/svg}"

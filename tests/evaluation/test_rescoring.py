@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import kaldi_margin as km
-from kaldi_margin.evaluation.confidence import word_confidences
+from kaldi_margin.decoding.confidence import word_confidences
 from kaldi_margin.formats.subtitles import srt
 from kaldi_margin.search.dag import END, START, Dag
 from kaldi_margin.search.lattice import make_lattice

@@ -227,7 +227,7 @@ def test_transforms_that_the_seed_estimated_serve_all_and_survive_a_restart(tiny
 
 
 def test_a_large_graph_is_decoded_with_the_beams_that_dev_has_in_training(tiny, monkeypatch):
-    monkeypatch.setattr("kaldi_margin.evaluation.decoder.LARGE_GRAPH", 0)
+    monkeypatch.setattr("kaldi_margin.decoding.decoder.LARGE_GRAPH", 0)
     used = set()
 
     def decode(*arguments, **options):

@@ -143,7 +143,7 @@ def test_align_estimates_the_transforms_that_kaldi_did(tiny):
 def test_decode_adapts_without_transcripts_and_notes_who_says_too_little(
     large_graph, tiny, cli, caplog, monkeypatch
 ):
-    monkeypatch.setattr("kaldi_margin.evaluation.decoder.LARGE_GRAPH", large_graph)
+    monkeypatch.setattr("kaldi_margin.decoding.decoder.LARGE_GRAPH", large_graph)
     cli("decode", "exp/tri3/graph", "data/train", "out")
     # Speakers near the floor may fall on either side of it.
     adapted = {s: m for s, m in read_transforms(Path("out")).items() if m[0, 1] != 0}

@@ -18,13 +18,14 @@ from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.cache import remove_cache
 from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.data.sources import data_digest, open_data
-from kaldi_margin.evaluation.decode_directory import sweep_file
-from kaldi_margin.evaluation.decoder import decode_options, usual_pruning
-from kaldi_margin.evaluation.decoding import decode
+from kaldi_margin.decoding.decode import decode
+from kaldi_margin.decoding.decoder import decode_options, usual_pruning
+from kaldi_margin.decoding.directory import sweep_file
+from kaldi_margin.decoding.lm_weights import LM_WEIGHTS
+from kaldi_margin.decoding.references import read_references
+from kaldi_margin.decoding.results import Result, evaluate
+from kaldi_margin.decoding.scoring import Transcripts
 from kaldi_margin.evaluation.dev import find_transforms
-from kaldi_margin.evaluation.errors import Transcripts
-from kaldi_margin.evaluation.lm_weights import LM_WEIGHTS
-from kaldi_margin.evaluation.references import read_references
 from kaldi_margin.features.pipeline import Pipeline, own_transforms
 from kaldi_margin.formats.graph import graph_file, read_graph
 from kaldi_margin.formats.lang import Symbols
@@ -33,7 +34,6 @@ from kaldi_margin.formats.run_record import RunRecord
 from kaldi_margin.formats.tensors import SUFFIX
 from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.recipes.comparing.contenders import Contender
-from kaldi_margin.recipes.results import Result, evaluate
 from kaldi_margin.words.experiment import WordExperiment
 from kaldi_margin.words.train import train
 

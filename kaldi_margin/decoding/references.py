@@ -9,7 +9,7 @@ import numpy as np
 
 from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.normalization import spelled_for
-from kaldi_margin.evaluation.errors import Transcripts
+from kaldi_margin.decoding.scoring import Transcripts
 from kaldi_margin.formats.lang import MAX_UNSEEN, NOISE_WORD, Symbols, check_vocabulary
 from kaldi_margin.search.graph import Graph
 

@@ -15,11 +15,11 @@ from kaldi_margin._util.options import Option
 from kaldi_margin._util.progress import progress
 from kaldi_margin._util.skips import MAX_SKIPPED, report_skips
 from kaldi_margin._util.types import PathLike
-from kaldi_margin.evaluation import decode_directory
-from kaldi_margin.evaluation.decoding import Decoding
-from kaldi_margin.evaluation.errors import count_errors
-from kaldi_margin.evaluation.lm_costs import END_OF_SENTENCE, ArpaCosts, GrammarCosts, WordCosts
-from kaldi_margin.evaluation.lm_weights import LM_WEIGHTS
+from kaldi_margin.decoding import directory as decode_directory
+from kaldi_margin.decoding.decode import Decoding
+from kaldi_margin.decoding.lm_costs import END_OF_SENTENCE, ArpaCosts, GrammarCosts, WordCosts
+from kaldi_margin.decoding.lm_weights import LM_WEIGHTS
+from kaldi_margin.decoding.scoring import count_errors
 from kaldi_margin.features.pipeline import write_transforms
 from kaldi_margin.formats.lang import CONTINUES, Symbols, joined
 from kaldi_margin.formats.lattice import lattice_bytes, read_lattice
