@@ -20,7 +20,7 @@ from kaldi_margin.formats.tables import (
     read_alignment,
     read_table,
 )
-from kaldi_margin.ml.estimation import split_gmms
+from kaldi_margin.training.ml.estimation import split_gmms
 
 JOBS = 2
 

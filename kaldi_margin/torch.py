@@ -13,8 +13,8 @@ from kaldi_margin._util.extras import require_extra
 from kaldi_margin._util.options import Option
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.keywords import TrainOptions
+from kaldi_margin.objectives.loss import ScoresObjective
 from kaldi_margin.plugin.criterion import Criterion
-from kaldi_margin.words.scores_objective import ScoresObjective
 
 require_extra("nnet", "kaldi_margin.torch")
 

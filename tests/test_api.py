@@ -12,8 +12,8 @@ import kaldi_margin.testing
 from kaldi_margin._util.options import options_of
 from kaldi_margin.cli.main import program
 from kaldi_margin.plugin import hooks
-from kaldi_margin.plugin.schedule import Schedule
 from kaldi_margin.plugin.settings import NETWORK_NAMES, RESERVED_NAMES
+from kaldi_margin.training.schedule import Schedule
 
 COMMANDS = """align compare compute_loglikes decode decode_phones demo info make_denlats mkgraph
 plugins prepare_data prepare_lang report run score train train_deltas train_lda_mllt train_ml

@@ -4,10 +4,10 @@ import pytest
 
 import kaldi_margin as km
 from helpers import directories, relative_distances
+from kaldi_margin.objectives.gmm_corpus import GmmCorpus
+from kaldi_margin.objectives.space_config import WordSpaceConfig
 from kaldi_margin.plugin.settings import Settings
-from kaldi_margin.words.experiment import WordExperiment
-from kaldi_margin.words.gmm_corpus import GmmCorpus
-from kaldi_margin.words.space_config import WordSpaceConfig
+from kaldi_margin.training.experiment import WordExperiment
 
 SMALL = [(corpus, system) for corpus in ("an4", "commands") for system in ("mono1", "mono")]
 OPTIONS = {

@@ -15,9 +15,9 @@ from kaldi_margin._util.options import Option, flag, options_of
 from kaldi_margin.cli.common import MethodCommand
 from kaldi_margin.cli.main import program
 from kaldi_margin.models.network_options import Muon
-from kaldi_margin.plugin.method import DEFAULT_OPTIMIZER
-from kaldi_margin.plugin.schedule import Schedule
 from kaldi_margin.plugin.settings import Settings
+from kaldi_margin.training.method import DEFAULT_OPTIMIZER
+from kaldi_margin.training.schedule import Schedule
 from markdown_text import page, table
 
 _INTRO = """Every command with its flags, then the [settings](#settings) of training and the flags

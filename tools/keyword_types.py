@@ -7,9 +7,9 @@ from built_in import built_in
 from kaldi_margin import Architecture
 from kaldi_margin._util.options import Option, options_of
 from kaldi_margin.models.network_options import Muon
-from kaldi_margin.plugin.model_kinds import PHONE_MODEL
-from kaldi_margin.plugin.schedule import Schedule
 from kaldi_margin.plugin.settings import Settings
+from kaldi_margin.training.model_kinds import PHONE_MODEL
+from kaldi_margin.training.schedule import Schedule
 
 _HEAD = """\
 # Made from the settings and built-in plugins by `python tools/generate.py`. Do not edit.

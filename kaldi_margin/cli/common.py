@@ -175,8 +175,8 @@ class MethodCommand(click.Command):
     @cached_property
     def _flags(self) -> dict[click.Option, str]:
         """Each with the title of its section in the help."""
-        from kaldi_margin.plugin.flags import network_flags, training_flags
-        from kaldi_margin.plugin.model_kinds import GMM_HMM, PHONE_MODEL
+        from kaldi_margin.cli.flags import network_flags, training_flags
+        from kaldi_margin.training.model_kinds import GMM_HMM, PHONE_MODEL
 
         kind = PHONE_MODEL if self.name == "train-phones" else GMM_HMM
         # A plugin's option may have the name of a setting, or of one of this command's own.

@@ -16,7 +16,7 @@ from kaldi_margin._util.types import PathLike
 from kaldi_margin.decoding.charts import Points, histogram, line_chart
 from kaldi_margin.formats.run_record import RunRecord
 from kaldi_margin.formats.upgrades import check_version
-from kaldi_margin.plugin.model_kinds import PHONE_MODEL
+from kaldi_margin.training.model_kinds import PHONE_MODEL
 
 DIAGNOSTICS_VERSION = 1
 _NEWEST_VERSION = 1  # of that file, and of metrics.jsonl

@@ -11,7 +11,7 @@ from kaldi_margin._util.text import read_transcripts
 from kaldi_margin.decoding.directory import read_sweep, sweep_file
 from kaldi_margin.decoding.lm_weights import choose_lm_weight
 from kaldi_margin.decoding.scoring import ErrorRate, Transcripts, brief, count_errors, score
-from kaldi_margin.plugin.method import list_options
+from kaldi_margin.training.method import list_options
 
 
 @dataclass(frozen=True, kw_only=True)

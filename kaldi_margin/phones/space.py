@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 
 from kaldi_margin._util.parallel import lazy
 from kaldi_margin._util.types import Array
+from kaldi_margin.objectives.space_corpus import FixedPaths, HostSpace, SpaceCorpus
 from kaldi_margin.phones.model import (
     PhoneModel,
     QuadraticScorer,
@@ -23,7 +24,6 @@ from kaldi_margin.plugin.score import Path, Score, logsumexp
 from kaldi_margin.plugin.space import FrameGain, Unit, gain_arrays
 from kaldi_margin.search.posterior import Posterior
 from kaldi_margin.search.strings import best_strings
-from kaldi_margin.training.corpus import FixedPaths, HostSpace, SpaceCorpus
 
 _NBEST_FLOOR = 1e-6  # N-best strings are made of segments with a posterior above this.
 _NUDGE = 1e-4

@@ -41,12 +41,12 @@ from kaldi_margin.phones.model import AS_IT_IS, POOLINGS, PhoneModel, Segments, 
 from kaldi_margin.phones.parameters import PhoneParametrization
 from kaldi_margin.phones.space import PhoneCorpus, PhoneSpaceConfig
 from kaldi_margin.plugin.criterion import Criterion
-from kaldi_margin.plugin.method import DEFAULT, Choice, Method, choose_method, log_defaults
-from kaldi_margin.plugin.model_kinds import PHONE_MODEL
 from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.training.checkpoints import Checkpoints
 from kaldi_margin.training.criterion_trainer import PluginTrainer, TrainingSetup
-from kaldi_margin.training.loop import Loop, Training
+from kaldi_margin.training.fit import Loop, Training
+from kaldi_margin.training.method import DEFAULT, Choice, Method, choose_method, log_defaults
+from kaldi_margin.training.model_kinds import PHONE_MODEL
 from kaldi_margin.training.replacement import newest_run
 
 log = logging.getLogger(__name__)

@@ -19,7 +19,7 @@ from kaldi_margin.recipes.comparing.bench import SEED, Bench
 from kaldi_margin.recipes.comparing.contenders import PARTS, Contender, candidates, line_up
 from kaldi_margin.recipes.comparing.tables import Comparison, Difference, Row
 from kaldi_margin.recipes.comparing.tuning import tune
-from kaldi_margin.words.experiment import WordExperiment
+from kaldi_margin.training.experiment import WordExperiment
 
 
 def compare(

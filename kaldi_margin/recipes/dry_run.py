@@ -9,9 +9,9 @@ from typing import Any
 from kaldi_margin._util.options import Facts, spell
 from kaldi_margin.formats.run_record import DERIVED, GIVEN
 from kaldi_margin.lang.preparation import PHONE_STATES, SILENCE_STATES, WORD_STATES
-from kaldi_margin.plugin.method import DEFAULT, Choice
 from kaldi_margin.recipes.language import WORDS, Language
-from kaldi_margin.words.plan import Request, make_plan
+from kaldi_margin.training.method import DEFAULT, Choice
+from kaldi_margin.training.plan import Request, make_plan
 
 
 def foresee_options(

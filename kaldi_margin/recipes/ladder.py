@@ -16,9 +16,9 @@ from kaldi_margin.data.sources import open_data
 from kaldi_margin.features.fmllr import MIN_FRAMES
 from kaldi_margin.features.preparation import read_lengths
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.ml.monophones import train_ml
-from kaldi_margin.ml.triphones import train_deltas, train_lda_mllt, train_sat
 from kaldi_margin.recipes.stages import Stages, files_in
+from kaldi_margin.training.ml.monophones import train_ml
+from kaldi_margin.training.ml.triphones import train_deltas, train_lda_mllt, train_sat
 
 log = logging.getLogger(__name__)
 

@@ -13,7 +13,7 @@ from kaldi_margin.formats.lang import Lang
 from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.recipes.archive import opened_recognizer
 from kaldi_margin.recipes.recognizer import BOUNDARIES, GRAPH, copy_recognizer, copying_to
-from kaldi_margin.words.boundary_training import train_boundaries
+from kaldi_margin.training.boundaries import train_boundaries
 
 
 def learn_boundaries(

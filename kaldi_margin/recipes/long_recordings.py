@@ -22,8 +22,8 @@ from kaldi_margin.data.mfcc import frame_shift_of
 from kaldi_margin.formats.lang import SENTENCE_MARKS
 from kaldi_margin.formats.records import read_record, write_record
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.ml.flat_start import LONG
-from kaldi_margin.ml.monophones import train_ml
+from kaldi_margin.training.ml.flat_start import LONG
+from kaldi_margin.training.ml.monophones import train_ml
 
 log = logging.getLogger(__name__)
 

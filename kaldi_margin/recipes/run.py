@@ -20,10 +20,7 @@ from kaldi_margin.features.preparation import check_apart
 from kaldi_margin.formats.lang import warning_once_of_unknown_words
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.keywords import TrainOptions
-from kaldi_margin.network_training.train_nnet import check_network_setup
 from kaldi_margin.plugin.criterion import Criterion
-from kaldi_margin.plugin.method import Method, choose_method
-from kaldi_margin.plugin.model_kinds import NETWORK
 from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.recipes import stages
@@ -34,7 +31,10 @@ from kaldi_margin.recipes.langs import Langs
 from kaldi_margin.recipes.language import WORDS, Language
 from kaldi_margin.recipes.recognizer import RECORD, RESULTS, keeping_recognizer
 from kaldi_margin.recipes.steps import CALIBRATION, NetworkRequest, Steps, layouts
-from kaldi_margin.words.plan import Request
+from kaldi_margin.training.method import Method, choose_method
+from kaldi_margin.training.model_kinds import NETWORK
+from kaldi_margin.training.plan import Request
+from kaldi_margin.training.train_nnet import check_network_setup
 
 log = logging.getLogger(__name__)
 

@@ -21,7 +21,6 @@ from kaldi_margin.decoding.decoder import decode_options, usual_pruning
 from kaldi_margin.decoding.references import graph_words, scored
 from kaldi_margin.decoding.results import Result, evaluate
 from kaldi_margin.decoding.scoring import Transcripts
-from kaldi_margin.evaluation.dev import Dev
 from kaldi_margin.features.pipeline import own_transforms
 from kaldi_margin.features.preparation import prepare_data, read_lengths, relocate
 from kaldi_margin.formats.graph import read_graph
@@ -29,17 +28,18 @@ from kaldi_margin.formats.lang import MAX_UNSEEN, Lang, Symbols, check_vocabular
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.lang.compiler import mkgraph
 from kaldi_margin.lang.pronunciations import reestimate_lexicon
-from kaldi_margin.ml.flat_start import LONG
 from kaldi_margin.models.directory import NETWORK_FILE, ModelDirectory
-from kaldi_margin.network_training.train_nnet import NetworkRun
 from kaldi_margin.recipes.calibrating import calibrate, read_calibration
 from kaldi_margin.recipes.long_recordings import PARTS_FILE, divided, find_parts
 from kaldi_margin.recipes.recognizer import BOUNDARIES, Recognizer
 from kaldi_margin.recipes.stages import Stages, files_in
-from kaldi_margin.words.denlats import make_denlats
-from kaldi_margin.words.experiment import WordExperiment
-from kaldi_margin.words.plan import Request, make_plan
-from kaldi_margin.words.training_run import TrainingRun
+from kaldi_margin.training.denlats import make_denlats
+from kaldi_margin.training.dev import Dev
+from kaldi_margin.training.experiment import WordExperiment
+from kaldi_margin.training.ml.flat_start import LONG
+from kaldi_margin.training.plan import Request, make_plan
+from kaldi_margin.training.train_nnet import NetworkRun
+from kaldi_margin.training.training_run import TrainingRun
 
 log = logging.getLogger(__name__)
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from kaldi_margin._util.errors import PluginError
 from kaldi_margin.plugin.criterion import Criterion
-from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.plugin.optimizer import Problem
 from kaldi_margin.testing.toy import Toy
+from kaldi_margin.training.method import choose_method
 
 _STEP, _TOLERANCE, _DIRECTIONS = 1e-6, 1e-4, 4
 

@@ -12,17 +12,17 @@ from kaldi_margin.data.cache import Example
 from kaldi_margin.jobs.runners import LocalRunner
 from kaldi_margin.models.gmm import Scorer
 from kaldi_margin.models.gmm_parameters import GmmParametrization
+from kaldi_margin.objectives.gmm_corpus import GmmCorpus
+from kaldi_margin.objectives.space_config import WordSpaceConfig
 from kaldi_margin.plugin.gmms import Gmms
-from kaldi_margin.plugin.method import Method
 from kaldi_margin.search.beam import Beams, search
 from kaldi_margin.search.graph import Graph, make_graph
 from kaldi_margin.search.loglikes import Loglikes
 from kaldi_margin.search.matrix_loglikes import MatrixLoglikes
 from kaldi_margin.search.strings import determinize
 from kaldi_margin.search.transitions import NO_PDF, HmmState, Topology, TransitionModel
+from kaldi_margin.training.method import Method
 from kaldi_margin.training.problem import HostProblem
-from kaldi_margin.words.gmm_corpus import GmmCorpus
-from kaldi_margin.words.space_config import WordSpaceConfig
 
 ACWT = 0.3
 SILENCE = 1

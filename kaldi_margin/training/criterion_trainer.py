@@ -20,7 +20,6 @@ from kaldi_margin.formats.run_record import RunRecord
 from kaldi_margin.jobs.passes import Advance
 from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.plugin.coordinates import Parametrization
-from kaldi_margin.plugin.method import Choice, Method
 from kaldi_margin.plugin.registry import blaming
 from kaldi_margin.training.diagnostics import (
     describe_margins,
@@ -29,6 +28,7 @@ from kaldi_margin.training.diagnostics import (
     measure_margins,
 )
 from kaldi_margin.training.iteration import Iteration
+from kaldi_margin.training.method import Choice, Method
 from kaldi_margin.training.problem import HostProblem
 from kaldi_margin.training.trainer import Limits, Step, Trainer
 

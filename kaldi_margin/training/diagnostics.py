@@ -9,8 +9,8 @@ from kaldi_margin._util.progress import progress
 from kaldi_margin._util.types import Array
 from kaldi_margin.decoding.scoring import Transcripts, confusions
 from kaldi_margin.jobs.runners import Runner
+from kaldi_margin.objectives.passes import MarginPass, Rivalry
 from kaldi_margin.plugin.criterion import Criterion
-from kaldi_margin.training.criterion_passes import MarginPass, Rivalry
 
 _LISTED = 20
 _QUANTILES = (0.5, 0.9, 0.99, 1.0)

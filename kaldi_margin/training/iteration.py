@@ -9,11 +9,11 @@ from kaldi_margin._util.skips import check_skips
 from kaldi_margin._util.types import Array
 from kaldi_margin.jobs.passes import Advance, PassResult
 from kaldi_margin.jobs.runners import Runner
+from kaldi_margin.objectives.passes import SpacePass, SupportPass, SurveyPass
+from kaldi_margin.objectives.space_corpus import SpaceCorpus
 from kaldi_margin.plugin.criterion import Criterion, overrides
-from kaldi_margin.plugin.method import Method
 from kaldi_margin.plugin.registry import blaming
-from kaldi_margin.training.corpus import SpaceCorpus
-from kaldi_margin.training.criterion_passes import SpacePass, SupportPass, SurveyPass
+from kaldi_margin.training.method import Method
 
 _MINIBATCH = 1 / 3  # A pass over a smaller share of the utterances counts as one.
 

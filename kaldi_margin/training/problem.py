@@ -9,18 +9,18 @@ from kaldi_margin._util.errors import PluginError
 from kaldi_margin._util.types import Array
 from kaldi_margin.jobs.passes import Advance, PassResult
 from kaldi_margin.jobs.runners import Runner
-from kaldi_margin.plugin.coordinates import Parametrization, Part
-from kaldi_margin.plugin.criterion import overrides
-from kaldi_margin.plugin.method import Method
-from kaldi_margin.plugin.optimizer import Problem
-from kaldi_margin.training.corpus import SparseSteps
-from kaldi_margin.training.criterion_passes import (
+from kaldi_margin.objectives.passes import (
     ObjectivePass,
     ReferencePass,
     SparseObjectivePass,
     SurveyPass,
 )
+from kaldi_margin.objectives.space_corpus import SparseSteps
+from kaldi_margin.plugin.coordinates import Parametrization, Part
+from kaldi_margin.plugin.criterion import overrides
+from kaldi_margin.plugin.optimizer import Problem
 from kaldi_margin.training.iteration import Iteration, summarize
+from kaldi_margin.training.method import Method
 
 
 class HostProblem(Iteration, Problem):

@@ -9,7 +9,7 @@ import kaldi_margin as km
 import tones
 from kaldi_margin.alignment.boundaries import StateString
 from kaldi_margin.search.dag import posteriors
-from kaldi_margin.words.boundary_training import alignment_lattice
+from kaldi_margin.training.boundaries import alignment_lattice
 from readers import Tier, write_tiers
 
 

@@ -10,7 +10,7 @@ import kaldi_margin as km
 import twins
 from helpers import directories
 from kaldi_margin.search.strings import best_strings
-from kaldi_margin.words.experiment import WordExperiment
+from kaldi_margin.training.experiment import WordExperiment
 from readers import read_alignments, read_ctm, read_lattice, read_model, read_table
 
 

@@ -326,7 +326,7 @@ def test_compare_takes_a_network(nnet):
 
 
 def test_the_recipe_goes_on_to_a_network_which_then_transcribes(tiny, cli, monkeypatch):
-    monkeypatch.setattr("kaldi_margin.plugin.schedule._EPOCHS", 2)
+    monkeypatch.setattr("kaldi_margin.training.schedule._EPOCHS", 2)
     run = [
         "run",
         "--nj",

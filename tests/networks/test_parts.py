@@ -7,7 +7,7 @@ import torch
 import kaldi_margin as km
 from kaldi_margin.models.augmentation import augment
 from kaldi_margin.models.optimizers import orthogonalized
-from kaldi_margin.plugin.schedule import choose_schedule
+from kaldi_margin.training.schedule import choose_schedule
 from kaldi_margin_plugins.architectures.tdnn import Tdnn
 
 

@@ -18,7 +18,7 @@ from kaldi_margin.phones.model import QuadraticScorer, Segments, Weights, bin_la
 from kaldi_margin.phones.parameters import PhoneParametrization, num_weights, split_weights
 from kaldi_margin.phones.segmental import make_trellis
 from kaldi_margin.phones.space import PhoneCorpus, PhoneSpaceConfig
-from kaldi_margin.plugin.method import choose_method
+from kaldi_margin.training.method import choose_method
 from kaldi_margin.training.problem import HostProblem
 
 ACWT, PHONES = 0.4, ["a", "b", "sil"]

@@ -11,9 +11,9 @@ import pytest
 import kaldi_margin as km
 import twins
 from helpers import BUILT_IN_CRITERIA, directories, relative_distances
-from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.testing import check_criterion
 from kaldi_margin.testing.toy import ACWT, SILENCE, Toy
+from kaldi_margin.training.method import choose_method
 
 TOY = Toy()
 TABLES = TOY.transitions

@@ -9,7 +9,7 @@ import pytest
 import kaldi_margin as km
 from helpers import DEV, ROOT, directories
 from kaldi_margin._util.options import flag, spell
-from kaldi_margin.plugin.method import choose_method
+from kaldi_margin.training.method import choose_method
 
 SINGLE = [
     "data/train",

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kaldi_margin as km
-from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.testing.toy import Toy
+from kaldi_margin.training.method import choose_method
 
 FOR_MMI = {"tau": 0, "weight_tau": 0, "cancel": False}
 FOR_MPE = FOR_MMI | {"tau": 100, "smooth_to": "ml"}

@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 
 import kaldi_margin as km
 from helpers import DEV, directories
-from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.testing.toy import Toy
 from kaldi_margin.training.checkpoints import Checkpoints
+from kaldi_margin.training.method import choose_method
 from kaldi_margin_plugins.criteria.lme import Lme
 from readers import read_model
 

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 import kaldi_margin as km
 from helpers import BUILT_IN_CRITERIA, BUILT_IN_OPTIMIZERS
 from kaldi_margin.plugin.gmms import find_defect
-from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.testing import check_optimizer
 from kaldi_margin.testing.toy import Toy
+from kaldi_margin.training.method import choose_method
 
 TOY = Toy()
 CRITERIA, OPTIMIZERS = list(BUILT_IN_CRITERIA), list(BUILT_IN_OPTIMIZERS)

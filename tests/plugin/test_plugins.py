@@ -14,9 +14,9 @@ import kaldi_margin as km
 from helpers import DEV, ROOT, directories
 from kaldi_margin.cli.common import MethodCommand
 from kaldi_margin.cli.main import program
-from kaldi_margin.plugin.method import choose_method
 from kaldi_margin.plugin.registry import registry
 from kaldi_margin.testing import check_criterion, check_optimizer
+from kaldi_margin.training.method import choose_method
 
 HEADER = """
 from dataclasses import dataclass

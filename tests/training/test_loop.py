@@ -14,12 +14,12 @@ import kaldi_margin as km
 from kaldi_margin._util.digests import array_digest
 from kaldi_margin._util.files import write_text
 from kaldi_margin.jobs.runners import LocalRunner
-from kaldi_margin.plugin.method import Method
 from kaldi_margin.plugin.registry import registry
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.training.checkpoints import Checkpoints
 from kaldi_margin.training.criterion_trainer import PluginTrainer, TrainingSetup
-from kaldi_margin.training.loop import Loop
+from kaldi_margin.training.fit import Loop
+from kaldi_margin.training.method import Method
 from kaldi_margin.training.selection import iterations_without_gain
 
 OFFSETS = [-3.5, -1.5, 0.5, 7.5]  # of 100 frames in all

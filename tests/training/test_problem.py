@@ -9,8 +9,8 @@ from number_line import NOISE, Hinge, Line, Narrow, Utterances, at
 
 import kaldi_margin as km
 from kaldi_margin.jobs.runners import LocalRunner
-from kaldi_margin.plugin.method import Method
 from kaldi_margin.plugin.settings import Settings
+from kaldi_margin.training.method import Method
 from kaldi_margin.training.problem import HostProblem
 
 OFFSETS = [-3, -1, 2, 7]  # of 100 frames in all

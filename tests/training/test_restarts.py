@@ -12,10 +12,10 @@ import pytest
 
 from helpers import DEV, PROGRAM, SUICIDE, directories, edit_text
 from kaldi_margin._util.directories import exclusive
-from kaldi_margin.evaluation import dev
+from kaldi_margin.objectives import space_config
+from kaldi_margin.objectives.pruning import Pruning
 from kaldi_margin.search.beam import Beams
-from kaldi_margin.words import space_config
-from kaldi_margin.words.pruning import Pruning
+from kaldi_margin.training import dev
 
 TRAIN = [
     "train",

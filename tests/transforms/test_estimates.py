@@ -26,12 +26,12 @@ from kaldi_margin.features.pipeline import Pipeline
 from kaldi_margin.features.transforms import estimate_rows
 from kaldi_margin.formats.tree import read_tree
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.ml.experiment import MlExperiment
-from kaldi_margin.ml.passes import LdaPass, TreePass
-from kaldi_margin.ml.questions import cluster_phones
-from kaldi_margin.ml.tree_building import TreeBuilder
-from kaldi_margin.ml.tree_statistics import UNKNOWN, Context, log_likelihood
-from kaldi_margin.ml.viterbi import Schedule
+from kaldi_margin.training.ml.experiment import MlExperiment
+from kaldi_margin.training.ml.passes import LdaPass, TreePass
+from kaldi_margin.training.ml.questions import cluster_phones
+from kaldi_margin.training.ml.tree_building import TreeBuilder
+from kaldi_margin.training.ml.tree_statistics import UNKNOWN, Context, log_likelihood
+from kaldi_margin.training.ml.viterbi import Schedule
 from readers import Lang, read_model, read_transforms
 
 KALDI, ALI = EXPECTED / "stages", Path("exp/tri3_ali")

@@ -114,7 +114,7 @@ def test_a_full_disk_is_named(tiny, cli):
 
 
 def test_dev_is_decoded_for_the_seed_and_the_winner_alone(tiny, cli, monkeypatch):
-    from kaldi_margin.evaluation.dev import WordDevSet
+    from kaldi_margin.training.dev import WordDevSet
 
     decodes, decode = [], WordDevSet._decode
     monkeypatch.setattr(WordDevSet, "_decode", lambda *a: (decodes.append(1), decode(*a)))

@@ -12,13 +12,13 @@ import kaldi_margin as km
 from helpers import EXPECTED, TINY, all_pdfs, directories, relative_distances, unzipped
 from kaldi_margin.alignment.directory import Alignments
 from kaldi_margin.models.gmm import Scorer
+from kaldi_margin.objectives.gmm_corpus import GmmAcoustics
+from kaldi_margin.objectives.space_config import WordSpaceConfig
+from kaldi_margin.objectives.spaces import LatticeSpace
 from kaldi_margin.plugin.gmms import unpack_moments
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.search.strings import best_strings
-from kaldi_margin.words.experiment import WordExperiment
-from kaldi_margin.words.gmm_corpus import GmmAcoustics
-from kaldi_margin.words.space_config import WordSpaceConfig
-from kaldi_margin.words.spaces import LatticeSpace
+from kaldi_margin.training.experiment import WordExperiment
 from readers import open_stream, read_lattice, read_model, read_table, write_model
 
 KEYS = ["f1-0", "f1-1", "f1-2"]

@@ -10,11 +10,11 @@ import kaldi_margin as km
 import twins
 from helpers import all_pdfs
 from kaldi_margin.models.gmm import Scorer
-from kaldi_margin.plugin.method import choose_method
+from kaldi_margin.objectives.gmm_corpus import GmmCorpus
+from kaldi_margin.objectives.space_config import WordSpaceConfig
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.testing.toy import ACWT, Toy
-from kaldi_margin.words.gmm_corpus import GmmCorpus
-from kaldi_margin.words.space_config import WordSpaceConfig
+from kaldi_margin.training.method import choose_method
 
 TOY = Toy()
 # The variances' geometric means are 1, 4 and 100.

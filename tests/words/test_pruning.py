@@ -8,14 +8,14 @@ import pytest
 import twins
 from kaldi_margin.jobs.runners import LocalRunner
 from kaldi_margin.models.gmm_parameters import GmmParametrization
-from kaldi_margin.plugin.method import choose_method
+from kaldi_margin.objectives.competitors import Competitors
+from kaldi_margin.objectives.pruning import choose_pruning
+from kaldi_margin.objectives.space_config import WordSpaceConfig
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.search.graph import make_graph
 from kaldi_margin.testing.toy import ACWT, SILENCE, Toy
+from kaldi_margin.training.method import choose_method
 from kaldi_margin.training.problem import HostProblem
-from kaldi_margin.words.competitors import Competitors
-from kaldi_margin.words.pruning import choose_pruning
-from kaldi_margin.words.space_config import WordSpaceConfig
 
 TOY = Toy()
 COORDINATES = GmmParametrization(TOY.model, "mvw")

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 import kaldi_margin as km
 from helpers import directories
-from kaldi_margin.words.experiment import WordExperiment
+from kaldi_margin.training.experiment import WordExperiment
 
 
 def prepared(seconds):

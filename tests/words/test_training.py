@@ -14,8 +14,8 @@ import kaldi_margin as km
 import twins
 from helpers import DEV, ENVIRONMENT, ROOT, directories, edit_archive, edit_text, relative_distances
 from kaldi_margin.alignment.directory import Alignments
+from kaldi_margin.training.experiment import WordExperiment
 from kaldi_margin.training.selection import best_iteration
-from kaldi_margin.words.experiment import WordExperiment
 from readers import read_lattice, read_model
 
 

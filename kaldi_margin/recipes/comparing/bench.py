@@ -25,7 +25,6 @@ from kaldi_margin.decoding.lm_weights import LM_WEIGHTS
 from kaldi_margin.decoding.references import read_references
 from kaldi_margin.decoding.results import Result, evaluate
 from kaldi_margin.decoding.scoring import Transcripts
-from kaldi_margin.evaluation.dev import find_transforms
 from kaldi_margin.features.pipeline import Pipeline, own_transforms
 from kaldi_margin.formats.graph import graph_file, read_graph
 from kaldi_margin.formats.lang import Symbols
@@ -34,8 +33,9 @@ from kaldi_margin.formats.run_record import RunRecord
 from kaldi_margin.formats.tensors import SUFFIX
 from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.recipes.comparing.contenders import Contender
-from kaldi_margin.words.experiment import WordExperiment
-from kaldi_margin.words.train import train
+from kaldi_margin.training.dev import find_transforms
+from kaldi_margin.training.discriminative import train
+from kaldi_margin.training.experiment import WordExperiment
 
 log = logging.getLogger(__name__)
 

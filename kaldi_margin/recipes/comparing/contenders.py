@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 from kaldi_margin._util.errors import InputError, PluginError
 from kaldi_margin._util.options import Facts, flag, options_of, spell
-from kaldi_margin.plugin.method import (
+from kaldi_margin.plugin.registry import blaming, registry
+from kaldi_margin.training.method import (
     DEFAULT_CRITERION,
     DEFAULT_OPTIMIZER,
     Method,
     choose_method,
     shared_options,
 )
-from kaldi_margin.plugin.model_kinds import kind_of
-from kaldi_margin.plugin.registry import blaming, registry
+from kaldi_margin.training.model_kinds import kind_of
 
 PARTS = ("criterion", "optimizer")
 

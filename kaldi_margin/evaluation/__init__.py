@@ -1,1 +1,0 @@
-"""Decoding, error rates, significance and the report."""

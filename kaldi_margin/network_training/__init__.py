@@ -1,1 +1,0 @@
-"""Training networks: minibatch descent on one process or several, and cross-entropy."""

@@ -1,0 +1,130 @@
+"""Margin training of an aligner's monophones on corrected boundaries.
+
+The reference is the corrected alignment. Its competitors are the other alignments of the same
+phones, and each must lose by a margin that grows with its wrongly labelled frames: the loss of Sha
+and Saul, Comparison of Large Margin Training to Other Discriminative Methods.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_margin._util.errors import Skip
+from kaldi_margin._util.skips import report_skips
+from kaldi_margin.alignment.boundaries import ACWT, StateString
+from kaldi_margin.alignment.corrections import Correction
+from kaldi_margin.alignment.excerpts import excerpts_of
+from kaldi_margin.data.cache import Cache, Example
+from kaldi_margin.features.features import Features
+from kaldi_margin.formats.lang import Lang
+from kaldi_margin.jobs.runners import LocalRunner
+from kaldi_margin.models.directory import ModelDirectory
+from kaldi_margin.objectives.gmm_corpus import GmmCorpus
+from kaldi_margin.objectives.space_config import WordSpaceConfig
+from kaldi_margin.search.cells import score_cells
+from kaldi_margin.search.dag import END, START, Dag
+from kaldi_margin.search.lattice import Lattice, make_lattice
+from kaldi_margin.search.loglikes import Loglikes
+from kaldi_margin.search.transitions import TransitionModel
+from kaldi_margin.training.criterion_trainer import TrainingSetup
+from kaldi_margin.training.fit import Loop
+from kaldi_margin.training.gmm_seed import GmmSeed
+from kaldi_margin.training.method import choose_method
+
+_OPTIONS = {
+    "competitors": "lattice",
+    "acwt": ACWT,
+    "boost": 1.5,
+    "pull": 5.0,
+    "num_iters": 6,
+    "batch_size": 16,
+}
+_NO_PATH_HAS_THESE = np.ones(1, np.int32)  # As the reference's words, they make every path wrong.
+_OTHER_PHONE = -1e3  # the score of a state at a frame that is another phone's
+
+
+def train_boundaries(
+    model: ModelDirectory,
+    features: Features,
+    corrections: Mapping[str, Correction],
+    lang: Lang,
+    exp: Path,
+    max_skipped: float,
+    nj: int | None,
+) -> Path:
+    """Train in `exp`, and return the file of the new model."""
+    seed, method = GmmSeed(model), choose_method("large-margin", None, _OPTIONS)
+    excerpts = {name: correction.excerpt for name, correction in corrections.items()}
+    data = excerpts_of(replace(features.data, features=features), excerpts, features.frame_shift)
+
+    def example(name: str, _: object) -> Example:
+        frames = data.features(name)
+        loglikes = model.acoustic_model.loglikes(frames)
+        states = reference_states(corrections[name], model.transitions, loglikes)
+        reference = states.tids[states.path].astype(np.int32)
+        return Example(name, frames, _NO_PATH_HAS_THESE, reference, 0.0, alignment_lattice(states))
+
+    cache = Cache.make(exp / "cache", "", data, example, nj)
+    report_skips(cache.skipped, len(corrections), data.name, max_skipped)
+    config = WordSpaceConfig(model.transitions, lang.silence, None, method.settings)
+    corpus = GmmCorpus(config, cache.keys, cache.lengths, cache.load)
+    setup = TrainingSetup(
+        kind=seed.kind.name,
+        inputs={"training data": cache.digest()},
+        num_skipped=len(cache.skipped),
+        suffix=seed.suffix,
+        write=seed.write,
+        begin=lambda exp: None,
+        spell=lambda words: [],
+    )
+    trainer = seed.trainer(setup, method, LocalRunner(corpus, nj))
+    return Loop(trainer, None, exp).run(0).model
+
+
+def reference_states(
+    correction: Correction, transitions: TransitionModel, loglikes: Loglikes
+) -> StateString:
+    """The corrected phones, each divided among its states as the monophones see fit."""
+    lengths = np.diff(np.r_[correction.starts, len(correction.phones)])
+    own = [
+        transitions.first_tid[transitions.states[:, 0] == phone]
+        for phone in correction.phones[correction.starts]
+    ]
+    # A phone that is shorter than its states gets as many as it has frames.
+    own = [
+        tids[np.linspace(0, len(tids), min(len(tids), n) + 1)[:-1].astype(int)]
+        for tids, n in zip(own, lengths, strict=True)
+    ]
+    sizes = np.array([*map(len, own)])
+    owner_of_frame = np.arange(len(own)).repeat(lengths)
+    within = np.arange(lengths.sum()) - correction.starts[owner_of_frame]
+    even = (sizes.cumsum() - sizes)[owner_of_frame] + within * (sizes / lengths)[owner_of_frame]
+    states = StateString(np.concatenate(own), np.arange(len(own)).repeat(sizes), even.astype(int))
+    chain = states.chain()
+    scores = score_cells(loglikes, transitions.pdf[states.tids][chain.states])
+    is_own = states.owners[chain.states] == owner_of_frame[:, None]
+    if (posteriors := chain.posteriors(np.where(is_own, ACWT * scores, _OTHER_PHONE))) is None:
+        raise Skip("corrected phones that do not fit its frames")
+    ends = np.bincount(chain.states.ravel(), posteriors.ravel()).cumsum()
+    return states._replace(path=ends.searchsorted(np.arange(len(even)) + 0.5))
+
+
+def alignment_lattice(states: StateString) -> Lattice:
+    """All alignments of the states that lie near their path, without words or graph costs."""
+    chain = states.chain()
+    cells, (frames, width) = chain.states, chain.states.shape
+    nodes = 2 + np.arange(cells.size).reshape(cells.shape)  # after the cell's frame
+    nodes[-1, -1] = END
+    sources, targets, tids = [np.array([START])], [nodes[0, :1]], [states.tids[:1]]
+    for step in (0, 1):
+        columns = cells[1:] - step - chain.firsts[:-1, None]
+        rows, own = np.nonzero((columns >= 0) & (columns < width))
+        sources.append(nodes[rows, columns[rows, own]])
+        targets.append(nodes[rows + 1, own])
+        tids.append(states.tids[cells[rows + 1, own]])
+    first, second, labels = (np.concatenate(x).astype(np.int32) for x in (sources, targets, tids))
+    offsets, zeros = np.arange(len(labels) + 1, dtype=np.int32), np.zeros(len(labels), np.float32)
+    dag = Dag(first, second, 2 + frames * width)
+    return make_lattice(dag, zeros.astype(np.int32), zeros, zeros, offsets, labels)

@@ -1,0 +1,192 @@
+"""The four directories that training reads, joined utterance by utterance."""
+
+import hashlib
+import logging
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_margin._util.errors import InputError, Skip
+from kaldi_margin._util.files import stamp
+from kaldi_margin._util.options import Facts
+from kaldi_margin._util.types import Array, PathLike
+from kaldi_margin.alignment.directory import Alignments, check_length
+from kaldi_margin.alignment.experiment import Experiment
+from kaldi_margin.data.cache import Cache, Example
+from kaldi_margin.data.sources import data_digest
+from kaldi_margin.features.features import Features
+from kaldi_margin.features.matrices import encode_all
+from kaldi_margin.features.pipeline import own_transforms
+from kaldi_margin.formats.graph import read_graph
+from kaldi_margin.formats.lang import check_same_symbols
+from kaldi_margin.formats.lattice import read_lattice
+from kaldi_margin.formats.tables import job_files, read_alignment, read_table
+from kaldi_margin.jobs.runners import Workers
+from kaldi_margin.models.directory import ModelDirectory, Scoring
+from kaldi_margin.search.dag import best_path, select_by_words
+from kaldi_margin.search.graph import Graph
+from kaldi_margin.search.lattice import Lattice, find_misfit
+from kaldi_margin.training.stretches import Cutter
+
+log = logging.getLogger(__name__)
+
+
+class WordExperiment(Experiment):
+    """The experiment of an alignment directory, with its competitors and the model to train.
+
+    That `seed` is the directory's own, or the one that `init` names. `device` runs any encoder.
+    """
+
+    def __init__(
+        self,
+        data: object,
+        lang: PathLike,
+        ali: PathLike,
+        denlats: PathLike,
+        init: PathLike | None = None,
+        device: str = "cpu",
+    ) -> None:
+        super().__init__(data, lang, ali, own_transforms(Path(ali)))
+        self.seed = ModelDirectory.named(init) if init else self.directory
+        self.denlats, self.device = Path(denlats), device
+        self.graph_file = self.denlats / "dengraph" / "HCLG.fst"
+
+    def check_directories(self) -> None:
+        for directory in (self.lang.path, self.path, self.denlats):
+            if not directory.is_dir():
+                raise InputError(f"{directory}: no such directory")
+        if not (self.path / "tree").exists():
+            raise InputError(f"{self.path / 'tree'}: no such file")
+
+    @cached_property
+    def scoring(self) -> Scoring:
+        """The seed's, once it is seen to fit the alignments."""
+        seed, ali, scoring = self.seed, self.directory, self.seed.scoring
+        if not np.array_equal(seed.transitions.states, ali.transitions.states):
+            raise InputError(f"{seed.model_file} comes from another tree than {ali.model_file}")
+        if scoring.encoder:
+            return scoring._replace(encoder=replace(scoring.encoder, device=self.device))
+        if not ali.scoring.encoder and scoring.dim != ali.scoring.dim:
+            raise InputError(
+                f"{seed.model_file} has dimension {scoring.dim}, but {ali.model_file} has "
+                f"{ali.scoring.dim}"
+            )
+        return scoring
+
+    @cached_property
+    def features(self) -> Features:
+        return self.directory.features(self.source, own_transforms(self.path), self.scoring)
+
+    def check_symbols(self) -> None:
+        self.lang.check_model(self.directory.transitions, self.path)
+        self.lang.check_phones(self.denlats)
+        check_same_symbols(self.lang.path / "words.txt", self.graph_file.with_name("words.txt"))
+
+    @cached_property
+    def graph(self) -> Graph | None:
+        if not self.graph_file.exists():
+            return None
+        return read_graph(self.graph_file, self.directory.transitions)
+
+    @cached_property
+    def facts(self) -> Facts:
+        facts = Facts(
+            single_gaussians=self.seed.has_single_gaussians,
+            isolated_words=all(len(s) == 1 for s in self.transcripts.strings.values()),
+        )
+        if not self.seed.has_network:
+            return facts
+        tables = (read_table(file, read_alignment) for file in job_files(self.path, "ali.{}.gz"))
+        keys = self.features.data.speakers
+        frames = sum(len(alignment) for table in tables for key, alignment in table if key in keys)
+        hours = frames * self.features.frame_shift / 3600
+        return replace(facts, network=True, encoder=bool(self.scoring.encoder), hours=hours)
+
+    def lattice_files(self) -> list[Path]:
+        return job_files(self.denlats, "lat.{}.gz")
+
+    def lattices(self, path: Path) -> Iterator[tuple[str, Lattice]]:
+        """Those of the data's utterances. The others are checked, but passed over."""
+        for key, lattice in read_table(path, read_lattice):
+            if misfit := find_misfit(lattice.spans, self.directory.transitions):
+                raise InputError(
+                    f"{path}: the lattice of {key} comes from another tree than "
+                    f"{self.directory.model_file}: {misfit}"
+                )
+            if key in self.features.data.speakers:
+                yield key, lattice
+
+    def fingerprint(self, use_lattices: bool, *choices: object) -> str:
+        """Changes when anything does that the utterances are made from."""
+        files = [self.directory.model_file, self.graph_file, *self.features.pipeline.files()]
+        files += [self.lang.path / "words.txt", self.lang.path / "oov.int"]
+        files += job_files(self.path, "ali.{}.gz") + (self.lattice_files() if use_lattices else [])
+        choices += (self.scoring.encoder.name,) if self.scoring.encoder else ()
+        parts = (stamp(files), data_digest(self.features.data), use_lattices, choices)
+        return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+    def utterance(
+        self, key: str, alignments: Alignments, lattice: Lattice | None, needs_graph_score: bool
+    ) -> Example:
+        """Raises Skip if the utterance cannot be used."""
+        strings, reasons = self.transcripts.strings, self.transcripts.skipped
+        # Kaldi's criteria never look at the words, and an alignment of silence is a fine one.
+        words = strings.get(key, np.zeros(0, np.int32))
+        if key in reasons and (
+            needs_graph_score or lattice is None or key not in alignments.by_key
+        ):
+            raise Skip(reasons[key])
+        features = self.features(key)
+        alignment = alignments.get(key, len(features))
+        cost = math.inf if self.graph is None else self.graph.path_cost(alignment, words)
+        if lattice is None:
+            if math.isinf(cost) and (self.graph is None or self.graph.restrict(words) is None):
+                raise Skip("a transcript that the graph cannot produce")
+        else:
+            if lattice.num_arcs == 0:
+                raise Skip("an empty lattice")
+            check_length("lattice", lattice.num_frames, len(features))
+            if math.isinf(cost):
+                cost = _cost_in_lattice(lattice, words)
+            if math.isinf(cost) and needs_graph_score:
+                raise Skip(f"a reference that is neither in its lattice nor in {self.graph_file}")
+        return Example(key, features, words, alignment, 0 if math.isinf(cost) else cost, lattice)
+
+    def prepare(
+        self,
+        directory: Path,
+        use_lattices: bool,
+        needs_graph_score: bool,
+        nj: int | None,
+        stretch: float = 0.0,
+    ) -> Cache:
+        """`stretch` is the setting of that name, which needs the graph."""
+        fingerprint = self.fingerprint(use_lattices, needs_graph_score, *[stretch] * bool(stretch))
+        if cache := Cache.reuse(directory, fingerprint):
+            return cache
+        alignments = Alignments(self.path, self.directory.transitions, directory)
+        _ = self.transcripts, self.graph  # Read here, not by each worker.
+
+        def make(key: str, lattice: Lattice | None) -> Example:
+            return self.utterance(key, alignments, lattice, needs_graph_score)
+
+        shares = [*map(self.lattices, self.lattice_files())] if use_lattices else None
+        encode_all(self.features, Workers(nj))
+        data, is_half = self.features.data, bool(self.scoring.encoder)
+        cut = self._cutter(stretch) if stretch else None
+        return Cache.make(directory, fingerprint, data, make, nj, shares, is_half=is_half, cut=cut)
+
+    def _cutter(self, seconds: float) -> Cutter:
+        assert self.graph is not None
+        frames = round(seconds / self.features.frame_shift)
+        return Cutter(self.graph, self.directory.transitions, self.lang.optional_silence, frames)
+
+
+def _cost_in_lattice(lattice: Lattice, words: Array) -> float:
+    """The graph cost of the lattice's own alignment of the transcript: the next best thing."""
+    dag, origins = select_by_words(lattice.dag, lattice.words, words, equal=True)
+    return -best_path(dag, -lattice.graph_costs[origins].astype(np.float64))[0]

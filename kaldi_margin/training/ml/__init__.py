@@ -1,0 +1,1 @@
+"""Maximum-likelihood training of GMM-HMMs, and their decision trees."""

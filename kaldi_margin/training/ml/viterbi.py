@@ -1,0 +1,200 @@
+"""Viterbi re-estimation: align, sum statistics, estimate, split, and again.
+
+Every stage, from monophones to SAT, is this loop. They differ in their first model, and in the
+transform that some iterations estimate.
+"""
+
+import dataclasses
+import logging
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.options import Options, option
+from kaldi_margin._util.progress import progress
+from kaldi_margin._util.types import Array
+from kaldi_margin.alignment.aligner import Aligner
+from kaldi_margin.features.fmllr import completed
+from kaldi_margin.features.mllt import estimate_mllt
+from kaldi_margin.features.pipeline import Pipeline
+from kaldi_margin.formats.lang import Lang
+from kaldi_margin.jobs.passes import PassResult
+from kaldi_margin.jobs.runners import Runner
+from kaldi_margin.lang.transcripts import TranscriptCompiler
+from kaldi_margin.models.gmm import Scorer
+from kaldi_margin.plugin.gmms import GmmHmm, Gmms, unpack_moments
+from kaldi_margin.search.transitions import TransitionModel
+from kaldi_margin.training.ml.checkpoints import MlCheckpoint, MlCheckpoints
+from kaldi_margin.training.ml.estimation import estimate_gmms, estimate_transitions, split_gmms
+from kaldi_margin.training.ml.passes import AlignedPass, FmllrPass, GmmPass, MlltPass, UnadaptedPass
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Schedule(Options):
+    totgauss: int = option(1000, "The total number of Gaussians to aim for.", low=1)
+    num_iters: int = option(35, "Number of iterations.", low=1)
+    max_iter_inc: int = option(25, "The last iteration that adds Gaussians.", low=1)
+    realign_iters: str = option("10 20 30", "The iterations that align the data again.")
+    transform_iters: str = option("", "Those that estimate the stage's transform.")
+    beam: float = option(10.0, "Search beam.", low=1e-3)
+    boost_silence: float = option(1.0, "Factor on silence likelihoods.", low=1e-6, high=1e6)
+    power: float = option(
+        0.25, "A mixture's size grows as this power of its frames.", low=0, high=1
+    )
+    silence_weight: float = option(0.0, "Of silence, in a transform's statistics.", low=0, high=1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for text in (self.realign_iters, self.transform_iters):
+            if not all(word.isdecimal() for word in text.split()):
+                raise InputError(f"expected iterations with spaces between them, found {text!r}")
+
+
+class ViterbiEm:
+    """A model with its features and alignments, which survive a restart."""
+
+    def __init__(
+        self,
+        runner: Runner,
+        speakers: Sequence[str],
+        lang: Lang,
+        schedule: Schedule,
+        model: GmmHmm,
+        pipeline: Pipeline,
+    ) -> None:
+        self._runner, self._speakers, self._lang, self._schedule = runner, speakers, lang, schedule
+        self.model, self.pipeline = model, pipeline
+        self.alignments: dict[int, Array] = {}
+        self.unaligned: dict[str, str] = {}
+        self._iteration, self._random = 0, np.random.default_rng(0)
+
+    def run_pass(self, kind: type[AlignedPass], **fields: Any) -> PassResult:
+        """On the utterances that are `given`; by default, the aligned. With none given, on all."""
+        is_silence = np.isin(self.model.transitions.phone, self._lang.silence)
+        work = kind(
+            model=self.model,
+            pipeline=self.pipeline,
+            speakers=self._speakers,
+            weights=np.where(is_silence, self._schedule.silence_weight, 1.0),
+            **{"given": self.alignments} | fields,
+        )
+        return self._runner.run(work, np.array(sorted(work.given)) if work.given else None)
+
+    def train(
+        self,
+        compiler: TranscriptCompiler,
+        checkpoints: MlCheckpoints,
+        transform: Callable[[], None] | None = None,
+    ) -> None:
+        """Do the schedule's iterations, or those that a checkpoint leaves."""
+        schedule, num_pdfs = self._schedule, self.model.gmms.num_pdfs
+        if checkpoint := checkpoints.resume():
+            self._restore(checkpoint)
+        growing = min(schedule.max_iter_inc, schedule.num_iters - 1)
+        with progress("Training", schedule.num_iters - self._iteration) as advance:
+            for iteration in range(self._iteration + 1, schedule.num_iters + 1):
+                if transform and _is_among(iteration, schedule.transform_iters.split()):
+                    transform()
+                realigns = _is_among(iteration, schedule.realign_iters.split())
+                self._reestimate(compiler if realigns else None)
+                if not self.alignments:
+                    return
+                if iteration <= growing:
+                    size = num_pdfs + (schedule.totgauss - num_pdfs) * iteration // growing
+                    gmms = split_gmms(
+                        self.model.gmms, self.occupancies(), size, self._random, schedule.power
+                    )
+                    self.model = self.model._replace(gmms=gmms)
+                self._iteration = iteration
+                checkpoints.write(self._checkpoint())
+                advance(1)
+
+    def _reestimate(self, compiler: TranscriptCompiler | None) -> None:
+        """Estimate the model from the alignments. With a compiler, make those anew first."""
+        (transitions, gmms), schedule = self.model, self._schedule
+        if compiler is None:
+            result = self.run_pass(GmmPass)
+        else:
+            silence = self._lang.optional_silence
+            aligner = Aligner(
+                compiler, transitions, Scorer(gmms), silence, schedule.beam, schedule.boost_silence
+            )
+            result = self.run_pass(GmmPass, aligner=aligner, given={})
+            self.alignments, self.unaligned = result.findings, result.skipped
+        if self.alignments:
+            gmms = estimate_gmms(gmms, unpack_moments(result.sums[0], gmms.dim))
+            self.model = GmmHmm(estimate_transitions(transitions, self._counts()), gmms)
+
+    def _counts(self) -> Array:
+        """How often the alignments take each transition, [transition-ids + 1]."""
+        counts = np.zeros(self.model.transitions.num_tids + 1)
+        for alignment in self.alignments.values():
+            np.add.at(counts, alignment, 1.0)
+        return counts
+
+    def occupancies(self) -> Array:
+        """Each pdf's frames."""
+        return np.bincount(self.model.transitions.pdf, self._counts(), self.model.gmms.num_pdfs)
+
+    def update_mllt(self) -> None:
+        gmms = self.model.gmms
+        if (matrix := estimate_mllt(self.run_pass(MlltPass).sums, gmms)) is None:
+            log.warning("The speech is too little or too uniform for MLLT, which is left out")
+            return
+        self.pipeline = self.pipeline.projected(matrix)
+        self.model = self.model._replace(gmms=gmms.replace(means=gmms.means @ matrix.T))
+
+    def update_fmllr(self) -> None:
+        groups: dict[str, dict[int, Array]] = {}
+        for index in sorted(self.alignments):
+            groups.setdefault(self._speakers[index], {})[index] = self.alignments[index]
+        found = self.run_pass(FmllrPass, given={min(g): g for g in groups.values()}).findings
+        transforms = dict.fromkeys(self._speakers) | {
+            self._speakers[i]: t for i, t in found.items()
+        }
+        self.pipeline = self.pipeline.adapted(completed(transforms, self.model.gmms.dim))
+
+    def alignment_model(self) -> GmmHmm:
+        """The same Gaussians for features that have no transform yet."""
+        gmms = self.model.gmms
+        moments = unpack_moments(self.run_pass(UnadaptedPass).sums[0], gmms.dim)
+        return self.model._replace(gmms=estimate_gmms(gmms, moments, keep_all=True))
+
+    def _checkpoint(self) -> MlCheckpoint:
+        transforms = self.pipeline.transforms
+        return MlCheckpoint(
+            iteration=self._iteration,
+            gmms=dataclasses.asdict(self.model.gmms),
+            log_probs=self.model.transitions.log_probs,
+            random=self._random.bit_generator.state,
+            aligned=list(self.alignments),
+            alignments=np.concatenate(list(self.alignments.values())),
+            unaligned=self.unaligned,
+            matrix=self.pipeline.matrix,
+            transforms=([*transforms], np.array([*transforms.values()])) if transforms else None,
+        )
+
+    def _restore(self, saved: MlCheckpoint) -> None:
+        old = self.model.transitions
+        transitions = TransitionModel(old.topology, old.states, saved.log_probs)
+        self.model = GmmHmm(transitions, Gmms(**saved.gmms))
+        transforms = dict(zip(*saved.transforms, strict=True)) if saved.transforms else None
+        self.pipeline = dataclasses.replace(
+            self.pipeline, matrix=saved.matrix, transforms=transforms
+        )
+        ends = self._runner.corpus.lengths[saved.aligned].cumsum()
+        self.alignments = dict(
+            zip(saved.aligned, np.split(saved.alignments, ends[:-1]), strict=True)
+        )
+        self._random.bit_generator.state, self.unaligned = saved.random, saved.unaligned
+        self._iteration = saved.iteration
+        log.info("Going on from iteration %d", self._iteration)
+
+
+def _is_among(iteration: int, numbers: Collection[str]) -> bool:
+    return iteration in map(int, numbers)

@@ -1,1 +1,0 @@
-"""Discriminative training of a word recognizer."""
