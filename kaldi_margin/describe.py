@@ -17,7 +17,7 @@ from kaldi_margin.formats.tensors import SUFFIX
 from kaldi_margin.formats.tree import parse_tree
 from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.models.network import read_network
-from kaldi_margin.phones.file import read_phone_model
+from kaldi_margin.papers.phones.file import read_phone_model
 from kaldi_margin.search.lattice import Lattice
 from kaldi_margin.search.tree import Split, Table
 

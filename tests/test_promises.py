@@ -18,7 +18,7 @@ from safetensors.numpy import load_file
 
 import kaldi_margin as km
 from helpers import ROOT, directories, relative_distances
-from kaldi_margin.phones import space
+from kaldi_margin.papers.phones import space
 from kaldi_margin.testing import check_criterion, check_optimizer
 from kaldi_margin.training.ml import experiment
 from readers import read_model, read_phone_model, read_transforms

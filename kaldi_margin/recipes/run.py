@@ -26,11 +26,11 @@ from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.recipes import stages
 from kaldi_margin.recipes.dry_run import foresee_options
 from kaldi_margin.recipes.held_out import hold_out
-from kaldi_margin.recipes.ladder import SYSTEMS, Ladder
 from kaldi_margin.recipes.langs import Langs
 from kaldi_margin.recipes.language import WORDS, Language
-from kaldi_margin.recipes.recognizer import RECORD, RESULTS, keeping_recognizer
+from kaldi_margin.recipes.ml_systems import SYSTEMS, Ladder
 from kaldi_margin.recipes.steps import CALIBRATION, NetworkRequest, Steps, layouts
+from kaldi_margin.recognizer.directory import RECORD, RESULTS, keeping_recognizer
 from kaldi_margin.training.method import Method, choose_method
 from kaldi_margin.training.model_kinds import NETWORK
 from kaldi_margin.training.plan import Request

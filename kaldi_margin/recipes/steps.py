@@ -29,10 +29,10 @@ from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.lang.compiler import mkgraph
 from kaldi_margin.lang.pronunciations import reestimate_lexicon
 from kaldi_margin.models.directory import NETWORK_FILE, ModelDirectory
-from kaldi_margin.recipes.calibrating import calibrate, read_calibration
 from kaldi_margin.recipes.long_recordings import PARTS_FILE, divided, find_parts
-from kaldi_margin.recipes.recognizer import BOUNDARIES, Recognizer
 from kaldi_margin.recipes.stages import Stages, files_in
+from kaldi_margin.recognizer.calibrating import calibrate, read_calibration
+from kaldi_margin.recognizer.directory import BOUNDARIES, Recognizer
 from kaldi_margin.training.denlats import make_denlats
 from kaldi_margin.training.dev import Dev
 from kaldi_margin.training.experiment import WordExperiment

@@ -6,8 +6,8 @@ import pytest
 
 import kaldi_margin as km
 from kaldi_margin.formats.run_record import RunRecord
-from kaldi_margin.recipes.recognizer import Recognizer
 from kaldi_margin.recipes.stages import Stages
+from kaldi_margin.recognizer.directory import Recognizer
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 from helpers import directories
 from kaldi_margin._util.options import spell, spell_apart
 from kaldi_margin.cli.main import program
-from kaldi_margin.recipes.comparing.contenders import Contender
+from kaldi_margin.papers.methods import Contender
 
 
 @pytest.mark.parametrize(

@@ -12,9 +12,9 @@ import pytest
 import kaldi_margin as km
 from helpers import DEV, directories, edit_text
 from kaldi_margin._util.options import options_of
+from kaldi_margin.papers.methods import Contender, candidates
+from kaldi_margin.papers.tuning import tune
 from kaldi_margin.plugin.registry import registry
-from kaldi_margin.recipes.comparing.contenders import Contender, candidates
-from kaldi_margin.recipes.comparing.tuning import tune
 
 
 def compare(*methods, **options):
@@ -234,7 +234,7 @@ def test_a_large_graph_is_decoded_with_the_beams_that_dev_has_in_training(tiny, 
         used.add((options["acwt"], options["beam"], options["max_active"]))
         return km.decode(*arguments, **options)
 
-    monkeypatch.setattr("kaldi_margin.recipes.comparing.bench.decode", decode)
+    monkeypatch.setattr("kaldi_margin.papers.runs.decode", decode)
     compare("mmi")
     derived = json.loads(Path("out/mmi/run.json").read_text())["derived"]
     beams = derived["dev_beams"]

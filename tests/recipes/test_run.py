@@ -10,8 +10,8 @@ import soundfile
 import kaldi_margin as km
 from helpers import TINY, edit_text
 from kaldi_margin.data.readers.interface import resample
-from kaldi_margin.recipes import ladder
-from kaldi_margin.recipes.ladder import SYSTEMS, Ladder
+from kaldi_margin.recipes import ml_systems as ladder
+from kaldi_margin.recipes.ml_systems import SYSTEMS, Ladder
 from readers import read_ctm
 
 RUN = [
@@ -109,7 +109,7 @@ def test_transcribe_gives_the_words_and_their_times_at_any_rate(rate, recognizer
 def test_transcribe_divides_a_long_recording_and_names_a_bad_file(
     recognizer, tmp_path, cli, monkeypatch
 ):
-    monkeypatch.setattr("kaldi_margin.recipes.transcribe._LONGEST", 400)
+    monkeypatch.setattr("kaldi_margin.recognizer.transcribe._LONGEST", 400)
     exp, long, empty = recognizer[0], tmp_path / "long.flac", tmp_path / "empty.wav"
     texts = {k: t for k, t in km.read_transcripts(TINY / "corpus/train/text").items() if k < "f2"}
     samples = np.concatenate(

@@ -12,14 +12,14 @@ from numpy.typing import DTypeLike
 from kaldi_margin._util.parallel import lazy
 from kaldi_margin._util.types import Array
 from kaldi_margin.objectives.space_corpus import FixedPaths, HostSpace, SpaceCorpus
-from kaldi_margin.phones.model import (
+from kaldi_margin.papers.phones.model import (
     PhoneModel,
     QuadraticScorer,
     Segments,
     duration_features,
 )
-from kaldi_margin.phones.parameters import num_weights, split_weights
-from kaldi_margin.phones.segmental import Found, Trellis, make_trellis
+from kaldi_margin.papers.phones.parameters import num_weights, split_weights
+from kaldi_margin.papers.phones.segmental import Found, Trellis, make_trellis
 from kaldi_margin.plugin.score import Path, Score, logsumexp
 from kaldi_margin.plugin.space import FrameGain, Unit, gain_arrays
 from kaldi_margin.search.posterior import Posterior

@@ -7,7 +7,13 @@ import numpy as np
 from scipy.linalg import lapack
 
 from kaldi_margin._util.types import Array
-from kaldi_margin.phones.model import AS_IT_IS, PhoneModel, Weights, product_layout, symmetric
+from kaldi_margin.papers.phones.model import (
+    AS_IT_IS,
+    PhoneModel,
+    Weights,
+    product_layout,
+    symmetric,
+)
 from kaldi_margin.plugin.coordinates import Parametrization
 
 # What one unit of each kind of coordinate is worth, so that one learning rate suits them all.

@@ -32,7 +32,7 @@ from kaldi_margin.formats.records import read_record, write_record
 from kaldi_margin.formats.run_record import RunRecord
 from kaldi_margin.formats.tensors import SUFFIX
 from kaldi_margin.models.directory import ModelDirectory
-from kaldi_margin.recipes.comparing.contenders import Contender
+from kaldi_margin.papers.methods import Contender
 from kaldi_margin.training.dev import find_transforms
 from kaldi_margin.training.discriminative import train
 from kaldi_margin.training.experiment import WordExperiment

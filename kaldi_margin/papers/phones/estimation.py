@@ -11,7 +11,7 @@ import numpy as np
 from kaldi_margin._util.parallel import thread_map
 from kaldi_margin._util.spool import Spool
 from kaldi_margin._util.types import Array
-from kaldi_margin.phones.model import PhoneModel, Segments, bin_layout
+from kaldi_margin.papers.phones.model import PhoneModel, Segments, bin_layout
 
 _EM_STEPS = 5  # after each split
 _PRIOR_FRAMES = 10.0  # of a wider distribution, which keep a rare label's covariance invertible

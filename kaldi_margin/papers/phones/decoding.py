@@ -21,10 +21,10 @@ from kaldi_margin.features.matrices import Matrices
 from kaldi_margin.features.pipeline import Pipeline, warn_of_missing_transforms
 from kaldi_margin.formats.ctm import TimedLabels, write_ctm
 from kaldi_margin.formats.tables import archive_writer, matrix_bytes
-from kaldi_margin.phones.decoder import PhoneDecoder, PhoneScoring
-from kaldi_margin.phones.dev import PhoneDevSet, check_dev, open_dev
-from kaldi_margin.phones.file import read_phone_model
-from kaldi_margin.phones.labels import Labels, Phone, read_phone_map, spool_labelled
+from kaldi_margin.papers.phones.decoder import PhoneDecoder, PhoneScoring
+from kaldi_margin.papers.phones.dev import PhoneDevSet, check_dev, open_dev
+from kaldi_margin.papers.phones.file import read_phone_model
+from kaldi_margin.papers.phones.labels import Labels, Phone, read_phone_map, spool_labelled
 
 # What training leaves in EXP, so that other data can be labelled and scored in the same way.
 ALIGNER_FILE, PHONE_MAP_FILE, SCORING_MAP_FILE = "aligner.mdl", "phone_map.txt", "scoring_map.txt"

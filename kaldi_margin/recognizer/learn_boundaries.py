@@ -11,8 +11,8 @@ from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.formats.lang import Lang
 from kaldi_margin.models.directory import ModelDirectory
-from kaldi_margin.recipes.archive import opened_recognizer
-from kaldi_margin.recipes.recognizer import BOUNDARIES, GRAPH, copy_recognizer, copying_to
+from kaldi_margin.recognizer.archive import opened_recognizer
+from kaldi_margin.recognizer.directory import BOUNDARIES, GRAPH, copy_recognizer, copying_to
 from kaldi_margin.training.boundaries import train_boundaries
 
 

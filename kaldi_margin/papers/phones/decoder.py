@@ -7,9 +7,9 @@ import numpy as np
 from kaldi_margin._util.errors import Skip
 from kaldi_margin._util.options import Option
 from kaldi_margin._util.types import Array
-from kaldi_margin.phones.labels import Phone
-from kaldi_margin.phones.model import PhoneModel, QuadraticScorer
-from kaldi_margin.phones.segmental import make_trellis
+from kaldi_margin.papers.phones.labels import Phone
+from kaldi_margin.papers.phones.model import PhoneModel, QuadraticScorer
+from kaldi_margin.papers.phones.segmental import make_trellis
 
 
 class PhoneDecoder:

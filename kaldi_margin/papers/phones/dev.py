@@ -20,9 +20,9 @@ from kaldi_margin.decoding.edits import edit_distance
 from kaldi_margin.decoding.scoring import DevResult, Transcripts, count_errors
 from kaldi_margin.features.features import Features
 from kaldi_margin.features.pipeline import Pipeline, own_transforms, warn_of_missing_transforms
-from kaldi_margin.phones.decoder import PhoneDecoder, PhoneScoring
-from kaldi_margin.phones.labels import Phone
-from kaldi_margin.phones.model import AS_IT_IS, PhoneModel, Weights
+from kaldi_margin.papers.phones.decoder import PhoneDecoder, PhoneScoring
+from kaldi_margin.papers.phones.labels import Phone
+from kaldi_margin.papers.phones.model import AS_IT_IS, PhoneModel, Weights
 
 log = logging.getLogger(__name__)
 

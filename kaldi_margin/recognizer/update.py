@@ -8,9 +8,9 @@ from kaldi_margin._util.types import PathLike
 from kaldi_margin.decoding.calibration import PRIOR
 from kaldi_margin.lang.compiler import mkgraph
 from kaldi_margin.lang.grammar import read_arpa
-from kaldi_margin.recipes.archive import opened_recognizer
-from kaldi_margin.recipes.new_words import NewWords
-from kaldi_margin.recipes.recognizer import GRAPH, copy_recognizer, copying_to
+from kaldi_margin.recognizer.archive import opened_recognizer
+from kaldi_margin.recognizer.directory import GRAPH, copy_recognizer, copying_to
+from kaldi_margin.recognizer.new_words import NewWords
 
 
 def update(

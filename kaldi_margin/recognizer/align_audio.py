@@ -23,9 +23,9 @@ from kaldi_margin.data.sources import open_data
 from kaldi_margin.formats.lang import SENTENCE_MARKS
 from kaldi_margin.lang.grammar import one_word
 from kaldi_margin.models.directory import ModelDirectory
-from kaldi_margin.recipes.archive import opened_recognizer
-from kaldi_margin.recipes.new_words import NewWords
-from kaldi_margin.recipes.recognizer import BOUNDARIES, GRAPH
+from kaldi_margin.recognizer.archive import opened_recognizer
+from kaldi_margin.recognizer.directory import BOUNDARIES, GRAPH
+from kaldi_margin.recognizer.new_words import NewWords
 
 log = logging.getLogger(__name__)
 

@@ -21,7 +21,7 @@ from kaldi_margin.formats.run_record import RunRecord
 from kaldi_margin.formats.upgrades import ARCHIVE, check_version, upgraded
 from kaldi_margin.models.directory import NETWORK_FILE, ModelDirectory
 from kaldi_margin.models.network import read_network, write_network
-from kaldi_margin.recipes.recognizer import BOUNDARIES, Recognizer, find_recognizer
+from kaldi_margin.recognizer.directory import BOUNDARIES, Recognizer, find_recognizer
 
 _RECORD, _FORMAT, _VERSION = "format.json", ARCHIVE, 2
 _MAX_BYTES, _MAX_MEMBERS = 16 << 30, 1000  # unpacked

@@ -22,9 +22,9 @@ from kaldi_margin.formats.ctm import TimedLabels, ctm_lines, recording_names
 from kaldi_margin.formats.subtitles import srt
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.models.directory import ModelDirectory, ModelInputs
-from kaldi_margin.recipes.archive import opened_recognizer
-from kaldi_margin.recipes.hearing import hear
-from kaldi_margin.recipes.recognizer import GRAPH, Recognizer
+from kaldi_margin.recognizer.archive import opened_recognizer
+from kaldi_margin.recognizer.directory import GRAPH, Recognizer
+from kaldi_margin.recognizer.hearing import hear
 
 log = logging.getLogger(__name__)
 

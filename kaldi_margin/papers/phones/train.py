@@ -21,25 +21,25 @@ from kaldi_margin.formats.lang import Lang, plain_phone_names
 from kaldi_margin.formats.run_record import GIVEN, RunRecord
 from kaldi_margin.jobs.runners import LocalRunner
 from kaldi_margin.keywords import PhoneOptions
-from kaldi_margin.phones.decoder import PhoneScoring
-from kaldi_margin.phones.decoding import (
+from kaldi_margin.papers.phones.decoder import PhoneScoring
+from kaldi_margin.papers.phones.decoding import (
     ALIGNER_FILE,
     PHONE_MAP_FILE,
     SCORING_MAP_FILE,
 )
-from kaldi_margin.phones.dev import PhoneDevSet, check_dev, open_dev
-from kaldi_margin.phones.estimation import Shape, estimate_phone_model
-from kaldi_margin.phones.file import MAX_DURATION, read_phone_model, write_phone_model
-from kaldi_margin.phones.labels import (
+from kaldi_margin.papers.phones.dev import PhoneDevSet, check_dev, open_dev
+from kaldi_margin.papers.phones.estimation import Shape, estimate_phone_model
+from kaldi_margin.papers.phones.file import MAX_DURATION, read_phone_model, write_phone_model
+from kaldi_margin.papers.phones.labels import (
     Labels,
     Phone,
     divide,
     read_phone_map,
     spool_labelled,
 )
-from kaldi_margin.phones.model import AS_IT_IS, POOLINGS, PhoneModel, Segments, Weights
-from kaldi_margin.phones.parameters import PhoneParametrization
-from kaldi_margin.phones.space import PhoneCorpus, PhoneSpaceConfig
+from kaldi_margin.papers.phones.model import AS_IT_IS, POOLINGS, PhoneModel, Segments, Weights
+from kaldi_margin.papers.phones.parameters import PhoneParametrization
+from kaldi_margin.papers.phones.space import PhoneCorpus, PhoneSpaceConfig
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.training.checkpoints import Checkpoints

@@ -28,7 +28,7 @@ from kaldi_margin._util.simd import (
     subtract,
 )
 from kaldi_margin._util.types import LANES, Array
-from kaldi_margin.phones.model import PhoneModel, Segments, bin_layout, duration_features
+from kaldi_margin.papers.phones.model import PhoneModel, Segments, bin_layout, duration_features
 from kaldi_margin.search.dag import END, START, Dag, sorted_live_arcs
 from kaldi_margin.search.posterior import NEGLIGIBLE, Posterior
 

@@ -7,7 +7,7 @@ import numpy as np
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.formats.records import read_record, write_record
-from kaldi_margin.phones.model import POOLINGS, PhoneModel
+from kaldi_margin.papers.phones.model import POOLINGS, PhoneModel
 
 _KIND, _VERSION = "kaldi-margin phone model", 1
 MAX_DURATION = 10_000

@@ -18,7 +18,7 @@ from kaldi_margin.decoding.scoring import Transcripts
 from kaldi_margin.features import fmllr
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.models.directory import ModelDirectory, ModelInputs
-from kaldi_margin.recipes.hearing import hear
+from kaldi_margin.recognizer.hearing import hear
 
 _ENOUGH = 1500  # words. More would cost time, and hardly move so few weights.
 

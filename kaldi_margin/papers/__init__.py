@@ -1,0 +1,1 @@
+"""The papers' phone recognizers, and the fair comparison of methods."""

@@ -1,0 +1,1 @@
+"""Phone recognizers: a full-covariance HMM and a semi-Markov model."""

@@ -1,1 +1,0 @@
-"""The phone recognizers: a full-covariance HMM and a semi-Markov model."""
