@@ -13,7 +13,7 @@ import kaldialign
 import numpy as np
 
 import kaldi_margin as km
-from kaldi_margin.decoding.calibration import PRIOR, Calibration
+from kaldi_margin.decoding.confidence import PRIOR, Calibration
 
 
 def main() -> None:

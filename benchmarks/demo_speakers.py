@@ -13,8 +13,7 @@ import soundfile
 from scipy.fft import dct
 from scipy.signal import get_window
 
-from kaldi_margin.recipes.demo import read_digits
-from kaldi_margin.recipes.demo_speakers import infer_speakers
+from kaldi_margin.recipes.demo import infer_speakers, read_digits
 
 
 def cepstra(file: Path) -> np.ndarray:

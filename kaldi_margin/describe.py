@@ -7,17 +7,16 @@ import numpy as np
 
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.types import PathLike
-from kaldi_margin.formats.graph import parse_graph
+from kaldi_margin.formats.graph import MAGIC, parse_graph
 from kaldi_margin.formats.lattice import read_lattice
 from kaldi_margin.formats.model import parse_model
-from kaldi_margin.formats.openfst import MAGIC
 from kaldi_margin.formats.stream import BINARY_MARK, Stream, open_stream
 from kaldi_margin.formats.tables import is_specifier, read_alignment, read_matrix, read_table
 from kaldi_margin.formats.tensors import SUFFIX
 from kaldi_margin.formats.tree import parse_tree
 from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.models.network import read_network
-from kaldi_margin.papers.phones.file import read_phone_model
+from kaldi_margin.papers.phones.model import read_phone_model
 from kaldi_margin.search.lattice import Lattice
 from kaldi_margin.search.tree import Split, Table
 

@@ -8,8 +8,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from kaldi_margin._util.errors import InputError
-from kaldi_margin._util.extras import require_extra
+from kaldi_margin._util.errors import InputError, require_extra
 from kaldi_margin._util.options import Option
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.keywords import TrainOptions

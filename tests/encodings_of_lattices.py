@@ -3,8 +3,8 @@
 import numpy as np
 
 import kaldi_margin as km
+from kaldi_margin.formats.graph import FINAL, Arcs, Header, header_bytes, vector_fst_bytes
 from kaldi_margin.formats.lattice import as_states, lattice_bytes
-from kaldi_margin.formats.openfst import FINAL, Arcs, Header, header_bytes, vector_fst_bytes
 from kaldi_margin.search.dag import END, Dag
 from kaldi_margin.search.lattice import Lattice, make_lattice
 

@@ -23,7 +23,7 @@ from kaldi_margin.formats.tables import (
 )
 from kaldi_margin.formats.textgrid import Tier, read_tiers, write_tiers
 from kaldi_margin.lang.grammar import read_arpa
-from kaldi_margin.papers.phones.file import read_phone_model, write_phone_model
+from kaldi_margin.papers.phones.model import read_phone_model, write_phone_model
 
 __all__ = [
     "Lang",

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import kaldi_margin as km
 from helpers import TINY, relative_distances
 from kaldi_margin.data.utterances import split_by_speaker
-from readers import Lang, Symbols, read_alignments, read_model
+from readers import Lang, Symbols, read_alignments
 
 WSJ = Path(os.environ.get("KALDI_ROOT", "kaldi")).resolve() / "egs/wsj/s5"
 pytestmark = pytest.mark.skipif(
@@ -114,7 +114,6 @@ def test_kaldis_programs_align_as_we_do(kaldi):
     options = "--transition-scale=1 --acoustic-scale=0.1 --self-loop-scale=0.1 --beam=40"
     files = f"'{graphs}' '{FEATURES.format('data/train')}' 'ark:| gzip > aligned/ali.1.gz'"
     kaldi(f"gmm-align-compiled {options} ml/final.mdl {files}")
-    transitions = read_model("ml/final.mdl").transitions
     ours, theirs = (read_alignments(place) for place in ("ali", "aligned"))
     assert sum((ours[key] == theirs[key]).mean() for key in theirs) > 0.99 * len(ours)
 
@@ -131,7 +130,6 @@ def test_kaldi_makes_a_graph_from_our_lang_and_tree(kaldi):
 @needs_scripts
 def test_kaldi_aligns_as_we_do(kaldi):
     kaldi("steps/align_si.sh --nj 2 data/train lang ml kaldi_ali")
-    transitions = read_model("ml/final.mdl").transitions
     ours, theirs = (read_alignments(place) for place in ("ali", "kaldi_ali"))
     assert sum((ours[key] == theirs[key]).mean() for key in theirs) > 0.99 * len(ours)
 

@@ -13,9 +13,8 @@ from pathlib import Path
 
 from kaldi_margin._util import ledger
 from kaldi_margin._util.errors import Error
-from kaldi_margin._util.files import check_replaceable, remove, remove_if_empty
+from kaldi_margin._util.files import NO_LOCKS, check_replaceable, remove, remove_if_empty, sweep
 from kaldi_margin._util.layout import Names, find
-from kaldi_margin._util.scratch import NO_LOCKS, sweep
 
 log = logging.getLogger(__name__)
 

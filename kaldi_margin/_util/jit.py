@@ -31,8 +31,7 @@ _SHARED = (
     "_util/simd.py",
     "_util/types.py",
     "_util/version.py",
-    "search/gmm_loglikes.py",
-    "search/matrix_loglikes.py",
+    "search/loglikes.py",
 )
 
 

@@ -1,14 +1,18 @@
-"""The best path of one transcript."""
+"""The best path of one transcript, and adapting to speakers by such paths."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from kaldi_margin._util.errors import Skip
 from kaldi_margin._util.options import Option
 from kaldi_margin._util.types import Array
+from kaldi_margin.alignment.experiment import Experiment
+from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.lang.compiler import SELF_LOOP_SCALE
 from kaldi_margin.lang.transcripts import TranscriptCompiler
+from kaldi_margin.models.adaptation import adapt
 from kaldi_margin.search.beam import Beams, search
 from kaldi_margin.search.loglikes import AcousticModel, Loglikes
 from kaldi_margin.search.posterior import Posterior
@@ -57,3 +61,30 @@ class Aligner:
     def posterior(self, features: Array, words: Array | None) -> Posterior:
         assert words is not None
         return Posterior.of_alignment(self(features, words))
+
+
+def make_aligner(
+    experiment: Experiment,
+    transitions: TransitionModel,
+    model: AcousticModel,
+    beam: float,
+    boost_silence: float,
+) -> Aligner:
+    compiler, silence = experiment.transcript_compiler, experiment.lang.optional_silence
+    return Aligner(compiler, transitions, model, silence, beam, boost_silence)
+
+
+def adapt_by_aligning(
+    experiment: Experiment, workers: Workers, beam: float = 40.0, boost_silence: float = 1.0
+) -> None:
+    """Give the experiment's features their speakers' transforms, from the transcripts."""
+    adapt(
+        experiment.features,
+        experiment.directory.adaptation_models,
+        partial(make_aligner, experiment, beam=beam, boost_silence=boost_silence),
+        workers,
+        transcripts=experiment.transcripts,
+        silence=experiment.lang.silence,
+        silence_weight=0.0,
+        rounds=1,
+    )

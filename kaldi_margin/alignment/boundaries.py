@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_margin._util.types import Array
-from kaldi_margin.search.cells import score_cells
-from kaldi_margin.search.loglikes import Loglikes
+from kaldi_margin.search.loglikes import Loglikes, score_cells
 from kaldi_margin.search.transitions import TransitionModel
 from kaldi_margin.search.tree import Tree
 from kaldi_margin.search.trellis import Chain

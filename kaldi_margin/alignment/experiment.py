@@ -6,7 +6,7 @@ from pathlib import Path
 
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.normalization import encode_transcripts
-from kaldi_margin.features.features import Features
+from kaldi_margin.features.pipeline import Features
 from kaldi_margin.formats.lang import Lang, Strings
 from kaldi_margin.lang.compiler import Compiler
 from kaldi_margin.lang.transcripts import TranscriptCompiler

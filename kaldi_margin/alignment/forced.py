@@ -13,11 +13,10 @@ import numpy as np
 
 from kaldi_margin._util import layout
 from kaldi_margin._util.directories import check_directory, exclusive
+from kaldi_margin._util.errors import MAX_SKIPPED
 from kaldi_margin._util.files import mirror
-from kaldi_margin._util.skips import MAX_SKIPPED
 from kaldi_margin._util.types import Array, PathLike
-from kaldi_margin.alignment.adaptation import adapt_by_aligning, make_aligner
-from kaldi_margin.alignment.aligner import Aligner
+from kaldi_margin.alignment.aligner import Aligner, adapt_by_aligning, make_aligner
 from kaldi_margin.alignment.directory import check_length
 from kaldi_margin.alignment.excerpts import spooled
 from kaldi_margin.alignment.experiment import Experiment
@@ -29,9 +28,8 @@ from kaldi_margin.alignment.goodness import (
     warn_of_doubtful,
     write_fits,
 )
-from kaldi_margin.alignment.output import write_passages
-from kaldi_margin.alignment.passage import ALIGNED, Interval, Passage, overall_fit
-from kaldi_margin.alignment.passage_aligner import PassageAligner
+from kaldi_margin.alignment.passages import ALIGNED, Interval, Passage, PassageAligner, overall_fit
+from kaldi_margin.alignment.review import write_passages
 from kaldi_margin.alignment.textgrids import check_textgrids
 from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.manifests import make_supervisions

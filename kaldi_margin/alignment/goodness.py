@@ -15,8 +15,7 @@ import numpy as np
 from kaldi_margin._util.files import write_lines
 from kaldi_margin._util.types import Array
 from kaldi_margin.formats.ctm import TimedLabels
-from kaldi_margin.search.cells import score_cells
-from kaldi_margin.search.loglikes import Loglikes
+from kaldi_margin.search.loglikes import Loglikes, score_cells
 from kaldi_margin.search.transitions import TransitionModel
 
 log = logging.getLogger(__name__)

@@ -1,4 +1,4 @@
-"""Telling the user which passages to check: a table of them all, a page of the worst, a warning."""
+"""The files of an alignment for people, and which of its passages they should check."""
 
 import csv
 import io
@@ -6,12 +6,20 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
-from kaldi_margin._util.files import write_bytes
+from kaldi_margin._util.files import remove, write_bytes
 from kaldi_margin._util.privacy import public_names
 from kaldi_margin.alignment.goodness import least_trusted
 from kaldi_margin.alignment.page import Exhibit, write_page
-from kaldi_margin.alignment.passage import ALIGNED, UNSAID, UNTRANSCRIBED, Passage
-from kaldi_margin.alignment.textgrids import locate, spoken_phones
+from kaldi_margin.alignment.passages import ALIGNED, UNSAID, UNTRANSCRIBED, Passage
+from kaldi_margin.alignment.textgrids import (
+    by_recording,
+    locate,
+    spoken_phones,
+    textgrid_file,
+    textgrid_files,
+    write_lists,
+    write_textgrids,
+)
 from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.formats.lang import Lang
 
@@ -78,3 +86,13 @@ def _as_text(cell: object) -> object:
     """Keep a spreadsheet from taking the user's text for a formula."""
     is_risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{cell}" if is_risky else cell
+
+
+def write_passages(directory: Path, data: DataSet, lang: Lang, passages: Sequence[Passage]) -> None:
+    recordings = by_recording(data, lang, passages)
+    # An earlier TextGrid of a recording that is now skipped would pass for a result.
+    fresh = {textgrid_file(directory, name) for name in recordings}
+    remove(*(file for file in textgrid_files(directory, data) if file not in fresh))
+    write_textgrids(directory, recordings)
+    write_lists(directory, recordings)
+    write_review(directory, data, lang, passages)

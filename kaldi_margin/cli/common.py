@@ -13,8 +13,7 @@ from typing import Any, TypeVar
 
 import click
 
-from kaldi_margin._util.errors import Error, InputError
-from kaldi_margin._util.skips import MAX_SKIPPED
+from kaldi_margin._util.errors import MAX_SKIPPED, Error, InputError
 
 Result = TypeVar("Result")
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]

@@ -21,16 +21,14 @@ import xxhash
 from kaldi_margin._util import layout
 from kaldi_margin._util.directories import exclusive, was_held
 from kaldi_margin._util.errors import InputError, Skip
-from kaldi_margin._util.files import remove_if_empty, replacing
-from kaldi_margin._util.forks import fork_map
-from kaldi_margin._util.parallel import interruptible
+from kaldi_margin._util.files import remove_if_empty, replacing, sweep
+from kaldi_margin._util.parallel import fork_map, interruptible
 from kaldi_margin._util.progress import progress
-from kaldi_margin._util.scratch import sweep
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.formats.records import read_record, write_record
 from kaldi_margin.formats.upgrades import CACHE
-from kaldi_margin.jobs.corpus import Corpus
+from kaldi_margin.jobs.passes import Corpus
 from kaldi_margin.search.dag import Dag
 from kaldi_margin.search.lattice import Lattice, Spans
 

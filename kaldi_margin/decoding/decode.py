@@ -10,17 +10,20 @@ from typing import Any
 
 from kaldi_margin._util import layout
 from kaldi_margin._util.directories import check_directory, exclusive
-from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.errors import MAX_SKIPPED, InputError
 from kaldi_margin._util.options import Option
-from kaldi_margin._util.skips import MAX_SKIPPED
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.manifests import make_supervisions
 from kaldi_margin.data.utterances import split_by_speaker
 from kaldi_margin.decoding.decoder import DecodePass, Decoder, adapt_by_decoding
 from kaldi_margin.decoding.directory import record_graph, write_sweep, write_transcripts
-from kaldi_margin.decoding.lm_weights import LM_WEIGHTS
-from kaldi_margin.decoding.references import read_references
-from kaldi_margin.decoding.scoring import ErrorRate, brief, count_errors
+from kaldi_margin.decoding.scoring import (
+    LM_WEIGHTS,
+    ErrorRate,
+    brief,
+    count_errors,
+    read_references,
+)
 from kaldi_margin.features.pipeline import write_transforms
 from kaldi_margin.formats.graph import graph_file, read_graph
 from kaldi_margin.formats.lang import Symbols, check_same_symbols, joined

@@ -9,8 +9,8 @@ from typing import Any
 from kaldi_margin._util.errors import Skip
 from kaldi_margin._util.options import Option
 from kaldi_margin._util.types import Array
-from kaldi_margin.features.features import Features
 from kaldi_margin.features.matrices import MatrixPass
+from kaldi_margin.features.pipeline import Features
 from kaldi_margin.formats.lang import read_integers
 from kaldi_margin.formats.lattice import lattice_bytes
 from kaldi_margin.jobs.runners import Workers

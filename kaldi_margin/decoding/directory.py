@@ -12,8 +12,7 @@ from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import remove, write_lines, write_text
 from kaldi_margin._util.text import read_text, read_transcripts
 from kaldi_margin._util.types import PathLike
-from kaldi_margin.decoding.lm_weights import LM_WEIGHTS
-from kaldi_margin.decoding.scoring import ErrorRate, Transcripts, count_errors
+from kaldi_margin.decoding.scoring import LM_WEIGHTS, ErrorRate, Transcripts, count_errors
 from kaldi_margin.formats.upgrades import check_version
 
 Point = tuple[float, float]  # an LM weight and an insertion penalty

@@ -3,12 +3,11 @@
 import logging
 from dataclasses import dataclass
 
-from kaldi_margin._util.errors import InputError
-from kaldi_margin._util.skips import MAX_SKIPPED
+from kaldi_margin._util.errors import MAX_SKIPPED, InputError
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.features.matrices import Matrices, MatrixPass
 from kaldi_margin.features.pipeline import covers, own_transforms, read_transforms
-from kaldi_margin.formats.table_writer import TableWriter
+from kaldi_margin.formats.tables import TableWriter
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.search.loglikes import AcousticModel

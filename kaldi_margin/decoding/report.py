@@ -14,7 +14,7 @@ from kaldi_margin._util.privacy import public_names, without_paths
 from kaldi_margin._util.text import read_lines, read_text
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.decoding.charts import Points, histogram, line_chart
-from kaldi_margin.formats.run_record import RunRecord
+from kaldi_margin.formats.records import RunRecord
 from kaldi_margin.formats.upgrades import check_version
 from kaldi_margin.training.model_kinds import PHONE_MODEL
 

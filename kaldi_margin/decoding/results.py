@@ -9,8 +9,14 @@ from kaldi_margin._util.files import copy_file
 from kaldi_margin._util.privacy import without_paths
 from kaldi_margin._util.text import read_transcripts
 from kaldi_margin.decoding.directory import read_sweep, sweep_file
-from kaldi_margin.decoding.lm_weights import choose_lm_weight
-from kaldi_margin.decoding.scoring import ErrorRate, Transcripts, brief, count_errors, score
+from kaldi_margin.decoding.scoring import (
+    ErrorRate,
+    Transcripts,
+    brief,
+    choose_lm_weight,
+    count_errors,
+    score,
+)
 from kaldi_margin.training.method import list_options
 
 

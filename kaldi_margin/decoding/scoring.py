@@ -2,8 +2,9 @@
 
 import logging
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import NamedTuple
 
 import kaldialign
@@ -12,13 +13,19 @@ import numpy as np
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.text import read_transcripts
 from kaldi_margin._util.types import Array, PathLike
-from kaldi_margin.formats.lang import composed
+from kaldi_margin.data.dataset import DataSet
+from kaldi_margin.data.normalization import spelled_for
+from kaldi_margin.formats.lang import MAX_UNSEEN, NOISE_WORD, Symbols, check_vocabulary, composed
+from kaldi_margin.search.graph import Graph
 
 log = logging.getLogger(__name__)
 
 Transcripts = Mapping[str, Sequence[str]]
 
 _RESAMPLES = 20_000
+
+# From the usual outward, since the first wins a tie.
+LM_WEIGHTS = (12.0, 10.0, 14.0, 8.0, 17.0, 6.0, 20.0, 4.0, 25.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -250,3 +257,59 @@ def confusions(references: Transcripts, hypotheses: Transcripts) -> Counter[tupl
         aligned = kaldialign.align(_comparable(references[key]), _comparable(words), "")
         pairs.update(pair for pair in aligned if pair[0] != pair[1])
     return pairs
+
+
+def choose_lm_weight(errors: Mapping[float, float]) -> float:
+    """Choose the LM weight as `run` does, so that a few chance errors cannot tip the choice.
+
+    A weight's own errors count half, and those of each neighbour a quarter.
+
+    Parameters
+    ----------
+    errors
+        The errors on dev, by LM weight. The first wins a tie.
+
+    Returns
+    -------
+    float
+        The weight that is best on that smoothed curve.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> km.choose_lm_weight({8: 50, 10: 39, 12: 50, 14: 41, 16: 40, 18: 41, 20: 45})
+    16
+    """
+    weights = sorted(errors)
+    curve = np.pad([errors[weight] for weight in weights], 1, mode="edge")
+    smoothed = dict(zip(weights, np.convolve(curve, [1, 2, 1], "valid"), strict=True))
+    return min(errors, key=smoothed.__getitem__)
+
+
+def graph_words(graph: Graph, words: Symbols) -> set[str]:
+    """Those that a decode can give."""
+    return set(words.spell(np.flatnonzero(np.bincount(graph.words)).tolist()))
+
+
+def read_references(data: DataSet, graph: Graph, words: Symbols, *, refuse: bool) -> Transcripts:
+    """The transcripts of a held-out set. If they do not suit the graph, `refuse` them, or warn."""
+    data = spelled_for(data, words.ids, Path(words.path).parent)
+    check_vocabulary(data, words.ids, words.path, MAX_UNSEEN, refuse=refuse)
+    return scored(data.references, graph_words(graph, words), data.name)
+
+
+def scored(transcripts: Transcripts, recognizable: Collection[str], name: object) -> Transcripts:
+    """Without the marks, such as [noise] and <s>, that no decode could give."""
+    marks = Counter(
+        word
+        for words in transcripts.values()
+        for word in words
+        if word not in recognizable and NOISE_WORD.fullmatch(word)
+    )
+    if not marks:
+        return transcripts
+    log.warning(
+        "%s: the grammar lacks %s, so these %d marks are not scored",
+        *(name, ", ".join(mark for mark, _ in marks.most_common(5)), marks.total()),
+    )
+    return {key: [w for w in words if w not in marks] for key, words in transcripts.items()}

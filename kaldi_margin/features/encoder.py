@@ -16,8 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xxhash
 
-from kaldi_margin._util.errors import InputError, Skip
-from kaldi_margin._util.extras import require_extra
+from kaldi_margin._util.errors import InputError, Skip, require_extra
 from kaldi_margin._util.files import replacing
 from kaldi_margin._util.types import Array
 from kaldi_margin.data.readers.interface import resample

@@ -1,5 +1,7 @@
-"""The feature pipeline: what a model's directory says must be done to features."""
+"""The feature pipeline that a model's directory prescribes, and a data set seen through it."""
 
+import contextlib
+import functools
 import logging
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,11 +14,21 @@ import numpy as np
 
 from kaldi_margin._util.errors import InputError, Skip
 from kaldi_margin._util.files import remove, write_bytes, write_text
-from kaldi_margin._util.options import Option
+from kaldi_margin._util.options import Option, flag, spell_apart
 from kaldi_margin._util.text import read_text, split_lines
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.dataset import DataSet
-from kaldi_margin.data.mfcc import mfcc_config_of
+from kaldi_margin.data.mfcc import (
+    describe_options,
+    differences,
+    frame_lag_of,
+    frame_shift_of,
+    is_guess,
+    mfcc_config_of,
+    read_mfcc_options,
+)
+from kaldi_margin.data.silence import cmvn_statistics, with_room_tone
+from kaldi_margin.data.sources import open_data
 from kaldi_margin.formats.options import parse_known_options
 from kaldi_margin.formats.stream import open_stream
 from kaldi_margin.formats.tables import (
@@ -27,6 +39,7 @@ from kaldi_margin.formats.tables import (
     read_table,
     remove_jobs,
 )
+from kaldi_margin.search.loglikes import AcousticModel
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +53,8 @@ _OPTIONS = {
         Option(f"{side}_context", int, 4, low=0, high=100) for side in ("left", "right")
     ],
 }
+
+_SAMPLE_UTTERANCES = 8
 
 
 def own_transforms(directory: Path) -> Path | None:
@@ -186,3 +201,160 @@ def transformed(features: Array, matrix: Array, name: str) -> Array:
     if matrix.shape[1] not in (dim, dim + 1):
         raise ValueError(f"{name} has {matrix.shape[1]} columns for {dim} inputs")
     return features @ matrix[:, :dim].T + matrix[:, dim:].sum(axis=1)
+
+
+def raw_features(data: DataSet, key: str) -> Array:
+    features = np.asarray(data.features(key))
+    if features.ndim != 2 or not (np.abs(features) < 1e15).all():
+        raise InputError(f"{data.name}: the features of {key} hold NaN or infinite values")
+    if len(features) == 0:
+        raise Skip("no frames")
+    return features.astype(np.float32, order="C", copy=False)
+
+
+class Features:
+    """Call it with a key, from any thread."""
+
+    fills_silence = False  # A model that never met digital silence takes it for any phone.
+
+    def __init__(
+        self, source: object, pipeline: Pipeline, dim: int | None = None, *, are_new: bool = False
+    ) -> None:
+        self.pipeline, self.dim, self._are_new = pipeline, dim, are_new
+        self.data = open_data(source, pipeline.mfcc_config)
+        if pipeline.encoder and self.data.audio is None:
+            raise InputError(
+                f"{self.data.name} has no audio, which a network on a pretrained encoder needs. "
+                "Give it a wav.scp, or cuts with recordings"
+            )
+        if pipeline.mfcc_config and self.data.mfcc_options is not None and not pipeline.encoder:
+            self._compare_options(self.data.mfcc_options, pipeline.mfcc_config)
+        self._normalizer = functools.cache(self._find_normalizer)
+        self._keys_of: dict[str, list[str]] = {}
+        for key, speaker in self.data.speakers.items():
+            self._keys_of.setdefault(speaker, []).append(key)
+
+    def _compare_options(self, options: Mapping[str, str], config: Path) -> None:
+        name, found = self.data.name, differences(options, read_mfcc_options(config))
+        if "sample_frequency" in found and not (is_guess(config) or self._are_new):
+            ours, theirs = found["sample_frequency"]
+            raise InputError(
+                f"{name}: the features come from a sample rate of {ours:g} Hz, but the "
+                f"model's from {theirs:g} Hz ({config})"
+            )
+        if found:
+            whose = "if the model's are those of" if is_guess(config) else "according to"
+            text = "; ".join(
+                "{} is {}, not {}".format(flag(n), *spell_apart(*pair)) for n, pair in found.items()
+            )
+            log.warning(
+                "%s: the features are not the model's, %s %s: %s", name, whose, config, text
+            )
+
+    def check_fit(self, model: AcousticModel) -> None:
+        """Say what is assumed about the features, and warn if they are unlikely under the model."""
+        name, config = self.data.name, self.pipeline.mfcc_config
+        if self.data.mfcc_options is not None and (config is None or is_guess(config)):
+            basis = f"those of {config}" if config else f"those of {name}"
+            log.info("The model has no record of its features, so they are taken to be %s", basis)
+        keys, parts = list(self.data.speakers), []
+        for key in keys[:: max(len(keys) // _SAMPLE_UTTERANCES, 1)]:
+            with contextlib.suppress(Skip):
+                parts.append(self(key))
+        if parts and (cause := model.find_misfit(np.concatenate(parts))):
+            log.warning(
+                "%s: the features do not fit the model: %s. Were they made with other options, or "
+                "are they of another kind?",
+                name,
+                cause,
+            )
+
+    @functools.cached_property
+    def _options(self) -> Mapping[str, str] | None:
+        """Where the data does not say how its features were made, the model does."""
+        options, config = self.data.mfcc_options, self.pipeline.mfcc_config
+        if options is None and config and not is_guess(config):
+            return read_mfcc_options(config)
+        return options
+
+    @property
+    def frame_shift(self) -> float:
+        """In seconds."""
+        return frame_shift_of(self._options, self.data.frame_shift)
+
+    @property
+    def frame_lag(self) -> float:
+        """See `frame_lag_of`. An encoder's windows are centred."""
+        return 0.0 if self.pipeline.encoder else frame_lag_of(self._options, self.frame_shift)
+
+    def describe_in(self, target: Path, pipeline: Pipeline | None = None) -> None:
+        """Make `target` imply the same features, or those of a pipeline that grew from ours."""
+        (pipeline or self.pipeline).write(target)
+        describe_options(target, self.data.mfcc_options, self.pipeline.mfcc_config)
+
+    def _find_normalizer(self, speaker: str) -> tuple[Array, Array]:
+        """The mean to take from the speaker's raw features and the factor on the rest, [dim]."""
+        stats = self.data.cmvn(speaker) if self.data.cmvn else self._accumulate(speaker)
+        if stats.ndim != 2 or not (stats.size and np.isfinite(stats).all() and stats[0, -1] >= 1):
+            raise InputError(f"{self.data.name}: the CMVN statistics of {speaker} are damaged")
+        mean = stats[0, :-1] / stats[0, -1]
+        scale = np.ones_like(mean)
+        if self.pipeline.cmvn["norm_vars"]:
+            scale = np.maximum(stats[-1, :-1] / stats[0, -1] - mean**2, 1e-20) ** -0.5
+        return mean.astype(np.float32), scale.astype(np.float32)
+
+    def _accumulate(self, speaker: str) -> Array:
+        """The speaker's CMVN statistics, [2, dim + 1]."""
+        parts = []
+        for key in self._keys_of[speaker]:
+            try:
+                parts.append(cmvn_statistics(raw_features(self.data, key)))
+            except Skip:
+                continue
+        if len({part.shape for part in parts}) > 1:
+            raise InputError(f"{self.data.name}: the features of {speaker} differ in dimension")
+        return np.sum(parts, axis=0)
+
+    def normalized(self, key: str) -> Array:
+        """After CMVN alone."""
+        raw, speaker = raw_features(self.data, key), self.data.speakers[key]
+        raw = with_room_tone(raw) if self.fills_silence else raw
+        if not self.pipeline.cmvn["norm_means"]:
+            return raw
+        mean, scale = self._normalizer(speaker)
+        if len(mean) != raw.shape[1]:
+            raise self._misfit(key, raw, f"the CMVN statistics of {speaker} have {len(mean)}")
+        return (raw - mean) * scale
+
+    def __call__(self, key: str) -> Array:
+        """An utterance's features, [frames, dim]."""
+        if self.pipeline.encoder and self.data.audio:
+            frames = len(raw_features(self.data, key))
+            return self.pipeline.encoder(*self.data.audio(key), frames, self.frame_shift)
+        return self.finish(key, self.normalized(key))
+
+    def finish(self, key: str, normalized: Array) -> Array:
+        """The rest of the pipeline, after CMVN."""
+        try:
+            features = self.pipeline(normalized, self.data.speakers[key], key)
+        except ValueError as error:
+            raise self._misfit(key, normalized, str(error)) from None
+        self.dim = self.dim or features.shape[1]
+        if features.shape[1] != self.dim:
+            cause = f"they have {features.shape[1]} after the pipeline of {self.pipeline.directory}"
+            raise self._misfit(key, normalized, f"{cause}, and the model has dimension {self.dim}")
+        return features
+
+    def _misfit(self, key: str, raw: Array, cause: str) -> InputError:
+        return InputError(
+            f"{self.data.name}: the features of {key} have dimension {raw.shape[1]}, which does "
+            f"not fit: {cause}"
+        )
+
+
+def new_features(source: object, ali: Path, **options: str) -> Features:
+    """For a model that takes only alignments from ALI, whose features may thus be of another kind.
+
+    So a difference from ALI's MFCC options gets only a warning. `options` go to `Pipeline.of`.
+    """
+    return Features(source, Pipeline.of(mfcc_config_of(ali), **options), are_new=True)

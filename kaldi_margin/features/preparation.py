@@ -7,10 +7,8 @@ from pathlib import Path
 
 from kaldi_margin._util import layout, ledger
 from kaldi_margin._util.directories import exclusive, predates_ledgers
-from kaldi_margin._util.errors import InputError
-from kaldi_margin._util.files import install, is_same, remove, write_lines
-from kaldi_margin._util.scratch import scratch_directory
-from kaldi_margin._util.skips import MAX_SKIPPED
+from kaldi_margin._util.errors import MAX_SKIPPED, InputError
+from kaldi_margin._util.files import install, is_same, remove, scratch_directory, write_lines
 from kaldi_margin._util.text import read_keyed
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.audio import ListedRecordings

@@ -1,4 +1,4 @@
-"""What MLLT and fMLLR share: statistics for each row of a transform, and the update of its rows.
+"""Estimating linear transforms of features: LDA, MLLT and fMLLR.
 
 Gales, Maximum Likelihood Linear Transformations for HMM-Based Speech Recognition, and Semi-Tied
 Covariance Matrices for Hidden Markov Models. A transform W = [A b] with rows w maximizes
@@ -6,18 +6,40 @@ Covariance Matrices for Hidden Markov Models. A transform W = [A b] with rows w 
     count log |det A| + sum over rows i of (w_i . linear_i - w_i' quadratic_i w_i / 2).
 """
 
+import logging
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
+from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.jit import vector_kernel
 from kaldi_margin._util.types import Array
-from kaldi_margin.features.statistics import Additive
 from kaldi_margin.plugin.gmms import Gmms
 from kaldi_margin.search.posterior import Posterior
 
+log = logging.getLogger(__name__)
+
 _CHUNK = 256  # frames, whose products stay in cache
 _MAX_CONDITION = 1e9
+
+_RIDGE = 1e-3
+
+_MLLT_ITERATIONS = 200
+_MIN_FRAMES = 10  # for each dimension
+
+MIN_FRAMES = 500  # of speech, for some 1,600 parameters
+_FMLLR_ITERATIONS = 40
+
+
+class Additive:
+    """For a dataclass whose fields all add up, so that it can be the sums of a pass."""
+
+    def __iadd__(self, other: Self) -> Self:
+        for name, value in vars(other).items():
+            vars(self)[name] += value
+        return self
 
 
 @dataclass
@@ -127,3 +149,94 @@ def _sweep(
                 overlap += cofactors[other, j] * transform[i, j]
             for j in range(dim):
                 cofactors[other, j] -= overlap * cofactors[i, j]
+
+
+@dataclass
+class LdaStatistics(Additive):
+    sums: Array  # [pdfs, dim + 1]: of x, and of 1
+    scatter: Array  # [dim, dim]: of x x'
+
+    @staticmethod
+    def zero(num_pdfs: int, dim: int) -> "LdaStatistics":
+        return LdaStatistics(np.zeros((num_pdfs, dim + 1)), np.zeros((dim, dim)))
+
+    def accumulate(self, features: Array, posterior: Posterior) -> None:
+        posterior.add_to(np.column_stack([features, np.ones_like(features[:, 0])]), self.sums)
+        weights = np.bincount(posterior.frames, posterior.weights, len(features))
+        self.scatter += (features.T * weights) @ features
+
+
+def estimate_lda(statistics: LdaStatistics, source: object) -> Array:
+    """All directions as rows, the best first, scaled to a variance of 1 within a pdf."""
+    import scipy.linalg
+
+    seen = statistics.sums[statistics.sums[:, -1] > 0]
+    if len(seen) < 2:
+        raise InputError(
+            f"{source}: LDA needs speech, and nearly all frames are aligned to silence"
+        )
+    first, counts, total = seen[:, :-1], seen[:, -1:], seen[:, -1].sum()
+    mean, of_means = first.sum(axis=0) / total, (first / counts).T @ first / total
+    between, within = of_means - np.outer(mean, mean), statistics.scatter / total - of_means
+    spectrum = np.linalg.eigvalsh(within)
+    if not spectrum[0] * _MAX_CONDITION > spectrum[-1]:
+        log.warning("%s: the features' covariance is singular, so LDA smooths it", source)
+        within += np.eye(len(within)) * max(_RIDGE * spectrum.mean(), 1e-10)
+    return scipy.linalg.eigh(between, within)[1].T[::-1]
+
+
+@dataclass
+class MlltStatistics(Additive):
+    """The scatter about each mean comes from that about zero, which is one matrix product."""
+
+    rows: RowStatistics
+    sums: Array  # [Gaussians, dim + 1]: of x, and of 1
+
+    @staticmethod
+    def zero(gmms: Gmms) -> "MlltStatistics":
+        return MlltStatistics(
+            RowStatistics.zero(gmms.dim), np.zeros((len(gmms.weights), gmms.dim + 1))
+        )
+
+    def accumulate(self, features: Array, posterior: Posterior, gmms: Gmms) -> None:
+        """The posterior is over Gaussians."""
+        self.rows.accumulate(features, posterior, gmms)
+        posterior.add_to(np.column_stack([features, np.ones_like(features[:, 0])]), self.sums)
+
+
+def estimate_mllt(statistics: MlltStatistics, gmms: Gmms) -> Array | None:
+    """[dim, dim], or None if there is too little data or it is degenerate."""
+    count, dim = float(statistics.rows.count[0]), gmms.dim
+    if count < _MIN_FRAMES * dim:
+        return None
+    halves = statistics.sums[:, :dim] - 0.5 * statistics.sums[:, dim:] * gmms.means
+    cross = np.array(
+        [(gmms.means / variances[:, None]).T @ halves for variances in gmms.variances.T]
+    )
+    scatter = statistics.rows.quadratic()[:, :dim, :dim] - cross - cross.mT
+    return estimate_rows(count, np.zeros((dim, dim)), scatter, _MLLT_ITERATIONS)
+
+
+def estimate_fmllr(statistics: RowStatistics) -> Array | None:
+    """[dim, dim + 1], or None if there is too little speech or it is degenerate."""
+    if (count := float(statistics.count[0])) < MIN_FRAMES:
+        return None
+    return estimate_rows(count, statistics.linear, statistics.quadratic(), _FMLLR_ITERATIONS)
+
+
+def completed(transforms: Mapping[str, Array | None], dim: int) -> dict[str, Array]:
+    """With the identity for each speaker who has none."""
+    identity = np.eye(dim, dim + 1)
+    return {s: (identity if t is None else t).astype(np.float32) for s, t in transforms.items()}
+
+
+def note_unadapted(transforms: Mapping[str, Array], source: object) -> None:
+    if plain := [s for s, t in transforms.items() if np.array_equal(t, np.eye(*t.shape))]:
+        speakers = f"{len(plain)} of {len(transforms)} speakers, such as {plain[0]},"
+        log.warning(
+            "%s: %s are not adapted: each needs %d frames of varied speech. If one person has "
+            "several names, or there are no speaker labels, give those utterances one speaker",
+            source,
+            speakers,
+            MIN_FRAMES,
+        )

@@ -12,9 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_margin._util.errors import InputError, Skip
+from kaldi_margin._util.errors import InputError, Skip, check_skips
 from kaldi_margin._util.files import write_lines
-from kaldi_margin._util.skips import check_skips
 from kaldi_margin._util.text import read_keyed, read_lines
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.dataset import DataSet

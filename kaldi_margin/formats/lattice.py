@@ -6,7 +6,7 @@ transition-id, as its input label. Both become a `Lattice`.
 
 import numpy as np
 
-from kaldi_margin.formats.openfst import (
+from kaldi_margin.formats.graph import (
     FINAL,
     MAGIC,
     Arcs,

@@ -5,16 +5,18 @@ import functools
 import gzip
 import os
 import re
+import subprocess
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import IO, NamedTuple, TypeVar
 
 import numpy as np
 
 from kaldi_margin._util import layout, ledger
 from kaldi_margin._util.directories import predates_ledgers
-from kaldi_margin._util.errors import InputError
-from kaldi_margin._util.files import remove, replacing, write_text
+from kaldi_margin._util.errors import Error, InputError
+from kaldi_margin._util.files import check_replaceable, remove, replacing, write_lines, write_text
 from kaldi_margin._util.text import Line, read_keyed, read_text
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.formats.stream import BINARY_MARK, Stream, Writer, open_stream
@@ -24,6 +26,8 @@ _SPECIFIER = re.compile(r"((?:\w+,)*(?:ark|scp)(?:,\w+)*):(.*)", re.DOTALL)
 _HARMLESS_FLAGS = {"b", "t", "o", "no", "s", "ns", "cs", "ncs", "np", "bg"}
 _LOCATION = re.compile(r"(.*?)(?::([0-9]{1,18}))?(?:\[([0-9:, ]*)\])?", re.DOTALL)
 _SPACED_INTEGERS = np.dtype([("size", "u1"), ("value", "<i4")])
+
+Add = Callable[[str, bytes], object]
 
 
 def read_matrix(stream: Stream) -> Array:
@@ -236,3 +240,69 @@ def remove_jobs(directory: Path, pattern: str, first: int) -> None:
     remove(
         *(path for path in layout.find(directory, [pattern.format("N")]) if path.name not in kept)
     )
+
+
+class TableWriter:
+    """Making one checks the specifier. Files get their names only once they are whole."""
+
+    def __init__(self, wspecifier: PathLike) -> None:
+        kinds, self._target, self._script = "ark", os.fspath(wspecifier), ""
+        if isinstance(wspecifier, str) and is_specifier(wspecifier):
+            kinds, _, self._target = wspecifier.partition(":")
+        flags = [flag for flag in kinds.split(",") if flag not in ("b", "t", "f", "nf")]
+        self._is_binary = "t" not in kinds.split(",")
+        if flags == ["ark", "scp"]:
+            self._target, _, self._script = self._target.partition(",")
+            if not self._script or re.fullmatch(r"-|\|.*|.*\.gz", self._target):
+                raise InputError(f"{wspecifier}: expected ark,scp:ARCHIVE,LIST with plain files")
+        elif flags != ["ark"] or not self._target.strip("| "):
+            raise InputError(f"{wspecifier}: expected ark:FILE, ark:- or 'ark:| COMMAND'")
+        if self._target == "-" and self._is_binary and sys.stdout.isatty():
+            raise InputError(f"{wspecifier} is binary, and standard output is a terminal")
+        files = [self._target, self._script]
+        check_replaceable(*(file for file in files if not re.fullmatch(r"-?|\|.*", file, re.S)))
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[Callable[[str, Array], None]]:
+        """Yield a function that adds a matrix under a key."""
+        places: dict[str, object] = {}
+        with self._archive() as add:
+
+            def add_matrix(key: str, matrix: Array) -> None:
+                writer = Writer(self._is_binary)
+                writer.array(matrix)
+                places[key] = add(key, writer.result())
+
+            yield add_matrix
+        if self._script:
+            write_lines(self._script, (f"{key} {self._target}:{at}" for key, at in places.items()))
+
+    def _archive(self) -> contextlib.AbstractContextManager[Add]:
+        if self._target == "-":
+            return contextlib.nullcontext(_adding_to(sys.stdout.buffer))
+        if self._target.startswith("|"):
+            return _piped(self._target[1:].strip())
+        return archive_writer(Path(self._target))
+
+
+def _adding_to(file: IO[bytes]) -> Add:
+    def add(key: str, data: bytes) -> None:
+        file.writelines([key.encode(), b" ", data])
+        file.flush()
+
+    return add
+
+
+@contextlib.contextmanager
+def _piped(command: str) -> Iterator[Add]:
+    process, has_read_all = subprocess.Popen(command, shell=True, stdin=subprocess.PIPE), False
+    assert process.stdin is not None
+    try:
+        with contextlib.suppress(BrokenPipeError), process.stdin:
+            yield _adding_to(process.stdin)
+            has_read_all = True
+    finally:
+        status = process.wait()
+    if status or not has_read_all:
+        cause = f"failed with status {status}" if status else "ended before it had read everything"
+        raise Error(f"the command {command!r} {cause}")

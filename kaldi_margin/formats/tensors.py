@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_margin._util.errors import InputError
-from kaldi_margin._util.extras import require_extra
+from kaldi_margin._util.errors import InputError, require_extra
 from kaldi_margin._util.files import open_input, write_bytes
 from kaldi_margin._util.types import Array
 from kaldi_margin.formats.upgrades import content_of, upgraded

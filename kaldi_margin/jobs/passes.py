@@ -1,15 +1,23 @@
 """One pass over some utterances. Threads, cluster jobs and minibatches all come down to this."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from kaldi_margin._util.errors import Skip
 from kaldi_margin._util.parallel import interruptible
-from kaldi_margin.jobs.corpus import Corpus
+from kaldi_margin._util.types import Array
 
 Advance = Callable[[int], None]
+
+
+class Corpus:
+    """Utterances that are ready for passes."""
+
+    keys: Sequence[str]
+    lengths: Array  # [utterances] frames; a corpus that is only streamed need not know them
+    address: Callable[[], "Corpus"] | None = None  # a frozen dataclass that opens it elsewhere
 
 
 @dataclass(eq=False)

@@ -18,15 +18,13 @@ from typing import Any
 import numpy as np
 
 from kaldi_margin._util.errors import Error, InputError
-from kaldi_margin._util.forks import fork_map
-from kaldi_margin._util.parallel import num_threads, single_threaded_blas, thread_map
+from kaldi_margin._util.files import scratch_directory
+from kaldi_margin._util.parallel import fork_map, num_threads, single_threaded_blas, thread_map
 from kaldi_margin._util.pipes import pipes_are_refused
-from kaldi_margin._util.scratch import scratch_directory
 from kaldi_margin._util.types import Array
 from kaldi_margin.jobs import job, wire
-from kaldi_margin.jobs.corpus import Corpus
-from kaldi_margin.jobs.launchers import CommandLauncher, ExecutorLauncher, Launcher, parse_command
-from kaldi_margin.jobs.passes import Advance, Pass, PassResult, Share
+from kaldi_margin.jobs.job import CommandLauncher, ExecutorLauncher, Launcher, parse_command
+from kaldi_margin.jobs.passes import Advance, Corpus, Pass, PassResult, Share
 
 log = logging.getLogger(__name__)
 

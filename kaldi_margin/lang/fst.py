@@ -8,8 +8,7 @@ import kaldifst
 import numpy as np
 
 from kaldi_margin._util.errors import Error
-from kaldi_margin._util.files import copy_file
-from kaldi_margin._util.scratch import scratch_directory
+from kaldi_margin._util.files import copy_file, scratch_directory
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.formats.graph import FstArrays, parse_fst
 from kaldi_margin.formats.stream import open_stream

@@ -9,8 +9,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence, Set
 
 from kaldi_margin._util.errors import InputError
-from kaldi_margin._util.files import write_lines
-from kaldi_margin._util.scratch import scratch_directory
+from kaldi_margin._util.files import scratch_directory, write_lines
 from kaldi_margin._util.text import Line, read_text, split_lines
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.formats.lang import SENTENCE_MARKS, composed, write_symbols

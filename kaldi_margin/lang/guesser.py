@@ -15,9 +15,8 @@ import numpy as np
 from kaldi_margin._util.jit import kernel
 from kaldi_margin._util.types import Array
 from kaldi_margin.data.characters import is_spellable
-from kaldi_margin.lang.kneser_ney import estimate
 from kaldi_margin.lang.letters import APOSTROPHE, Phones, base_letter, letters_of
-from kaldi_margin.lang.ngrams import END, MARKS
+from kaldi_margin.lang.ngrams import END, MARKS, estimate
 
 Graphone = tuple[str, Phones]
 

@@ -16,7 +16,7 @@ from kaldi_margin.data.manifests import is_manifest
 from kaldi_margin.data.normalization import read_typed
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.data.tokenizer import Tokenizer
-from kaldi_margin.lang.kneser_ney import estimate
+from kaldi_margin.lang.ngrams import estimate
 
 _RESERVED = frozenset(("<eps>", "#0"))
 

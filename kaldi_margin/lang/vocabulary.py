@@ -13,9 +13,8 @@ from kaldi_margin._util.files import mirror, write_lines
 from kaldi_margin.data import normalization
 from kaldi_margin.formats.lang import CONTINUES, Lang, write_symbols
 from kaldi_margin.lang.fst import Fst, from_arrays, read_arrays, write_fst
-from kaldi_margin.lang.inventory import mark_places
 from kaldi_margin.lang.lexicon import END, START, Pauses, Pronunciation, Spelling, disambiguators
-from kaldi_margin.lang.preparation import write_word_lists
+from kaldi_margin.lang.preparation import mark_places, write_word_lists
 from kaldi_margin.lang.transducers import Transducers, read_entries
 
 _PHONE_LISTS = """silence.csl optional_silence.csl optional_silence.int optional_silence.txt

@@ -9,11 +9,14 @@ import numpy as np
 
 from kaldi_margin._util.parallel import single_threaded_blas
 from kaldi_margin._util.types import Array
-from kaldi_margin.features.features import Features
-from kaldi_margin.features.fmllr import completed, estimate_fmllr, note_unadapted
 from kaldi_margin.features.matrices import Matrices, MatrixPass
-from kaldi_margin.features.pipeline import transformed
-from kaldi_margin.features.transforms import RowStatistics
+from kaldi_margin.features.pipeline import Features, transformed
+from kaldi_margin.features.transforms import (
+    RowStatistics,
+    completed,
+    estimate_fmllr,
+    note_unadapted,
+)
 from kaldi_margin.formats.lang import Strings
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.models.gmm import Scorer

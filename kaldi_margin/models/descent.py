@@ -1,9 +1,13 @@
 """One epoch of minibatch descent on a network, whatever its objective.
 
+Jordan et al., Muon: An Optimizer for Hidden Layers in Neural Networks. torch's own Muon works in
+bfloat16, which most processors lack, so the step is written here.
+
 A minibatch is cut into shards, and each shard has its own random numbers. So the result does not
 depend on how many processes share them out.
 """
 
+import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,7 +15,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from kaldi_margin._util.devices import open_device, torch_threads
 from kaldi_margin._util.errors import Error
@@ -19,14 +23,116 @@ from kaldi_margin._util.parallel import num_threads
 from kaldi_margin._util.types import Array
 from kaldi_margin.data.cache import Example
 from kaldi_margin.jobs.passes import Advance, PassResult
-from kaldi_margin.models.augmentation import augment
 from kaldi_margin.models.network import Network
-from kaldi_margin.models.optimizers import Optimizers
 from kaldi_margin.models.processes import Processes
 from kaldi_margin.models.torch_module import ScoringModule
+from kaldi_margin.training.noise import held_noise
+
+# At a strength of 1:
+_TEMPO = 0.15  # the most that its log changes
+_MIXING = 0.25  # how much of the other dimensions a random linear map adds to each
+_NOISE, _HOLD = 0.25, 10  # in standard deviations; the frames for which it stays the same
+_MASKED, _LONGEST_MASK = 0.08, 11  # a share of the time; frames
+
+_MOMENTUM, _ITERATIONS = 0.95, 4
+_POLYNOMIAL = 3.4445, -4.7750, 2.0315  # It draws every singular value toward 1.
+_ADAM_SHARE, _ADAM_BETAS, _ADAM_DECAY = 0.15, (0.9, 0.98), 0.01  # The share is of Muon's rate.
 
 _LENGTH_JITTER = 0.1  # Utterances whose lengths are about this close may share a minibatch.
 _POINT = "point/"  # In the state, the weights that descent goes on from, if the model is a mean.
+
+
+def augment(
+    inputs: Array,
+    mean: Array,
+    deviation: Array,
+    strength: float,
+    tempo: float,
+    stride: int,
+    random: np.random.Generator,
+    *,
+    is_spectral: bool,
+) -> tuple[Array, Array]:
+    """New inputs, [new frames, dim], and for each old frame the nearest new one, [frames].
+
+    The utterance gets a `tempo` from -1 to 1, a random linear map as of another speaker, noise, and
+    masks. It also starts anywhere within the network's `stride`. An encoder's vectors are not
+    spectral, and get only the tempo and the masks. `mean` and `deviation` are the data's, [dim].
+    """
+    frames, dim = inputs.shape
+    if not strength:
+        return inputs, np.arange(frames)
+    step = math.exp(strength * tempo * _TEMPO)
+    start = min(random.uniform(0, stride - 1), frames - 1)
+    times = np.arange(start, frames - 0.5, step)
+    nearest = np.rint((np.arange(frames) - start) / step).astype(int).clip(0, len(times) - 1)
+    if is_spectral:
+        before, beyond = times.astype(int), (times % 1)[:, None].astype(np.float32)
+        after = np.minimum(before + 1, frames - 1)
+        scaled = ((1 - beyond) * inputs[before] + beyond * inputs[after] - mean) / deviation
+        mixing = random.standard_normal((dim, dim), np.float32)
+        scaled += scaled @ (strength * _MIXING / math.sqrt(dim) * mixing)
+        scaled += strength * _NOISE * held_noise(random, scaled.shape, _HOLD)
+        changed = scaled * deviation + mean
+    else:
+        changed = inputs[np.rint(times).astype(int)]
+    longest = _LONGEST_MASK if is_spectral else _LONGEST_MASK // 2
+    for _ in range(random.poisson(strength * _MASKED * len(times) * 2 / (1 + longest))):
+        first = random.integers(len(times))
+        changed[first : first + random.integers(1, longest + 1)] = mean
+    return changed, nearest
+
+
+def orthogonalized(matrix: Tensor) -> Tensor:
+    """The matrix with each singular value near 1, by Newton-Schulz iteration."""
+    if matrix.shape[0] > matrix.shape[1]:
+        return orthogonalized(matrix.T).T
+    result, (a, b, c) = matrix / (matrix.norm() + 1e-12), _POLYNOMIAL
+    for _ in range(_ITERATIONS):
+        gram = result @ result.T
+        result = torch.addmm(result, torch.addmm(gram, gram, gram, beta=b, alpha=c), result, beta=a)
+    return result
+
+
+class Optimizers:
+    """`state` is what `arrays` gave at the end of the last epoch, or else empty."""
+
+    def __init__(self, module: nn.Module, num_pdfs: int, state: Mapping[str, Array]) -> None:
+        trained = {name: p for name, p in module.named_parameters() if p.requires_grad}
+        self.parameters = list(trained.values())
+        # The output layer's rows see very unequal amounts of data, which suits Adam better.
+        self._matrices = {n: p for n, p in trained.items() if p.ndim > 1 and len(p) != num_pdfs}
+        self._others = {name: p for name, p in trained.items() if name not in self._matrices}
+
+        def stored(kind: str, name: str, like: Tensor) -> Tensor:
+            key = f"{kind}/{name}"
+            return torch.tensor(state[key]).to(like) if key in state else torch.zeros_like(like)
+
+        self._momenta = {name: stored("momentum", name, p) for name, p in self._matrices.items()}
+        self._adam = torch.optim.AdamW(
+            [{"params": list(self._others.values())}], betas=_ADAM_BETAS, weight_decay=_ADAM_DECAY
+        )
+        for name, parameter in self._others.items():
+            own = {kind: stored(kind, name, parameter) for kind in ("exp_avg", "exp_avg_sq")}
+            self._adam.state[parameter] = own | {"step": stored("step", name, torch.zeros(()))}
+
+    def arrays(self) -> dict[str, Array]:
+        tensors = {f"momentum/{name}": momentum for name, momentum in self._momenta.items()}
+        for name, parameter in self._others.items():
+            tensors |= {f"{kind}/{name}": t for kind, t in self._adam.state[parameter].items()}
+        return {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
+
+    @torch.no_grad()
+    def step(self, rate: float, weight_decay: float) -> None:
+        """Move every weight against its `grad`."""
+        self._adam.param_groups[0]["lr"] = _ADAM_SHARE * rate
+        self._adam.step()
+        for name, matrix in self._matrices.items():
+            assert matrix.grad is not None
+            momentum = self._momenta[name].lerp_(matrix.grad, 1 - _MOMENTUM)
+            direction = orthogonalized(matrix.grad.lerp(momentum, _MOMENTUM).flatten(1))
+            size = rate * max(direction.shape[0] / direction.shape[1], 1) ** 0.5
+            matrix.mul_(1 - rate * weight_decay).sub_(direction.reshape_as(matrix), alpha=size)
 
 
 class Shard(NamedTuple):

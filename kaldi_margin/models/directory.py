@@ -17,20 +17,17 @@ from kaldi_margin._util.text import read_text
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.features.encoder import FOLDER, Encoder
 from kaldi_margin.features.encoder_files import ENCODER_FILES
-from kaldi_margin.features.features import Features
-from kaldi_margin.features.matrices import Matrices
-from kaldi_margin.features.pipeline import Pipeline
-from kaldi_margin.features.scores import ArchivedScores
+from kaldi_margin.features.matrices import ArchivedScores, Matrices
+from kaldi_margin.features.pipeline import Features, Pipeline
 from kaldi_margin.formats.model import read_model, read_transitions, write_transitions
-from kaldi_margin.formats.run_record import RunRecord
+from kaldi_margin.formats.records import RunRecord
 from kaldi_margin.formats.tensors import SUFFIX
 from kaldi_margin.formats.tree import read_tree
 from kaldi_margin.models.adaptation import AdaptationModels
 from kaldi_margin.models.gmm import Scorer
 from kaldi_margin.models.network import Network, read_network, write_network
 from kaldi_margin.plugin.gmms import GmmHmm
-from kaldi_margin.search.loglikes import AcousticModel
-from kaldi_margin.search.matrix_loglikes import IdentityModel
+from kaldi_margin.search.loglikes import AcousticModel, IdentityModel
 from kaldi_margin.search.transitions import TransitionModel
 from kaldi_margin.search.tree import Tree
 

@@ -14,8 +14,7 @@ from numpy.typing import DTypeLike
 from kaldi_margin._util.jit import vector_kernel
 from kaldi_margin._util.types import LANES, Array
 from kaldi_margin.plugin.gmms import Gmms, expanded_width, unpack_moments
-from kaldi_margin.search.gmm_loglikes import GmmLoglikes
-from kaldi_margin.search.loglikes import find_spread_misfit
+from kaldi_margin.search.loglikes import GmmLoglikes, find_spread_misfit
 from kaldi_margin.search.posterior import Posterior
 
 _LEAST_SHARE = 1e-6

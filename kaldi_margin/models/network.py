@@ -15,8 +15,7 @@ from kaldi_margin.features.encoder import FRAMES_PER_VECTOR, EncoderName
 from kaldi_margin.formats.tensors import read_tensors, write_tensors
 from kaldi_margin.plugin.architecture import Architecture
 from kaldi_margin.plugin.registry import blaming, registry
-from kaldi_margin.search.loglikes import find_spread_misfit
-from kaldi_margin.search.matrix_loglikes import MatrixLoglikes
+from kaldi_margin.search.loglikes import MatrixLoglikes, find_spread_misfit
 
 _KIND, _VERSION = "kaldi-margin network", 1
 _building = threading.Lock()

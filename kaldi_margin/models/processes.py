@@ -17,7 +17,7 @@ import torch
 from torch import Tensor, distributed
 
 from kaldi_margin._util.errors import Error, InputError
-from kaldi_margin._util.scratch import scratch_directory
+from kaldi_margin._util.files import scratch_directory
 from kaldi_margin.jobs import wire
 
 Result = TypeVar("Result")

@@ -19,13 +19,11 @@ from kaldi_margin._util.progress import progress
 from kaldi_margin._util.types import Array
 from kaldi_margin.data.cache import checksum, clear, read_checked
 from kaldi_margin.formats.records import read_record, write_record
-from kaldi_margin.jobs.corpus import Corpus
-from kaldi_margin.jobs.passes import Advance, Pass, PassResult
+from kaldi_margin.jobs.passes import Advance, Corpus, Pass, PassResult
 from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.plugin.criterion import Criterion, overrides
 from kaldi_margin.plugin.registry import blaming
-from kaldi_margin.search.lattice import Lattice, prune
-from kaldi_margin.search.packing import pack, unpack
+from kaldi_margin.search.lattice import Lattice, pack, prune, unpack
 
 log = logging.getLogger(__name__)
 

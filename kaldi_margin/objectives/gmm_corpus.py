@@ -12,13 +12,12 @@ from kaldi_margin._util.parallel import lazy
 from kaldi_margin._util.types import Array
 from kaldi_margin.data.cache import Example
 from kaldi_margin.models.gmm import Scorer
-from kaldi_margin.models.gmm_parameters import GmmParametrization
-from kaldi_margin.models.sparse import SparseSums
+from kaldi_margin.models.gmm_parameters import GmmParametrization, SparseSums
 from kaldi_margin.objectives.acoustics import Acoustics
 from kaldi_margin.objectives.corpus import WordCorpus, WordCorpusAddress
 from kaldi_margin.objectives.space_config import WordSpaceConfig
-from kaldi_margin.plugin.coordinates import Part
 from kaldi_margin.plugin.gmms import Gmms
+from kaldi_margin.plugin.optimizer import Part
 from kaldi_margin.search.posterior import Posterior
 from kaldi_margin.training.noise import held_noise
 

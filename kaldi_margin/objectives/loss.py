@@ -21,7 +21,7 @@ from kaldi_margin.objectives.space_config import WordSpaceConfig
 from kaldi_margin.objectives.space_corpus import FixedPaths
 from kaldi_margin.objectives.spaces import WordSpace, open_space
 from kaldi_margin.plugin.criterion import Criterion, overrides
-from kaldi_margin.search.matrix_loglikes import LOWEST_SCORE, MatrixLoglikes
+from kaldi_margin.search.loglikes import LOWEST_SCORE, MatrixLoglikes
 from kaldi_margin.training.iteration import summarize
 from kaldi_margin.training.method import choose_method
 from kaldi_margin.training.model_kinds import NETWORK

@@ -4,7 +4,7 @@ import numpy as np
 
 from kaldi_margin._util.types import Array
 from kaldi_margin.objectives.acoustics import Acoustics
-from kaldi_margin.search.matrix_loglikes import MatrixLoglikes
+from kaldi_margin.search.loglikes import MatrixLoglikes
 from kaldi_margin.search.posterior import Posterior
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from kaldi_margin._util.errors import PluginError
 from kaldi_margin._util.types import Array
 from kaldi_margin.jobs.passes import Advance, Pass, PassResult
-from kaldi_margin.models.sparse import SparseSums
+from kaldi_margin.models.gmm_parameters import SparseSums
 from kaldi_margin.objectives.space_corpus import FixedPaths, HostSpace, SpaceCorpus
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.registry import blaming

@@ -10,8 +10,8 @@ import numpy as np
 from kaldi_margin._util.parallel import lazy
 from kaldi_margin._util.types import Array
 from kaldi_margin.objectives.pruning import Pruning, choose_pruning
+from kaldi_margin.plugin.criterion import FrameGain, Unit
 from kaldi_margin.plugin.settings import Settings
-from kaldi_margin.plugin.space import FrameGain, Unit
 from kaldi_margin.search.graph import Graph
 from kaldi_margin.search.transitions import TransitionModel
 

@@ -7,11 +7,11 @@ from typing import Any, Protocol
 
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.types import Array
-from kaldi_margin.jobs.corpus import Corpus
-from kaldi_margin.models.sparse import SparseSums
-from kaldi_margin.plugin.coordinates import Part
+from kaldi_margin.jobs.passes import Corpus
+from kaldi_margin.models.gmm_parameters import SparseSums
+from kaldi_margin.plugin.criterion import Space
+from kaldi_margin.plugin.optimizer import Part
 from kaldi_margin.plugin.score import Path, Score
-from kaldi_margin.plugin.space import Space
 
 FixedPaths = Mapping[str, Any]  # in a form that a record can hold
 

@@ -18,8 +18,8 @@ from kaldi_margin.data.cache import Example
 from kaldi_margin.objectives.acoustics import Acoustics
 from kaldi_margin.objectives.space_config import WordSpaceConfig
 from kaldi_margin.objectives.space_corpus import FixedPaths, HostSpace
+from kaldi_margin.plugin.criterion import FrameGain, Unit, gain_arrays
 from kaldi_margin.plugin.score import MeanGradient, Path, Score, logsumexp
-from kaldi_margin.plugin.space import FrameGain, Unit, gain_arrays
 from kaldi_margin.search.beam import Beams, search
 from kaldi_margin.search.dag import (
     END,

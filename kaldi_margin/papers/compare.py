@@ -15,10 +15,9 @@ from kaldi_margin.decoding.results import Results
 from kaldi_margin.decoding.scoring import paired_difference
 from kaldi_margin.formats.lang import warning_once_of_unknown_words
 from kaldi_margin.keywords import TrainOptions
-from kaldi_margin.papers.methods import PARTS, Contender, candidates, line_up
+from kaldi_margin.papers.methods import PARTS, Contender, candidates, line_up, tune
 from kaldi_margin.papers.runs import SEED, Bench
 from kaldi_margin.papers.tables import Comparison, Difference, Row
-from kaldi_margin.papers.tuning import tune
 from kaldi_margin.training.experiment import WordExperiment
 
 

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from kaldi_margin._util import layout
-from kaldi_margin._util.digests import array_digest
 from kaldi_margin._util.directories import check_directory
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import remove_if_empty, stamp
@@ -21,15 +20,12 @@ from kaldi_margin.data.sources import data_digest, open_data
 from kaldi_margin.decoding.decode import decode
 from kaldi_margin.decoding.decoder import decode_options, usual_pruning
 from kaldi_margin.decoding.directory import sweep_file
-from kaldi_margin.decoding.lm_weights import LM_WEIGHTS
-from kaldi_margin.decoding.references import read_references
 from kaldi_margin.decoding.results import Result, evaluate
-from kaldi_margin.decoding.scoring import Transcripts
+from kaldi_margin.decoding.scoring import LM_WEIGHTS, Transcripts, read_references
 from kaldi_margin.features.pipeline import Pipeline, own_transforms
 from kaldi_margin.formats.graph import graph_file, read_graph
 from kaldi_margin.formats.lang import Symbols
-from kaldi_margin.formats.records import read_record, write_record
-from kaldi_margin.formats.run_record import RunRecord
+from kaldi_margin.formats.records import RunRecord, array_digest, read_record, write_record
 from kaldi_margin.formats.tensors import SUFFIX
 from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.papers.methods import Contender

@@ -8,7 +8,7 @@ from typing import Any
 from kaldi_margin._util.options import spell_flags
 from kaldi_margin._util.privacy import without_paths
 from kaldi_margin.decoding.results import Result, Results, failures, tabulate
-from kaldi_margin.papers.tuning import Trial
+from kaldi_margin.papers.methods import Trial
 
 
 @dataclass(frozen=True, kw_only=True)

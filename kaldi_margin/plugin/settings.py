@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass
 
-from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.errors import MAX_SKIPPED, InputError
 from kaldi_margin._util.options import Options, option
-from kaldi_margin._util.skips import MAX_SKIPPED
 
 NO_START = "none"
 FREE_TO_CHANGE = ("num_iters", "max_iters", "patience", "max_skipped")  # when a run goes on

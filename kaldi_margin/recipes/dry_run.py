@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from kaldi_margin._util.options import Facts, spell
-from kaldi_margin.formats.run_record import DERIVED, GIVEN
+from kaldi_margin.formats.records import DERIVED, GIVEN
 from kaldi_margin.lang.preparation import PHONE_STATES, SILENCE_STATES, WORD_STATES
 from kaldi_margin.recipes.language import WORDS, Language
 from kaldi_margin.training.method import DEFAULT, Choice

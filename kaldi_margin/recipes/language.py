@@ -19,10 +19,9 @@ from kaldi_margin.data.tokenizer import Tokenizer
 from kaldi_margin.formats.lang import MAX_UNSEEN, NOISE_WORD, SENTENCE_MARKS, composed
 from kaldi_margin.lang.dictionary import SILENCE, Dictionary, read_dictionary
 from kaldi_margin.lang.grammar import read_arpa
-from kaldi_margin.lang.kneser_ney import estimate
 from kaldi_margin.lang.letters import alphabet_of, families, parse_letters, spellings
 from kaldi_margin.lang.lexicon import Lexicon, Pronunciation
-from kaldi_margin.lang.ngrams import MARKS, UNKNOWN, NgramModel
+from kaldi_margin.lang.ngrams import MARKS, UNKNOWN, NgramModel, estimate
 from kaldi_margin.lang.train_lm import read_sentences
 
 log = logging.getLogger(__name__)

@@ -13,10 +13,9 @@ from typing import Any
 import numpy as np
 
 from kaldi_margin._util.errors import InputError
-from kaldi_margin.alignment.excerpts import Excerpt, excerpts_of
+from kaldi_margin.alignment.excerpts import Excerpt, excerpts_of, name_voices
 from kaldi_margin.alignment.experiment import Experiment
 from kaldi_margin.alignment.segmentation import Divider, Part
-from kaldi_margin.alignment.voices import name_voices
 from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.mfcc import frame_shift_of
 from kaldi_margin.formats.lang import SENTENCE_MARKS

@@ -13,8 +13,8 @@ from kaldi_margin._util.text import read_keyed
 from kaldi_margin.alignment.experiment import Experiment
 from kaldi_margin.alignment.forced import write_alignment
 from kaldi_margin.data.sources import open_data
-from kaldi_margin.features.fmllr import MIN_FRAMES
 from kaldi_margin.features.preparation import read_lengths
+from kaldi_margin.features.transforms import MIN_FRAMES
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.recipes.stages import Stages, files_in
 from kaldi_margin.training.ml.monophones import train_ml

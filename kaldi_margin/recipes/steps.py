@@ -15,12 +15,11 @@ from kaldi_margin._util.types import PathLike
 from kaldi_margin.alignment.forced import align
 from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.sources import data_digest, open_data
-from kaldi_margin.decoding.calibration import PRIOR, Calibration
+from kaldi_margin.decoding.confidence import PRIOR, Calibration
 from kaldi_margin.decoding.decode import decode
 from kaldi_margin.decoding.decoder import decode_options, usual_pruning
-from kaldi_margin.decoding.references import graph_words, scored
 from kaldi_margin.decoding.results import Result, evaluate
-from kaldi_margin.decoding.scoring import Transcripts
+from kaldi_margin.decoding.scoring import Transcripts, graph_words, scored
 from kaldi_margin.features.pipeline import own_transforms
 from kaldi_margin.features.preparation import prepare_data, read_lengths, relocate
 from kaldi_margin.formats.graph import read_graph
@@ -31,7 +30,7 @@ from kaldi_margin.lang.pronunciations import reestimate_lexicon
 from kaldi_margin.models.directory import NETWORK_FILE, ModelDirectory
 from kaldi_margin.recipes.long_recordings import PARTS_FILE, divided, find_parts
 from kaldi_margin.recipes.stages import Stages, files_in
-from kaldi_margin.recognizer.calibrating import calibrate, read_calibration
+from kaldi_margin.recognizer.confidences import calibrate, read_calibration
 from kaldi_margin.recognizer.directory import BOUNDARIES, Recognizer
 from kaldi_margin.training.denlats import make_denlats
 from kaldi_margin.training.dev import Dev

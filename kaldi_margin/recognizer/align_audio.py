@@ -6,16 +6,15 @@ from pathlib import Path
 
 from kaldi_margin._util import layout
 from kaldi_margin._util.directories import exclusive
-from kaldi_margin._util.files import write_lines
+from kaldi_margin._util.errors import MAX_SKIPPED
+from kaldi_margin._util.files import scratch_directory, write_lines
 from kaldi_margin._util.parallel import num_threads
-from kaldi_margin._util.scratch import scratch_directory
-from kaldi_margin._util.skips import MAX_SKIPPED
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.alignment.excerpts import spooled
 from kaldi_margin.alignment.experiment import Experiment
 from kaldi_margin.alignment.forced import Alignment, alignment_of
-from kaldi_margin.alignment.output import write_passages
-from kaldi_margin.alignment.passage_aligner import PassageAligner
+from kaldi_margin.alignment.passages import PassageAligner
+from kaldi_margin.alignment.review import write_passages
 from kaldi_margin.alignment.textgrids import check_textgrids
 from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.data.normalization import spelled_for

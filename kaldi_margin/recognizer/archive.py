@@ -11,13 +11,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from kaldi_margin._util.errors import InputError
-from kaldi_margin._util.files import check_replaceable, open_input, replacing
+from kaldi_margin._util.files import check_replaceable, open_input, replacing, scratch_directory
 from kaldi_margin._util.options import flag
 from kaldi_margin._util.privacy import without_paths
-from kaldi_margin._util.scratch import scratch_directory
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.features.encoder import BESIDE, FOLDER, save_encoder
-from kaldi_margin.formats.run_record import RunRecord
+from kaldi_margin.formats.records import RunRecord
 from kaldi_margin.formats.upgrades import ARCHIVE, check_version, upgraded
 from kaldi_margin.models.directory import NETWORK_FILE, ModelDirectory
 from kaldi_margin.models.network import read_network, write_network

@@ -11,10 +11,18 @@ from typing import NamedTuple
 from kaldi_margin._util import layout
 from kaldi_margin._util.directories import exclusive, was_held
 from kaldi_margin._util.errors import InputError
-from kaldi_margin._util.files import copy_file, install, is_same, link_file, remove, write_text
-from kaldi_margin._util.scratch import discard_directory, scratch_directory
+from kaldi_margin._util.files import (
+    copy_file,
+    discard_directory,
+    install,
+    is_same,
+    link_file,
+    remove,
+    scratch_directory,
+    write_text,
+)
 from kaldi_margin._util.text import read_text
-from kaldi_margin.decoding.calibration import PRIOR, Calibration
+from kaldi_margin.decoding.confidence import PRIOR, Calibration
 from kaldi_margin.formats.upgrades import RECOGNIZER, check_version, upgraded
 from kaldi_margin.models.directory import PARTS, ModelDirectory
 from kaldi_margin.recipes import stages

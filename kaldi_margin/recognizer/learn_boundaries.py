@@ -2,8 +2,7 @@
 
 from pathlib import Path
 
-from kaldi_margin._util.errors import InputError
-from kaldi_margin._util.skips import MAX_SKIPPED
+from kaldi_margin._util.errors import MAX_SKIPPED, InputError
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.alignment.corrections import read_corrections
 from kaldi_margin.alignment.excerpts import spooled

@@ -18,13 +18,12 @@ from kaldi_margin.data.mfcc import Mfcc, frame_shift_of, mfcc_config_of, mfcc_op
 from kaldi_margin.data.readers.interface import resample
 from kaldi_margin.data.silence import silent_stretches
 from kaldi_margin.data.sound import read_audio
-from kaldi_margin.formats.ctm import TimedLabels, ctm_lines, recording_names
-from kaldi_margin.formats.subtitles import srt
+from kaldi_margin.formats.ctm import TimedLabels, ctm_lines, recording_names, srt
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.models.directory import ModelDirectory, ModelInputs
 from kaldi_margin.recognizer.archive import opened_recognizer
+from kaldi_margin.recognizer.confidences import hear
 from kaldi_margin.recognizer.directory import GRAPH, Recognizer
-from kaldi_margin.recognizer.hearing import hear
 
 log = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.types import PathLike
-from kaldi_margin.decoding.calibration import PRIOR
+from kaldi_margin.decoding.confidence import PRIOR
 from kaldi_margin.lang.compiler import mkgraph
 from kaldi_margin.lang.grammar import read_arpa
 from kaldi_margin.recognizer.archive import opened_recognizer

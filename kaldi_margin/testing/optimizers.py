@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_margin._util.scratch import scratch_directory
+from kaldi_margin._util.files import scratch_directory
 from kaldi_margin.formats.records import read_record, write_record
-from kaldi_margin.plugin.criterion import Criterion
+from kaldi_margin.plugin.criterion import Criterion, Space
 from kaldi_margin.plugin.gmms import Gmms, find_defect
 from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.plugin.score import Score
 from kaldi_margin.plugin.settings import Settings
-from kaldi_margin.plugin.space import Space
 from kaldi_margin.testing.toy import Toy
 from kaldi_margin.training.method import Method
 

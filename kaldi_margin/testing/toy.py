@@ -17,8 +17,7 @@ from kaldi_margin.objectives.space_config import WordSpaceConfig
 from kaldi_margin.plugin.gmms import Gmms
 from kaldi_margin.search.beam import Beams, search
 from kaldi_margin.search.graph import Graph, make_graph
-from kaldi_margin.search.loglikes import Loglikes
-from kaldi_margin.search.matrix_loglikes import MatrixLoglikes
+from kaldi_margin.search.loglikes import Loglikes, MatrixLoglikes
 from kaldi_margin.search.strings import determinize
 from kaldi_margin.search.transitions import NO_PDF, HmmState, Topology, TransitionModel
 from kaldi_margin.training.method import Method

@@ -11,22 +11,20 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_margin._util.errors import Skip
-from kaldi_margin._util.skips import report_skips
+from kaldi_margin._util.errors import Skip, report_skips
 from kaldi_margin.alignment.boundaries import ACWT, StateString
 from kaldi_margin.alignment.corrections import Correction
 from kaldi_margin.alignment.excerpts import excerpts_of
 from kaldi_margin.data.cache import Cache, Example
-from kaldi_margin.features.features import Features
+from kaldi_margin.features.pipeline import Features
 from kaldi_margin.formats.lang import Lang
 from kaldi_margin.jobs.runners import LocalRunner
 from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.objectives.gmm_corpus import GmmCorpus
 from kaldi_margin.objectives.space_config import WordSpaceConfig
-from kaldi_margin.search.cells import score_cells
 from kaldi_margin.search.dag import END, START, Dag
 from kaldi_margin.search.lattice import Lattice, make_lattice
-from kaldi_margin.search.loglikes import Loglikes
+from kaldi_margin.search.loglikes import Loglikes, score_cells
 from kaldi_margin.search.transitions import TransitionModel
 from kaldi_margin.training.criterion_trainer import TrainingSetup
 from kaldi_margin.training.fit import Loop

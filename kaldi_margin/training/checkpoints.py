@@ -11,8 +11,7 @@ from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import remove
 from kaldi_margin._util.options import flag, spell_apart
 from kaldi_margin._util.types import Array
-from kaldi_margin.formats.records import read_record, write_record
-from kaldi_margin.formats.run_record import RunRecord
+from kaldi_margin.formats.records import RunRecord, read_record, write_record
 from kaldi_margin.formats.upgrades import CHECKPOINT
 from kaldi_margin.plugin.settings import FREE_TO_CHANGE
 

@@ -12,14 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_margin._util.errors import PluginError
+from kaldi_margin._util.errors import PluginError, describe_skips
 from kaldi_margin._util.progress import progress
-from kaldi_margin._util.skips import describe_skips
 from kaldi_margin._util.types import Array
-from kaldi_margin.formats.run_record import RunRecord
+from kaldi_margin.formats.records import RunRecord
 from kaldi_margin.jobs.passes import Advance
 from kaldi_margin.jobs.runners import Runner
-from kaldi_margin.plugin.coordinates import Parametrization
+from kaldi_margin.plugin.optimizer import Parametrization
 from kaldi_margin.plugin.registry import blaming
 from kaldi_margin.training.diagnostics import (
     describe_margins,

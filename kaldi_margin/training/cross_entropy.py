@@ -12,7 +12,7 @@ import torch
 from kaldi_margin._util.progress import progress
 from kaldi_margin._util.types import Array
 from kaldi_margin.data.cache import Cache, CacheAddress, Example
-from kaldi_margin.formats.run_record import RunRecord
+from kaldi_margin.formats.records import RunRecord
 from kaldi_margin.formats.tensors import SUFFIX
 from kaldi_margin.jobs.passes import PassResult
 from kaldi_margin.models.descent import Epoch, Shard, Steps

@@ -5,11 +5,11 @@ from pathlib import Path
 
 from kaldi_margin._util import layout
 from kaldi_margin._util.directories import check_directory, exclusive
+from kaldi_margin._util.errors import MAX_SKIPPED
 from kaldi_margin._util.files import mirror
 from kaldi_margin._util.options import Option
-from kaldi_margin._util.skips import MAX_SKIPPED
 from kaldi_margin._util.types import PathLike
-from kaldi_margin.alignment.adaptation import adapt_by_aligning
+from kaldi_margin.alignment.aligner import adapt_by_aligning
 from kaldi_margin.alignment.experiment import Experiment
 from kaldi_margin.data.utterances import split_by_speaker
 from kaldi_margin.decoding.decoder import DecodePass, Decoder

@@ -10,27 +10,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kaldi_margin._util.digests import array_digest
 from kaldi_margin._util.errors import InputError
-from kaldi_margin._util.forks import fork_map
+from kaldi_margin._util.parallel import fork_map
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.decoding.decoder import Decoder, adapt_by_decoding, usual_pruning
 from kaldi_margin.decoding.edits import edit_distance
-from kaldi_margin.decoding.lm_weights import LM_WEIGHTS, choose_lm_weight
-from kaldi_margin.decoding.references import read_references
-from kaldi_margin.decoding.scoring import DevResult, Transcripts
+from kaldi_margin.decoding.scoring import (
+    LM_WEIGHTS,
+    DevResult,
+    Transcripts,
+    choose_lm_weight,
+    read_references,
+)
 from kaldi_margin.features.matrices import Matrices, MatrixPass, ReadPass
 from kaldi_margin.features.pipeline import covers, own_transforms, read_transforms
 from kaldi_margin.formats.graph import graph_file, read_graph
 from kaldi_margin.formats.lang import Symbols, check_same_symbols, composed, joined
+from kaldi_margin.formats.records import array_digest
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.models.directory import ModelDirectory, Scoring
 from kaldi_margin.search.beam import Beams
+from kaldi_margin.search.lattice import pack, unpack
 from kaldi_margin.search.loglikes import AcousticModel
-from kaldi_margin.search.packing import pack, unpack
 from kaldi_margin.search.strings import best_strings, determinize
 
 log = logging.getLogger(__name__)

@@ -5,7 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from kaldi_margin._util.skips import check_skips
+from kaldi_margin._util.errors import check_skips
 from kaldi_margin._util.types import Array
 from kaldi_margin.jobs.passes import Advance, PassResult
 from kaldi_margin.jobs.runners import Runner

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.options import Facts, flag, options_of, spell, spell_flags
-from kaldi_margin.formats.run_record import DERIVED, GIVEN, RunRecord
+from kaldi_margin.formats.records import DERIVED, GIVEN, RunRecord
 from kaldi_margin.models.network_options import Muon
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.optimizer import Optimizer

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.types import Array
-from kaldi_margin.formats.run_record import RunRecord
+from kaldi_margin.formats.records import RunRecord
 from kaldi_margin.formats.tensors import SUFFIX, read_tensors, write_tensors
 from kaldi_margin.training.checkpoints import Checkpoint, Checkpoints
 

@@ -24,7 +24,7 @@ from kaldi_margin.objectives.passes import Contribution
 from kaldi_margin.objectives.space_corpus import FixedPaths
 from kaldi_margin.objectives.spaces import WordSpace
 from kaldi_margin.plugin.criterion import Criterion, overrides
-from kaldi_margin.search.matrix_loglikes import MatrixLoglikes
+from kaldi_margin.search.loglikes import MatrixLoglikes
 from kaldi_margin.training.criterion_trainer import CriterionTrainer, TrainingSetup
 from kaldi_margin.training.iteration import Iteration, Surveys, summarize
 from kaldi_margin.training.method import Method

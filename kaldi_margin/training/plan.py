@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.options import Facts
-from kaldi_margin.formats.run_record import RunRecord
+from kaldi_margin.formats.records import RunRecord
 from kaldi_margin.objectives.pruning import choose_pruning
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.optimizer import Optimizer

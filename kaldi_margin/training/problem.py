@@ -16,9 +16,8 @@ from kaldi_margin.objectives.passes import (
     SurveyPass,
 )
 from kaldi_margin.objectives.space_corpus import SparseSteps
-from kaldi_margin.plugin.coordinates import Parametrization, Part
 from kaldi_margin.plugin.criterion import overrides
-from kaldi_margin.plugin.optimizer import Problem
+from kaldi_margin.plugin.optimizer import Parametrization, Part, Problem
 from kaldi_margin.training.iteration import Iteration, summarize
 from kaldi_margin.training.method import Method
 

@@ -7,8 +7,7 @@ chosen its own. So a run that fails leaves the earlier one whole.
 from pathlib import Path
 
 from kaldi_margin._util import layout
-from kaldi_margin._util.files import link_file, remove
-from kaldi_margin._util.scratch import discard_directory
+from kaldi_margin._util.files import discard_directory, link_file, remove
 
 _REPLACEMENT = ".replacement"
 _MODELS = (".mdl", ".npz", ".safetensors")

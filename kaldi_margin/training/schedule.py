@@ -4,10 +4,9 @@ import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.errors import MAX_SKIPPED, InputError
 from kaldi_margin._util.options import Facts, Options, flag, option, options_of
-from kaldi_margin._util.skips import MAX_SKIPPED
-from kaldi_margin.formats.run_record import GIVEN
+from kaldi_margin.formats.records import GIVEN
 from kaldi_margin.models.network_options import batch_seconds_for
 from kaldi_margin.plugin.architecture import Architecture
 from kaldi_margin.plugin.registry import blaming, registry

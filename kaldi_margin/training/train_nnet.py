@@ -10,23 +10,19 @@ from typing import Any, Unpack
 import numpy as np
 
 from kaldi_margin._util import layout
-from kaldi_margin._util.digests import array_digest
 from kaldi_margin._util.directories import exclusive
-from kaldi_margin._util.errors import InputError
-from kaldi_margin._util.extras import require_extra
+from kaldi_margin._util.errors import InputError, report_skips, require_extra
 from kaldi_margin._util.files import mirror, stamp
 from kaldi_margin._util.options import Facts
-from kaldi_margin._util.skips import report_skips
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.alignment.directory import Alignments
 from kaldi_margin.data.cache import Cache, Example, cache_directory
 from kaldi_margin.data.sources import data_digest
 from kaldi_margin.features.encoder import Encoder, identify_encoder
-from kaldi_margin.features.features import Features
 from kaldi_margin.features.matrices import encode_all
-from kaldi_margin.features.pipeline import own_transforms
+from kaldi_margin.features.pipeline import Features, own_transforms
 from kaldi_margin.formats.lang import Lang
-from kaldi_margin.formats.run_record import GIVEN, RunRecord
+from kaldi_margin.formats.records import GIVEN, RunRecord, array_digest
 from kaldi_margin.formats.tables import job_files
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.keywords import NetworkOptions

@@ -7,13 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from kaldi_margin._util import layout
-from kaldi_margin._util.digests import array_digest
 from kaldi_margin._util.directories import exclusive, remove_output
-from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.errors import InputError, report_skips
 from kaldi_margin._util.files import mirror
-from kaldi_margin._util.skips import report_skips
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.cache import cache_directory
+from kaldi_margin.formats.records import array_digest
 from kaldi_margin.jobs.runners import Runner, Workers
 from kaldi_margin.models.directory import ADAPTATION_MODEL, ModelDirectory, check_same_kind
 from kaldi_margin.objectives.competitors import Competitors

@@ -7,9 +7,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from kaldi_margin._util.errors import InputError, Skip
+from kaldi_margin._util.errors import MAX_SKIPPED, InputError, Skip, check_skips, describe_skips
 from kaldi_margin._util.progress import progress
-from kaldi_margin._util.skips import MAX_SKIPPED, check_skips, describe_skips
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.alignment.directory import Alignments
 from kaldi_margin.features.pipeline import own_transforms

@@ -9,8 +9,7 @@ import pytest
 
 import kaldi_margin as km
 import tones
-from kaldi_margin.alignment.excerpts import Excerpt
-from kaldi_margin.alignment.voices import name_voices
+from kaldi_margin.alignment.excerpts import Excerpt, name_voices
 from readers import Tier, read_tiers, write_tiers
 
 

@@ -13,8 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kaldi_margin as km
-from kaldi_margin._util.errors import Skip
-from kaldi_margin._util.skips import describe_skips
+from kaldi_margin._util.errors import Skip, describe_skips
 from kaldi_margin.data.mfcc import common_rate, frame_shift_of
 from kaldi_margin.data.readers.interface import resample
 from kaldi_margin.data.silence import silent_stretches

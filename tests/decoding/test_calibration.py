@@ -8,8 +8,7 @@ import pytest
 from scipy.special import expit
 
 import kaldi_margin as km
-from kaldi_margin.decoding.calibration import PRIOR, are_right, fit_calibration
-from kaldi_margin.decoding.confidence import word_evidence
+from kaldi_margin.decoding.confidence import PRIOR, are_right, fit_calibration, word_evidence
 from kaldi_margin.search.dag import Dag
 from kaldi_margin.search.lattice import make_lattice
 

@@ -7,7 +7,7 @@ import pytest
 
 import kaldi_margin as km
 from kaldi_margin.decoding.confidence import word_confidences
-from kaldi_margin.formats.subtitles import srt
+from kaldi_margin.formats.ctm import srt
 from kaldi_margin.search.dag import END, START, Dag
 from kaldi_margin.search.lattice import make_lattice
 from readers import Symbols, read_arpa, read_lattice, read_table

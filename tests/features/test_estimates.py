@@ -20,16 +20,13 @@ from scipy.linalg import subspace_angles
 
 import kaldi_margin as km
 from helpers import EXPECTED
-from kaldi_margin.features.features import Features
-from kaldi_margin.features.lda import estimate_lda
-from kaldi_margin.features.pipeline import Pipeline
-from kaldi_margin.features.transforms import estimate_rows
+from kaldi_margin.features.pipeline import Features, Pipeline
+from kaldi_margin.features.transforms import estimate_lda, estimate_rows
 from kaldi_margin.formats.tree import read_tree
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.training.ml.experiment import MlExperiment
 from kaldi_margin.training.ml.passes import LdaPass, TreePass
-from kaldi_margin.training.ml.questions import cluster_phones
-from kaldi_margin.training.ml.tree_building import TreeBuilder
+from kaldi_margin.training.ml.tree_building import TreeBuilder, cluster_phones
 from kaldi_margin.training.ml.tree_statistics import UNKNOWN, Context, log_likelihood
 from kaldi_margin.training.ml.viterbi import Schedule
 from readers import Lang, read_model, read_transforms

@@ -5,8 +5,7 @@ from pathlib import Path
 import numpy as np
 from numpy.testing import assert_allclose
 
-from kaldi_margin.features.features import Features
-from kaldi_margin.features.pipeline import Pipeline
+from kaldi_margin.features.pipeline import Features, Pipeline
 
 
 def test_added_stages_apply_in_order_and_are_written_as_kaldi_has_them(tiny):

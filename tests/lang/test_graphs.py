@@ -12,7 +12,7 @@ from kaldi_margin.alignment.experiment import Experiment
 from kaldi_margin.lang.pronunciations import reestimate_lexicon
 from kaldi_margin.search.beam import Beams, search
 from kaldi_margin.search.dag import posteriors
-from kaldi_margin.search.matrix_loglikes import MatrixLoglikes
+from kaldi_margin.search.loglikes import MatrixLoglikes
 from readers import Lang, read_graph, read_lattice, read_table
 
 

@@ -10,7 +10,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import kaldi_margin as km
-from kaldi_margin.lang.kneser_ney import estimate
+from kaldi_margin.lang.ngrams import estimate
 from readers import read_arpa
 
 TEXTS = st.lists(

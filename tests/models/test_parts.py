@@ -5,8 +5,7 @@ import pytest
 import torch
 
 import kaldi_margin as km
-from kaldi_margin.models.augmentation import augment
-from kaldi_margin.models.optimizers import orthogonalized
+from kaldi_margin.models.descent import augment, orthogonalized
 from kaldi_margin.training.schedule import choose_schedule
 from kaldi_margin_plugins.architectures.tdnn import Tdnn
 

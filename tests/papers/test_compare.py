@@ -12,8 +12,7 @@ import pytest
 import kaldi_margin as km
 from helpers import DEV, directories, edit_text
 from kaldi_margin._util.options import options_of
-from kaldi_margin.papers.methods import Contender, candidates
-from kaldi_margin.papers.tuning import tune
+from kaldi_margin.papers.methods import Contender, candidates, tune
 from kaldi_margin.plugin.registry import registry
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kaldi_margin.recipes.demo_speakers import infer_speakers
+from kaldi_margin.recipes.demo import infer_speakers
 
 
 def test_speakers_are_told_apart_though_the_words_differ_more():

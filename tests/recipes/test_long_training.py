@@ -9,7 +9,7 @@ import soundfile
 
 import kaldi_margin as km
 import tones
-from kaldi_margin.base.text import read_transcripts
+from kaldi_margin._util.text import read_transcripts
 
 OPTIONS = {"lexicon": "letters", "totgauss": 40, "num_iters": 0, "nj": 1}
 

@@ -18,9 +18,8 @@ from kaldi_margin.plugin.gmms import unpack_moments
 from kaldi_margin.search.beam import Beams, search
 from kaldi_margin.search.dag import Dag, best_path, expectation, posteriors, select_by_words
 from kaldi_margin.search.graph import make_graph
-from kaldi_margin.search.lattice import prune
-from kaldi_margin.search.matrix_loglikes import MatrixLoglikes
-from kaldi_margin.search.packing import pack, unpack
+from kaldi_margin.search.lattice import pack, prune, unpack
+from kaldi_margin.search.loglikes import MatrixLoglikes
 from kaldi_margin.search.posterior import Posterior
 from kaldi_margin.search.strings import best_strings, determinize
 

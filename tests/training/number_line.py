@@ -10,7 +10,7 @@ import numpy as np
 import kaldi_margin as km
 from kaldi_margin._util.errors import Skip
 from kaldi_margin.objectives.space_corpus import SpaceCorpus
-from kaldi_margin.plugin.coordinates import Parametrization
+from kaldi_margin.plugin.optimizer import Parametrization
 
 NOISE = 100
 

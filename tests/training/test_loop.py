@@ -11,8 +11,8 @@ import pytest
 from number_line import Hinge, Line, Narrow, Utterances, at
 
 import kaldi_margin as km
-from kaldi_margin._util.digests import array_digest
 from kaldi_margin._util.files import write_text
+from kaldi_margin.formats.records import array_digest
 from kaldi_margin.jobs.runners import LocalRunner
 from kaldi_margin.plugin.registry import registry
 from kaldi_margin.plugin.settings import Settings

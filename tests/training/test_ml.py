@@ -19,7 +19,6 @@ def test_alignments_and_lattices_are_kaldis(system, tiny):
     data, lang, theirs, denlats = directories(system)
     options = {"transform_dir": theirs if system == "tri3" else None}
     timed = km.align(data, lang, theirs, "ali", **options)
-    transitions = read_model("ali/final.mdl").transitions
     ours, kaldis = (read_alignments(place) for place in ("ali", theirs))
     assert np.concatenate([ours[key] == kaldis[key] for key in kaldis]).mean() > 0.98
     words = read_ctm("ali/words.ctm")

@@ -15,9 +15,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="elsewhere, thre
 
 
 def alone(script):
-    header = (
-        "import os, signal, time\nfrom kaldi_margin._util.forks import fork_map\nme = os.getpid()\n"
-    )
+    header = "import os, signal, time\nfrom kaldi_margin._util.parallel import fork_map\nme = os.getpid()\n"
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
     command = [sys.executable, "-c", header + script]
     return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=120)
@@ -30,7 +28,7 @@ def test_results_come_in_order_from_several_processes():
 
 def test_blas_has_one_thread_in_each_fork():
     script = """
-import numpy, threadpoolctl, kaldi_margin._util.forks as forks
+import numpy, threadpoolctl, kaldi_margin._util.parallel as forks
 forks._can_fork = lambda: True  # As with a BLAS that starts its threads only when first used.
 threadpoolctl.threadpool_limits(2)
 def work(n):

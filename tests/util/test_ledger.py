@@ -14,8 +14,7 @@ from hypothesis import strategies as st
 import kaldi_margin as km
 from kaldi_margin._util import ledger
 from kaldi_margin._util.directories import check_directory, exclusive, remove_output
-from kaldi_margin._util.files import remove, write_bytes
-from kaldi_margin._util.scratch import scratch_directory
+from kaldi_margin._util.files import remove, scratch_directory, write_bytes
 
 NAMES = st.sampled_from(["a", 'line\nbreak "é"', os.fsdecode(b"\xff"), "x" * 255])
 STEPS = st.tuples(
@@ -102,9 +101,8 @@ def test_scratch_goes_after_a_kill_and_stays_while_it_is_in_use(tmp_path):
     program = f"""
 import os, pathlib
 from kaldi_margin._util import files
-from kaldi_margin._util import scratch
 home = pathlib.Path({str(tmp_path)!r})
-with scratch.scratch_directory(home) as inner, files.replacing(home / "half"):
+with files.scratch_directory(home) as inner, files.replacing(home / "half"):
     (inner / "large").touch()
     os.kill(os.getpid(), 9)
 """

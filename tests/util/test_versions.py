@@ -5,7 +5,7 @@ import json
 import pytest
 
 import kaldi_margin as km
-from kaldi_margin.formats.run_record import RunRecord
+from kaldi_margin.formats.records import RunRecord
 from kaldi_margin.recipes.stages import Stages
 from kaldi_margin.recognizer.directory import Recognizer
 

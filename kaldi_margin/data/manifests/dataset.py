@@ -6,8 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
 
-from kaldi_margin._util.errors import Error, InputError, Skip
-from kaldi_margin._util.skips import describe_skips
+from kaldi_margin._util.errors import Error, InputError, Skip, describe_skips
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.manifests import signals

@@ -9,22 +9,25 @@ import numpy as np
 
 from kaldi_margin._util import layout
 from kaldi_margin._util.directories import exclusive
-from kaldi_margin._util.errors import InputError, Skip
+from kaldi_margin._util.errors import MAX_SKIPPED, InputError, Skip, report_skips
 from kaldi_margin._util.files import remove
-from kaldi_margin._util.skips import MAX_SKIPPED, report_skips
 from kaldi_margin._util.spool import Spool
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.decoding.directory import write_transcripts
 from kaldi_margin.decoding.scoring import ErrorRate, count_errors
-from kaldi_margin.features.features import Features
 from kaldi_margin.features.matrices import Matrices
-from kaldi_margin.features.pipeline import Pipeline, warn_of_missing_transforms
+from kaldi_margin.features.pipeline import Features, Pipeline, warn_of_missing_transforms
 from kaldi_margin.formats.ctm import TimedLabels, write_ctm
 from kaldi_margin.formats.tables import archive_writer, matrix_bytes
-from kaldi_margin.papers.phones.decoder import PhoneDecoder, PhoneScoring
-from kaldi_margin.papers.phones.dev import PhoneDevSet, check_dev, open_dev
-from kaldi_margin.papers.phones.file import read_phone_model
+from kaldi_margin.papers.phones.decoder import (
+    PhoneDecoder,
+    PhoneDevSet,
+    PhoneScoring,
+    check_dev,
+    open_dev,
+)
 from kaldi_margin.papers.phones.labels import Labels, Phone, read_phone_map, spool_labelled
+from kaldi_margin.papers.phones.model import read_phone_model
 
 # What training leaves in EXP, so that other data can be labelled and scored in the same way.
 ALIGNER_FILE, PHONE_MAP_FILE, SCORING_MAP_FILE = "aligner.mdl", "phone_map.txt", "scoring_map.txt"

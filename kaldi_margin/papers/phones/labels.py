@@ -13,8 +13,8 @@ from kaldi_margin._util.text import read_keyed, read_lines
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.alignment.directory import Alignments
 from kaldi_margin.data.mfcc import frame_lag_of, mfcc_option
-from kaldi_margin.features.features import Features
 from kaldi_margin.features.matrices import Matrices
+from kaldi_margin.features.pipeline import Features
 from kaldi_margin.formats.ctm import TimedLabels, read_ctm
 from kaldi_margin.formats.lang import Symbols, plain_phone_names
 from kaldi_margin.formats.model import read_transitions

@@ -14,7 +14,7 @@ from kaldi_margin.papers.phones.model import (
     product_layout,
     symmetric,
 )
-from kaldi_margin.plugin.coordinates import Parametrization
+from kaldi_margin.plugin.optimizer import Parametrization
 
 # What one unit of each kind of coordinate is worth, so that one learning rate suits them all.
 _QUADRATIC, _LINEAR, _CONSTANT, _TRANSITION = 0.1, 0.5, 3.0, 10.0

@@ -20,8 +20,8 @@ from kaldi_margin.papers.phones.model import (
 )
 from kaldi_margin.papers.phones.parameters import num_weights, split_weights
 from kaldi_margin.papers.phones.segmental import Found, Trellis, make_trellis
+from kaldi_margin.plugin.criterion import FrameGain, Unit, gain_arrays
 from kaldi_margin.plugin.score import Path, Score, logsumexp
-from kaldi_margin.plugin.space import FrameGain, Unit, gain_arrays
 from kaldi_margin.search.posterior import Posterior
 from kaldi_margin.search.strings import best_strings
 

@@ -8,28 +8,24 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from kaldi_margin._util import layout
-from kaldi_margin._util.digests import array_digest
 from kaldi_margin._util.directories import check_directory, exclusive, remove_output
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import copy_file, mirror, write_lines
 from kaldi_margin._util.options import Option
 from kaldi_margin._util.spool import Spool
 from kaldi_margin._util.types import PathLike
-from kaldi_margin.features.features import Features
-from kaldi_margin.features.pipeline import Pipeline, own_transforms
+from kaldi_margin.features.pipeline import Features, Pipeline, own_transforms
 from kaldi_margin.formats.lang import Lang, plain_phone_names
-from kaldi_margin.formats.run_record import GIVEN, RunRecord
+from kaldi_margin.formats.records import GIVEN, RunRecord, array_digest
 from kaldi_margin.jobs.runners import LocalRunner
 from kaldi_margin.keywords import PhoneOptions
-from kaldi_margin.papers.phones.decoder import PhoneScoring
+from kaldi_margin.papers.phones.decoder import PhoneDevSet, PhoneScoring, check_dev, open_dev
 from kaldi_margin.papers.phones.decoding import (
     ALIGNER_FILE,
     PHONE_MAP_FILE,
     SCORING_MAP_FILE,
 )
-from kaldi_margin.papers.phones.dev import PhoneDevSet, check_dev, open_dev
 from kaldi_margin.papers.phones.estimation import Shape, estimate_phone_model
-from kaldi_margin.papers.phones.file import MAX_DURATION, read_phone_model, write_phone_model
 from kaldi_margin.papers.phones.labels import (
     Labels,
     Phone,
@@ -37,7 +33,16 @@ from kaldi_margin.papers.phones.labels import (
     read_phone_map,
     spool_labelled,
 )
-from kaldi_margin.papers.phones.model import AS_IT_IS, POOLINGS, PhoneModel, Segments, Weights
+from kaldi_margin.papers.phones.model import (
+    AS_IT_IS,
+    MAX_DURATION,
+    POOLINGS,
+    PhoneModel,
+    Segments,
+    Weights,
+    read_phone_model,
+    write_phone_model,
+)
 from kaldi_margin.papers.phones.parameters import PhoneParametrization
 from kaldi_margin.papers.phones.space import PhoneCorpus, PhoneSpaceConfig
 from kaldi_margin.plugin.criterion import Criterion

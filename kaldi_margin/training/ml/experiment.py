@@ -8,21 +8,20 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_margin._util import layout, ledger
-from kaldi_margin._util.digests import array_digest
 from kaldi_margin._util.directories import exclusive
-from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.errors import InputError, report_skips
 from kaldi_margin._util.files import mirror, remove, stamp, write_bytes
 from kaldi_margin._util.parallel import single_threaded_blas
-from kaldi_margin._util.skips import report_skips
 from kaldi_margin._util.types import Array
 from kaldi_margin.alignment.directory import Alignments, write_alignments
 from kaldi_margin.data.cache import Cache, Example, cache_directory
 from kaldi_margin.data.normalization import encode_transcripts
 from kaldi_margin.data.sources import data_digest
-from kaldi_margin.features.features import Features
-from kaldi_margin.features.fmllr import note_unadapted
+from kaldi_margin.features.pipeline import Features
+from kaldi_margin.features.transforms import note_unadapted
 from kaldi_margin.formats.lang import Lang
 from kaldi_margin.formats.model import write_model
+from kaldi_margin.formats.records import array_digest
 from kaldi_margin.formats.tables import job_files, matrix_bytes
 from kaldi_margin.formats.tree import write_tree
 from kaldi_margin.jobs.runners import Workers
@@ -35,8 +34,7 @@ from kaldi_margin.models.directory import (
 )
 from kaldi_margin.plugin.gmms import GmmHmm
 from kaldi_margin.search.tree import Tree
-from kaldi_margin.training.ml.checkpoints import MlCheckpoints
-from kaldi_margin.training.ml.viterbi import Schedule, ViterbiEm
+from kaldi_margin.training.ml.viterbi import MlCheckpoints, Schedule, ViterbiEm
 from kaldi_margin.training.replacement import abandon_replacement, remove_run
 
 log = logging.getLogger(__name__)

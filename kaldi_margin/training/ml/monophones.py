@@ -3,14 +3,12 @@
 from concurrent.futures import Executor
 from pathlib import Path
 
-from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.errors import MAX_SKIPPED, InputError
 from kaldi_margin._util.options import Option
-from kaldi_margin._util.skips import MAX_SKIPPED
 from kaldi_margin._util.types import PathLike
-from kaldi_margin.features.features import Features
-from kaldi_margin.features.pipeline import Pipeline
+from kaldi_margin.features.pipeline import Features, Pipeline
 from kaldi_margin.formats.lang import Lang
-from kaldi_margin.formats.topology import read_topology
+from kaldi_margin.formats.model import read_topology
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.plugin.gmms import GmmHmm
 from kaldi_margin.search.transitions import Topology, TransitionModel

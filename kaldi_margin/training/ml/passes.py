@@ -9,11 +9,13 @@ import numpy as np
 from kaldi_margin._util.types import Array
 from kaldi_margin.alignment.aligner import Aligner
 from kaldi_margin.data.cache import Cache
-from kaldi_margin.features.fmllr import estimate_fmllr
-from kaldi_margin.features.lda import LdaStatistics
-from kaldi_margin.features.mllt import MlltStatistics
 from kaldi_margin.features.pipeline import Pipeline
-from kaldi_margin.features.transforms import RowStatistics
+from kaldi_margin.features.transforms import (
+    LdaStatistics,
+    MlltStatistics,
+    RowStatistics,
+    estimate_fmllr,
+)
 from kaldi_margin.jobs.passes import Pass
 from kaldi_margin.models.gmm import Scorer
 from kaldi_margin.plugin.gmms import GmmHmm

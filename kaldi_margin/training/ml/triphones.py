@@ -7,18 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.errors import MAX_SKIPPED, InputError
 from kaldi_margin._util.files import mirror
 from kaldi_margin._util.options import Option
-from kaldi_margin._util.skips import MAX_SKIPPED
 from kaldi_margin._util.text import split_lines
 from kaldi_margin._util.types import Array, PathLike
-from kaldi_margin.features.features import Features, new_features
-from kaldi_margin.features.lda import estimate_lda
-from kaldi_margin.features.pipeline import Pipeline, own_transforms
+from kaldi_margin.features.pipeline import Features, Pipeline, new_features, own_transforms
+from kaldi_margin.features.transforms import estimate_lda
 from kaldi_margin.formats.lang import Lang
+from kaldi_margin.formats.model import read_topology
 from kaldi_margin.formats.options import parse_known_options
-from kaldi_margin.formats.topology import read_topology
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.plugin.gmms import GmmHmm, Gmms
@@ -26,8 +24,7 @@ from kaldi_margin.search.transitions import Topology, TransitionModel
 from kaldi_margin.search.tree import FlatTree, Tree
 from kaldi_margin.training.ml.experiment import MlExperiment
 from kaldi_margin.training.ml.passes import LdaPass, TreePass
-from kaldi_margin.training.ml.questions import cluster_phones
-from kaldi_margin.training.ml.tree_building import TreeBuilder
+from kaldi_margin.training.ml.tree_building import TreeBuilder, cluster_phones
 from kaldi_margin.training.ml.tree_statistics import VARIANCE_FLOOR, Context
 from kaldi_margin.training.ml.viterbi import Schedule, ViterbiEm
 

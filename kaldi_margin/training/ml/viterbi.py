@@ -4,11 +4,13 @@ Every stage, from monophones to SAT, is this loop. They differ in their first mo
 transform that some iterations estimate.
 """
 
+import contextlib
 import dataclasses
 import logging
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,21 +19,64 @@ from kaldi_margin._util.options import Options, option
 from kaldi_margin._util.progress import progress
 from kaldi_margin._util.types import Array
 from kaldi_margin.alignment.aligner import Aligner
-from kaldi_margin.features.fmllr import completed
-from kaldi_margin.features.mllt import estimate_mllt
 from kaldi_margin.features.pipeline import Pipeline
+from kaldi_margin.features.transforms import completed, estimate_mllt
 from kaldi_margin.formats.lang import Lang
+from kaldi_margin.formats.records import read_record, write_record
+from kaldi_margin.formats.upgrades import ML_CHECKPOINT
 from kaldi_margin.jobs.passes import PassResult
 from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.lang.transcripts import TranscriptCompiler
 from kaldi_margin.models.gmm import Scorer
 from kaldi_margin.plugin.gmms import GmmHmm, Gmms, unpack_moments
 from kaldi_margin.search.transitions import TransitionModel
-from kaldi_margin.training.ml.checkpoints import MlCheckpoint, MlCheckpoints
+from kaldi_margin.training.checkpoints import NumberedFiles
 from kaldi_margin.training.ml.estimation import estimate_gmms, estimate_transitions, split_gmms
 from kaldi_margin.training.ml.passes import AlignedPass, FmllrPass, GmmPass, MlltPass, UnadaptedPass
 
 log = logging.getLogger(__name__)
+
+_VERSION = 1
+
+
+class MlCheckpoint(NamedTuple):
+    iteration: int
+    gmms: Mapping[str, Array]  # the fields of Gmms
+    log_probs: Array  # [transition-ids + 1]
+    random: Mapping[str, Any]  # the state of the generator that splits Gaussians
+    aligned: list[int]  # utterances
+    alignments: Array  # theirs, end to end
+    unaligned: dict[str, str]  # by utterance, the reason
+    matrix: Array | None  # final.mat
+    transforms: tuple[list[str], Array] | None  # the speakers, and [speakers, dim, dim + 1]
+
+
+class MlCheckpoints(NumberedFiles):
+    """Only the newest is kept. `run` is a digest of all that the result depends on."""
+
+    def __init__(self, directory: Path, run: str) -> None:
+        super().__init__(directory)
+        self._run = run
+
+    def write(self, checkpoint: MlCheckpoint) -> None:
+        content = checkpoint._asdict() | {"run": self._run}
+        file = self.file(checkpoint.iteration)
+        write_record(file, ML_CHECKPOINT, _VERSION, content, is_cache=True)
+        self._keep_only(checkpoint.iteration)
+
+    def _keep_only(self, iteration: int | None) -> None:
+        for other in set(self.iterations()) - {iteration}:
+            self.file(other).unlink()
+
+    def resume(self) -> MlCheckpoint | None:
+        """The one to go on from. One of another run, or a damaged one, is discarded."""
+        for iteration in self.iterations()[-1:]:
+            with contextlib.suppress(InputError):
+                content = read_record(self.file(iteration), ML_CHECKPOINT, _VERSION)
+                if content.pop("run") == self._run:
+                    return MlCheckpoint(**content)
+        self._keep_only(None)
+        return None
 
 
 @dataclass(frozen=True)

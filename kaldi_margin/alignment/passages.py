@@ -5,6 +5,7 @@ as utterances of their own.
 """
 
 import contextlib
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,23 +17,95 @@ from kaldi_margin._util.errors import Skip
 from kaldi_margin._util.parallel import thread_map
 from kaldi_margin._util.progress import progress
 from kaldi_margin._util.types import Array
-from kaldi_margin.alignment.adaptation import adapt_by_aligning, make_aligner
+from kaldi_margin.alignment.aligner import adapt_by_aligning, make_aligner
 from kaldi_margin.alignment.boundaries import StateString, monophone_pdfs, refine_boundaries
-from kaldi_margin.alignment.excerpts import Excerpt, excerpts_of
+from kaldi_margin.alignment.excerpts import Excerpt, excerpts_of, name_voices
 from kaldi_margin.alignment.experiment import Experiment
 from kaldi_margin.alignment.goodness import Fit, frame_gaps, measure_fit
-from kaldi_margin.alignment.passage import ALIGNED, UNSAID, UNTRANSCRIBED, Passage
 from kaldi_margin.alignment.segmentation import Divider, Part
-from kaldi_margin.alignment.unspelled import SPOKEN_NOISE, outside, shared_out, spans_around
-from kaldi_margin.alignment.voices import name_voices
 from kaldi_margin.data.normalization import own_spellings
-from kaldi_margin.features.features import raw_features
-from kaldi_margin.formats.lang import Strings
+from kaldi_margin.data.times import word_spans
+from kaldi_margin.features.pipeline import raw_features
+from kaldi_margin.formats.lang import NOISE_WORD, Lang, Strings
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.lang.phone_loop import PhoneLoop
+from kaldi_margin.lang.transcripts import PhoneLoop
 from kaldi_margin.models.directory import ModelDirectory, ModelInputs
 
+Interval = tuple[str, float, float]  # a label, its start and its end
+
+ALIGNED, UNTRANSCRIBED, UNSAID = "aligned", "not in the transcript", "not said"
+
+SPOKEN_NOISE = "spn"  # The phone of such a word, as Kaldi's and other aligners' users know it.
+
 _WHOLE = Part(range(2**31), range(2**31))  # of an utterance that is not divided
+
+
+class Passage(NamedTuple):
+    """A stretch of an utterance. Its times are in seconds from the utterance's start."""
+
+    key: str
+    kind: str  # ALIGNED, UNTRANSCRIBED or UNSAID
+    start: float
+    end: float
+    words: Sequence[Interval] = ()  # If they were not said, they take no time.
+    phones: Sequence[Interval] = ()  # with the pauses
+    fit: Fit = Fit(0.0, ())
+
+    @property
+    def text(self) -> str:
+        return " ".join(word for word, _, _ in self.words)
+
+    @property
+    def notes(self) -> list[Interval]:
+        """One that says how text and speech disagree here, if they do."""
+        label = f"{self.kind}: {self.text}" if self.words else self.kind
+        return [] if self.kind == ALIGNED else [(label, self.start, self.end)]
+
+
+def overall_fit(passages: Sequence[Passage]) -> Fit:
+    """That of an utterance. Whatever is missing on either side counts as not fitting at all."""
+    words = [fit for passage in passages for fit in passage.fit.words]
+    seconds = sum(passage.end - passage.start for passage in passages)
+    fitting = sum((passage.end - passage.start) * passage.fit.utterance for passage in passages)
+    said = len(words) / sum(len(passage.words) for passage in passages) if words else 0.0
+    return Fit(round(said * fitting / seconds, 3) if seconds else 0.0, words)
+
+
+def spans_around(
+    loops: Array, words: Sequence[int], phones: Sequence[int], lang: Lang
+) -> list[tuple[int, int]]:
+    """Each word's range of phones, given those of the OOV words, [loops, 2], if they had loops."""
+    places = [at for at, word in enumerate(words) if word == lang.oov][: len(loops)]
+    spans, word, phone = list[tuple[int, int]](), 0, 0
+    for place, (start, end) in zip(
+        [*places, len(words)], [*loops.tolist(), (len(phones), 0)], strict=True
+    ):
+        between = word_spans(words[word:place], phones[phone:start], lang) if place > word else []
+        spans += [*((phone + a, phone + b) for a, b in between), (start, end)]
+        word, phone = place + 1, end
+    return spans[:-1]
+
+
+def outside(loops: Array, size: int) -> Array:
+    """Those of `size` boundaries between phones that do not lie within a loop."""
+    inner = [at for start, end in loops.tolist() for at in range(start + 1, end)]
+    return np.setdiff1d(np.arange(size), inner)
+
+
+def shared_out(boundaries: Array, labels: Sequence[str | None]) -> Array:
+    """Such words that touch divide their time by their lengths, since no sound tells them apart.
+
+    `labels` has an entry for each phone: the word if it has no pronunciation, and else None.
+    """
+    boundaries, at = boundaries.astype(float), 0
+    for is_loop, group in itertools.groupby(labels, lambda label: label is not None):
+        run = [label or "" for label in group]
+        if is_loop:  # A mark such as [laughs] may take next to no time.
+            ends = np.cumsum([0.5 if NOISE_WORD.fullmatch(word) else len(word) for word in run])
+            start, end = boundaries[at], boundaries[at + len(run)]
+            boundaries[at + 1 : at + len(run)] = start + (end - start) * ends[:-1] / ends[-1]
+        at += len(run)
+    return boundaries
 
 
 class _Timing(NamedTuple):

@@ -1,5 +1,8 @@
-"""Decoding as `transcribe` does it: timed words, each with the evidence for its confidence."""
+"""Timed words with the evidence for their confidences, and calibrating those on dev."""
 
+import contextlib
+import dataclasses
+import json
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,11 +10,16 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_margin._util.errors import Skip
+from kaldi_margin._util.errors import InputError, Skip
+from kaldi_margin._util.files import write_text
+from kaldi_margin._util.text import read_text
 from kaldi_margin._util.types import Array
+from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.times import timed_labels
-from kaldi_margin.decoding.confidence import word_evidence
+from kaldi_margin.decoding.confidence import Calibration, are_right, fit_calibration, word_evidence
 from kaldi_margin.decoding.decoder import Decoder, adapt_by_decoding
+from kaldi_margin.decoding.scoring import Transcripts
+from kaldi_margin.features import transforms
 from kaldi_margin.features.matrices import MatrixPass
 from kaldi_margin.formats.ctm import TimedLabels
 from kaldi_margin.formats.graph import read_graph
@@ -24,6 +32,8 @@ from kaldi_margin.search.transitions import TransitionModel
 log = logging.getLogger(__name__)
 
 _LATTICE_BEAM = 6.0  # A path beyond it has under a four-hundredth of the best one's weight.
+
+_ENOUGH = 1500  # words. More would cost time, and hardly move so few weights.
 
 
 def hear(
@@ -88,3 +98,54 @@ def _whole_words(timed: TimedLabels, evidence: Array) -> tuple[TimedLabels, Arra
             words.append((label.removeprefix(CONTINUES), start, duration))
             rows.append(row)
     return words, evidence[rows]
+
+
+def calibrate(
+    model: Path,
+    graph: Path,
+    lm_weight: float,
+    dev: DataSet,
+    references: Transcripts,
+    workers: Workers,
+    file: Path,
+) -> None:
+    """Write to `file` the calibration of the model in the directory `model`."""
+    directory, evidence, right = ModelDirectory(model), [], list[bool]()
+    inputs = ModelInputs(directory, _as_users_give_it(dev, references), None)
+    with _silenced(transforms.log):  # It would blame the user for speakers that we made too small.
+        for key, words, own in hear(directory, inputs, graph, lm_weight, workers):
+            evidence += list(own)
+            right += are_right(references[key], [word for word, _, _ in words])
+    calibration = fit_calibration(np.array(evidence), np.array(right))
+    write_text(file, json.dumps(calibration._asdict()) + "\n")
+
+
+def read_calibration(file: Path) -> Calibration:
+    try:
+        return Calibration.of(json.loads(read_text(file)))
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{file} is damaged; remove it and repeat the command") from error
+
+
+def _as_users_give_it(dev: DataSet, references: Transcripts) -> DataSet:
+    """A sample, in which every other utterance is a speaker of its own.
+
+    `transcribe` gets short files, in which it cannot adapt, as well as much speech of one person.
+    """
+    keys = [key for key in dev.speakers if key in references]
+    share = min(_ENOUGH / max(sum(len(references[key]) for key in keys), 1), 1)
+    chosen = np.linspace(0, len(keys) - 1, int(np.ceil(share * len(keys)))).round().astype(int)
+    speakers = {
+        keys[index]: f"{keys[index]} alone" if turn % 2 else dev.speakers[keys[index]]
+        for turn, index in enumerate(chosen)
+    }
+    return dataclasses.replace(dev, speakers=speakers, cmvn=None)
+
+
+@contextlib.contextmanager
+def _silenced(logger: logging.Logger) -> Iterator[None]:
+    before, logger.disabled = logger.disabled, True
+    try:
+        yield
+    finally:
+        logger.disabled = before
