@@ -1,7 +1,6 @@
 from ._util.errors import Error as Error
 from ._util.errors import InputError as InputError
 from ._util.errors import PluginError as PluginError
-from ._util.options import Facts as Facts
 from ._util.options import option as option
 from ._util.text import read_transcripts as read_transcripts
 from ._util.types import Array as Array
@@ -49,6 +48,7 @@ from .plugin.registry import plugins as plugins
 from .plugin.score import Path as Path
 from .plugin.score import Score as Score
 from .plugin.score import logsumexp as logsumexp
+from .plugin.settings import Facts as Facts
 from .recipes.demo import demo as demo
 from .recipes.run import run as run
 from .recognizer.align_audio import align_audio as align_audio

@@ -104,7 +104,7 @@ def test_kaldis_programs_compute_our_features_and_statistics(kaldi):
 
 def test_kaldis_programs_align_as_we_do(kaldi):
     lang = Lang(Path("lang"))
-    strings = lang.encode(km.open_data("data/train")).strings
+    strings = {key: lang.word_ids(w) for key, w in km.read_transcripts("data/train/text").items()}
     Path("text.int").write_text(
         "".join(f"{k} {' '.join(map(str, s))}\n" for k, s in strings.items())
     )

@@ -33,6 +33,8 @@ def find(directory: Path, names: Iterable[str]) -> list[Path]:
     return sorted(found)
 
 
+STAGES = "stages.json"  # It marks the directory of `run`.
+
 FEATURES = _names("feats.ark feats.scp cmvn.ark cmvn.scp utt2num_frames frame_shift")
 FEATURES += _names("mfcc.conf plp.conf fbank.conf pitch.conf online_pitch.conf", "conf/")
 AUDIO_LISTS = _names("wav.scp segments reco2file_and_channel spk2gender")

@@ -1,12 +1,16 @@
-"""Options, declared once as the fields of a frozen dataclass."""
+"""Options: their declaration, their checks, their spelling as flags, and Kaldi's files of them."""
 
 import dataclasses
 import math
 import numbers
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, TypeVar
+import re
+import shlex
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.text import Line, read_lines
+from kaldi_margin._util.types import PathLike
 
 Value = TypeVar("Value", bool, int, float, str)
 _BOOLEANS = {"true": True, "t": True, "1": True, "false": False, "f": False, "0": False}
@@ -155,74 +159,41 @@ class Options:
             object.__setattr__(self, name, value)
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Facts:
-    """What the host knows of a run before it begins. A plugin's `defaults_for` gets it.
+def read_options(path: PathLike) -> dict[str, Line]:
+    """Options written `--name=value`, `--name value`, `--name` or `name=value`. Nothing is run.
 
-    Parameters
-    ----------
-    isolated_words : bool, default=False
-        Every training transcript is one word.
-    single_gaussians : bool, default=False
-        No state of the GMM-HMM has a mixture.
-    phone_model : bool, default=False
-        The model is one of `train_phones`, not a GMM-HMM. The first two are then false.
-    network : bool, default=False
-        The model is a neural network.
-    encoder : bool, default=False
-        That network is a head on a pretrained encoder.
-    hours : float, default=0.0
-        For a network, the hours of training speech.
-    optimizer : str or None, default=None
-        The optimizer's name. It is None where `compare` wants the defaults for any optimizer.
-
-    Examples
-    --------
-    >>> import kaldi_margin as km
-    >>> facts = km.Facts(isolated_words=True)
-    >>> facts.isolated_words, facts.single_gaussians
-    (True, False)
+    Names come back with underscores. As in Kaldi, the last of two settings wins.
     """
-
-    isolated_words: bool = False
-    single_gaussians: bool = False
-    phone_model: bool = False
-    network: bool = False
-    encoder: bool = False
-    hours: float = 0.0
-    optimizer: str | None = None
+    return _parse(read_lines(path))
 
 
-class Plugin(Options):
-    """What criteria, optimizers and architectures have in common."""
+def _parse(lines: Iterable[Line]) -> dict[str, Line]:
+    options = {}
+    for line in lines:
+        try:
+            text = re.sub(r"^(?:export\s+)?([\w-]+)\s*=\s*(?=[^#\s])", r"\1=", line.text)
+            words = shlex.split(text, comments=True)
+        except ValueError as error:
+            raise line.error(str(error).lower()) from None
+        while words:
+            name, equals, value = words.pop(0).removesuffix(";").partition("=")
+            if not equals and not name.startswith("--"):
+                raise line.error(f"expected --name=value or name=value, found {name!r}")
+            if not equals:
+                value = words.pop(0) if words and not words[0].startswith("--") else "true"
+            options[name.lstrip("-").replace("-", "_")] = line._replace(text=value)
+    return options
 
-    name: ClassVar[str]
 
-    worth_trying: ClassVar[Mapping[str, Sequence[object]]] = {}
-    """Values of its own options for `compare` to try on dev, the most promising first."""
-
-    @classmethod
-    def defaults_for(cls, facts: Facts) -> Mapping[str, object]:
-        """Override to give any options other defaults where the facts call for them.
-
-        Parameters
-        ----------
-        facts : Facts
-            What is known of the run.
-
-        Returns
-        -------
-        mapping
-            Values by option. They override `defaults`, and the user's override them.
-
-        Examples
-        --------
-        >>> import kaldi_margin as km
-        >>> class Careful(km.Criterion):
-        ...     @classmethod
-        ...     def defaults_for(cls, facts):
-        ...         return {"update": "m"} if facts.single_gaussians else {}
-        >>> Careful.defaults_for(km.Facts(single_gaussians=True))
-        {'update': 'm'}
-        """
-        return {}
+def parse_known_options(lines: Iterable[Line], options: Sequence[Option]) -> dict[str, Any]:
+    """Each option's value, or its default. Any other option is an error."""
+    known, values = {o.name: o for o in options}, {o.name: o.default for o in options}
+    for name, line in _parse(lines).items():
+        if name not in known:
+            names = ", ".join(map(flag, known))
+            raise line.error(f"{flag(name)} is not implemented. The options are {names}")
+        try:
+            values[name] = known[name].parse(line.text)
+        except InputError as error:
+            raise line.error(str(error)) from None
+    return values

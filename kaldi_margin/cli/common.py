@@ -52,7 +52,7 @@ def boolean(name: str, default: bool, help: str) -> Decorator:
 def _read_config(context: click.Context, _: click.Parameter, paths: tuple[str, ...]) -> None:
     if not paths:
         return
-    from kaldi_margin.formats.options import read_options
+    from kaldi_margin._util.options import read_options
 
     known = {p.name: p for p in context.command.get_params(context) if isinstance(p, click.Option)}
     context.default_map = {}

@@ -11,10 +11,9 @@ import numpy as np
 
 from kaldi_margin._util.errors import InputError, Skip
 from kaldi_margin._util.files import remove, write_lines
-from kaldi_margin._util.options import Option, flag
+from kaldi_margin._util.options import Option, flag, read_options
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.readers.interface import resample
-from kaldi_margin.formats.options import read_options
 
 log = logging.getLogger(__name__)
 

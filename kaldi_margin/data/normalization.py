@@ -4,19 +4,21 @@ A directory's file `normalization` says whether its words have been through the 
 letters were declared. A data directory's file `typed` has its transcripts from before the rule.
 """
 
+import contextlib
 import dataclasses
 import logging
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 
-from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.errors import InputError, Skip, check_skips
 from kaldi_margin._util.files import remove, write_lines
 from kaldi_margin._util.text import read_keyed
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.characters import KINDS
 from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.tokenizer import Tokenizer
-from kaldi_margin.formats.lang import SENTENCE_MARKS, Lang, Strings
+from kaldi_margin.formats.lang import CONTINUES, SENTENCE_MARKS, Lang, Strings, composed
 
 log = logging.getLogger(__name__)
 
@@ -24,6 +26,9 @@ FILE, _TYPED = "normalization", "typed"
 _NORMALIZED = {"true": True, "false": False, "unknown": None}
 _STRAY_BRACKET = re.compile(r"[\[\]{}\u3010\u3011()\uff08\uff09]|<(?=[^\W\d])")
 _RULE = Tokenizer()
+
+
+_MAX_MISCASED = 0.02
 
 
 def normalize(text: str) -> list[str]:
@@ -116,7 +121,23 @@ def own_spellings(data: DataSet, lang: Lang) -> dict[str, list[str]]:
 
 
 def encode_transcripts(data: DataSet, lang: Lang) -> Strings:
-    return lang.encode(spelled_for(data, lang.words.ids, lang.path))
+    data = spelled_for(data, lang.words.ids, lang.path)
+    if not data.transcripts:
+        raise InputError(
+            f"{data.name}: there are no transcripts (a file named text, or supervisions with text)"
+        )
+    check_vocabulary(data, lang.word_table, lang.words.path, lang.max_unknown)
+    strings, skipped = {}, {}
+    for key in data.speakers:
+        try:
+            if (words := data.transcripts.get(key)) is None or {*words} <= {*SENTENCE_MARKS}:
+                raise Skip("no transcript" if words is None else "an empty transcript")
+            strings[key] = lang.word_ids(words)
+        except Skip as skip:
+            skipped[key] = str(skip)
+    if not strings:
+        check_skips(skipped, len(skipped), data.name, 1.0)
+    return Strings(strings, skipped)
 
 
 def report_doubts(data: DataSet, tokenizer: Tokenizer = _RULE) -> None:
@@ -141,3 +162,57 @@ def report_doubts(data: DataSet, tokenizer: Tokenizer = _RULE) -> None:
             "speech (%d transcripts are like this). Write a note as [door slams]",
             *(data.origins.get(stray[0], data.name), len(stray)),
         )
+
+
+def check_vocabulary(
+    data: DataSet,
+    known: Mapping[str, int],
+    table: PathLike,
+    max_unknown: float,
+    *,
+    refuse: bool = True,
+) -> None:
+    """Warn of a few words that are not in the table, and `refuse` many."""
+    if any(word.startswith(CONTINUES) for word in known):  # They make any word.
+        return
+    total = sum(len(data.transcripts.get(key, ())) for key in data.speakers)
+    forms = {*known, *map(composed, known), *SENTENCE_MARKS}
+    unknown = [
+        (key, word)
+        for key in data.speakers
+        for word in data.transcripts.get(key, ())
+        if word not in forms and composed(word) not in forms
+    ]
+    if not unknown:
+        return
+    folded = {composed(word).casefold(): word for word in known}
+    miscased = [(key, word) for key, word in unknown if composed(word).casefold() in folded]
+    for words, limit in ((miscased, _MAX_MISCASED), (unknown, max_unknown)):
+        if not words:
+            continue
+        key, word = words[0]
+        message = f"{data.origins.get(key, data.name)}: {key}: {word!r} is not in {table}"
+        if words is miscased:
+            message += f", which has {folded[composed(word).casefold()]!r}: the letter case differs"
+        message += f" ({len(words)} of {total} words are like this)"
+        if refuse and len(words) > limit * total:
+            raise InputError(message)
+        log.warning("%s", message, extra={"unknown_words": tuple(words)})
+
+
+@contextlib.contextmanager
+def warning_once_of_unknown_words() -> Iterator[None]:
+    """For a command of many steps, each of which would find the same words missing."""
+    seen = set()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        words = getattr(record, "unknown_words", None)
+        is_repeat = words is not None and words in seen
+        seen.add(words)
+        return not is_repeat
+
+    log.addFilter(is_new)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_new)

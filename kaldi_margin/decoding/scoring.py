@@ -14,8 +14,8 @@ from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.text import read_transcripts
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.dataset import DataSet
-from kaldi_margin.data.normalization import spelled_for
-from kaldi_margin.formats.lang import MAX_UNSEEN, NOISE_WORD, Symbols, check_vocabulary, composed
+from kaldi_margin.data.normalization import check_vocabulary, spelled_for
+from kaldi_margin.formats.lang import MAX_UNSEEN, NOISE_WORD, Symbols, composed
 from kaldi_margin.search.graph import Graph
 
 log = logging.getLogger(__name__)

@@ -14,7 +14,7 @@ import numpy as np
 
 from kaldi_margin._util.errors import InputError, Skip
 from kaldi_margin._util.files import remove, write_bytes, write_text
-from kaldi_margin._util.options import Option, flag, spell_apart
+from kaldi_margin._util.options import Option, flag, parse_known_options, spell_apart
 from kaldi_margin._util.text import read_text, split_lines
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.dataset import DataSet
@@ -29,7 +29,6 @@ from kaldi_margin.data.mfcc import (
 )
 from kaldi_margin.data.silence import cmvn_statistics, with_room_tone
 from kaldi_margin.data.sources import open_data
-from kaldi_margin.formats.options import parse_known_options
 from kaldi_margin.formats.stream import open_stream
 from kaldi_margin.formats.tables import (
     job_archives,

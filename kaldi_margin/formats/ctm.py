@@ -10,13 +10,17 @@ from collections.abc import Iterator, Mapping, Sequence
 from kaldi_margin._util.files import write_text
 from kaldi_margin._util.text import read_lines
 from kaldi_margin._util.types import PathLike
-from kaldi_margin.data.collections.clips import as_token
 
 TimedLabels = Sequence[tuple[str, float, float]]  # label, start, duration
 
 _WIDTH, _LONGEST, _PAUSE = 42, 6.0, 0.6  # characters of a line; seconds of a cue, and between two
 # Players would take these for tags.
 _AS_TEXT = str.maketrans("<>{}", "\u2039\u203a()")
+
+
+def as_token(name: str) -> str:
+    """A name as Kaldi's lists can hold it."""
+    return "_".join(name.encode(errors="backslashreplace").decode().split())
 
 
 def recording_names(short: Mapping[str, str]) -> dict[str, str]:

@@ -1,10 +1,8 @@
 """Symbol tables and the `lang` directory."""
 
-import contextlib
-import logging
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -12,17 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_margin._util.errors import InputError, Skip, check_skips
+from kaldi_margin._util.errors import InputError, Skip
 from kaldi_margin._util.files import write_lines
 from kaldi_margin._util.text import read_keyed, read_lines
 from kaldi_margin._util.types import Array, PathLike
-from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.search.transitions import TransitionModel
 
-log = logging.getLogger(__name__)
-
 MAX_UNKNOWN, MAX_UNSEEN = 0.25, 0.75  # shares of the running words of training, and of other sets
-MAX_MISCASED = 0.02
 SENTENCE_MARKS = ("<s>", "</s>")
 NOISE_WORD = re.compile(r"!.+|<.+>|\[.+\]|\{.+\}|\+\+.+\+\+")
 
@@ -256,13 +250,13 @@ class Lang:
             )
 
     @cached_property
-    def _ids(self) -> dict[str, int]:
+    def word_table(self) -> dict[str, int]:
         """Of the words as they are written, and with their accents composed."""
         ids = {composed(word): n for word, n in self.words.ids.items()} | self.words.ids
         return {word: number for word, number in ids.items() if number}
 
     def word_id(self, word: str) -> int | None:
-        return self._ids.get(word) or self._ids.get(composed(word))
+        return self.word_table.get(word) or self.word_table.get(composed(word))
 
     def word_ids(self, words: Iterable[str]) -> Array:
         """With the OOV word for any that is unknown. Raises Skip if there is no such word."""
@@ -270,77 +264,3 @@ class Lang:
         if None in (numbers := [self.word_id(word) or self.oov for word in words]):
             raise Skip("an unknown word, and no OOV word to stand for it")
         return np.array(numbers, np.int32)
-
-    def encode(self, data: DataSet) -> Strings:
-        """Each utterance's word ids, with unknown words as the OOV word."""
-        if not data.transcripts:
-            raise InputError(
-                f"{data.name}: there are no transcripts "
-                "(a file named text, or supervisions with text)"
-            )
-        check_vocabulary(data, self._ids, self.words.path, self.max_unknown)
-        strings, skipped = {}, {}
-        for key in data.speakers:
-            try:
-                if (words := data.transcripts.get(key)) is None or {*words} <= {*SENTENCE_MARKS}:
-                    raise Skip("no transcript" if words is None else "an empty transcript")
-                strings[key] = self.word_ids(words)
-            except Skip as skip:
-                skipped[key] = str(skip)
-        if not strings:
-            check_skips(skipped, len(skipped), data.name, 1.0)
-        return Strings(strings, skipped)
-
-
-def check_vocabulary(
-    data: DataSet,
-    known: Mapping[str, int],
-    table: PathLike,
-    max_unknown: float,
-    *,
-    refuse: bool = True,
-) -> None:
-    """Warn of a few words that are not in the table, and `refuse` many."""
-    if any(word.startswith(CONTINUES) for word in known):  # They make any word.
-        return
-    total = sum(len(data.transcripts.get(key, ())) for key in data.speakers)
-    forms = {*known, *map(composed, known), *SENTENCE_MARKS}
-    unknown = [
-        (key, word)
-        for key in data.speakers
-        for word in data.transcripts.get(key, ())
-        if word not in forms and composed(word) not in forms
-    ]
-    if not unknown:
-        return
-    folded = {composed(word).casefold(): word for word in known}
-    miscased = [(key, word) for key, word in unknown if composed(word).casefold() in folded]
-    for words, limit in ((miscased, MAX_MISCASED), (unknown, max_unknown)):
-        if not words:
-            continue
-        key, word = words[0]
-        message = f"{data.origins.get(key, data.name)}: {key}: {word!r} is not in {table}"
-        if words is miscased:
-            message += f", which has {folded[composed(word).casefold()]!r}: the letter case differs"
-        message += f" ({len(words)} of {total} words are like this)"
-        if refuse and len(words) > limit * total:
-            raise InputError(message)
-        log.warning("%s", message, extra={"unknown_words": tuple(words)})
-
-
-@contextlib.contextmanager
-def warning_once_of_unknown_words() -> Iterator[None]:
-    """For a command of many steps, each of which would find the same words missing."""
-    seen = set()
-
-    def is_new(record: logging.LogRecord) -> bool:
-        words = getattr(record, "unknown_words", None)
-        is_repeat = words is not None and words in seen
-        seen.add(words)
-        return not is_repeat
-
-    log.addFilter(is_new)
-    try:
-        yield
-    finally:
-        log.removeFilter(is_new)

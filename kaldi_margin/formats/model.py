@@ -1,6 +1,7 @@
 """Kaldi's models (`final.mdl`) and the HMM topology that each begins with, binary and text."""
 
 import io
+import math
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from kaldi_margin._util.files import write_bytes, write_text
 from kaldi_margin._util.text import read_text
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.formats.stream import Stream, Writer, open_stream
-from kaldi_margin.plugin.gmms import GmmHmm, Gmms, find_defect, log_constants
+from kaldi_margin.plugin.gmms import GmmHmm, Gmms, find_defect
 from kaldi_margin.search.transitions import NO_PDF, HmmState, Topology, TransitionModel
 
 MAX_PHONE = 1_000_000
@@ -247,7 +248,7 @@ def write_model(path: PathLike, model: GmmHmm, *, binary: bool = True) -> None:
     _put_transitions(out, transitions)
     out.put("<DIMENSION>", gmms.dim, "<NUMPDFS>", gmms.num_pdfs)
     fields = {
-        "<GCONSTS>": log_constants(gmms, np.float32),
+        "<GCONSTS>": _log_constants(gmms, np.float32),
         "<WEIGHTS>": gmms.weights,
         "<MEANS_INVVARS>": gmms.means / gmms.variances,
         "<INV_VARS>": 1 / gmms.variances,
@@ -283,3 +284,18 @@ def _put_transitions(out: Writer, transitions: TransitionModel) -> None:
     out.array(transitions.log_probs)
     out.put("</LogProbs>", "</TransitionModel>")
     out.newline()
+
+
+def _log_constants(gmms: Gmms, dtype: DTypeLike = np.float64) -> Array:
+    """Each Gaussian's weighted log density at the origin: Kaldi's gconsts.
+
+    In single precision the sum is rounded after each dimension, so that the constants come out
+    as Kaldi's do.
+    """
+    precisions = (1 / gmms.variances).astype(dtype).T.copy()
+    linear = (gmms.means / gmms.variances).astype(dtype).T.astype(np.float64)
+    constants = np.log(np.maximum(gmms.weights, 1e-300)).astype(dtype)
+    constants += -0.5 * gmms.dim * math.log(2 * math.pi)
+    for term in 0.5 * np.log(precisions) - 0.5 * linear**2 / precisions:
+        constants = (constants + term).astype(dtype)
+    return constants

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from kaldi_margin._util.errors import InputError
-from kaldi_margin._util.options import Facts, option
+from kaldi_margin._util.options import option
 from kaldi_margin.plugin.optimizer import Optimizer, Problem
+from kaldi_margin.plugin.settings import Facts
 
 
 def batch_seconds_for(facts: Facts) -> float:

@@ -10,10 +10,10 @@ from kaldi_margin._util.errors import InputError, PluginError
 from kaldi_margin._util.files import write_text
 from kaldi_margin._util.options import Option
 from kaldi_margin._util.types import PathLike
+from kaldi_margin.data.normalization import warning_once_of_unknown_words
 from kaldi_margin.decoding.report import report
 from kaldi_margin.decoding.results import Results
 from kaldi_margin.decoding.scoring import paired_difference
-from kaldi_margin.formats.lang import warning_once_of_unknown_words
 from kaldi_margin.keywords import TrainOptions
 from kaldi_margin.papers.methods import PARTS, Contender, candidates, line_up, tune
 from kaldi_margin.papers.runs import SEED, Bench

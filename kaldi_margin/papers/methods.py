@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from kaldi_margin._util.errors import InputError, PluginError
-from kaldi_margin._util.options import Facts, flag, options_of, spell
+from kaldi_margin._util.options import flag, options_of, spell
 from kaldi_margin.plugin.registry import blaming, registry
+from kaldi_margin.plugin.settings import Facts
 from kaldi_margin.training.method import (
     DEFAULT_CRITERION,
     DEFAULT_OPTIMIZER,

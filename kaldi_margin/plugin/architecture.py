@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
-from kaldi_margin._util.options import Plugin
+from kaldi_margin.plugin.settings import Plugin
 
 
 @dataclass(frozen=True)

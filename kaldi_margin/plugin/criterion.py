@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 from kaldi_margin._util.errors import InputError
-from kaldi_margin._util.options import Plugin
 from kaldi_margin._util.types import Array
 from kaldi_margin.plugin.gmms import Gmms
 from kaldi_margin.plugin.score import Path, Score
+from kaldi_margin.plugin.settings import Plugin
 
 Unit = Literal["phone", "pdf"]
 

@@ -1,12 +1,10 @@
 """Diagonal Gaussian mixtures, one per pdf, and the statistics that train them."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from kaldi_margin._util.types import LANES, Array
 from kaldi_margin.search.transitions import TransitionModel
@@ -105,21 +103,6 @@ class Gmms:
             For each Gaussian, the maximum over the Gaussians of its pdf.
         """
         return np.maximum.reduceat(values, self.offsets[:-1])[self.pdf]
-
-
-def log_constants(gmms: Gmms, dtype: DTypeLike = np.float64) -> Array:
-    """Each Gaussian's weighted log density at the origin: Kaldi's gconsts.
-
-    In single precision the sum is rounded after each dimension, so that the constants come out
-    as Kaldi's do.
-    """
-    precisions = (1 / gmms.variances).astype(dtype).T.copy()
-    linear = (gmms.means / gmms.variances).astype(dtype).T.astype(np.float64)
-    constants = np.log(np.maximum(gmms.weights, 1e-300)).astype(dtype)
-    constants += -0.5 * gmms.dim * math.log(2 * math.pi)
-    for term in 0.5 * np.log(precisions) - 0.5 * linear**2 / precisions:
-        constants = (constants + term).astype(dtype)
-    return constants
 
 
 def find_defect(gmms: Gmms) -> str | None:

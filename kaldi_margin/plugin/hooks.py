@@ -6,7 +6,6 @@ from typing import Any
 
 import pluggy
 
-from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.plugin.architecture import Architecture
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.optimizer import Optimizer
@@ -35,8 +34,8 @@ def kaldi_margin_architectures() -> Iterable[type[Architecture]]:
 
 
 @hookspec(firstresult=True)
-def kaldi_margin_open_data(source: object) -> DataSet | None:
-    """Open what the user gave as DATA, or return None if it is not this plugin's kind."""
+def kaldi_margin_open_data(source: object) -> Any:
+    """Open what the user gave as DATA as a `DataSet`, or return None if it is not this plugin's kind."""
     raise NotImplementedError
 
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from kaldi_margin._util.errors import InputError
-from kaldi_margin._util.options import Plugin
 from kaldi_margin._util.types import Array
 from kaldi_margin.plugin.gmms import Gmms, Moments, Statistics
+from kaldi_margin.plugin.settings import Plugin
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,9 @@
-"""The host's own training options. Plugins may give them other defaults."""
+"""The host's own training options, and the facts by which plugins give them other defaults."""
 
+import dataclasses
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 from kaldi_margin._util.errors import MAX_SKIPPED, InputError
 from kaldi_margin._util.options import Options, option
@@ -87,3 +90,76 @@ NETWORK_NAMES = frozenset(
     weight_decay
     """.split()  # noqa: SIM905
 )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Facts:
+    """What the host knows of a run before it begins. A plugin's `defaults_for` gets it.
+
+    Parameters
+    ----------
+    isolated_words : bool, default=False
+        Every training transcript is one word.
+    single_gaussians : bool, default=False
+        No state of the GMM-HMM has a mixture.
+    phone_model : bool, default=False
+        The model is one of `train_phones`, not a GMM-HMM. The first two are then false.
+    network : bool, default=False
+        The model is a neural network.
+    encoder : bool, default=False
+        That network is a head on a pretrained encoder.
+    hours : float, default=0.0
+        For a network, the hours of training speech.
+    optimizer : str or None, default=None
+        The optimizer's name. It is None where `compare` wants the defaults for any optimizer.
+
+    Examples
+    --------
+    >>> import kaldi_margin as km
+    >>> facts = km.Facts(isolated_words=True)
+    >>> facts.isolated_words, facts.single_gaussians
+    (True, False)
+    """
+
+    isolated_words: bool = False
+    single_gaussians: bool = False
+    phone_model: bool = False
+    network: bool = False
+    encoder: bool = False
+    hours: float = 0.0
+    optimizer: str | None = None
+
+
+class Plugin(Options):
+    """What criteria, optimizers and architectures have in common."""
+
+    name: ClassVar[str]
+
+    worth_trying: ClassVar[Mapping[str, Sequence[object]]] = {}
+    """Values of its own options for `compare` to try on dev, the most promising first."""
+
+    @classmethod
+    def defaults_for(cls, facts: Facts) -> Mapping[str, object]:
+        """Override to give any options other defaults where the facts call for them.
+
+        Parameters
+        ----------
+        facts : Facts
+            What is known of the run.
+
+        Returns
+        -------
+        mapping
+            Values by option. They override `defaults`, and the user's override them.
+
+        Examples
+        --------
+        >>> import kaldi_margin as km
+        >>> class Careful(km.Criterion):
+        ...     @classmethod
+        ...     def defaults_for(cls, facts):
+        ...         return {"update": "m"} if facts.single_gaussians else {}
+        >>> Careful.defaults_for(km.Facts(single_gaussians=True))
+        {'update': 'm'}
+        """
+        return {}

@@ -6,10 +6,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from kaldi_margin._util.options import Facts, spell
+from kaldi_margin._util.options import spell
 from kaldi_margin.formats.records import DERIVED, GIVEN
+from kaldi_margin.lang.language import WORDS, Language
 from kaldi_margin.lang.preparation import PHONE_STATES, SILENCE_STATES, WORD_STATES
-from kaldi_margin.recipes.language import WORDS, Language
+from kaldi_margin.plugin.settings import Facts
 from kaldi_margin.training.method import DEFAULT, Choice
 from kaldi_margin.training.plan import Request, make_plan
 

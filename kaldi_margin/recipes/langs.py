@@ -17,10 +17,10 @@ from kaldi_margin.formats.lang import composed
 from kaldi_margin.formats.records import array_digest
 from kaldi_margin.lang.dictionary import Dictionary, read_dictionary
 from kaldi_margin.lang.guesser import Guesser
+from kaldi_margin.lang.language import GRAPH_NGRAMS, LETTERS, Language, Sentences
 from kaldi_margin.lang.lexicon import Lexicon, Pronunciation, Spelling, read_lexicon
 from kaldi_margin.lang.ngrams import NgramModel
 from kaldi_margin.lang.preparation import PHONE_STATES, prepare_lang
-from kaldi_margin.recipes.language import LETTERS, Language, Sentences
 from kaldi_margin.recipes.stages import Stages, files_in
 
 log = logging.getLogger(__name__)
@@ -29,7 +29,6 @@ GUESSES = "guessed_lexicon.txt"
 _HEADER = ";;; Model-labelled: these pronunciations were guessed from those of the other words."
 _MOST_GUESSES = 20_000
 
-GRAPH_NGRAMS = 300_000  # A larger model makes a graph that is slow to build and to search.
 _NOISE = "SPN"
 
 

@@ -8,26 +8,26 @@ from functools import partial
 from pathlib import Path
 from typing import Unpack
 
+from kaldi_margin._util import layout
 from kaldi_margin._util.directories import exclusive
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import write_text
 from kaldi_margin._util.options import Option, options_of
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.dataset import DataSet
+from kaldi_margin.data.normalization import warning_once_of_unknown_words
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.decoding.results import Results
 from kaldi_margin.features.preparation import check_apart
-from kaldi_margin.formats.lang import warning_once_of_unknown_words
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.keywords import TrainOptions
+from kaldi_margin.lang.language import WORDS, Language
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.plugin.settings import Settings
-from kaldi_margin.recipes import stages
 from kaldi_margin.recipes.dry_run import foresee_options
 from kaldi_margin.recipes.held_out import hold_out
 from kaldi_margin.recipes.langs import Langs
-from kaldi_margin.recipes.language import WORDS, Language
 from kaldi_margin.recipes.ml_systems import SYSTEMS, Ladder
 from kaldi_margin.recipes.steps import CALIBRATION, NetworkRequest, Steps, layouts
 from kaldi_margin.recognizer.directory import RECORD, RESULTS, keeping_recognizer
@@ -184,7 +184,7 @@ def run(
         for place in (name for name in places if name.startswith("data/")):
             check_apart(source, exp / place)
     with (
-        exclusive(exp, (stages.FILE, RECORD, RESULTS, CALIBRATION)),
+        exclusive(exp, (layout.STAGES, RECORD, RESULTS, CALIBRATION)),
         keeping_recognizer(exp),
         warning_once_of_unknown_words(),
     ):

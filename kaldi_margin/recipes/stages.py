@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
-from kaldi_margin._util import ledger
+from kaldi_margin._util import layout, ledger
 from kaldi_margin._util.directories import check_directory, inherit, remove_output
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import stamp, write_text
@@ -17,7 +17,7 @@ from kaldi_margin.formats.upgrades import STAGES, check_version, upgraded
 
 log = logging.getLogger(__name__)
 
-FILE, _VERSION = "stages.json", 2
+_VERSION = 2
 
 
 def files_in(place: Path) -> list[Path]:
@@ -35,7 +35,7 @@ class Stages:
     """
 
     def __init__(self, exp: Path, layouts: Mapping[str, Names]) -> None:
-        self._exp, self._path, self._layouts = exp, exp / FILE, layouts
+        self._exp, self._path, self._layouts = exp, exp / layout.STAGES, layouts
         # By each stage that was begun, the stages whose files it read.
         self._reads: dict[str, list[str]] = {}
         self._finished: dict[str, str] = {}

@@ -14,6 +14,7 @@ from kaldi_margin._util.text import read_transcripts
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.alignment.forced import align
 from kaldi_margin.data.dataset import DataSet
+from kaldi_margin.data.normalization import check_vocabulary
 from kaldi_margin.data.sources import data_digest, open_data
 from kaldi_margin.decoding.confidence import PRIOR, Calibration
 from kaldi_margin.decoding.decode import decode
@@ -23,7 +24,7 @@ from kaldi_margin.decoding.scoring import Transcripts, graph_words, scored
 from kaldi_margin.features.pipeline import own_transforms
 from kaldi_margin.features.preparation import prepare_data, read_lengths, relocate
 from kaldi_margin.formats.graph import read_graph
-from kaldi_margin.formats.lang import MAX_UNSEEN, Lang, Symbols, check_vocabulary
+from kaldi_margin.formats.lang import MAX_UNSEEN, Lang, Symbols
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.lang.compiler import mkgraph
 from kaldi_margin.lang.pronunciations import reestimate_lexicon

@@ -25,7 +25,6 @@ from kaldi_margin._util.text import read_text
 from kaldi_margin.decoding.confidence import PRIOR, Calibration
 from kaldi_margin.formats.upgrades import RECOGNIZER, check_version, upgraded
 from kaldi_margin.models.directory import PARTS, ModelDirectory
-from kaldi_margin.recipes import stages
 
 log = logging.getLogger(__name__)
 
@@ -97,7 +96,7 @@ def find_recognizer(exp: Path) -> tuple[Recognizer, Path]:
 @contextlib.contextmanager
 def copying_to(out: Path, exp: Path) -> Iterator[Path]:
     """Hold the directory for a changed copy of EXP. It gives a scratch directory there."""
-    if out.resolve() == exp.resolve() or (out / stages.FILE).exists():
+    if out.resolve() == exp.resolve() or (out / layout.STAGES).exists():
         raise InputError(f"{out} holds a recognizer that would be lost; name a new directory")
     with exclusive(out, _NAMES), scratch_directory(out) as scratch:
         yield scratch

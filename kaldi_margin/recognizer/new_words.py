@@ -14,13 +14,12 @@ from kaldi_margin.data.word_index import WordIndex
 from kaldi_margin.lang import letters
 from kaldi_margin.lang.fst import Fst
 from kaldi_margin.lang.grammar import arpa_grammar, one_word, word_loop
+from kaldi_margin.lang.language import GRAPH_NGRAMS, LETTERS, ORDER, Language
 from kaldi_margin.lang.lexicon import Pronunciation, read_word_list
 from kaldi_margin.lang.ngrams import estimate
 from kaldi_margin.lang.train_lm import read_sentences
 from kaldi_margin.lang.vocabulary import Vocabulary, grammar_with
 from kaldi_margin.recipes import langs as guesses
-from kaldi_margin.recipes.langs import GRAPH_NGRAMS
-from kaldi_margin.recipes.language import LETTERS, ORDER, Language
 
 
 class NewWords:

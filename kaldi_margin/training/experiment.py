@@ -12,7 +12,6 @@ import numpy as np
 
 from kaldi_margin._util.errors import InputError, Skip
 from kaldi_margin._util.files import stamp
-from kaldi_margin._util.options import Facts
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.alignment.directory import Alignments, check_length
 from kaldi_margin.alignment.experiment import Experiment
@@ -26,6 +25,7 @@ from kaldi_margin.formats.lattice import read_lattice
 from kaldi_margin.formats.tables import job_files, read_alignment, read_table
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.models.directory import ModelDirectory, Scoring
+from kaldi_margin.plugin.settings import Facts
 from kaldi_margin.search.dag import best_path, select_by_words
 from kaldi_margin.search.graph import Graph
 from kaldi_margin.search.lattice import Lattice, find_misfit

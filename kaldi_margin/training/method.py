@@ -17,13 +17,13 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from kaldi_margin._util.errors import InputError
-from kaldi_margin._util.options import Facts, flag, options_of, spell, spell_flags
+from kaldi_margin._util.options import flag, options_of, spell, spell_flags
 from kaldi_margin.formats.records import DERIVED, GIVEN, RunRecord
 from kaldi_margin.models.network_options import Muon
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.plugin.registry import blaming, registry
-from kaldi_margin.plugin.settings import FREE_TO_CHANGE, NO_START, Settings
+from kaldi_margin.plugin.settings import FREE_TO_CHANGE, NO_START, Facts, Settings
 from kaldi_margin.training.model_kinds import GMM_HMM, ModelKind, kind_of
 
 log = logging.getLogger(__name__)

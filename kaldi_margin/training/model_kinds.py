@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from kaldi_margin._util.options import Facts
 from kaldi_margin.models.network_options import Muon
 from kaldi_margin.plugin.optimizer import Optimizer
-from kaldi_margin.plugin.settings import NO_START
+from kaldi_margin.plugin.settings import NO_START, Facts
 
 
 class ModelKind(NamedTuple):

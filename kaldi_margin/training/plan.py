@@ -7,13 +7,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kaldi_margin._util.errors import InputError
-from kaldi_margin._util.options import Facts
 from kaldi_margin.formats.records import RunRecord
 from kaldi_margin.objectives.pruning import choose_pruning
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.plugin.registry import blaming
-from kaldi_margin.plugin.settings import NO_START
+from kaldi_margin.plugin.settings import NO_START, Facts
 from kaldi_margin.training.checkpoints import Checkpoints
 from kaldi_margin.training.method import Method, choose_method, start_options
 from kaldi_margin.training.network_checkpoints import NetworkCheckpoints

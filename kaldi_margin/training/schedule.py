@@ -5,11 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from kaldi_margin._util.errors import MAX_SKIPPED, InputError
-from kaldi_margin._util.options import Facts, Options, flag, option, options_of
+from kaldi_margin._util.options import Options, flag, option, options_of
 from kaldi_margin.formats.records import GIVEN
 from kaldi_margin.models.network_options import batch_seconds_for
 from kaldi_margin.plugin.architecture import Architecture
 from kaldi_margin.plugin.registry import blaming, registry
+from kaldi_margin.plugin.settings import Facts
 from kaldi_margin.training.method import DEFAULT, FOR_THE_TASK, Choice, build, merged
 
 DEFAULT_ARCHITECTURE = "tdnn"

@@ -13,7 +13,6 @@ from kaldi_margin._util import layout
 from kaldi_margin._util.directories import exclusive
 from kaldi_margin._util.errors import InputError, report_skips, require_extra
 from kaldi_margin._util.files import mirror, stamp
-from kaldi_margin._util.options import Facts
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.alignment.directory import Alignments
 from kaldi_margin.data.cache import Cache, Example, cache_directory
@@ -30,6 +29,7 @@ from kaldi_margin.models.directory import ENCODED, ModelDirectory, Scoring, chec
 from kaldi_margin.models.network import Blueprint
 from kaldi_margin.plugin.architecture import Architecture
 from kaldi_margin.plugin.registry import registry
+from kaldi_margin.plugin.settings import Facts
 from kaldi_margin.training.dev import Dev, WordDevSet
 from kaldi_margin.training.fit import Loop, Training
 from kaldi_margin.training.method import DEFAULT, Choice, log_defaults

@@ -14,7 +14,7 @@ import pytest
 
 import kaldi_margin as km
 from helpers import TINY, edit_text
-from kaldi_margin.recipes import language
+from kaldi_margin.lang import language
 from kaldi_margin.recipes.held_out import hold_out
 from readers import read_ctm, read_tiers
 

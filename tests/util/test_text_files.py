@@ -13,8 +13,8 @@ import pytest
 
 import kaldi_margin as km
 from helpers import TINY, directories, edit_text
+from kaldi_margin._util.options import read_options
 from kaldi_margin._util.text import read_text
-from kaldi_margin.formats.options import read_options
 from kaldi_margin.lang.lexicon import read_lexicon
 
 FORMS = {

@@ -12,6 +12,7 @@ from kaldi_margin.data.audio import Recordings, Segment
 from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.mfcc import Mfcc, common_rate, fingerprint_of, mfcc_option
 from kaldi_margin.data.normalization import normalize
+from kaldi_margin.formats.ctm import as_token
 
 _HIGHEST_RATE = 16000  # Speech has little above 8 kHz, and MFCCs would spend their bands there.
 
@@ -76,11 +77,6 @@ def open_clips(name: str, found: Sequence[Clip], mfcc_config: PathLike | None) -
         typed=typed,
         locate=locate,
     )
-
-
-def as_token(name: str) -> str:
-    """A name as Kaldi's lists can hold it."""
-    return "_".join(name.encode(errors="backslashreplace").decode().split())
 
 
 def _by_key(clips: Sequence[Clip]) -> dict[str, Clip]:

@@ -9,14 +9,13 @@ import numpy as np
 
 from kaldi_margin._util.errors import MAX_SKIPPED, InputError
 from kaldi_margin._util.files import mirror
-from kaldi_margin._util.options import Option
+from kaldi_margin._util.options import Option, parse_known_options
 from kaldi_margin._util.text import split_lines
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.features.pipeline import Features, Pipeline, new_features, own_transforms
 from kaldi_margin.features.transforms import estimate_lda
 from kaldi_margin.formats.lang import Lang
 from kaldi_margin.formats.model import read_topology
-from kaldi_margin.formats.options import parse_known_options
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.plugin.gmms import GmmHmm, Gmms

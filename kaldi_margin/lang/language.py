@@ -1,4 +1,4 @@
-"""The lexicon and the grammar of `run`: what the user gave, completed from the transcripts."""
+"""The lexicon and the grammar of a recognizer: what the user gave, completed from the transcripts."""
 
 import dataclasses
 import itertools
@@ -27,6 +27,7 @@ from kaldi_margin.lang.train_lm import read_sentences
 log = logging.getLogger(__name__)
 
 LETTERS, WORDS, LEXICON = "letters", "words", "lexicon"  # the ways to spell a word
+GRAPH_NGRAMS = 300_000  # A larger model makes a graph that is slow to build and to search.
 ORDER = 3
 _ENOUGH_TAKES, _FEW_WORDS = 5, 20  # for a model of a whole word; a vocabulary that always has those
 _MOST_FROM_TEXT = 50_000  # words
