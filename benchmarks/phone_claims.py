@@ -42,7 +42,7 @@ VARIANTS: dict[str, Options] = {
 }
 
 
-class Bench:
+class Runs:
     def __init__(self, out: Path, iterations: int) -> None:
         self._out, self._iterations = out, iterations
         self._known = "_known" if Path("data/dev_known").exists() else ""
@@ -96,7 +96,7 @@ def row(*cells: object) -> None:
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
-def sizes(bench: Bench, seeds: int) -> None:
+def sizes(bench: Runs, seeds: int) -> None:
     row("Model, Gaussians", "ML", "Large margin", "Less ML", "Less the row above", "Less the HMM")
     found: dict[str, list[Mapping[str, Sequence[str]]]] = {}
     for name, options in SIZES.items():
@@ -108,7 +108,7 @@ def sizes(bench: Bench, seeds: int) -> None:
         found[name] = runs
 
 
-def criteria(bench: Bench, seeds: int) -> None:
+def criteria(bench: Runs, seeds: int) -> None:
     row("Model", "Criterion", "Chosen", "Errors", "Less large margin")
     for kind, names in ((HMM, CRITERIA), (SMM, ("Large margin", "Hard max", "Perceptron"))):
         margin = None
@@ -121,7 +121,7 @@ def criteria(bench: Bench, seeds: int) -> None:
             margin = margin or runs
 
 
-def variants(bench: Bench, seeds: int) -> None:
+def variants(bench: Runs, seeds: int) -> None:
     row("Variant", "ML", "Large margin", "Less the SMM")
     for name, options in VARIANTS.items():
         runs = bench.runs(options, seeds)
@@ -141,7 +141,7 @@ def main() -> None:
     out = options.out.absolute()
     os.chdir(options.recipe)  # Paths in .scp files are relative to it.
     for name in options.tables:
-        tables[name](Bench(out, options.iters), options.seeds)
+        tables[name](Runs(out, options.iters), options.seeds)
 
 
 if __name__ == "__main__":

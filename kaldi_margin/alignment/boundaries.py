@@ -12,7 +12,7 @@ from kaldi_margin._util.types import Array
 from kaldi_margin.search.loglikes import Loglikes, score_cells
 from kaldi_margin.search.transitions import TransitionModel
 from kaldi_margin.search.tree import Tree
-from kaldi_margin.search.trellis import Chain
+from kaldi_margin.search.trellis import Trellis
 
 ACWT = 0.1
 _BAND = 9  # states, so that a boundary can move by more than a phone
@@ -36,9 +36,9 @@ class StateString(NamedTuple):
             alignment[is_new], is_new_phone[is_new].cumsum() - 1, is_new.cumsum() - 1
         )
 
-    def chain(self) -> Chain:
+    def trellis(self) -> Trellis:
         """The alignments of these states that stay near this one."""
-        return Chain.around(self.path, _BAND, np.arange(len(self.tids) + 1))
+        return Trellis.around(self.path, _BAND, np.arange(len(self.tids) + 1))
 
 
 def refine_boundaries(states: StateString, loglikes: Loglikes, pdf_of: Array) -> Array:
@@ -46,9 +46,9 @@ def refine_boundaries(states: StateString, loglikes: Loglikes, pdf_of: Array) ->
 
     `pdf_of` gives the pdf in `loglikes` for each transition-id of the states.
     """
-    chain = states.chain()
-    cells = chain.states
-    posteriors = chain.posteriors(ACWT * score_cells(loglikes, pdf_of[states.tids][cells]))
+    trellis = states.trellis()
+    cells = trellis.states
+    posteriors = trellis.posteriors(ACWT * score_cells(loglikes, pdf_of[states.tids][cells]))
     if posteriors is None:  # Every path is too unlikely for the arithmetic.
         return np.r_[0, np.bincount(states.owners[states.path]).cumsum()]
     return np.r_[0, np.bincount(states.owners[cells].ravel(), posteriors.ravel()).cumsum()]

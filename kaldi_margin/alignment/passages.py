@@ -22,7 +22,7 @@ from kaldi_margin.alignment.boundaries import StateString, monophone_pdfs, refin
 from kaldi_margin.alignment.excerpts import Excerpt, excerpts_of, name_voices
 from kaldi_margin.alignment.experiment import Experiment
 from kaldi_margin.alignment.goodness import Fit, frame_gaps, measure_fit
-from kaldi_margin.alignment.segmentation import Divider, Part
+from kaldi_margin.alignment.segmentation import Part, Segmenter
 from kaldi_margin.data.normalization import own_spellings
 from kaldi_margin.data.times import word_spans
 from kaldi_margin.features.pipeline import raw_features
@@ -155,12 +155,12 @@ class PassageAligner:
         experiment, inputs = self.experiment, self.experiment.inputs
         model = experiment.directory.unadapted_model if inputs.lacks_transforms else inputs.model
         compiler, transcripts = experiment.transcript_compiler, experiment.transcripts
-        divider = Divider(compiler, experiment.lang, model, self.trusts_transcripts)
+        segmenter = Segmenter(compiler, experiment.lang, model, self.trusts_transcripts)
 
         def divide(key: str) -> list[Part] | None:
             with contextlib.suppress(Skip):  # Aligning meets the same fault, and reports it.
-                if divider.searches(len(raw_features(inputs.data, key))):
-                    return divider(inputs.features(key), transcripts[key])
+                if segmenter.searches(len(raw_features(inputs.data, key))):
+                    return segmenter(inputs.features(key), transcripts[key])
             return None
 
         keys, parts = list(inputs.data.speakers), {}

@@ -51,7 +51,7 @@ class _Gap(NamedTuple):
 
 
 @dataclass(eq=False)
-class Divider:
+class Segmenter:
     compiler: TranscriptCompiler
     lang: Lang
     model: AcousticModel

@@ -4,6 +4,7 @@ import io
 import math
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from kaldi_margin._util.errors import Error
 from kaldi_margin._util.files import write_bytes, write_text

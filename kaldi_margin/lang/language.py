@@ -1,4 +1,4 @@
-"""The lexicon and the grammar of a recognizer: what the user gave, completed from the transcripts."""
+"""A recognizer's lexicon and grammar: what the user gave, completed from the transcripts."""
 
 import dataclasses
 import itertools

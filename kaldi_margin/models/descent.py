@@ -193,7 +193,7 @@ class Epoch:
 
     def carry_out(self, processes: Processes, advance: Advance = lambda steps: None) -> Outcome:
         point = {n.removeprefix(_POINT): a for n, a in self.state.items() if n.startswith(_POINT)}
-        module = ScoringModule.of(self.network.blueprint, point or self.network.weights)
+        module = ScoringModule.of(self.network.config, point or self.network.weights)
         device, own = open_device(self.device), PassResult()
         optimizers = Optimizers(module.to(device).train(), self.network.num_pdfs, self.state)
         averaged = dict(module.named_parameters()) if self.steps.averages else {}
@@ -260,10 +260,10 @@ class Epoch:
         self, features: Array, tempo: float, stride: int, random: np.random.Generator
     ) -> tuple[Array, Array]:
         """An utterance's inputs for this epoch, and the row of output for each of its frames."""
-        blueprint, weights = self.network.blueprint, self.network.weights
-        scaling, is_spectral = (weights["mean"], weights["deviation"]), not blueprint.encoder
+        config, weights = self.network.config, self.network.weights
+        scaling, is_spectral = (weights["mean"], weights["deviation"]), not config.encoder
         inputs, nearest = augment(
-            blueprint.inputs(features),
+            config.inputs(features),
             *scaling,
             self.steps.augment,
             tempo,
@@ -271,7 +271,7 @@ class Epoch:
             random,
             is_spectral=is_spectral,
         )
-        own = np.minimum(np.arange(len(features)) // blueprint.frames_per_input, len(nearest) - 1)
+        own = np.minimum(np.arange(len(features)) // config.frames_per_input, len(nearest) - 1)
         return inputs, nearest[own] // stride
 
     def _sum_gradients(self, parameters: list[Any], processes: Processes) -> None:

@@ -104,7 +104,7 @@ class ModelDirectory:
         if network.num_pdfs != self.transitions.num_pdfs:
             raise InputError(f"{self.model_file} does not belong to {self.transitions_file}")
         try:
-            network.blueprint.plugin()
+            network.config.plugin()
         except InputError as error:
             raise InputError(f"{self.model_file}: {error}") from error
         return network
@@ -115,7 +115,7 @@ class ModelDirectory:
 
     @cached_property
     def scoring(self) -> Scoring:
-        name = self.network.blueprint.encoder if self.has_network else None
+        name = self.network.config.encoder if self.has_network else None
         encoder = Encoder(name, self.path / ENCODED) if name else None
         return Scoring(self.acoustic_model, self.acoustic_model.dim, encoder)
 

@@ -21,7 +21,7 @@ _KIND, _VERSION = "kaldi-margin network", 1
 _building = threading.Lock()
 
 
-class Blueprint(NamedTuple):
+class NetworkConfig(NamedTuple):
     """All of a network but its weights."""
 
     architecture: str
@@ -58,16 +58,16 @@ class Network:
     tensors under "layers.".
     """
 
-    blueprint: Blueprint
+    config: NetworkConfig
     weights: Mapping[str, Array]
 
     @property
     def num_pdfs(self) -> int:
-        return self.blueprint.num_pdfs
+        return self.config.num_pdfs
 
     @property
     def dim(self) -> int:
-        return self.blueprint.dim
+        return self.config.dim
 
     @property
     def module(self) -> Any:
@@ -75,18 +75,18 @@ class Network:
             if "_module" not in vars(self):
                 from kaldi_margin.models.torch_module import ScoringModule
 
-                vars(self)["_module"] = ScoringModule.of(self.blueprint, self.weights).eval()
+                vars(self)["_module"] = ScoringModule.of(self.config, self.weights).eval()
             return vars(self)["_module"]
 
     def loglikes(self, features: Array) -> MatrixLoglikes:
-        scores = self.module.score(self.blueprint.inputs(features))
+        scores = self.module.score(self.config.inputs(features))
         if not np.isfinite(scores).all():
             raise Error("the network gives scores that are NaN or infinite")
-        rows = np.arange(len(features)) // self.blueprint.frames_per_input
+        rows = np.arange(len(features)) // self.config.frames_per_input
         return MatrixLoglikes.of(scores, np.minimum(rows, len(scores) - 1))
 
     def find_misfit(self, features: Array) -> str | None:
-        if self.blueprint.encoder:  # It made the features itself.
+        if self.config.encoder:  # It made the features itself.
             return None
         return find_spread_misfit(features, self.weights["deviation"] ** 2)
 
@@ -94,17 +94,17 @@ class Network:
         return dataclasses.replace(self, weights=weights)
 
     def describe(self) -> dict[str, Any]:
-        blueprint = self.blueprint
-        facts = {"kind": "network", "architecture": blueprint.architecture, **blueprint.options}
-        facts |= {"encoder": blueprint.encoder.name} if blueprint.encoder else {}
+        config = self.config
+        facts = {"kind": "network", "architecture": config.architecture, **config.options}
+        facts |= {"encoder": config.encoder.name} if config.encoder else {}
         size = sum(array.size for name, array in self.weights.items() if name.startswith("layers."))
-        sizes = {"pdfs": self.num_pdfs, "dimension": self.dim * blueprint.frames_per_input}
+        sizes = {"pdfs": self.num_pdfs, "dimension": self.dim * config.frames_per_input}
         return facts | sizes | {"parameters": size}
 
 
 def write_network(path: Path, network: Network) -> None:
-    encoder = network.blueprint.encoder
-    header = network.blueprint._asdict() | {"encoder": encoder and encoder._asdict()}
+    encoder = network.config.encoder
+    header = network.config._asdict() | {"encoder": encoder and encoder._asdict()}
     write_tensors(path, _KIND, _VERSION, header, network.weights)
 
 
@@ -112,14 +112,14 @@ def read_network(path: Path) -> Network:
     header, weights = read_tensors(path, _KIND, _VERSION)
     try:
         encoder = header["encoder"] and EncoderName(**header["encoder"]).seen_from(path.parent)
-        blueprint = Blueprint(**header | {"encoder": encoder})
-        size = blueprint.dim * blueprint.frames_per_input
+        config = NetworkConfig(**header | {"encoder": encoder})
+        size = config.dim * config.frames_per_input
         shapes = [weights[name].shape for name in ("mean", "deviation", "log_priors")]
-        if shapes != [(size,), (size,), (blueprint.num_pdfs,)]:
+        if shapes != [(size,), (size,), (config.num_pdfs,)]:
             raise ValueError("its sizes disagree")
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path}: the network is damaged ({error})") from error
     for name, array in weights.items():
         if not np.isfinite(array).all():
             raise InputError(f"{path}: {name} holds NaN or infinite values")
-    return Network(blueprint, weights)
+    return Network(config, weights)

@@ -18,24 +18,24 @@ class ScoringModule(nn.Module):
     deviation: Tensor
     log_priors: Tensor
 
-    def __init__(self, blueprint: Any, seed: int = 0) -> None:
+    def __init__(self, config: Any, seed: int = 0) -> None:
         """With fresh weights. The caller's random numbers are left as they were."""
         super().__init__()
-        architecture, size = blueprint.plugin(), blueprint.dim * blueprint.frames_per_input
-        self._culprit = f"architecture {blueprint.architecture}"
+        architecture, size = config.plugin(), config.dim * config.frames_per_input
+        self._culprit = f"architecture {config.architecture}"
         with blaming(self._culprit), torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
-            self.layers = architecture.build(size, blueprint.num_pdfs)
+            self.layers = architecture.build(size, config.num_pdfs)
             self.stride = int(architecture.stride())
         if not isinstance(self.layers, nn.Module) or not list(self.layers.parameters()):
             raise PluginError(f"{self._culprit} did not build a torch module with weights")
         self.register_buffer("mean", torch.zeros(size))
         self.register_buffer("deviation", torch.ones(size))
-        self.register_buffer("log_priors", torch.zeros(blueprint.num_pdfs))
+        self.register_buffer("log_priors", torch.zeros(config.num_pdfs))
 
     @classmethod
-    def of(cls, blueprint: Any, weights: Mapping[str, Array]) -> "ScoringModule":
-        module = cls(blueprint)
+    def of(cls, config: Any, weights: Mapping[str, Array]) -> "ScoringModule":
+        module = cls(config)
         try:
             module.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
         except RuntimeError as error:

@@ -47,18 +47,18 @@ class SupportPass(SpacePass):
         return space.observed_margin(), space.fix(paths) if paths else None
 
 
-class Rivalry(NamedTuple):
+class UtteranceMargin(NamedTuple):
     margin: float  # infinite if nothing competes
     reference: tuple[int, ...]  # words
     rival: tuple[int, ...]
 
 
 class MarginPass(SpacePass):
-    def ask(self, space: HostSpace, sums: Array) -> Rivalry:
+    def ask(self, space: HostSpace, sums: Array) -> UtteranceMargin:
         rival, reference = space.best_wrong(), space.reference()
         if rival is None:
-            return Rivalry(math.inf, reference.words, ())
-        return Rivalry(reference.value - rival.value, reference.words, rival.words)
+            return UtteranceMargin(math.inf, reference.words, ())
+        return UtteranceMargin(reference.value - rival.value, reference.words, rival.words)
 
 
 class ReferencePass(SpacePass):

@@ -15,8 +15,8 @@ from kaldi_margin.decoding.report import report
 from kaldi_margin.decoding.results import Results
 from kaldi_margin.decoding.scoring import paired_difference
 from kaldi_margin.keywords import TrainOptions
-from kaldi_margin.papers.methods import PARTS, Contender, candidates, line_up, tune
-from kaldi_margin.papers.runs import SEED, Bench
+from kaldi_margin.papers.methods import PARTS, MethodSpec, candidates, line_up, tune
+from kaldi_margin.papers.runs import SEED, Runs
 from kaldi_margin.papers.tables import Comparison, Difference, Row
 from kaldi_margin.training.experiment import WordExperiment
 
@@ -123,7 +123,7 @@ def compare(
         if len(pair) != 2 or not set(pair) <= set(names):
             raise InputError(f"--pair {' '.join(pair)}: expected two of {' '.join(names)}")
     sets = {"dev": (dev, dev_transform_dir), "test": (test, test_transform_dir)}
-    bench = Bench(experiment, exp, graph, sets, init, nj)
+    bench = Runs(experiment, exp, graph, sets, init, nj)
 
     with exclusive(exp, ("RESULTS", "report.html")), warning_once_of_unknown_words():
         bench.check_places(names)
@@ -150,7 +150,7 @@ def compare(
     return results
 
 
-def _row(bench: Bench, contender: Contender, vary: str | None, budget: int, seeds: int) -> Row:
+def _row(bench: Runs, contender: MethodSpec, vary: str | None, budget: int, seeds: int) -> Row:
     defaults = contender.method(bench.facts).describe()
     best, trials = tune(
         defaults,
@@ -172,7 +172,7 @@ def _row(bench: Bench, contender: Contender, vary: str | None, budget: int, seed
 
 
 def _differences(
-    bench: Bench, rows: Sequence[Row], pairs: Sequence[tuple[str, ...]]
+    bench: Runs, rows: Sequence[Row], pairs: Sequence[tuple[str, ...]]
 ) -> Iterator[Difference]:
     on = "test" if rows[0].test else "dev"
     runs = {row.name: [bench.hypotheses(run.name, on) for run in row.runs] for row in rows}
@@ -182,7 +182,7 @@ def _differences(
             yield Difference(first=first, second=second, on=on, errors=errors, interval=interval)
 
 
-def _mismatches(bench: Bench, rows: Sequence[Row]) -> Iterator[str]:
+def _mismatches(bench: Runs, rows: Sequence[Row]) -> Iterator[str]:
     """What no option holds: a criterion may skip utterances that another can use."""
     inputs = [bench.inputs(row.runs[0].name) for row in rows]
     for row, own in zip(rows, inputs, strict=True):

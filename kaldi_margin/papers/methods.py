@@ -20,7 +20,7 @@ from kaldi_margin.training.model_kinds import kind_of
 PARTS = ("criterion", "optimizer")
 
 
-class Contender(NamedTuple):
+class MethodSpec(NamedTuple):
     name: str
     criterion: str
     optimizer: str | None
@@ -29,7 +29,7 @@ class Contender(NamedTuple):
     def method(self, facts: Facts | None = None) -> Method:
         return choose_method(self.criterion, self.optimizer, self.options, facts=facts)
 
-    def changed(self, values: Mapping[str, Any]) -> "Contender":
+    def changed(self, values: Mapping[str, Any]) -> "MethodSpec":
         """With these options too, and named as if the user had written them."""
         pairs = (f"{flag(n)[2:]}={spell(v, exact=True)}" for n, v in values.items())
         name = ",".join([self.name, *pairs])
@@ -37,7 +37,7 @@ class Contender(NamedTuple):
 
 
 class Field(NamedTuple):
-    contenders: list[Contender]
+    contenders: list[MethodSpec]
     held: dict[str, Any]  # what all share, by the names in run.json
     refusals: dict[str, str]  # by contender
 
@@ -79,17 +79,17 @@ def line_up(
     return Field(contenders, held, refusals)
 
 
-def _parse(spec: str, optimizer: str | None) -> Contender:
+def _parse(spec: str, optimizer: str | None) -> MethodSpec:
     names, *pairs = spec.split(",")
     criterion, _, own_optimizer = names.partition(":")
     if not criterion or not all("=" in pair for pair in pairs):
         raise InputError(f"--method {spec!r}: expected CRITERION[:OPTIMIZER][,OPTION=VALUE...]")
     own = {name.replace("-", "_"): value for name, _, value in (p.partition("=") for p in pairs)}
-    return Contender(spec, criterion, own_optimizer or optimizer, own)
+    return MethodSpec(spec, criterion, own_optimizer or optimizer, own)
 
 
 def _held(
-    contenders: Sequence[Contender], vary: str, common: Mapping[str, Any], facts: Facts
+    contenders: Sequence[MethodSpec], vary: str, common: Mapping[str, Any], facts: Facts
 ) -> dict[str, Any]:
     """Every option of the host and of the part that is not varied. The varied has no say."""
     part = "optimizer" if vary == "criterion" else "criterion"
@@ -102,7 +102,7 @@ def _held(
     return {part: names[0]} | shared_options(plugin, common, facts)
 
 
-def candidates(contender: Contender, vary: str | None, facts: Facts) -> list[tuple[str, Any]]:
+def candidates(contender: MethodSpec, vary: str | None, facts: Facts) -> list[tuple[str, Any]]:
     """The values that the varied plugins find worth trying, but for options that are given."""
     method, found = contender.method(facts), []
     for part in [vary] if vary else PARTS:

@@ -28,7 +28,7 @@ from kaldi_margin.formats.lang import Symbols
 from kaldi_margin.formats.records import RunRecord, array_digest, read_record, write_record
 from kaldi_margin.formats.tensors import SUFFIX
 from kaldi_margin.models.directory import ModelDirectory
-from kaldi_margin.papers.methods import Contender
+from kaldi_margin.papers.methods import MethodSpec
 from kaldi_margin.training.dev import find_transforms
 from kaldi_margin.training.discriminative import train
 from kaldi_margin.training.experiment import WordExperiment
@@ -45,7 +45,7 @@ class Outcome(NamedTuple):
     dev_errors: int
 
 
-class Bench:
+class Runs:
     """One system with its dev and test sets. Each run has a directory in EXP, by its name."""
 
     def __init__(
@@ -98,7 +98,7 @@ class Bench:
         files = [model, self._graph, self._graph.with_name("words.txt"), *pipeline.files()]
         return self._digests[part], stamp([*files, *ModelDirectory.of_model(model).files()[1:]])
 
-    def train(self, contender: Contender) -> Outcome:
+    def train(self, contender: MethodSpec) -> Outcome:
         experiment, place = self._experiment, self.place(contender.name)
         method = contender.method(self.facts)
         # Runs share a cache if they prepare the utterances alike.
@@ -139,7 +139,7 @@ class Bench:
             self._transforms[part] = known or own_transforms(self.place(SEED) / f"decode_{part}")
         return result
 
-    def measure(self, contender: Contender) -> Result:
+    def measure(self, contender: MethodSpec) -> Result:
         """Train if need be, and decode every set."""
         (iteration, seconds, _), name = self.train(contender), contender.name
         model = self.place(name) / f"final{self._suffix}"

@@ -35,7 +35,7 @@ def kaldi_margin_architectures() -> Iterable[type[Architecture]]:
 
 @hookspec(firstresult=True)
 def kaldi_margin_open_data(source: object) -> Any:
-    """Open what the user gave as DATA as a `DataSet`, or return None if it is not this plugin's kind."""
+    """Return a `DataSet` for what the user gave as DATA, or None if it is of another kind."""
     raise NotImplementedError
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from kaldi_margin._util.errors import InputError
 from kaldi_margin.alignment.excerpts import Excerpt, excerpts_of, name_voices
 from kaldi_margin.alignment.experiment import Experiment
-from kaldi_margin.alignment.segmentation import Divider, Part
+from kaldi_margin.alignment.segmentation import Part, Segmenter
 from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.mfcc import frame_shift_of
 from kaldi_margin.formats.lang import SENTENCE_MARKS
@@ -154,11 +154,11 @@ def _divide(experiment: Experiment, keys: Sequence[str], running: Mapping[str, A
     """The parts that have both speech and words."""
     inputs, transcripts = experiment.inputs, experiment.transcripts
     inputs.features.fills_silence = True
-    divider = Divider(experiment.transcript_compiler, experiment.lang, inputs.model)
+    segmenter = Segmenter(experiment.transcript_compiler, experiment.lang, inputs.model)
     _ = experiment.lang.pronunciations  # Read here, not by each thread.
 
     def divide(key: str, features: Any) -> list[Part]:
-        found = divider.sentences(features, transcripts[key])
+        found = segmenter.sentences(features, transcripts[key])
         return [part for part in found if part.frames and part.words]
 
     threads = Workers(running["nj"], running["cmd"], running["executor"]).threads

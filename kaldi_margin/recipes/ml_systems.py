@@ -36,7 +36,7 @@ _USUAL_FRAMES = 2_000_000  # Beyond this, a model grows as the root of its data.
 _MISSES = 2  # Systems in a row that bring no gain. One often pays only through the next.
 
 
-class Ladder:
+class MlSystems:
     def __init__(
         self,
         exp: Path,

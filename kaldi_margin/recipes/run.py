@@ -28,7 +28,7 @@ from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.recipes.dry_run import foresee_options
 from kaldi_margin.recipes.held_out import hold_out
 from kaldi_margin.recipes.langs import Langs
-from kaldi_margin.recipes.ml_systems import SYSTEMS, Ladder
+from kaldi_margin.recipes.ml_systems import SYSTEMS, MlSystems
 from kaldi_margin.recipes.steps import CALIBRATION, NetworkRequest, Steps, layouts
 from kaldi_margin.recognizer.directory import RECORD, RESULTS, keeping_recognizer
 from kaldi_margin.training.method import Method, choose_method
@@ -246,16 +246,16 @@ def _train_ml(
     `given` has the names of the user's held-out sets.
     """
     dev = list((steps.transcripts("dev") or {}).values())
-    ladder = Ladder(exp, steps.data["train"], steps.lang, steps.stages, totgauss, steps.running)
-    plan = ladder.plan(system, language.spelling == WORDS, bool(dev))
+    systems = MlSystems(exp, steps.data["train"], steps.lang, steps.stages, totgauss, steps.running)
+    plan = systems.plan(system, language.spelling == WORDS, bool(dev))
     has_contexts, chooses = language.spelling != WORDS and len(plan) > 1, dev and len(plan) > 1
     langs = Langs(exp, steps.stages, language, dev)
     lang = langs.of_words(steps.lang, steps.data["train"], states, has_contexts)
     steps.check_vocabulary(given)
-    if is_sure := chooses and system == "auto" and ladder.has_ample_speech:
+    if is_sure := chooses and system == "auto" and systems.has_ample_speech:
         log.info("With so much speech, %s is taken without a trial on dev", plan[-1])
     tries_each = chooses and system == "auto" and not is_sure
-    best = ladder.climb(plan, steps.try_system if tries_each else None)
+    best = systems.climb(plan, steps.try_system if tries_each else None)
     for name in plan if chooses and system != "auto" else ():
         steps.try_system(exp / name)
     steps.keep_boundary_model(exp / plan[0])

@@ -94,16 +94,16 @@ def _write_portable(recognizer: Recognizer, home: Path, target: Path) -> None:
     if not directory.has_network:
         return
     network = read_network(directory.model_file)
-    for name, value in network.blueprint.options.items():
+    for name, value in network.config.options.items():
         if isinstance(value, str) and without_paths(value) != value:
             raise InputError(
                 f"{directory.model_file}: its architecture needs {flag(name)} {value}, which an "
                 "archive cannot hold"
             )
-    if encoder := network.blueprint.encoder:
+    if encoder := network.config.encoder:
         save_encoder(encoder, place / FOLDER)
-        blueprint = network.blueprint._replace(encoder=encoder._replace(name=BESIDE))
-        write_network(place / NETWORK_FILE, dataclasses.replace(network, blueprint=blueprint))
+        config = network.config._replace(encoder=encoder._replace(name=BESIDE))
+        write_network(place / NETWORK_FILE, dataclasses.replace(network, config=config))
 
 
 @contextlib.contextmanager

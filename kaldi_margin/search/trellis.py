@@ -15,7 +15,7 @@ _LOWEST = -40.0  # No one frame counts for more than this against a state, so su
 _TINY = 1e-140  # Smaller numbers become zero, before they can slow the processor down.
 
 
-class Chain(NamedTuple):
+class Trellis(NamedTuple):
     """Column c of a band is state `firsts[t] + c` at frame t."""
 
     firsts: Array  # [frames], never falling
@@ -28,7 +28,7 @@ class Chain(NamedTuple):
     pace: float
 
     @staticmethod
-    def around(centres: Array, width: int, leaps: Array, moving: int | None = None) -> "Chain":
+    def around(centres: Array, width: int, leaps: Array, moving: int | None = None) -> "Trellis":
         """With a band of up to `width` states around the given state of each frame, [frames].
 
         `moving` is the number of frames outside the optional stretches, if those take many.
@@ -38,7 +38,7 @@ class Chain(NamedTuple):
         if moving and (needed := size - int((leaps - np.arange(size + 1)).sum())):
             pace = (needed / max(moving - needed, needed)) ** (needed / size)
         firsts = (centres - width // 2).clip(0, size - width).astype(np.int64)
-        return Chain(firsts, width, leaps, pace)
+        return Trellis(firsts, width, leaps, pace)
 
     @property
     def states(self) -> Array:

@@ -100,24 +100,24 @@ def reference_states(
     within = np.arange(lengths.sum()) - correction.starts[owner_of_frame]
     even = (sizes.cumsum() - sizes)[owner_of_frame] + within * (sizes / lengths)[owner_of_frame]
     states = StateString(np.concatenate(own), np.arange(len(own)).repeat(sizes), even.astype(int))
-    chain = states.chain()
-    scores = score_cells(loglikes, transitions.pdf[states.tids][chain.states])
-    is_own = states.owners[chain.states] == owner_of_frame[:, None]
-    if (posteriors := chain.posteriors(np.where(is_own, ACWT * scores, _OTHER_PHONE))) is None:
+    trellis = states.trellis()
+    scores = score_cells(loglikes, transitions.pdf[states.tids][trellis.states])
+    is_own = states.owners[trellis.states] == owner_of_frame[:, None]
+    if (posteriors := trellis.posteriors(np.where(is_own, ACWT * scores, _OTHER_PHONE))) is None:
         raise Skip("corrected phones that do not fit its frames")
-    ends = np.bincount(chain.states.ravel(), posteriors.ravel()).cumsum()
+    ends = np.bincount(trellis.states.ravel(), posteriors.ravel()).cumsum()
     return states._replace(path=ends.searchsorted(np.arange(len(even)) + 0.5))
 
 
 def alignment_lattice(states: StateString) -> Lattice:
     """All alignments of the states that lie near their path, without words or graph costs."""
-    chain = states.chain()
-    cells, (frames, width) = chain.states, chain.states.shape
+    trellis = states.trellis()
+    cells, (frames, width) = trellis.states, trellis.states.shape
     nodes = 2 + np.arange(cells.size).reshape(cells.shape)  # after the cell's frame
     nodes[-1, -1] = END
     sources, targets, tids = [np.array([START])], [nodes[0, :1]], [states.tids[:1]]
     for step in (0, 1):
-        columns = cells[1:] - step - chain.firsts[:-1, None]
+        columns = cells[1:] - step - trellis.firsts[:-1, None]
         rows, own = np.nonzero((columns >= 0) & (columns < width))
         sources.append(nodes[rows, columns[rows, own]])
         targets.append(nodes[rows + 1, own])

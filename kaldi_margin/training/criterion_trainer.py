@@ -137,7 +137,7 @@ class CriterionTrainer(Trainer):
         before, after = self._seed_margins, measure(model, self._reported())
         if before is None:
             found = after if model is self.seed else measure(self.seed, self._reported())
-            before = [rivalry.margin for rivalry in found.values()]
+            before = [utterance.margin for utterance in found.values()]
         movement = describe_movement(self._movement(model))
         return describe_margins(before, after, self._setup.spell) | {"movement": movement}
 

@@ -16,7 +16,7 @@ from kaldi_margin.formats.records import RunRecord
 from kaldi_margin.formats.tensors import SUFFIX
 from kaldi_margin.jobs.passes import PassResult
 from kaldi_margin.models.descent import Epoch, Shard, Steps
-from kaldi_margin.models.network import Blueprint, Network, write_network
+from kaldi_margin.models.network import Network, NetworkConfig, write_network
 from kaldi_margin.models.processes import Processes
 from kaldi_margin.models.torch_module import ScoringModule
 from kaldi_margin.training.network_checkpoints import NetworkCheckpoints
@@ -58,15 +58,15 @@ class CrossEntropy:
         return result
 
 
-def initial_network(blueprint: Blueprint, cache: Cache, pdf_of: Array, seed: int) -> Network:
+def initial_network(config: NetworkConfig, cache: Cache, pdf_of: Array, seed: int) -> Network:
     """With random weights, and with the data's own priors and scale."""
-    counts, size = np.ones(blueprint.num_pdfs), blueprint.dim * blueprint.frames_per_input
+    counts, size = np.ones(config.num_pdfs), config.dim * config.frames_per_input
     moments, spacing = np.zeros((3, size)), max(len(cache) // _SAMPLE, 1)
     for index in range(len(cache)):
         example = cache.load(index)
         counts += np.bincount(pdf_of[example.alignment], minlength=len(counts))
         if index % spacing == 0:
-            x = blueprint.inputs(example.features)
+            x = config.inputs(example.features)
             moments += np.full(size, len(x)), x.sum(0, np.float64), (x * x).sum(0, np.float64)
     mean = moments[1] / moments[0]
     known = {
@@ -74,8 +74,8 @@ def initial_network(blueprint: Blueprint, cache: Cache, pdf_of: Array, seed: int
         "deviation": np.sqrt(np.maximum(moments[2] / moments[0] - mean**2, 1e-10)),
         "log_priors": np.log(counts / counts.sum()),
     }
-    weights = ScoringModule(blueprint, seed).weights()
-    return Network(blueprint, weights | {name: a.astype(np.float32) for name, a in known.items()})
+    weights = ScoringModule(config, seed).weights()
+    return Network(config, weights | {name: a.astype(np.float32) for name, a in known.items()})
 
 
 class CrossEntropyTrainer(Trainer):

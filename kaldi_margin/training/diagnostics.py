@@ -9,7 +9,7 @@ from kaldi_margin._util.progress import progress
 from kaldi_margin._util.types import Array
 from kaldi_margin.decoding.scoring import Transcripts, confusions
 from kaldi_margin.jobs.runners import Runner
-from kaldi_margin.objectives.passes import MarginPass, Rivalry
+from kaldi_margin.objectives.passes import MarginPass, UtteranceMargin
 from kaldi_margin.plugin.criterion import Criterion
 
 _LISTED = 20
@@ -32,7 +32,7 @@ def margin_summary(margins: Array) -> dict[str, Any]:
 
 def measure_margins(
     runner: Runner, criterion: Criterion, model: Any, indices: Array
-) -> dict[str, Rivalry]:
+) -> dict[str, UtteranceMargin]:
     """By utterance, under a model with no noise."""
     work = MarginPass(criterion=criterion, model=model, initial_model=model)
     with progress("Margins", len(indices)) as advance:
@@ -42,7 +42,7 @@ def measure_margins(
 
 def describe_margins(
     before: Sequence[float],
-    after: Mapping[str, Rivalry],
+    after: Mapping[str, UtteranceMargin],
     spell: Callable[[Sequence[int]], list[str]],
 ) -> dict[str, Any]:
     """All margins, the utterances with the worst, and the confusions of those that lose."""

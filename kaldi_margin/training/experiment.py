@@ -35,7 +35,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
-class Cutter:
+class PauseSplitter:
     """A pause belongs to the stretches on both its sides, so no phone's context changes."""
 
     graph: Graph
@@ -224,13 +224,15 @@ class WordExperiment(Experiment):
         shares = [*map(self.lattices, self.lattice_files())] if use_lattices else None
         encode_all(self.features, Workers(nj))
         data, is_half = self.features.data, bool(self.scoring.encoder)
-        cut = self._cutter(stretch) if stretch else None
+        cut = self._splitter(stretch) if stretch else None
         return Cache.make(directory, fingerprint, data, make, nj, shares, is_half=is_half, cut=cut)
 
-    def _cutter(self, seconds: float) -> Cutter:
+    def _splitter(self, seconds: float) -> PauseSplitter:
         assert self.graph is not None
         frames = round(seconds / self.features.frame_shift)
-        return Cutter(self.graph, self.directory.transitions, self.lang.optional_silence, frames)
+        return PauseSplitter(
+            self.graph, self.directory.transitions, self.lang.optional_silence, frames
+        )
 
 
 def _cost_in_lattice(lattice: Lattice, words: Array) -> float:

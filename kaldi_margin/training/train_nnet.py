@@ -26,7 +26,7 @@ from kaldi_margin.formats.tables import job_files
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.keywords import NetworkOptions
 from kaldi_margin.models.directory import ENCODED, ModelDirectory, Scoring, check_same_kind
-from kaldi_margin.models.network import Blueprint
+from kaldi_margin.models.network import NetworkConfig
 from kaldi_margin.plugin.architecture import Architecture
 from kaldi_margin.plugin.registry import registry
 from kaldi_margin.plugin.settings import Facts
@@ -190,8 +190,8 @@ class NetworkRun:
             log_defaults(choices)
             name = scoring.encoder.name if scoring.encoder else None
             dim = cache.load(0).features.shape[1]
-            blueprint = Blueprint(plugin.name, asdict(plugin), dim, transitions.num_pdfs, name)
-            seed = initial_network(blueprint, cache, transitions.pdf, schedule.seed)
+            config = NetworkConfig(plugin.name, asdict(plugin), dim, transitions.num_pdfs, name)
+            seed = initial_network(config, cache, transitions.pdf, schedule.seed)
             log.info("Training %d weights on %.2f hours", seed.describe()["parameters"], hours)
 
             def begin(exp: Path) -> None:

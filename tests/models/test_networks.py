@@ -24,7 +24,7 @@ from helpers import (
     TINY,
     directories,
 )
-from kaldi_margin.models.network import Blueprint
+from kaldi_margin.models.network import NetworkConfig
 from kaldi_margin.models.torch_module import ScoringModule
 
 INPUTS = directories("tri3")
@@ -104,7 +104,7 @@ def test_each_frame_is_scored_in_the_middle_of_a_row(stride, frames):
             whole = torch.nn.functional.pad(features, (0, 0, 0, -features.shape[1] % stride))
             return whole[:, stride // 2 :: stride]
 
-    module = ScoringModule(Blueprint("tdnn", {"width": 1, "subsampling": stride}, 5, 5, None))
+    module = ScoringModule(NetworkConfig("tdnn", {"width": 1, "subsampling": stride}, 5, 5, None))
     module.layers = Middles()
     inputs = np.random.default_rng(0).standard_normal((frames, 5), np.float32)
     assert_allclose(module.score(inputs), torch.tensor(inputs).log_softmax(-1), atol=1e-6)

@@ -12,7 +12,7 @@ import pytest
 import kaldi_margin as km
 from helpers import DEV, directories, edit_text
 from kaldi_margin._util.options import options_of
-from kaldi_margin.papers.methods import Contender, candidates, tune
+from kaldi_margin.papers.methods import MethodSpec, candidates, tune
 from kaldi_margin.plugin.registry import registry
 
 
@@ -150,7 +150,7 @@ def test_tuning_builds_on_the_best_and_keeps_to_the_budget():
 def test_every_value_that_a_plugin_offers_is_valid():
     pairs = [(name, None) for name in registry().criteria]
     for criterion, optimizer in pairs + [("mmi", name) for name in registry().optimizers]:
-        contender = Contender("", criterion, optimizer, {})
+        contender = MethodSpec("", criterion, optimizer, {})
         for name, value in candidates(contender, None, km.Facts()):
             assert contender.changed({name: value}).method().describe()[name] == value
 

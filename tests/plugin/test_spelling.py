@@ -7,7 +7,7 @@ import pytest
 from helpers import directories
 from kaldi_margin._util.options import spell, spell_apart
 from kaldi_margin.cli.main import program
-from kaldi_margin.papers.methods import Contender
+from kaldi_margin.papers.methods import MethodSpec
 
 
 @pytest.mark.parametrize(
@@ -33,7 +33,7 @@ def test_values_that_differ_never_look_the_same():
 
 
 def test_a_trial_is_named_by_its_exact_values():
-    trial = Contender("mmi", "mmi", None, {}).changed({"boost_silence": False, "boost": 0.1234567})
+    trial = MethodSpec("mmi", "mmi", None, {}).changed({"boost_silence": False, "boost": 0.1234567})
     assert trial.name == "mmi,boost-silence=false,boost=0.1234567"
 
 

@@ -11,7 +11,7 @@ import kaldi_margin as km
 from helpers import TINY, edit_text
 from kaldi_margin.data.readers.interface import resample
 from kaldi_margin.recipes import ml_systems as ladder
-from kaldi_margin.recipes.ml_systems import SYSTEMS, Ladder
+from kaldi_margin.recipes.ml_systems import SYSTEMS, MlSystems
 from readers import read_ctm
 
 RUN = [
@@ -86,7 +86,7 @@ def test_run_climbs_to_sat_with_a_row_for_each_stage(recognizer):
 )
 def test_the_ladder_keeps_the_best_and_stops_after_two_misses(errors, tried, best, tmp_path):
     (tmp_path / "utt2num_frames").write_text("u 1\n")
-    ladder, left = Ladder(tmp_path, tmp_path, tmp_path, None, 1, {}), iter(errors)
+    ladder, left = MlSystems(tmp_path, tmp_path, tmp_path, None, 1, {}), iter(errors)
     ladder._monophones = ladder._triphones = lambda *_, **__: None
     assert ladder.climb(SYSTEMS, lambda _: next(left)).name == best
     assert len(list(left)) == len(errors) - tried

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kaldi_margin.search.trellis import Chain
+from kaldi_margin.search.trellis import Trellis
 
 
 def all_paths(frames, leaps):
@@ -29,15 +29,15 @@ def test_posteriors_are_those_of_enumeration(sizes, begins_optional, frames, wid
     edges, random = np.cumsum([0, *sizes]), np.random.default_rng(seed)
     leaps, first = np.arange(edges[-1] + 1), 0 if begins_optional else 1
     leaps[edges[first:-1:2]] = edges[first + 1 :: 2]
-    chain = Chain.around(np.arange(frames) * edges[-1] // frames, width, leaps)
+    trellis = Trellis.around(np.arange(frames) * edges[-1] // frames, width, leaps)
     classes = random.integers(3, size=edges[-1])
     scores, times = 2 * random.standard_normal((frames, 3)), np.arange(frames)
-    expected = np.zeros((frames, chain.width))
+    expected = np.zeros((frames, trellis.width))
     for path in map(np.array, all_paths(frames, leaps)):
-        if ((columns := path - chain.firsts) >= 0).all() and (columns < chain.width).all():
+        if ((columns := path - trellis.firsts) >= 0).all() and (columns < trellis.width).all():
             expected[times, columns] += np.exp(scores[times, classes[path]].sum())
-    found = chain.posteriors(scores[times[:, None], classes[chain.states]])
-    tied = chain.tied_posteriors(scores, classes)
+    found = trellis.posteriors(scores[times[:, None], classes[trellis.states]])
+    tied = trellis.tied_posteriors(scores, classes)
     if not expected.any():
         assert found is None
         assert tied is None
@@ -45,15 +45,15 @@ def test_posteriors_are_those_of_enumeration(sizes, begins_optional, frames, wid
     expected /= expected[0].sum()
     assert found == pytest.approx(expected)
     for own in range(3):
-        assert tied[:, own] == pytest.approx((expected * (classes[chain.states] == own)).sum(1))
+        assert tied[:, own] == pytest.approx((expected * (classes[trellis.states] == own)).sum(1))
 
 
 def test_a_long_string_at_an_uneven_pace_stays_in_range():
     durations = np.r_[np.full(300, 20), np.full(300, 2)]
     path = np.arange(600).repeat(durations)
-    chain = Chain.around(path, 200, np.arange(601))
-    posteriors = chain.posteriors(np.where(chain.states == path[:, None], 0.0, -12.0))
-    assert np.bincount(chain.states.ravel(), posteriors.ravel()) == pytest.approx(durations, 1e-3)
+    trellis = Trellis.around(path, 200, np.arange(601))
+    posteriors = trellis.posteriors(np.where(trellis.states == path[:, None], 0.0, -12.0))
+    assert np.bincount(trellis.states.ravel(), posteriors.ravel()) == pytest.approx(durations, 1e-3)
 
 
 def test_a_long_string_whose_pauses_take_half_of_the_frames_stays_in_range():
@@ -63,8 +63,8 @@ def test_a_long_string_whose_pauses_take_half_of_the_frames_stays_in_range():
     leaps[:-1:13] += 5
     durations = np.where(is_optional, np.arange(len(is_optional)) % 91 < 5, 0) * 40
     path = np.arange(len(is_optional)).repeat(durations + 4 * ~is_optional)
-    chain = Chain.around(path, 1000, leaps, moving=int((~is_optional[path]).sum()))
-    scores = np.where(is_optional[chain.states] == is_optional[path, None], 0.0, -5.0)
-    expected = (chain.posteriors(scores) * chain.states).sum(axis=1)
+    trellis = Trellis.around(path, 1000, leaps, moving=int((~is_optional[path]).sum()))
+    scores = np.where(is_optional[trellis.states] == is_optional[path, None], 0.0, -5.0)
+    expected = (trellis.posteriors(scores) * trellis.states).sum(axis=1)
     assert np.abs(expected - path).max() < 100
-    assert chain._replace(pace=len(is_optional) / len(path)).posteriors(scores) is None
+    assert trellis._replace(pace=len(is_optional) / len(path)).posteriors(scores) is None

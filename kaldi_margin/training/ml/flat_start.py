@@ -23,7 +23,7 @@ from kaldi_margin.formats.lang import Lang
 from kaldi_margin.plugin.gmms import Gmms, unpack_moments
 from kaldi_margin.search.transitions import NO_PDF, Topology
 from kaldi_margin.search.tree import Tree
-from kaldi_margin.search.trellis import Chain
+from kaldi_margin.search.trellis import Trellis
 from kaldi_margin.training.ml.estimation import estimate_gmms
 
 _TIED, _UNTIED = 8, 1  # iterations with a mean for each phone, and then with one for each state
@@ -41,7 +41,7 @@ class _Utterance(NamedTuple):
     expanded: Array  # [frames, 2 * dim + 1]: 1, the features and their squares
     pdfs: Array  # those that it uses
     columns: Array  # [states], into `pdfs`
-    chain: Chain
+    trellis: Trellis
     is_speech: Array  # [frames], by a first guess
     pauses: tuple[Array, ...]  # the frames and the columns of silence, where it is surely that
 
@@ -69,15 +69,15 @@ def flat_start(
             spoken = np.cumsum(is_speech + 0.05)
             band = max(min(_LONG_BAND, _MOST_CELLS // frames), _BAND)
             centres = (spoken * len(pdfs) / spoken[-1]).astype(int)
-            chain = Chain.around(centres, band, leaps, int(spoken[-1]))
+            trellis = Trellis.around(centres, band, leaps, int(spoken[-1]))
             is_pause = ~binary_closing(is_speech, np.ones(_SURE_PAUSE), border_value=1)
         else:
-            chain = Chain.around(np.arange(frames) * len(pdfs) // frames, _BAND, leaps)
+            trellis = Trellis.around(np.arange(frames) * len(pdfs) // frames, _BAND, leaps)
         x = finish(key, normalized)
         expanded = np.hstack([np.ones((len(x), 1), x.dtype), x, x * x])
         used, columns = np.unique(pdfs, return_inverse=True)
         pauses = np.ix_(is_pause, is_silence[used])
-        return _Utterance(expanded, used, columns, chain, is_speech, pauses)
+        return _Utterance(expanded, used, columns, trellis, is_speech, pauses)
 
     spacing = max(int(cache.lengths.sum()) // _SAMPLE, 1)
     sample = [utterance(index) for index in range(0, len(cache), spacing)]
@@ -118,7 +118,7 @@ def _pause_and_speech_means(sample: Iterable[_Utterance], mean: Array) -> Array:
 def _states(
     key: str, words: Array, lang: Lang, pdfs_of: dict[int, list[int]]
 ) -> tuple[Array, Array]:
-    """A transcript's pdfs, with optional silence around every word, and the leaps of its chain."""
+    """A transcript's pdfs, with optional silence around every word, and the leaps of its trellis."""
     choice = zlib.crc32(key.encode())  # Spreads the utterances over the pronunciations.
     pdfs, ends = list[int](), {}
     for word in np.insert(words, np.arange(len(words) + 1), 0).tolist():
@@ -138,10 +138,10 @@ def _soft_sums(
     slopes = (acwt * means / variance).astype(np.float32)
     offsets = (-0.5 * (slopes * means).sum(axis=1)).astype(np.float32)
     sums = np.zeros((len(means), 2 * len(variance) + 1))
-    for expanded, pdfs, columns, chain, _, pauses in utterances:
+    for expanded, pdfs, columns, trellis, _, pauses in utterances:
         scores = expanded[:, 1 : 1 + len(variance)] @ slopes[pdfs].T + offsets[pdfs]
         scores[pauses] += _PAUSE_BONUS
-        if len(pdfs) and (posteriors := chain.tied_posteriors(scores, columns)) is not None:
+        if len(pdfs) and (posteriors := trellis.tied_posteriors(scores, columns)) is not None:
             # Below single precision's range, the product would be many times slower.
             sums[pdfs] += np.where(posteriors > 1e-8, posteriors, 0).T.astype(np.float32) @ expanded
     return sums
