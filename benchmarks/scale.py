@@ -99,7 +99,9 @@ def lexicon(_: argparse.Namespace) -> None:
     total = sum(counts.values())
     costs = {word: math.log(total / count) for word, count in counts.items()}
     grammar = make_fst(((0, 0, w, w, cost) for w, cost in costs.items() if w), {0: costs[0]})
-    experiment.compiler.write(denlats / "dengraph", experiment.compiler.decoding_graph(grammar))
+    experiment.compiler.write(
+        denlats / "dengraph", experiment.compiler.decoding_graph(grammar, 0.1)
+    )
     shutil.copy("data/lang/phones.txt", denlats)
     name = f"`train`, {len(known)} words in `dengraph`"
     report(name, ["train", *DEV, *INPUTS, str(denlats)], "exp/lexicon")

@@ -8,27 +8,27 @@ These arguments mean the same in every function, unless it says otherwise.
 
 Parameters
 ----------
-data : data source
+data
     Utterances: a Kaldi data directory, lhotse manifests or their files, a folder of recordings
     with their transcripts, a CSV or TSV table of them, a `DataSet`, or anything that a plugin
     opens. Audio becomes MFCCs as it is read. A line of an `.scp` file that ends in "|" is run as a
     shell command, unless the environment has `KALDI_MARGIN_NO_PIPES=1`.
-max_skipped : float
-    An utterance that cannot be used is left out with a warning. If the share of those is above
-    this, from 0 to 1, or if none is left, the function raises `InputError`.
-nj : int or None
-    How many threads or processes work at once or, on a cluster, how many jobs. None is the number
-    of cores that this process may use.
-cmd : str or None
+max_skipped
+    An utterance that cannot be used is left out with a warning. It is an error if the share of
+    those is above this, or if none is left.
+nj
+    How many threads or processes work at once or, on a cluster, how many jobs. The default is
+    the number of cores that this process may use.
+cmd
     A Kaldi launcher with its options, such as "queue.pl --mem 4G". The passes over the data then
     run as its jobs, and log to `log` in the directory that is written. The jobs must see the same
     files.
-executor : concurrent.futures.Executor or None
+executor
     Runs those passes instead of `cmd`; Dask's `client.get_executor()` is one. Its workers must see
     the same files. With neither, all runs on this machine.
 **options
     The settings of training, such as `num_iters`, and the options of the chosen criterion and
-    optimizer, such as `boost`. Each is a flag of `kaldi-margin train --help`, written with
+    optimizer, such as `boost`. Each is a flag of `kaldi-margin train --help-all`, with
     underscores. Any other name raises `InputError`. Type checkers know the built-in names only. For
     another package's plugin, set the option on an instance, as in
     `criterion=SquaredHinge(target=8.0)`, or unpack a `dict[str, Any]`. `target=8.0` works too, but

@@ -12,11 +12,10 @@ from kaldi_margin.formats.lattice import read_lattice
 from kaldi_margin.formats.model import parse_model
 from kaldi_margin.formats.stream import BINARY_MARK, Stream, open_stream
 from kaldi_margin.formats.tables import is_specifier, read_alignment, read_matrix, read_table
-from kaldi_margin.formats.tensors import SUFFIX
 from kaldi_margin.formats.tree import parse_tree
 from kaldi_margin.models.directory import ModelDirectory
-from kaldi_margin.models.network import read_network
-from kaldi_margin.papers.phones.model import read_phone_model
+from kaldi_margin.models.gmm import GmmHmm
+from kaldi_margin.papers.phones.model import PhoneModel
 from kaldi_margin.search.lattice import Lattice
 from kaldi_margin.search.tree import Split, Table
 
@@ -26,7 +25,7 @@ def info(file: PathLike) -> dict[str, Any]:
 
     Parameters
     ----------
-    file : path
+    file
         The file, or a model's directory. An archive of lattices, alignments or features may also be
         named by its `.scp` file, or by a Kaldi specifier such as "ark:feats.ark".
 
@@ -50,10 +49,9 @@ def info(file: PathLike) -> dict[str, Any]:
     """
     if isinstance(file, str) and is_specifier(file):
         return _table(file)
-    if (Path(file) / "final.mdl").exists() or Path(file).name == "final.mdl":
-        file = ModelDirectory.named(file).model_file
-    if Path(file).suffix == SUFFIX:
-        return read_network(Path(file)).describe()
+    directory = ModelDirectory.named(file)
+    if directory.model_file.suffix == directory.kind.suffix and directory.model_file.exists():
+        return directory.kind.read(directory.model_file).describe()
     if Path(file).suffix == ".scp":
         return _table(f"scp:{file}")
     with open_stream(Path(file)) as stream:
@@ -69,12 +67,12 @@ def info(file: PathLike) -> dict[str, Any]:
             rows, columns = read_matrix(stream).shape
             return {"kind": "matrix", "rows": rows, "columns": columns}
     if head.startswith(b"PK\3\4"):
-        return read_phone_model(file).describe()
+        return PhoneModel.read(Path(file)).describe()
     return _table(Path(file))
 
 
 def _model(stream: Stream) -> dict[str, Any]:
-    return parse_model(stream).describe()
+    return GmmHmm(*parse_model(stream)).describe()
 
 
 def _tree(stream: Stream) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-# Made from the settings and built-in plugins by `python tools/generate.py`. Do not edit.
+# Made from the settings and built-in plugins by `python tools/keyword_types.py`. Do not edit.
 
 from typing import Literal, TypedDict
 

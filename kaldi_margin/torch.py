@@ -4,16 +4,16 @@ import logging
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 import numpy as np
 
 from kaldi_margin._util.errors import InputError, require_extra
-from kaldi_margin._util.options import Option
+from kaldi_margin._util.options import Count, checked
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.keywords import TrainOptions
-from kaldi_margin.objectives.loss import ScoresObjective
 from kaldi_margin.plugin.criterion import Criterion
+from kaldi_margin.training.loss import ScoresObjective
 
 require_extra("nnet", "kaldi_margin.torch")
 
@@ -75,21 +75,21 @@ class SequenceLoss(torch.nn.Module):
     num_pdfs: int
     skipped: Counter[str]
 
+    @checked
     def __init__(
         self,
         lang: PathLike,
         ali: PathLike,
         denlats: PathLike,
         criterion: str | Criterion = "large-margin",
-        reduction: str = "mean",
+        reduction: Literal["mean", "sum", "none"] = "mean",
         *,
-        subsampling: int = 1,
+        subsampling: Count = 1,
         nj: int | None = None,
         **options: Unpack[TrainOptions],
     ) -> None:
         super().__init__()
-        self._reduction = Option("reduction", str, choices=("mean", "sum", "none")).parse(reduction)
-        self._subsampling = Option("subsampling", int, low=1).parse(subsampling)
+        self._reduction, self._subsampling = reduction, subsampling
         self._objective = ScoresObjective(
             Path(lang), Path(ali), Path(denlats), criterion, options, nj
         )

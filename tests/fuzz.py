@@ -41,10 +41,9 @@ def toy():
 
 class Model(Reader):
     def samples(self):
-        from kaldi_margin.formats.model import write_model
-        from kaldi_margin.plugin.gmms import GmmHmm
+        from kaldi_margin.formats.model import KaldiModel, write_model
 
-        model = GmmHmm(toy().transitions, toy().model)
+        model = KaldiModel(toy().transitions, toy().model)
         return [self.written(write_model, model, binary=binary) for binary in (True, False)]
 
     def read(self, data):

@@ -23,7 +23,7 @@ from kaldi_margin.formats.tables import (
 )
 from kaldi_margin.formats.textgrid import Tier, read_tiers, write_tiers
 from kaldi_margin.lang.grammar import read_arpa
-from kaldi_margin.papers.phones.model import read_phone_model, write_phone_model
+from kaldi_margin.papers.phones.model import PhoneModel
 
 __all__ = [
     "Lang",
@@ -57,3 +57,11 @@ __all__ = [
 def read_alignments(directory):
     files = sorted(Path(directory).glob("ali.*.gz"))
     return dict(entry for file in files for entry in read_table(file, read_alignment))
+
+
+def read_phone_model(path):
+    return PhoneModel.read(Path(path))
+
+
+def write_phone_model(path, model):
+    model.write(Path(path))

@@ -9,7 +9,7 @@ import click
 import kaldi_margin as km
 import kaldi_margin.testing
 import kaldi_margin.torch
-from kaldi_margin.cli.main import program
+from kaldi_margin.cli.main import COMMANDS, program
 from kaldi_margin.plugin import hooks
 
 
@@ -42,7 +42,8 @@ def surface():
     for module, public in modules:
         for name in public or module.__all__:
             found.update(members(name, getattr(module, name)))
-    for name, command in program.commands.items():
+    for name in COMMANDS:
+        command = program.get_command(None, name)
         found[f"kaldi-margin {name}"] = [
             (p.opts[0] if isinstance(p, click.Option) else f"{p.name}@{place}")
             + "?" * (not p.required)

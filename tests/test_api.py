@@ -1,85 +1,63 @@
-"""The public API and the command line. A name, once here, stays in every later release."""
+"""The command line follows from the public calls."""
 
 import inspect
+import re
 import subprocess
 import sys
 
-import click
 import pytest
 
 import kaldi_margin as km
-import kaldi_margin.testing
-from kaldi_margin._util.options import options_of
-from kaldi_margin.cli.main import program
-from kaldi_margin.plugin import hooks
-from kaldi_margin.plugin.settings import NETWORK_NAMES, RESERVED_NAMES
-from kaldi_margin.training.schedule import Schedule
-
-COMMANDS = """align compare compute_loglikes decode decode_phones demo info make_denlats mkgraph
-plugins prepare_data prepare_lang report run score train train_deltas train_lda_mllt train_ml
-align_audio export learn_boundaries rescore train_lm train_nnet train_phones train_sat transcribe
-update validate"""
-RESULTS = """Alignment Decoding ErrorRate PhoneDecoding Result Results Training Transcription
-LanguageModel Validation"""
-OF_OUTPUT = (
-    "json",
-    "ctm",
-    "confidence",
-    "srt",
-    "srt_dir",
-)  # flags that choose how to print a result
-TOOLS = "choose_lm_weight count_errors open_data paired_difference read_sweep read_transcripts"
-ERRORS = "Error InputError PluginError"
-FOR_PLUGINS = """Architecture Array Coordinates Criterion DataSet Facts FrameGain Gmms Moments
-Optimizer Part Path Problem Score Space Statistics edit_distance hookimpl logsumexp option"""
+from kaldi_margin._util.options import Option
+from kaldi_margin.cli.commands import declared
+from kaldi_margin.cli.main import COMMANDS
 
 
-def test_the_public_names():
-    assert km.__all__ == sorted(f"{COMMANDS} {RESULTS} {TOOLS} {ERRORS} {FOR_PLUGINS}".split())
-    assert all(getattr(km, name) for name in km.__all__)
-    assert kaldi_margin.testing.__all__ == ["check_criterion", "check_optimizer"]
-    names = [name.removeprefix("kaldi_margin_") for name in vars(hooks) if "kaldi_margin_" in name]
-    assert names == ["criteria", "optimizers", "architectures", "open_data", "iteration_done"]
+def options(function):
+    return [Option.of(parameter) for parameter in inspect.signature(function).parameters.values()]
 
 
-def test_each_command_is_one_python_call():
-    assert sorted(name.replace("-", "_") for name in program.commands) == sorted(COMMANDS.split())
+def flags(help):
+    return re.findall(r"^  (--[a-z-]+)", help, re.M)
 
 
-@pytest.mark.parametrize("name", program.commands)
-def test_flags_have_the_defaults_of_the_python_call(name, cli):
-    parameters = inspect.signature(getattr(km, name.replace("-", "_"))).parameters
-    for option in program.commands[name].params:
-        if not (isinstance(option, click.Option) and option.expose_value):
-            continue
-        assert option.name in parameters or option.name in (*OF_OUTPUT, "scheduler")
-        if option.name in parameters and isinstance(option.default, int | float | str):
-            assert (
-                option.type.convert(option.default, None, None) == parameters[option.name].default
-            )
+@pytest.mark.parametrize("name", COMMANDS)
+def test_a_command_has_the_arguments_types_and_defaults_of_its_call(name, cli):
+    function = name.replace("-", "_")
+    assert options(declared(function)) == options(getattr(km, function))
     assert cli(name, "--help").out.startswith(f"Usage: kaldi-margin {name} ")
 
 
-@pytest.mark.parametrize("name", ["train", "compare", "train-phones", "run"])
-def test_no_plugin_can_take_an_argument_of_the_host_but_those_added_since_the_release(name):
-    added = {"system", "pair", "pairs", "seeds", "trials", "tune", "vary"}
-    added |= {"dry_run", "device", "encoder", "nnet", "lm_text", "normalize_text", "letters"}
-    parameters = inspect.signature(getattr(km, name.replace("-", "_"))).parameters.keys()
-    flags = {option.name for option in program.commands[name].params}
-    assert (parameters | flags) - {"options"} <= RESERVED_NAMES | added
+@pytest.mark.parametrize("name", COMMANDS)
+def test_the_short_help_has_about_a_dozen_flags_and_the_long_one_all(name, cli):
+    short, whole = (cli(name, flag).out for flag in ("--help", "--help-all"))
+    assert len(flags(short)) <= 14
+    assert {*flags(short), "--config", "--quiet"} <= set(flags(whole))
+    assert not re.search("kaldi_margin|None", whole)
 
 
-def test_no_architecture_can_take_an_argument_of_its_command():
-    flags = {option.name for option in program.commands["train-nnet"].params}
-    assert flags | options_of(Schedule).keys() <= NETWORK_NAMES
+def test_a_flag_shows_the_help_choices_and_default_that_its_function_declares(cli):
+    text = " ".join(cli("run", "--help-all").out.split())
+    assert "--system auto|mono|deltas|lda-mllt|sat The ML" in text
+    assert "--totgauss N The Gaussians to aim for in the first ML system." in text
+    assert "sized by the data. [default: 1000]" in text
+    assert "--device TEXT Where torch trains and encodes" in text
 
 
-@pytest.mark.parametrize("arguments", [["--help"], ["train", "--help"], ["train-nnet", "--help"]])
-def test_help_imports_nothing_heavy(arguments):
-    script = f"""
+def test_an_argument_out_of_range_is_refused_alike_in_python_and_on_the_command_line(tiny, cli):
+    message = "--max-active must be between 2 and 2.14748e+09, not 1"
+    assert message in cli.error("decode", "--max-active", 1, "exp/mono/graph", "data/test", "out")
+    with pytest.raises(km.InputError, match=re.escape(message)):
+        km.decode("exp/mono/graph", "data/test", "out", max_active=1)
+    assert not (tiny / "out").exists()
+
+
+def test_help_imports_nothing_heavy():
+    script = """
 import sys
 from kaldi_margin.cli.main import execute
-execute({arguments})
-assert not {{"numba", "kaldiio", "kaldifst", "lhotse", "rich", "torch"}} & sys.modules.keys()
+for arguments in (["--help"], ["train", "--help"], ["train-nnet", "--help"]):
+    execute(arguments)
+assert not {"numba", "kaldiio", "kaldifst", "lhotse", "rich", "torch"} & sys.modules.keys()
 """
     subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)

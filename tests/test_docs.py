@@ -107,7 +107,7 @@ def test_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / file if file else page
         assert target.exists()
-        if anchor:
+        if anchor and target.name != "flags.md":  # Building the site fills it, and checks these.
             headings = re.findall("^#+ (.*)", target.read_text(), re.M)
             slugs = (re.sub(r"[^\w -]", "", heading.lower()) for heading in headings)  # as GitHub's
             assert anchor in [slug.replace(" ", "-") for slug in slugs]

@@ -6,7 +6,8 @@ import re
 import pytest
 
 import kaldi_margin as km
-from generate import generated
+from helpers import ROOT
+from keyword_types import STUB, keyword_types
 from public import PACKAGE, entries, source_of
 
 ENTRIES = entries()
@@ -35,9 +36,12 @@ def test_everything_is_described(entry):
 
 @each(CALLABLES)
 def test_the_parameters_and_their_defaults_are_those_of_the_signature(entry):
-    parameters, items = entry.parameters(), entry.described("param")
+    parameters, items = (
+        entry.parameters(),
+        entry.described("param") + entry.described("other_param"),
+    )
     assert names(items) == sorted(parameters)
-    # An item without a type refers to another docstring.
+    # An item without a type leaves that, and its default, to the signature.
     for item in (item for item in items if item.type_name):
         for name in names([item]):
             default = parameters[name].default
@@ -76,6 +80,12 @@ def test_the_package_describes_the_other_names():
         assert f"`{name}`" in PACKAGE.text("notes")
 
 
-def test_the_generated_files_are_up_to_date():
-    stale = [path.name for path, text in generated().items() if path.read_text("utf-8") != text]
-    assert not stale, "run `python tools/generate.py`"
+def test_the_stub_of_the_options_is_up_to_date():
+    assert STUB.read_text() == keyword_types(), "run `python tools/keyword_types.py`"
+
+
+def test_the_reference_has_every_name():
+    pages = "".join(path.read_text() for path in (ROOT / "docs/reference").glob("api*.md"))
+    assert sorted(re.findall(r"^::: kaldi_margin\.(\S+)", pages, re.M)) == sorted(
+        e.name for e in ENTRIES
+    )

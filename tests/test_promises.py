@@ -3,8 +3,10 @@
 tests/stored must never be written again. A new release or format gets a new folder.
 """
 
+import hashlib
 import json
 import os
+import re
 import shutil
 import tarfile
 from dataclasses import dataclass
@@ -33,12 +35,41 @@ RUN = "run --nj 1 --totgauss 70 --num-iters 2 --lexicon corpus/lexicon.txt --tra
 TRAIN_NNET = "train-nnet --width 8 --layers 1 --num-epochs 2 --nj 1"
 
 
-@pytest.mark.parametrize("release", [RELEASE, SECOND], ids=lambda path: path.name)
-def test_every_name_argument_and_flag_of_a_release_is_still_there(release):
+def test_every_name_argument_and_flag_that_the_releases_manual_shows_is_still_there():
     now = surface()
-    for name, before in json.loads((release / "surface.json").read_text()).items():
+    for name, before in json.loads((THIRD / "surface.json").read_text()).items():
+        if name.startswith("kaldi-margin "):  # An argument there has a place, and no name.
+            before, now[name] = (
+                [old for old in own if "@" not in old] for own in (before, now[name])
+            )
         assert all(old in now[name] or f"{old}?" in now[name] for old in before), name
         assert all(new in before or new.endswith("?") for new in now[name]), name
+
+
+def test_no_digest_depends_on_the_name_that_a_class_has_today(tiny, monkeypatch):
+    hashed, sha256 = [], hashlib.sha256
+
+    class Spy:
+        def __init__(self, data=b""):
+            self._total = sha256()
+            self.digest, self.hexdigest = self._total.digest, self._total.hexdigest
+            self.update(data)
+
+        def update(self, data):
+            hashed.append(bytes(data))
+            self._total.update(data)
+
+    Path("in").mkdir()
+    for key, words in km.read_transcripts("corpus/test/text").items():
+        shutil.copy(f"corpus/audio/{key}.flac", "in")
+        Path(f"in/{key}.lab").write_text(" ".join(words))
+    monkeypatch.setattr(hashlib, "sha256", Spy)
+    km.run("out", train="in", lexicon="letters", system="deltas", totgauss=70, num_iters=1, nj=1)
+    source = "".join(path.read_text() for path in (ROOT / "kaldi_margin").rglob("*.py"))
+    found = set(re.findall(r"(\w+)\(\w+=", b"".join(hashed).decode("ascii", "replace")))
+    pinned = set(re.findall(r'@digested_as\("(\w+)"', source))
+    assert {"Beams", "Pronunciation", "Schedule", "Segment", "_Shape"} <= found & pinned
+    assert found & set(re.findall(r"class (\w+)", source)) <= pinned
 
 
 def test_the_example_plugin_of_the_release_trains(tiny):
@@ -126,7 +157,7 @@ def test_a_phone_run_of_the_second_release_goes_on_from_its_tuned_seed(tiny):
 
 def test_ml_training_of_the_second_release_goes_on(tiny, cli, monkeypatch):
     # A run's digest has its files' paths and dates, so the stored run was given this one.
-    monkeypatch.setattr(experiment, "array_digest", lambda *parts: "stored")
+    monkeypatch.setattr(experiment, "digest", lambda *parts: "stored")
     shutil.copytree(SECOND / "ml", "out")
     log = cli("train-ml", "--totgauss", 70, "--num-iters", 4, *directories()[:2], "out").err
     assert "Going on from iteration 2" in log

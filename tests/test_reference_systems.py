@@ -4,8 +4,9 @@ import pytest
 
 import kaldi_margin as km
 from helpers import directories, relative_distances
-from kaldi_margin.objectives.gmm_corpus import GmmCorpus
-from kaldi_margin.objectives.space_config import WordSpaceConfig
+from kaldi_margin.models.gmm import GmmHmm
+from kaldi_margin.objectives.corpus import WordCorpus
+from kaldi_margin.objectives.spaces import WordSpaceConfig, choose_pruning
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.training.experiment import WordExperiment
 
@@ -51,10 +52,13 @@ def test_a_kept_reference_survives_falling_far_behind(shared, tmp_path):
     cache, model = experiment.prepare(tmp_path, False, True, None), experiment.directory.gmm_hmm
 
     def reference(**settings):
-        config = WordSpaceConfig(model.transitions, (), experiment.graph, Settings(**settings))
-        corpus = GmmCorpus(config, cache.keys, cache.lengths, cache.load)
+        pruning = choose_pruning(
+            settings := Settings(**settings), experiment.graph.num_arcs, GmmHmm
+        )
+        config = WordSpaceConfig(model.transitions, (), experiment.graph, settings, pruning)
+        corpus = WordCorpus(config, cache.keys, cache.lengths, cache.load)
         index = list(cache.keys).index("19-198-0026")
-        return corpus.open(index, model.gmms, model.gmms).reference().value
+        return corpus.open(index, model, model).reference().value
 
     assert reference(competitors="kept") == pytest.approx(reference(beam=1e6), abs=0.01)
 

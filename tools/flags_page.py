@@ -1,68 +1,65 @@
-"""The list of flags, from the commands, the settings and the built-in plugins."""
+"""A hook of mkdocs: the page of flags, from the commands, settings and built-in plugins."""
 
 import dataclasses
 import inspect
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import click
 
-from built_in import built_in
 from kaldi_margin import Architecture, Criterion, Facts, Optimizer
 from kaldi_margin._util.options import Option, flag, options_of
-from kaldi_margin.cli.common import MethodCommand
-from kaldi_margin.cli.main import program
-from kaldi_margin.models.network_options import Muon
+from kaldi_margin.cli.commands import Command
+from kaldi_margin.cli.main import COMMANDS
+from kaldi_margin.models.network_options import Muon, Schedule
+from kaldi_margin.plugin.registry import registry
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.training.method import DEFAULT_OPTIMIZER
-from kaldi_margin.training.schedule import Schedule
-from markdown_text import page, table
 
-_INTRO = """Every command with its flags, then the [settings](#settings) of training and the flags
-of the built-in [criteria](#criteria) and [optimizers](#optimizers). Each command also takes
-`--help`. [Commands and Python API](commands.md) says what they write and have in common."""
 _SETTINGS = """These are the settings' own defaults. A method may change them, as its section below
-shows, and so may [`train-phones`](../guides/phones.md#options). `--help` shows the values of the
-default method, and `--dry-run` those of any run."""
+shows, and so may [`train-phones`](../guides/phones.md#options). `--help-all` shows the values of
+the default method, and `--dry-run` those of any run."""
 
 
 _NETWORKS = """These are the flags of `train-nnet`, with their defaults for five hours of speech.
 [Neural networks](../guides/networks.md#size-and-schedule) says how they follow from the hours."""
 
 
-def flags_page() -> str:
-    blocks = [_INTRO, "## Commands"]
-    for name, command in sorted(program.commands.items()):
-        blocks += _command(name, command)
+def on_page_markdown(markdown: str, page: Any, **_: object) -> str:
+    if page.file.src_uri != "reference/flags.md":
+        return markdown
+    blocks = [markdown, "## Commands"]
+    for name, printer in sorted(COMMANDS.items()):
+        blocks += _command(name, Command(name, printer))
     blocks += ["## Settings", _SETTINGS, _options(Settings), "## Criteria"]
-    criteria = [method for method in built_in() if issubclass(method, Criterion)]
+    criteria = [method for method in registry().providers if issubclass(method, Criterion)]
     blocks += (block for method in criteria for block in _method(method))
     blocks.append("## Optimizers")
-    optimizers = [method for method in built_in() if issubclass(method, Optimizer)]
+    optimizers = [method for method in registry().providers if issubclass(method, Optimizer)]
     blocks += (block for method in (*optimizers, Muon) for block in _method(method))
     blocks += ["## Networks", _NETWORKS, _options(Schedule)]
-    for plugin in (plugin for plugin in built_in() if issubclass(plugin, Architecture)):
+    for plugin in (plugin for plugin in registry().providers if issubclass(plugin, Architecture)):
         blocks += [f"### {plugin.name}", inspect.getdoc(plugin) or "", _options(plugin)]
-    return page("Flags", blocks)
+    return "\n\n".join(filter(None, blocks))
 
 
-def _command(name: str, command: click.Command) -> Iterator[str]:
-    context = click.Context(command, show_default=True)
+def _command(name: str, command: Command) -> Iterator[str]:
+    context = click.Context(command)
     yield f"### {name}"
     yield f"```text\nkaldi-margin {name} {' '.join(command.collect_usage_pieces(context))}\n```"
-    yield inspect.cleandoc(command.help or "")
+    yield command.help or ""
     rows = []
-    for parameter in command.params:
+    for parameter in (own for own in command.params if own not in command.further):
         if isinstance(parameter, click.Option) and (record := parameter.get_help_record(context)):
             # The help text ends in its default, whether click or the author put it there.
             meaning, *default = re.split(r"\[(?:default: |(?=required))(.*)\]$", record[1])
             rows.append([f"`{record[0]}`", "".join(default), meaning])
-    yield table(["Flag", "Default", "Meaning"], rows)
+    yield _table(["Flag", "Default", "Meaning"], rows)
     if name == "train-nnet":
         yield "It also takes the flags of its [schedule and architecture](#networks)."
-    elif isinstance(command, MethodCommand):
+    elif command.family:
         yield "It also takes the [settings](#settings), and its criterion's and optimizer's flags."
 
 
@@ -79,7 +76,7 @@ def _method(method: Any) -> Iterator[str]:
         }
     cases |= {} if method is Muon else _by_facts(method)
     rows = ([case, _flags(values)] for case, values in cases.items() if values)
-    yield table(["When", "It changes these defaults"], rows)
+    yield _table(["When", "It changes these defaults"], rows)
 
 
 def _by_facts(method: Any) -> dict[str, Mapping[str, object]]:
@@ -106,7 +103,7 @@ def _options(owner: type) -> str:
         [f"`{flag(name)}`", _values(option), str(option.default).lower(), option.help]
         for name, option in options_of(owner).items()
     )
-    return table(["Flag", "Values", "Default", "Meaning"], rows)
+    return _table(["Flag", "Values", "Default", "Meaning"], rows)
 
 
 def _values(option: Option) -> str:
@@ -118,3 +115,19 @@ def _values(option: Option) -> str:
 
 def _flags(values: Mapping[str, object]) -> str:
     return " ".join(f"`{flag(name)} {str(value).lower()}`" for name, value in values.items())
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """Nothing, if there are no rows."""
+    lines = [_row(row) for row in rows]
+    return "\n".join([_row(header), "|---" * len(header) + "|", *lines]) if lines else ""
+
+
+def _row(cells: Sequence[str]) -> str:
+    return "| " + " | ".join(map(_cell, cells)) + " |"
+
+
+def _cell(text: str) -> str:
+    # Outside code, <UNK> would be taken for a tag.
+    text = re.sub("`[^`]*`|<", lambda match: "&lt;" if match[0] == "<" else match[0], text)
+    return " ".join(text.split()).replace("|", r"\|")

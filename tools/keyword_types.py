@@ -1,22 +1,29 @@
-"""The stub that shows type checkers what `**options` may hold."""
+"""Write the stub that shows type checkers what `**options` may hold."""
 
 import textwrap
 from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
 
-from built_in import built_in
 from kaldi_margin import Architecture
 from kaldi_margin._util.options import Option, options_of
-from kaldi_margin.models.network_options import Muon
+from kaldi_margin.models.network_options import Muon, Schedule
+from kaldi_margin.papers.phones.model import PhoneModel
+from kaldi_margin.plugin.registry import registry
 from kaldi_margin.plugin.settings import Settings
-from kaldi_margin.training.model_kinds import PHONE_MODEL
-from kaldi_margin.training.schedule import Schedule
 
 _HEAD = """\
-# Made from the settings and built-in plugins by `python tools/generate.py`. Do not edit.
+# Made from the settings and built-in plugins by `python tools/keyword_types.py`. Do not edit.
 
 from typing import Literal, TypedDict
 """
+STUB = Path(__file__).resolve().parents[1] / "kaldi_margin" / "keywords.pyi"
 Owners = Mapping[str, Option]
+
+
+def built_in() -> list[Any]:
+    """Whatever else is installed must not reach the stub."""
+    return [method for method, package in registry().providers.items() if package == "kaldi-margin"]
 
 
 def keyword_types() -> str:
@@ -32,7 +39,7 @@ def keyword_types() -> str:
             owners.setdefault(name, {})[getattr(method, "name", "")] = option
             if not getattr(method, "needs_gmms", False) and method is not Muon:
                 for_phones.add(name)
-    for_phones -= set(PHONE_MODEL.lacks)
+    for_phones -= set(PhoneModel.lacks)
     lines = [_HEAD, "class PhoneOptions(TypedDict, total=False):"]
     lines += (line for name in owners if name in for_phones for line in _key(name, owners[name]))
     lines += ["", "class TrainOptions(PhoneOptions, total=False):"]
@@ -62,3 +69,7 @@ def _key(name: str, owners: Owners) -> Iterator[str]:
         for text, users in meanings.items()
     )
     yield textwrap.fill(f'"""{help}"""', 100, initial_indent="    ", subsequent_indent="    ")
+
+
+if __name__ == "__main__":
+    STUB.write_text(keyword_types())

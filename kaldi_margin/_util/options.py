@@ -1,19 +1,30 @@
-"""Options: their declaration, their checks, their spelling as flags, and Kaldi's files of them."""
+"""Options: their declaration, their checks, their spelling as flags, and Kaldi's files of them.
+
+An option is declared once. A command's own is a parameter of its function: the annotation has its
+type and range, and the docstring its help. A plugin's, or a setting, is a field of a dataclass.
+"""
 
 import dataclasses
+import functools
+import inspect
 import math
 import numbers
+import os
 import re
 import shlex
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+import typing
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from enum import Enum, auto
+from typing import Annotated, Any, Literal, NamedTuple, TypeVar, cast
 
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.text import Line, read_lines
 from kaldi_margin._util.types import PathLike
 
+Function = TypeVar("Function", bound=Callable[..., Any])
 Value = TypeVar("Value", bool, int, float, str)
 _BOOLEANS = {"true": True, "t": True, "1": True, "false": False, "f": False, "0": False}
+_METAVARS = {bool: "true|false", int: "N", float: "X", str: "TEXT"}
 _KIND_NAMES = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
 
 
@@ -104,9 +115,34 @@ class Option(NamedTuple):
     low: float = -math.inf
     high: float = math.inf
     choices: tuple[str, ...] = ()
+    label: str = ""  # what stands for its value in the help, if its kind does not say
+    is_list: bool = False  # of values of that kind
+
+    @staticmethod
+    def of(parameter: inspect.Parameter) -> "Option":
+        """As a function's annotation declares it. The kind is `object` if that is not plain."""
+        option, kinds = Option(parameter.name, object, parameter.default), [parameter.annotation]
+        while len(kinds) == 1 and (origin := typing.get_origin(kinds[0])):
+            kinds = [kind for kind in typing.get_args(kinds[0]) if kind is not type(None)]
+            if origin is Literal:
+                return option._replace(kind=str, choices=tuple(kinds))
+            if origin is Annotated:
+                note = kinds.pop()
+                option = option._replace(**{"label": note} if isinstance(note, str) else vars(note))
+            option = option._replace(is_list=option.is_list or origin is Sequence)
+        if len(kinds) == 1 and kinds[0] in _KIND_NAMES:
+            return option._replace(kind=kinds[0])
+        is_path = any(kind == os.PathLike[str] for kind in kinds)
+        return option._replace(label=option.label or ("PATH" if is_path else "NAME"))
+
+    @property
+    def metavar(self) -> str:
+        return self.label or "|".join(self.choices) or _METAVARS[self.kind]
 
     def parse(self, value: object) -> Any:
         """Check a value, or the text of one, and give it this option's type."""
+        if self.is_list:
+            return [*map(self._replace(is_list=False).parse, cast(Iterable[object], value))]
         try:
             parsed = self._convert(value)
         except (KeyError, ValueError):
@@ -133,6 +169,94 @@ class Option(NamedTuple):
         if self.kind is float and math.isnan(float(value)):
             raise ValueError(value)
         return self.kind(value)
+
+
+@dataclasses.dataclass(frozen=True)
+class Range:
+    """In an annotation, the numbers that are allowed. A string there is the option's `label`."""
+
+    low: float = -math.inf
+    high: float = math.inf
+
+
+Count = Annotated[int, Range(1)]
+Fraction = Annotated[float, Range(0, 1)]
+Factor = Annotated[float, Range(1e-6, 1e6)]
+Beam = Annotated[float, Range(1e-3)]
+Data = Annotated[object, "DATA"]  # a data source
+SWITCH = "switch"
+Switch = Annotated[bool, SWITCH]  # Its flag takes no value. The others take true or false.
+
+
+def checked(function: Function) -> Function:
+    """Check each argument that is given against its annotation, before the function begins."""
+    signature = inspect.signature(function)
+    options = {
+        o.name: o for o in map(Option.of, signature.parameters.values()) if o.kind is not object
+    }
+
+    @functools.wraps(function)
+    def call(*arguments: object, **keywords: object) -> object:
+        given = signature.bind(*arguments, **keywords)
+        for name, value in given.arguments.items():
+            if name in options and not (value is None and options[name].default is None):
+                given.arguments[name] = options[name].parse(value)
+        return function(*given.args, **given.kwargs)
+
+    return cast(Function, call)
+
+
+class Origin(Enum):
+    DEFAULT = auto()
+    TASK = auto()  # a default that depends on the facts
+    KEPT = auto()  # a default with which the run began
+    GIVEN = auto()
+    DERIVED = auto()  # from the inputs
+
+
+class Choice(NamedTuple):
+    """An option's value, and where that came from: in words for people, and for the code."""
+
+    value: Any
+    source: str = "default"
+    origin: Origin = Origin.DEFAULT
+
+    @staticmethod
+    def given(value: object) -> "Choice":
+        return Choice(value, "given", Origin.GIVEN)
+
+    @staticmethod
+    def derived(value: object, cause: str) -> "Choice":
+        return Choice(value, f"follows from {cause}", Origin.DERIVED)
+
+    @staticmethod
+    def of_argument(value: object, default: object = None) -> "Choice":
+        return Choice(value) if value == default else Choice.given(value)
+
+
+class Explained(NamedTuple):
+    """A `Choice` as a result shows it."""
+
+    value: Any
+    source: str
+
+
+def explained(choices: Mapping[str, Choice]) -> dict[str, Explained]:
+    return {name: Explained(choice.value, choice.source) for name, choice in choices.items()}
+
+
+def choices_of(function: Callable[..., object], values: Mapping[str, object]) -> dict[str, Choice]:
+    """The function's own arguments among these values. One that has its default is not given."""
+    known = inspect.signature(function).parameters
+    return {n: Choice.of_argument(v, known[n].default) for n, v in values.items() if n in known}
+
+
+def list_options(choices: Mapping[str, tuple[Any, str]]) -> str:
+    """A line for each option, as it would be typed, with its source."""
+    typed = [f"{flag(name)} {spell(value)}" for name, (value, _) in choices.items()]
+    width = min(max(map(len, typed), default=0), 40)
+    sources = (source for _, source in choices.values())
+    return "\n".join(f"  {t:<{width}}  {s}" for t, s in zip(typed, sources, strict=True))
 
 
 def options_of(owner: type) -> dict[str, Option]:

@@ -1,31 +1,17 @@
 """The one way in for text files that people edit."""
 
-import bz2
-import codecs
-import gzip
 import io
-import lzma
+import json
 import re
-import zlib
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import IO, NamedTuple
+
+from xopen import xopen
 
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import open_input
 from kaldi_margin._util.types import PathLike
 
-# UTF-32 comes first: its little-endian mark begins with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_COMPRESSIONS: dict[bytes, tuple[str, Callable[[io.BytesIO], io.BufferedIOBase]]] = {
-    rb"\x1f\x8b": ("gzip", gzip.open),
-    rb"\xfd7zXZ\0": ("xz", lzma.open),
-    rb"BZh[1-9]1AY&SY": ("bzip2", bz2.open),
-}
 # Text shrinks to about a quarter, and a manifest to about a twentieth.
 _MAX_RATIO, _ALWAYS_UNPACKED = 100, 32 << 20
 _AS_ARPA = "give the ARPA file that it was made from"
@@ -39,12 +25,11 @@ _BINARIES = {
     rb"\xd6\xfd\xb2\x7e": "a binary FST, not text",
     rb"PK\x03\x04": "a zip archive or an office document; unpack it, or save it as text",
     rb"\xd0\xcf\x11\xe0": "an office document; save it as text",
-    rb"\x28\xb5\x2f\xfd": "compressed by Zstandard; unpack it with unzstd",
     rb"(?s).{257}ustar": "a tar archive; unpack it",
     rb"version https://git-lfs": "a pointer of Git LFS; fetch the file with git lfs pull",
 }
+_UTF_16_END = re.compile(rb"(\n\0|(?<!\0\0)\0\n)\Z")
 _NEWLINE = re.compile(r"\r*\n|\r")
-_CONTROLS = bytes(range(32))
 
 
 class Line(NamedTuple):
@@ -57,20 +42,24 @@ class Line(NamedTuple):
 
 
 def read_text(path: PathLike) -> str:
-    """The text of a UTF-8, UTF-16 or UTF-32 file, plain or compressed by gzip, xz or bzip2."""
+    """The text of a UTF-8, UTF-16 or UTF-32 file, plain or compressed."""
     with open_input(path) as file:
-        size = len(raw := file.read())
-    for start, (name, unpacking) in _COMPRESSIONS.items():
-        if re.match(start, raw):
-            try:
-                check_unpacked_size(unpacking(io.BytesIO(raw)), size, path)
-                raw = unpacking(io.BytesIO(raw)).read()
-            except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
-                raise InputError(f"{path}: damaged {name} data: {error}") from error
+        packed = file.read()
+    try:
+        with xopen(io.BytesIO(packed), "rb", threads=0) as unpacked:
+            check_unpacked_size(unpacked, len(packed), path)
+        with xopen(io.BytesIO(packed), "rb", threads=0) as unpacked:
+            raw = unpacked.read()
+    except InputError:
+        raise
+    except Exception as error:  # Each kind of compression has errors of its own.
+        raise InputError(f"{path}: damaged compressed data: {error}") from error
     for start, kind in _BINARIES.items():
         if re.match(start, raw):
             raise InputError(f"{path}: this is {kind}")
-    encoding = _encoding(raw)
+    # This rule goes by a mark or an ASCII character. In any script, a last line end is one.
+    telling = raw[-2:] if _UTF_16_END.search(raw[-4:]) else raw
+    encoding = json.detect_encoding(telling).removesuffix("-sig")
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError as error:
@@ -88,41 +77,17 @@ def read_text(path: PathLike) -> str:
     return text.removeprefix("\ufeff")
 
 
-def check_unpacked_size(unpacked: io.BufferedIOBase, size: int, path: PathLike) -> None:
+def check_unpacked_size(unpacked: IO[bytes] | io.BufferedIOBase, size: int, path: PathLike) -> None:
     """Refuse a file of `size` bytes that would fill the memory. Nothing is kept meanwhile."""
-    unpacked.seek(most := max(_MAX_RATIO * size, _ALWAYS_UNPACKED))
-    if unpacked.read(1):
+    left = most = max(_MAX_RATIO * size, _ALWAYS_UNPACKED)
+    while left >= 0 and (block := unpacked.read(1 << 20)):
+        left -= len(block)
+    if left < 0:
         raise InputError(
             f"{path}: it unpacks to over {most >> 20} MiB, and the limit is {_MAX_RATIO} times its "
             f"size, or {_ALWAYS_UNPACKED >> 20} MiB for a small file. If it is meant to be so "
             "large, unpack it first"
         )
-
-
-def _encoding(raw: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return encoding
-    # UTF-16 without a mark shows in the zero byte of its spaces and line ends.
-    if b"\0" in raw and len(raw) % 2 == 0 and not _has_stray_nuls(raw):
-        return "utf-16-le" if raw[1::2].count(0) >= raw[::2].count(0) else "utf-16-be"
-    return "utf-8"
-
-
-def _has_stray_nuls(raw: bytes) -> bool:
-    """Whether this is UTF-8 but for a few NULs, or runs of them as a crash leaves.
-
-    Most UTF-16 is not valid UTF-8. In the rest, of scripts from Latin to Indic, every other byte
-    is a low control code.
-    """
-    try:
-        raw.decode()
-    except UnicodeDecodeError:
-        return False
-    raw = re.sub(b"\0\0(\0\0)+", b"", raw)
-    return all(
-        len(half.translate(None, _CONTROLS)) >= len(half) / 4 for half in (raw[::2], raw[1::2])
-    )
 
 
 def read_lines(path: PathLike) -> Iterator[Line]:

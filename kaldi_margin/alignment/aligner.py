@@ -6,19 +6,17 @@ from functools import partial
 import numpy as np
 
 from kaldi_margin._util.errors import Skip
-from kaldi_margin._util.options import Option
 from kaldi_margin._util.types import Array
 from kaldi_margin.alignment.experiment import Experiment
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.lang.compiler import SELF_LOOP_SCALE
 from kaldi_margin.lang.transcripts import TranscriptCompiler
 from kaldi_margin.models.adaptation import adapt
+from kaldi_margin.models.model import AcousticModel
 from kaldi_margin.search.beam import Beams, search
-from kaldi_margin.search.loglikes import AcousticModel, Loglikes
+from kaldi_margin.search.loglikes import Loglikes
 from kaldi_margin.search.posterior import Posterior
 from kaldi_margin.search.transitions import TransitionModel
 
-_ACWT = 0.1
 _LONG, _MAX_ACTIVE = 6000, 250  # frames; the states that are then alive in each
 
 
@@ -32,13 +30,13 @@ class Aligner:
     boost_silence: float
 
     def __post_init__(self) -> None:
-        self._beams = Beams(Option("beam", float, low=1e-3).parse(self.beam), 0.0)
-        boost = Option("boost_silence", float, low=1e-6, high=1e6).parse(self.boost_silence)
+        self._beams, boost = Beams(self.beam, 0.0), self.boost_silence
         pdf_of = self.transitions.pdf
         is_silence = np.isin(pdf_of, pdf_of[np.isin(self.transitions.phone, self.silence)])
         is_silence[0] = False
         # A transition takes one frame, so a boost of that frame's score is a cut in its cost.
-        self._costs = self.transitions.costs(SELF_LOOP_SCALE) - _ACWT * np.log(boost) * is_silence
+        self._acwt, costs = self.model.scales.acoustic, self.transitions.costs
+        self._costs = costs(self.model.scales.self_loop) - self._acwt * np.log(boost) * is_silence
 
     def __call__(self, features: Array, words: Array) -> Array:
         """The best transition-ids, [frames], for features [frames, dim] and these word ids."""
@@ -52,9 +50,9 @@ class Aligner:
         graph, beams = self.compiler(words, self._costs), self._beams
         if loglikes.num_frames > _LONG:  # Or a search that fails would take frames times states.
             beams = replace(beams, max_active=_MAX_ACTIVE)
-        if (lattice := search(graph, loglikes, self.transitions.pdf, _ACWT, beams)) is None:
+        if (lattice := search(graph, loglikes, self.transitions.pdf, self._acwt, beams)) is None:
             raise Skip("too few frames for its transcript, or no path within the beam")
-        arcs = lattice.best_arcs(_ACWT)
+        arcs = lattice.best_arcs(self._acwt)
         edges = lattice.spans.starts[arcs[lattice.words[arcs] != 0]]
         return lattice.spans.join(arcs), edges.reshape(-1, 2)
 

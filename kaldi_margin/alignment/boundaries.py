@@ -14,7 +14,6 @@ from kaldi_margin.search.transitions import TransitionModel
 from kaldi_margin.search.tree import Tree
 from kaldi_margin.search.trellis import Trellis
 
-ACWT = 0.1
 _BAND = 9  # states, so that a boundary can move by more than a phone
 
 
@@ -41,14 +40,14 @@ class StateString(NamedTuple):
         return Trellis.around(self.path, _BAND, np.arange(len(self.tids) + 1))
 
 
-def refine_boundaries(states: StateString, loglikes: Loglikes, pdf_of: Array) -> Array:
+def refine_boundaries(states: StateString, loglikes: Loglikes, pdf_of: Array, acwt: float) -> Array:
     """Where each phone starts and the last one ends, [phones + 1], in frames and their fractions.
 
     `pdf_of` gives the pdf in `loglikes` for each transition-id of the states.
     """
     trellis = states.trellis()
     cells = trellis.states
-    posteriors = trellis.posteriors(ACWT * score_cells(loglikes, pdf_of[states.tids][cells]))
+    posteriors = trellis.posteriors(acwt * score_cells(loglikes, pdf_of[states.tids][cells]))
     if posteriors is None:  # Every path is too unlikely for the arithmetic.
         return np.r_[0, np.bincount(states.owners[states.path]).cumsum()]
     return np.r_[0, np.bincount(states.owners[cells].ravel(), posteriors.ravel()).cumsum()]

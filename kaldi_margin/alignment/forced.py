@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from kaldi_margin._util import layout
 from kaldi_margin._util.directories import check_directory, exclusive
 from kaldi_margin._util.errors import MAX_SKIPPED
 from kaldi_margin._util.files import mirror
+from kaldi_margin._util.options import Beam, Count, Data, Factor, Fraction, checked
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.alignment.aligner import Aligner, adapt_by_aligning, make_aligner
 from kaldi_margin.alignment.directory import check_length
@@ -113,20 +114,21 @@ class Alignment:
         return make_supervisions(self._source, texts, {"word": self.words, "phone": self.phones})
 
 
+@checked
 def align(
-    data: object,
+    data: Data,
     lang: PathLike,
     exp: PathLike,
     ali: PathLike,
     *,
-    beam: float = 40.0,
-    boost_silence: float = 1.0,
+    beam: Beam = 40.0,
+    boost_silence: Factor = 1.0,
     transform_dir: PathLike | None = None,
-    loglikes: PathLike | None = None,
+    loglikes: Annotated[PathLike | None, "RSPECIFIER"] = None,
     textgrids: PathLike | None = None,
-    max_skipped: float = MAX_SKIPPED,
-    nj: int | None = None,
-    cmd: str | None = None,
+    max_skipped: Fraction = MAX_SKIPPED,
+    nj: Count | None = None,
+    cmd: Annotated[str | None, "CMD"] = None,
     executor: Executor | None = None,
 ) -> Alignment:
     """Find when each word and phone of the transcripts is said.
@@ -136,27 +138,32 @@ def align(
 
     Parameters
     ----------
-    data : data source
+    data
         The utterances, with transcripts. See `kaldi_margin`.
-    lang : path
+    lang
         The lang directory.
-    exp : path
+    exp
         The directory of the model, with `final.mdl` and `tree`.
-    ali : path
+    ali
         The directory to write.
-    beam : float, default=40.0
+    beam
         The search drops paths that score this far below the best, at an acoustic scale of 0.1.
-    boost_silence : float, default=1.0
+    boost_silence
         A factor on the likelihoods of the silence between words.
-    transform_dir : path or None, default=None
-        The directory with the speakers' fMLLR transforms, `trans.N`. With None, a speaker-adapted
+    transform_dir
+        The directory with the speakers' fMLLR transforms, `trans.N`. By default, a speaker-adapted
         model estimates them. Either way they are written to `ali`.
-    loglikes : path or None, default=None
+    loglikes
         Scores to use in place of the model's, as for `decode`. They must span the frames of `data`.
-    textgrids : path or None, default=None
+    textgrids
         A directory that also gets what `align_audio` writes, such as a TextGrid for each recording.
-    max_skipped, nj, cmd, executor
-        The share of utterances that may be unusable, and where the work runs. See `kaldi_margin`.
+    nj
+        See `kaldi_margin`.
+
+    Other Parameters
+    ----------------
+    max_skipped, cmd, executor
+        See `kaldi_margin`.
 
     Returns
     -------
@@ -250,8 +257,8 @@ def write_alignment(
         aligner=make_aligner(experiment, directory.transitions, inputs.model, beam, boost_silence),
         lang=experiment.lang,
         measures_fit=measures_fit,
-        frame_shift=features.frame_shift * directory.frame_subsampling,
-        lengths=_count_frames(inputs.data, directory.frame_subsampling, workers)
+        frame_shift=features.frame_shift,
+        lengths=_count_frames(inputs.data, features.pipeline.subsampling, workers)
         if loglikes
         else {},
     )

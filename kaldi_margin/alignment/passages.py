@@ -153,7 +153,9 @@ class PassageAligner:
     def _divide(self) -> dict[str, tuple[str, Part]]:
         """Each part with its utterance, by a name that says where it is."""
         experiment, inputs = self.experiment, self.experiment.inputs
-        model = experiment.directory.unadapted_model if inputs.lacks_transforms else inputs.model
+        model = inputs.model
+        if inputs.lacks_transforms:
+            model = experiment.directory.adaptation_models.unadapted
         compiler, transcripts = experiment.transcript_compiler, experiment.transcripts
         segmenter = Segmenter(compiler, experiment.lang, model, self.trusts_transcripts)
 
@@ -177,8 +179,12 @@ class PassageAligner:
         experiment, whole = self.experiment, self.experiment.inputs
         if parts.keys() == whole.data.speakers.keys():
             return experiment
-        excerpts = {name: Excerpt(key, part.frames) for name, (key, part) in parts.items()}
-        data = excerpts_of(whole.data, excerpts, whole.features.frame_shift)
+        size = whole.features.pipeline.subsampling
+        excerpts = {
+            name: Excerpt(key, range(size * part.frames.start, size * part.frames.stop))
+            for name, (key, part) in parts.items()
+        }
+        data = excerpts_of(whole.data, excerpts, whole.features.raw_frame_shift)
         transforms = whole.features.pipeline.transforms
         data = data if transforms else name_voices(data, excerpts)
         inputs = ModelInputs(experiment.directory, data, experiment.transform_dir)
@@ -200,6 +206,9 @@ class PassageAligner:
             adapt_by_aligning(experiment, Workers(self.threads), self.beam, self.boost_silence)
         aligner = make_aligner(experiment, transitions, inputs.model, self.beam, self.boost_silence)
         monophones, pdf_of = self.boundary_model, transitions.pdf
+        if monophones and monophones.model.subsampling != inputs.model.subsampling:
+            monophones = None
+        acwt = (monophones or experiment.directory).model.scales.acoustic
         if monophones:
             features = monophones.features(inputs.data)
             features.fills_silence = True
@@ -213,8 +222,9 @@ class PassageAligner:
             spans = np.array(spans_around(loops, words.tolist(), phones.tolist(), experiment.lang))
             fit = measure_fit(frame_gaps(loglikes, alignment, transitions), starts[spans])
             if monophones:
-                loglikes = monophones.acoustic_model.loglikes(features(name))
-            boundaries = refine_boundaries(StateString.of(alignment, transitions), loglikes, pdf_of)
+                loglikes = monophones.model.loglikes(features(name))
+            states = StateString.of(alignment, transitions)
+            boundaries = refine_boundaries(states, loglikes, pdf_of, acwt)
             kept, phones[loops[:, 0]] = outside(loops, len(boundaries)), 0
             ranges = kept.searchsorted(spans).tolist()
             return _Timing(phones[kept[:-1]].tolist(), boundaries[kept], ranges, fit)

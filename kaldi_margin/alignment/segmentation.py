@@ -14,7 +14,8 @@ from kaldi_margin._util.types import Array
 from kaldi_margin.alignment.goodness import rival_scores
 from kaldi_margin.formats.lang import Lang
 from kaldi_margin.lang.transcripts import TranscriptCompiler
-from kaldi_margin.search.loglikes import AcousticModel, Loglikes, score_cells
+from kaldi_margin.models.model import AcousticModel
+from kaldi_margin.search.loglikes import Loglikes, score_cells
 from kaldi_margin.search.spotting import FILLER, PAUSE, Frames, Script, Spotter
 
 # Words lose to the filler if they fit worse than it does. Its fit follows the model and the voice:

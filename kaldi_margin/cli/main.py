@@ -9,18 +9,39 @@ import sys
 import click
 
 from kaldi_margin._util.errors import Error
-from kaldi_margin.cli import evaluation, ml, preparation, recipes, signals, training
+from kaldi_margin.cli import printers, signals
+from kaldi_margin.cli.commands import Command, Printer
 
 _SETTINGS = {
     "help_option_names": ["-h", "--help"],
     "max_content_width": 100,
-    "show_default": True,
     # Kaldi's scripts take --num_iters for --num-iters.
     "token_normalize_func": lambda token: token.replace("_", "-"),
 }
 
+# Each with what prints its result. Those that only write files have nothing.
+COMMANDS: dict[str, Printer | None] = {
+    **dict.fromkeys(("prepare-data", "prepare-lang", "mkgraph", "align", "make-denlats")),
+    **dict.fromkeys(("train-ml", "train-deltas", "train-lda-mllt", "train-sat")),
+    **dict.fromkeys(("align-audio", "compute-loglikes")),
+    **dict.fromkeys(("run", "demo", "train", "train-nnet", "train-phones"), printers.plain),
+    **dict.fromkeys(("compare", "decode", "decode-phones", "rescore", "train-lm"), printers.plain),
+    **dict.fromkeys(("export", "update", "learn-boundaries", "report"), printers.plain),
+    **{n: getattr(printers, n) for n in ("info", "plugins", "score", "transcribe", "validate")},
+}
 
-@click.group(context_settings=_SETTINGS)
+
+class _Program(click.Group):
+    """It makes only the command that is asked for."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return sorted(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> Command | None:
+        return Command(cmd_name, COMMANDS[cmd_name]) if cmd_name in COMMANDS else None
+
+
+@click.group(cls=_Program, context_settings=_SETTINGS)
 @click.version_option(package_name="kaldi-margin")
 def program() -> None:
     """Large-margin and discriminative training of HMM speech recognizers, with GMMs or networks.
@@ -28,11 +49,6 @@ def program() -> None:
     DATA is a Kaldi data directory, lhotse manifests, a folder of recordings, or a table of them.
     The other directories mean what they mean in Kaldi, so any step can be swapped for Kaldi's own.
     """
-
-
-for _module in (training, evaluation, preparation, ml, recipes):
-    for _command in _module.COMMANDS:
-        program.add_command(_command)
 
 
 class _Log(logging.Handler):

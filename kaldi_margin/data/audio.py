@@ -12,7 +12,7 @@ from typing import NamedTuple
 from kaldi_margin._util.errors import InputError, Skip
 from kaldi_margin._util.pipes import PipeRefused, check_pipes_allowed
 from kaldi_margin._util.text import Line, read_keyed
-from kaldi_margin._util.types import Array
+from kaldi_margin._util.types import Array, digested_as
 from kaldi_margin.data.readers.interface import Sound, UnreadableSound
 from kaldi_margin.data.sound import open_sound, take_sound
 from kaldi_margin.formats.stream import open_stream
@@ -26,6 +26,7 @@ _MAX_OVERSHOOT, _MIN_SEGMENT = 0.5, 0.1
 _SAMPLED_FILES, _SAMPLED_COMMANDS = 200, 8
 
 
+@digested_as("Segment")
 class Segment(NamedTuple):
     recording: str
     start: float = 0.0

@@ -6,30 +6,24 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 from kaldi_margin._util import layout
 from kaldi_margin._util.directories import check_directory, exclusive
 from kaldi_margin._util.errors import MAX_SKIPPED, InputError
-from kaldi_margin._util.options import Option
+from kaldi_margin._util.options import Beam, Count, Data, Factor, Fraction, Range, checked
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.manifests import make_supervisions
 from kaldi_margin.data.utterances import split_by_speaker
 from kaldi_margin.decoding.decoder import DecodePass, Decoder, adapt_by_decoding
 from kaldi_margin.decoding.directory import record_graph, write_sweep, write_transcripts
-from kaldi_margin.decoding.scoring import (
-    LM_WEIGHTS,
-    ErrorRate,
-    brief,
-    count_errors,
-    read_references,
-)
+from kaldi_margin.decoding.scoring import ErrorRate, brief, count_errors, read_references
 from kaldi_margin.features.pipeline import write_transforms
 from kaldi_margin.formats.graph import graph_file, read_graph
 from kaldi_margin.formats.lang import Symbols, check_same_symbols, joined
 from kaldi_margin.formats.tables import job_archives, job_files, remove_jobs
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.models.directory import ModelDirectory, ModelInputs
+from kaldi_margin.models.directory import FINAL_MDL, ModelDirectory, ModelInputs
 from kaldi_margin.search.beam import Beams
 
 log = logging.getLogger(__name__)
@@ -97,24 +91,25 @@ class Decoding:
         return make_supervisions(self._source, self.hypotheses, {})
 
 
+@checked
 def decode(
     graph: PathLike,
-    data: object,
+    data: Data,
     out: PathLike,
     *,
     model: PathLike | None = None,
-    acwt: float = 0.1,
-    beam: float = 16.0,
-    lattice_beam: float = 8.0,
-    max_active: int = 7000,
+    acwt: Factor | None = None,
+    beam: Beam = 16.0,
+    lattice_beam: Annotated[float, Range(0)] = 8.0,
+    max_active: Annotated[int, Range(2, 2**31)] = 7000,
     transform_dir: PathLike | None = None,
-    lm_weights: Sequence[float] = LM_WEIGHTS,
+    lm_weights: Sequence[Factor] | None = None,
     insertion_penalties: Sequence[float] = (0.0,),
     lattices: bool = True,
-    loglikes: PathLike | None = None,
-    max_skipped: float = MAX_SKIPPED,
-    nj: int | None = None,
-    cmd: str | None = None,
+    loglikes: Annotated[PathLike | None, "RSPECIFIER"] = None,
+    max_skipped: Fraction = MAX_SKIPPED,
+    nj: Count | None = None,
+    cmd: Annotated[str | None, "CMD"] = None,
     executor: Executor | None = None,
 ) -> Decoding:
     """Recognize the words of each utterance, and score them if there are transcripts.
@@ -124,38 +119,45 @@ def decode(
 
     Parameters
     ----------
-    graph : path
+    graph
         A directory from `mkgraph`, or the `HCLG.fst` in it.
-    data : data source
+    data
         The utterances. See `kaldi_margin`.
-    out : path
+    out
         The directory to write.
-    model : path or None, default=None
-        The model's file. The files beside it say how features are made. None is the `final.mdl`
-        above `out`, as in Kaldi, or else the one above the graph's directory.
-    acwt : float, default=0.1
-        The acoustic scale of the search: the factor on log-likelihoods.
-    beam : float, default=16.0
+    model
+        The model's file. The files beside it say how features are made. The default is the
+        `final.mdl` above `out`, as in Kaldi, or else the one above the graph's directory.
+    acwt
+        The acoustic scale of the search: the factor on log-likelihoods. The default is the model's
+        own, which is 0.1 for a GMM or one of our networks.
+    beam
         The search drops paths that score this far below the best.
-    lattice_beam : float, default=8.0
+    lattice_beam
         A lattice keeps the paths that end within this of the best.
-    max_active : int, default=7000
-        The most states that are alive in a frame.
-    transform_dir : path or None, default=None
-        The directory with the speakers' fMLLR transforms, `trans.N`. With None, a speaker-adapted
+    transform_dir
+        The directory with the speakers' fMLLR transforms, `trans.N`. By default, a speaker-adapted
         model estimates them, and writes `out/trans.1`.
-    lm_weights : sequence of float, default=(12.0, 10.0, 14.0, 8.0, 17.0, 6.0, 20.0, 4.0, 25.0)
-        The LM weights of the sweep. Each is one over an acoustic scale.
-    insertion_penalties : sequence of float, default=(0.0,)
-        The costs of a word to try with each weight. They are added after the scaling.
-    lattices : bool, default=True
+    lm_weights
+        The LM weights of the sweep. Each is one over an acoustic scale. The default is nine around
+        the model's own, which for 0.1 are from 4 to 25.
+    lattices
         Whether to write the lattices. If not, any old ones are removed.
-    loglikes : path or None, default=None
+    loglikes
         Scores to use in place of the model's: a Kaldi rspecifier such as "ark:COMMAND |", or an
         archive. Each utterance has a row for each frame and a column for each pdf. Of the model,
         only the transitions are then read, so it may be one of Kaldi's nnet3.
-    max_skipped, nj, cmd, executor
-        The share of utterances that may be unusable, and where the work runs. See `kaldi_margin`.
+    nj
+        See `kaldi_margin`.
+
+    Other Parameters
+    ----------------
+    max_active
+        The most states that are alive in a frame.
+    insertion_penalties
+        The costs of a word to try with each weight. They are added after the scaling.
+    max_skipped, cmd, executor
+        See `kaldi_margin`.
 
     Returns
     -------
@@ -190,8 +192,9 @@ def decode(
     inputs = ModelInputs(directory, data, transform_dir, loglikes)
     inputs.check_fit()
     references = read_references(inputs.data, hclg, words, refuse=False)
-    lm_weight = Option("lm_weights", float, low=1e-6)
-    grid = [(lm_weight.parse(w), float(p)) for w in lm_weights for p in insertion_penalties]
+    acwt, usual = acwt or inputs.model.scales.acoustic, inputs.model.scales.lm_weights
+    weights = usual if lm_weights is None else lm_weights
+    grid = [(weight, penalty) for weight in weights for penalty in insertion_penalties]
     beams = Beams(beam, lattice_beam, max_active)
     work = DecodePass(
         decoder=Decoder(hclg, transitions.pdf, inputs.model, acwt, beams),
@@ -233,7 +236,7 @@ def decode(
 def _nearby_model(out: Path, graph: Path) -> Path:
     """The `final.mdl` above the output directory or, failing that, above the graph's."""
     for place in (out, graph):
-        if (model := place.resolve().parent / "final.mdl").exists():
+        if (model := place.resolve().parent / FINAL_MDL).exists():
             log.info("Decoding with %s", model)
             return model
     raise InputError(f"there is no final.mdl above {out} or {graph}; name one with --model")

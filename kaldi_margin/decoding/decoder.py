@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from kaldi_margin._util.errors import Skip
-from kaldi_margin._util.options import Option
 from kaldi_margin._util.types import Array
 from kaldi_margin.features.matrices import MatrixPass
 from kaldi_margin.features.pipeline import Features
@@ -16,29 +15,18 @@ from kaldi_margin.formats.lattice import lattice_bytes
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.models.adaptation import adapt
 from kaldi_margin.models.directory import ModelDirectory
+from kaldi_margin.models.model import AcousticModel
 from kaldi_margin.search.beam import Beams, search
 from kaldi_margin.search.dag import posteriors
-from kaldi_margin.search.graph import Graph
+from kaldi_margin.search.graph import Graph, is_large_graph
 from kaldi_margin.search.lattice import Lattice
-from kaldi_margin.search.loglikes import AcousticModel
 from kaldi_margin.search.posterior import Posterior
 from kaldi_margin.search.strings import determinize
 from kaldi_margin.search.transitions import TransitionModel
 
 log = logging.getLogger(__name__)
 
-LARGE_GRAPH = 50_000  # arcs
 MIN_ACTIVE = 200  # As in Kaldi's decoder. It makes the search of a small graph exact.
-
-
-def usual_pruning(num_arcs: int, is_network: bool) -> tuple[float, Beams]:
-    """The acoustic scale and the beams with which we decode for ourselves."""
-    if is_network:  # Margin training spreads its scores, and narrower beams then lose words.
-        return 0.1, Beams(14.0, 6.0, 5000)
-    # A large graph has a real language model, which deserves more weight and prunes better.
-    if num_arcs > LARGE_GRAPH:
-        return 1 / 14, Beams(11.0, 5.0, 3000)
-    return 0.1, Beams(16.0, 8.0, 7000)
 
 
 def decode_options(acwt: float, beams: Beams, share: float = 1.0) -> dict[str, Any]:
@@ -53,7 +41,7 @@ def decode_options(acwt: float, beams: Beams, share: float = 1.0) -> dict[str, A
 
 def _adapting_pruning(num_arcs: int) -> tuple[float, Beams]:
     """The pruning of a search that serves only to estimate a speaker's transform."""
-    if num_arcs > LARGE_GRAPH:  # A wrong word that sounds like the right one does no harm.
+    if is_large_graph(num_arcs):  # A wrong word that sounds like the right one does no harm.
         return 1 / 17, Beams(7.0, 2.5, 600)
     return 1 / 12, Beams(10.0, 5.0, 2000)
 
@@ -67,13 +55,7 @@ class Decoder:
     beams: Beams
 
     def __post_init__(self) -> None:
-        self.acwt = Option("acwt", float, low=1e-6, high=1e6).parse(self.acwt)
-        beams = Beams(
-            Option("beam", float, low=1e-3).parse(self.beams.beam),
-            Option("lattice_beam", float, low=0).parse(self.beams.lattice_beam),
-            Option("max_active", int, low=2, high=2**31).parse(self.beams.max_active),
-        )
-        self.beams = replace(beams, min_active=min(MIN_ACTIVE, beams.max_active))
+        self.beams = replace(self.beams, min_active=min(MIN_ACTIVE, self.beams.max_active))
 
     def paths(self, features: Array) -> Lattice:
         """Every path within the lattice beam, for features [frames, dim]."""

@@ -12,8 +12,9 @@ from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import remove, write_lines, write_text
 from kaldi_margin._util.text import read_text, read_transcripts
 from kaldi_margin._util.types import PathLike
-from kaldi_margin.decoding.scoring import LM_WEIGHTS, ErrorRate, Transcripts, count_errors
-from kaldi_margin.formats.upgrades import check_version
+from kaldi_margin.decoding.scoring import ErrorRate, Transcripts, count_errors
+from kaldi_margin.formats.records import check_version
+from kaldi_margin.models.model import LM_WEIGHTS
 
 Point = tuple[float, float]  # an LM weight and an insertion penalty
 

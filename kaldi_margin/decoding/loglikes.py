@@ -4,25 +4,27 @@ import logging
 from dataclasses import dataclass
 
 from kaldi_margin._util.errors import MAX_SKIPPED, InputError
+from kaldi_margin._util.options import Count, Data, Fraction, checked
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.features.matrices import Matrices, MatrixPass
 from kaldi_margin.features.pipeline import covers, own_transforms, read_transforms
 from kaldi_margin.formats.tables import TableWriter
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.models.directory import ModelDirectory
-from kaldi_margin.search.loglikes import AcousticModel
+from kaldi_margin.models.model import AcousticModel
 
 log = logging.getLogger(__name__)
 
 
+@checked
 def compute_loglikes(
-    data: object,
+    data: Data,
     exp: PathLike,
     wspecifier: PathLike,
     *,
     transform_dir: PathLike | None = None,
-    max_skipped: float = MAX_SKIPPED,
-    nj: int | None = None,
+    max_skipped: Fraction = MAX_SKIPPED,
+    nj: Count | None = None,
 ) -> int:
     """Write a model's score for each frame and pdf, as Kaldi's `gmm-compute-likes` does.
 
@@ -31,18 +33,23 @@ def compute_loglikes(
 
     Parameters
     ----------
-    data : data source
+    data
         The utterances. See `kaldi_margin`.
-    exp : path
+    exp
         The directory of the model, or a model's file in it.
-    wspecifier : path
-        Where to write, in Kaldi's notation: "ark:FILE", "ark:-" for standard output,
-        "ark:| COMMAND", "ark,t:FILE" for text, or "ark,scp:FILE,LIST". A plain path is an archive.
-    transform_dir : path or None, default=None
-        The directory with the speakers' fMLLR transforms, `trans.N`, as from `decode`. With None, a
-        speaker-adapted model uses those in `exp`, which must then cover every speaker.
-    max_skipped, nj
-        The share of utterances that may be unusable, and the threads. See `kaldi_margin`.
+    wspecifier
+        Where to write, in Kaldi's notation: "ark:FILE", "ark:-" for standard output, "ark:|
+        COMMAND", "ark,t:FILE" for text, or "ark,scp:FILE,LIST". A plain path is an archive.
+    transform_dir
+        The directory with the speakers' fMLLR transforms, `trans.N`, as from `decode`. By default,
+        a speaker-adapted model uses those in `exp`, which must then cover every speaker.
+    nj
+        See `kaldi_margin`.
+
+    Other Parameters
+    ----------------
+    max_skipped
+        See `kaldi_margin`.
 
     Returns
     -------
@@ -74,8 +81,8 @@ def compute_loglikes(
                 "directory as --transform-dir"
             )
         features.pipeline = features.pipeline.adapted(own)
-    directory.scoring.check_fit(features)
-    work, count = _ScorePass(model=directory.acoustic_model), 0
+    features.check_fit(directory.model.find_misfit)
+    work, count = _ScorePass(model=directory.model), 0
     matrices = Matrices.of(features)
     with writer.opened() as add:
         for key, scores in matrices.findings("Scoring", work, Workers(nj), max_skipped):

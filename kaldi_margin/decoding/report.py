@@ -2,10 +2,14 @@
 
 import html
 import json
-from collections.abc import Callable, Iterable, Sequence
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from difflib import SequenceMatcher
 from pathlib import Path
 from typing import Any, NamedTuple
+from xml.etree import ElementTree
+
+import numpy as np
 
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import check_replaceable, write_text
@@ -13,13 +17,12 @@ from kaldi_margin._util.options import flag, spell
 from kaldi_margin._util.privacy import public_names, without_paths
 from kaldi_margin._util.text import read_lines, read_text
 from kaldi_margin._util.types import PathLike
-from kaldi_margin.decoding.charts import Points, histogram, line_chart
-from kaldi_margin.formats.records import RunRecord
-from kaldi_margin.formats.upgrades import check_version
-from kaldi_margin.training.model_kinds import PHONE_MODEL
+from kaldi_margin.decoding.scoring import Transcripts, confusions
+from kaldi_margin.formats.records import RunRecord, check_version
 
 DIAGNOSTICS_VERSION = 1
 _NEWEST_VERSION = 1  # of that file, and of metrics.jsonl
+_CONFUSIONS = 20  # that are listed
 _DERIVED = {
     "seed_lm_weight": "the seed's LM weight",
     "seed_penalty": "the seed's insertion penalty",
@@ -48,6 +51,13 @@ dl { display: grid; grid-template-columns: auto 1fr; gap: 0 .8em; margin: 0 }
 dt { color: #555 } dd { margin: 0 } mark { background: #ffe3b3 }
 """
 
+# Okabe and Ito's colours, which people with any colour vision can tell apart.
+_WIDTH, _HEIGHT, _KEY_HEIGHT, _KEY_LENGTH = 420, 250, 18, 40
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
+_DASHES = ("none", "7 4", "2 3")  # for when the colours run out
+
+Points = Sequence[tuple[float, float]]
+
 
 class _Experiment(NamedTuple):
     name: str
@@ -61,10 +71,10 @@ def report(*exps: PathLike, out: PathLike = "report.html") -> Path:
 
     Parameters
     ----------
-    *exps : path
+    *exps
         Directories that `train` or `train_phones` wrote. It reads their `run.json`, `metrics.jsonl`
         and, if it is there, `diagnostics.json`.
-    out : path, default="report.html"
+    out
         The file to write.
 
     Returns
@@ -105,6 +115,13 @@ def report(*exps: PathLike, out: PathLike = "report.html") -> Path:
         f"<h1>kaldi-margin report</h1>{body}</html>\n",
     )
     return Path(out)
+
+
+def describe_confusions(
+    part: str, references: Transcripts, hypotheses: Transcripts
+) -> dict[str, Any]:
+    pairs = confusions(references, hypotheses).most_common(_CONFUSIONS)
+    return {"confusions_on": part, "confusions": [[*pair, count] for pair, count in pairs]}
 
 
 def _parse(text: str, origin: object) -> dict[str, Any]:
@@ -206,8 +223,7 @@ def _details(experiment: _Experiment, folded: bool) -> str:
     meaning = _note(
         "A margin is the transcript's score less that of the best wrong string among the "
         "competitors. Below zero, the wrong string wins. Each end bin takes in all beyond it."
-        + " A phone model's rival may differ only in its boundaries."
-        * (run.kind == PHONE_MODEL.name)
+        " Among phones, a rival may differ only in its boundaries."
     )
     return (
         f'{start}<div class="row">{objective}{_margins(found)}</div>{meaning}{moved}'
@@ -252,3 +268,61 @@ def _rivals(key: str, margin: float, right: list[str], wrong: list[str]) -> str:
         f"{html.escape(without_paths(key))}, margin {margin:.2f}"
         f"<dl><dt>Text</dt><dd>{own}</dd><dt>Rival</dt><dd>{rival}</dd></dl>"
     )
+
+
+def line_chart(
+    title: str, x_label: str, series: Mapping[str, Points], *, from_zero: bool = False
+) -> str:
+    """A figure with one line for each name, or nothing if there are no points.
+
+    Its SVG has one line of the page to itself, and is a whole picture if cut out.
+    """
+    import leather
+
+    if not (
+        lines := {n: [(float(x), float(y)) for x, y in own] for n, own in series.items() if own}
+    ):
+        return ""
+    chart = leather.Chart()
+    chart.add_x_axis(name=x_label)
+    if from_zero:
+        chart.add_y_scale(0, max(1.0, *(y for line in lines.values() for _, y in line)))
+    for index, (name, line) in enumerate(lines.items()):
+        turn, colour = divmod(index, len(_COLOURS))
+        name = name if len(name) <= _KEY_LENGTH else "…" + name[1 - _KEY_LENGTH :]
+        if len(line) == 1:
+            chart.add_dots(line, name=name, fill_color=_COLOURS[colour])
+        else:
+            pen = {
+                "stroke_color": _COLOURS[colour],
+                "stroke_dasharray": _DASHES[turn % len(_DASHES)],
+            }
+            chart.add_line(line, name=name, **pen)
+    title, height = html.escape(title), _HEIGHT + len(lines) * _KEY_HEIGHT
+    picture = ElementTree.tostring(chart.to_svg_group(_WIDTH, height), "unicode")
+    return (
+        f"<figure><figcaption>{title}</figcaption>\n"
+        f'<svg xmlns="http://www.w3.org/2000/svg" role="img" aria-label="{title}" '
+        f'width="{_WIDTH}" height="{height}" viewBox="0 0 {_WIDTH} {height}">'
+        f"{picture}</svg>\n</figure>"
+    )
+
+
+def histogram(title: str, x_label: str, samples: Mapping[str, Sequence[float]]) -> str:
+    """Outlines over shared bins, none of which straddles zero.
+
+    The outermost bins take in the extreme 1% on each side.
+    """
+    pooled = [value for values in samples.values() for value in values]
+    if not pooled:
+        return ""
+    low, high = np.quantile(pooled, [0.01, 0.99])
+    low, high = min(low, -1), max(high, 1)
+    width = (high - low) / 30
+    edges = width * np.arange(math.floor(low / width), math.ceil(high / width) + 1)
+    outlines = {}
+    for name, values in samples.items():
+        counts = np.histogram(np.clip(values, edges[0], edges[-1]), edges)[0]
+        heights = [0, *np.repeat(counts, 2), 0]
+        outlines[name] = list(zip(np.repeat(edges, 2), heights, strict=True))
+    return line_chart(title, x_label, outlines)

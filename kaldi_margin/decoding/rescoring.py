@@ -13,7 +13,7 @@ import numpy as np
 from kaldi_margin._util import layout
 from kaldi_margin._util.directories import check_directory, exclusive
 from kaldi_margin._util.errors import MAX_SKIPPED, InputError, report_skips
-from kaldi_margin._util.options import Option
+from kaldi_margin._util.options import Factor, Fraction, checked
 from kaldi_margin._util.progress import progress
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.decoding.decode import Decoding
@@ -24,13 +24,14 @@ from kaldi_margin.decoding.directory import (
     write_sweep,
     write_transcripts,
 )
-from kaldi_margin.decoding.scoring import LM_WEIGHTS, count_errors
+from kaldi_margin.decoding.scoring import count_errors
 from kaldi_margin.features.pipeline import write_transforms
 from kaldi_margin.formats.lang import CONTINUES, SENTENCE_MARKS, Symbols, composed, joined
 from kaldi_margin.formats.lattice import lattice_bytes, read_lattice
 from kaldi_margin.formats.tables import job_archives, job_files, read_table
 from kaldi_margin.lang.fst import read_arrays
 from kaldi_margin.lang.grammar import read_arpa
+from kaldi_margin.models.model import LM_WEIGHTS
 from kaldi_margin.search.dag import END, START, Dag
 from kaldi_margin.search.lattice import Lattice, make_lattice
 
@@ -124,15 +125,16 @@ class ArpaCosts:
         return history, -score * math.log(10)
 
 
+@checked
 def rescore(
     decode_dir: PathLike,
     arpa: PathLike,
     out: PathLike,
     *,
     lang: PathLike | None = None,
-    acwt: float = 0.1,
-    lm_weights: Sequence[float] = LM_WEIGHTS,
-    max_skipped: float = MAX_SKIPPED,
+    acwt: Factor = 0.1,
+    lm_weights: Sequence[Factor] | None = None,
+    max_skipped: Fraction = MAX_SKIPPED,
 ) -> Decoding:
     """Replace the language model in a decode's lattices, as `lmrescore_const_arpa.sh` does.
 
@@ -141,21 +143,24 @@ def rescore(
 
     Parameters
     ----------
-    decode_dir : path
+    decode_dir
         A directory from `decode`, or from Kaldi's decoder, with its `lat.N.gz`.
-    arpa : path
+    arpa
         The new language model. A word that it lacks is taken for its `<unk>`.
-    out : path
+    out
         The directory to write.
-    lang : path or None, default=None
-        The lang directory of the graph that made the lattices. None is the graph's own directory,
-        which `decode` records, and in which `mkgraph` leaves the grammar.
-    acwt : float, default=0.1
+    lang
+        The lang directory of the graph that made the lattices. The default is the graph's own
+        directory, which `decode` records, and in which `mkgraph` leaves the grammar.
+    acwt
         The acoustic scale of the words in `out/hyp.txt`.
-    lm_weights : sequence of float, default=(12.0, 10.0, 14.0, 8.0, 17.0, 6.0, 20.0, 4.0, 25.0)
-        The LM weights of the sweep.
+    lm_weights
+        The LM weights of the sweep. The default is nine from 4 to 25.
+
+    Other Parameters
+    ----------------
     max_skipped
-        The share of utterances that may be unusable. See `kaldi_margin`.
+        See `kaldi_margin`.
 
     Returns
     -------
@@ -181,8 +186,8 @@ def rescore(
     if source.resolve() == out.resolve():
         raise InputError(f"{out} holds the lattices, which rescoring would overwrite")
     check_directory(out, layout.DECODING)
-    weights = [Option("lm_weights", float, low=1e-6).parse(weight) for weight in lm_weights]
-    scales = [(Option("acwt", float, low=1e-6).parse(acwt), 0.0), *((1 / w, 0.0) for w in weights)]
+    weights = LM_WEIGHTS if lm_weights is None else lm_weights
+    scales = [(acwt, 0.0), *((1 / w, 0.0) for w in weights)]
     files = job_files(source, "lat.{}.gz")
     grammar = Path(lang) if lang else recorded_graph(source)
     words, keys, used = Symbols(grammar / "words.txt"), [], set[int]()

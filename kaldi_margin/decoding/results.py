@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from kaldi_margin._util.files import copy_file
+from kaldi_margin._util.options import list_options
 from kaldi_margin._util.privacy import without_paths
 from kaldi_margin._util.text import read_transcripts
 from kaldi_margin.decoding.directory import read_sweep, sweep_file
@@ -17,7 +18,7 @@ from kaldi_margin.decoding.scoring import (
     count_errors,
     score,
 )
-from kaldi_margin.training.method import list_options
+from kaldi_margin.models.model import Scales
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,13 +119,13 @@ def tabulate(table: Iterable[Sequence[str]]) -> list[str]:
 
 
 def evaluate(
-    exp: Path, baseline: Path, dev: Transcripts | None, test: Transcripts | None
+    exp: Path, baseline: Path, scales: Scales, dev: Transcripts | None, test: Transcripts | None
 ) -> tuple[float, ErrorRate | None, ErrorRate | None]:
     """The LM weight, and the dev and test errors, from EXP/decode_dev and EXP/decode_test.
 
     Each `hyp.txt` becomes the one at that weight. `baseline` must have been evaluated first.
     """
-    weight = 10.0
+    weight = 1 / scales.acoustic
     if dev:
         sweep = read_sweep(exp / "decode_dev").items()
         weight = choose_lm_weight({w: count_errors(dev, heard).errors for w, heard in sweep})

@@ -24,9 +24,6 @@ Transcripts = Mapping[str, Sequence[str]]
 
 _RESAMPLES = 20_000
 
-# From the usual outward, since the first wins a tie.
-LM_WEIGHTS = (12.0, 10.0, 14.0, 8.0, 17.0, 6.0, 20.0, 4.0, 25.0)
-
 
 @dataclass(frozen=True, kw_only=True)
 class ErrorRate:
@@ -147,9 +144,9 @@ def score(
 
     Parameters
     ----------
-    reference : path or mapping of str to sequence of str
+    reference
         The right words: a file in the form of Kaldi's `text`, or a mapping from utterance to words.
-    *hypotheses : path or mapping of str to sequence of str
+    *hypotheses
         Each system's words, in either form. An utterance that it lacks counts as deleted. One that
         the reference lacks is ignored.
 

@@ -18,7 +18,7 @@ import xxhash
 
 from kaldi_margin._util.errors import InputError, Skip, require_extra
 from kaldi_margin._util.files import replacing
-from kaldi_margin._util.types import Array
+from kaldi_margin._util.types import Array, digested_as
 from kaldi_margin.data.readers.interface import resample
 from kaldi_margin.features.encoder_files import CONFIG
 
@@ -30,6 +30,7 @@ _CACHE_VERSION = 1  # It is part of each file's name.
 _loading = threading.Lock()
 
 
+@digested_as("EncoderName")
 class EncoderName(NamedTuple):
     name: str  # on the hub, or the absolute path of a folder; in a file, it may also be BESIDE
     digest: str  # of its weights

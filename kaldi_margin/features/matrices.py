@@ -148,11 +148,10 @@ class ReadPass(MatrixPass):
 
 
 def encode_all(features: Features, workers: Workers) -> None:
-    """Fill the cache of the features' encoder, if they have one, with the work evenly spread."""
-    if features.pipeline.encoder:
-        work = _CallPass(function=lambda key, matrix: None)
-        # Whatever reads the features next reports the utterances that are skipped.
-        list(Matrices.of(features).results("Encoding", work, Workers(workers.threads)))
+    """Fill the cache of the features' encoder, with the work evenly spread."""
+    work = _CallPass(function=lambda key, matrix: None)
+    # Whatever reads the features next reports the utterances that are skipped.
+    list(Matrices.of(features).results("Encoding", work, Workers(workers.threads)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,6 +29,7 @@ from kaldi_margin.data.mfcc import (
 )
 from kaldi_margin.data.silence import cmvn_statistics, with_room_tone
 from kaldi_margin.data.sources import open_data
+from kaldi_margin.features.encoder import Encoder
 from kaldi_margin.formats.stream import open_stream
 from kaldi_margin.formats.tables import (
     job_archives,
@@ -38,7 +39,6 @@ from kaldi_margin.formats.tables import (
     read_table,
     remove_jobs,
 )
-from kaldi_margin.search.loglikes import AcousticModel
 
 log = logging.getLogger(__name__)
 
@@ -96,6 +96,12 @@ def write_transforms(
             add(owner, matrix_bytes(transforms[owner]))
 
 
+def _without_raw_fmllr(directory: Path) -> Path:
+    if (raw := directory / "raw_trans.1").exists():
+        raise InputError(f"{raw}: fMLLR before LDA (train_raw_sat.sh) is not implemented")
+    return directory
+
+
 def _finite(matrix: Array, name: object) -> Array:
     if not np.isfinite(matrix).all():
         raise InputError(f"{name} holds NaN or infinite values")
@@ -106,7 +112,8 @@ def _finite(matrix: Array, name: object) -> Array:
 class Pipeline:
     """CMVN; then deltas or, with a matrix, splicing and that; then the speaker's transform.
 
-    With an encoder, its output takes the place of all that.
+    With an encoder, its output takes the place of all that. Last, `subsampling` frames are laid
+    side by side in each row.
     """
 
     options: Mapping[str, str] = field(default_factory=dict)  # the text of each option file
@@ -115,8 +122,8 @@ class Pipeline:
     directory: Path = Path()  # These two say where it was read.
     transform_dir: Path | None = None
     mfcc_config: Path | None = None
-    # From samples, their rate, the number of frames and their shift, to [frames, dim].
-    encoder: Callable[[Array, int, int, float], Array] | None = None
+    encoder: Encoder | None = None
+    subsampling: int = 1
 
     @staticmethod
     def of(mfcc_config: Path | None, **options: str) -> "Pipeline":
@@ -128,16 +135,21 @@ class Pipeline:
 
     @staticmethod
     def read(directory: Path, transform_dir: PathLike | None = None) -> "Pipeline":
-        for raw in (Path(place) / "raw_trans.1" for place in (directory, transform_dir) if place):
-            if raw.exists():
-                raise InputError(f"{raw}: fMLLR before LDA (train_raw_sat.sh) is not implemented")
+        _without_raw_fmllr(directory)
         options = {n: read_text(directory / n) for n in _OPTIONS if (directory / n).exists()}
-        matrix, place = None, Path(transform_dir) if transform_dir else None
+        matrix = None
         if (directory / "final.mat").exists():
             with open_stream(directory / "final.mat") as stream:
                 matrix = _finite(read_matrix(stream), f"{directory}: final.mat")
-        transforms = read_transforms(place) if place else None
-        return Pipeline(options, matrix, transforms, directory, place, mfcc_config_of(directory))
+        own = Pipeline(options, matrix, directory=directory, mfcc_config=mfcc_config_of(directory))
+        return own.with_transforms_in(transform_dir)
+
+    def with_transforms_in(self, directory: PathLike | None) -> "Pipeline":
+        """With a directory's transforms of speakers. An encoder's output needs none."""
+        if not directory or self.encoder:
+            return self.adapted(None)
+        place = _without_raw_fmllr(Path(directory))
+        return replace(self, transforms=read_transforms(place), transform_dir=place)
 
     def __post_init__(self) -> None:
         if self.cmvn["norm_vars"] and not self.cmvn["norm_means"]:
@@ -250,8 +262,10 @@ class Features:
                 "%s: the features are not the model's, %s %s: %s", name, whose, config, text
             )
 
-    def check_fit(self, model: AcousticModel) -> None:
-        """Say what is assumed about the features, and warn if they are unlikely under the model."""
+    def check_fit(self, find_misfit: Callable[[Array], str | None]) -> None:
+        """Say what is assumed about the features, and warn if a model finds them unlikely."""
+        if self.pipeline.encoder:  # The model made them itself.
+            return
         name, config = self.data.name, self.pipeline.mfcc_config
         if self.data.mfcc_options is not None and (config is None or is_guess(config)):
             basis = f"those of {config}" if config else f"those of {name}"
@@ -260,7 +274,7 @@ class Features:
         for key in keys[:: max(len(keys) // _SAMPLE_UTTERANCES, 1)]:
             with contextlib.suppress(Skip):
                 parts.append(self(key))
-        if parts and (cause := model.find_misfit(np.concatenate(parts))):
+        if parts and (cause := find_misfit(np.concatenate(parts))):
             log.warning(
                 "%s: the features do not fit the model: %s. Were they made with other options, or "
                 "are they of another kind?",
@@ -278,13 +292,17 @@ class Features:
 
     @property
     def frame_shift(self) -> float:
-        """In seconds."""
+        """The seconds from one row to the next, and so those of a transition."""
+        return self.raw_frame_shift * self.pipeline.subsampling
+
+    @property
+    def raw_frame_shift(self) -> float:
         return frame_shift_of(self._options, self.data.frame_shift)
 
     @property
     def frame_lag(self) -> float:
         """See `frame_lag_of`. An encoder's windows are centred."""
-        return 0.0 if self.pipeline.encoder else frame_lag_of(self._options, self.frame_shift)
+        return 0.0 if self.pipeline.encoder else frame_lag_of(self._options, self.raw_frame_shift)
 
     def describe_in(self, target: Path, pipeline: Pipeline | None = None) -> None:
         """Make `target` imply the same features, or those of a pipeline that grew from ours."""
@@ -326,11 +344,17 @@ class Features:
         return (raw - mean) * scale
 
     def __call__(self, key: str) -> Array:
-        """An utterance's features, [frames, dim]."""
+        """An utterance's features, [frames, subsampling * dim]."""
         if self.pipeline.encoder and self.data.audio:
             frames = len(raw_features(self.data, key))
-            return self.pipeline.encoder(*self.data.audio(key), frames, self.frame_shift)
-        return self.finish(key, self.normalized(key))
+            features = self.pipeline.encoder(*self.data.audio(key), frames, self.raw_frame_shift)
+        else:
+            features = self.finish(key, self.normalized(key))
+        if (size := self.pipeline.subsampling) == 1:
+            return features
+        # As in Kaldi, the last frame stands in for those beyond it.
+        whole = np.pad(features, ((0, -len(features) % size), (0, 0)), "edge")
+        return whole.reshape(len(whole) // size, -1)
 
     def finish(self, key: str, normalized: Array) -> Array:
         """The rest of the pipeline, after CMVN."""

@@ -4,11 +4,13 @@ import logging
 import os
 from concurrent.futures import Executor
 from pathlib import Path
+from typing import Annotated
 
 from kaldi_margin._util import layout, ledger
 from kaldi_margin._util.directories import exclusive, predates_ledgers
 from kaldi_margin._util.errors import MAX_SKIPPED, InputError
 from kaldi_margin._util.files import install, is_same, remove, scratch_directory, write_lines
+from kaldi_margin._util.options import Count, Data, Fraction, checked
 from kaldi_margin._util.text import read_keyed
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.audio import ListedRecordings
@@ -27,15 +29,16 @@ log = logging.getLogger(__name__)
 _OPTIONS = "conf/mfcc.conf"
 
 
+@checked
 def prepare_data(
-    source: object,
+    source: Data,
     data: PathLike,
     *,
     mfcc_config: PathLike | None = None,
     normalize_text: bool = True,
-    max_skipped: float = MAX_SKIPPED,
-    nj: int | None = None,
-    cmd: str | None = None,
+    max_skipped: Fraction = MAX_SKIPPED,
+    nj: Count | None = None,
+    cmd: Annotated[str | None, "CMD"] = None,
     executor: Executor | None = None,
 ) -> Path:
     """Make a Kaldi data directory with features and CMVN statistics.
@@ -46,19 +49,24 @@ def prepare_data(
 
     Parameters
     ----------
-    source : data source
+    source
         The utterances, such as a directory with `wav.scp`. See `data` in `kaldi_margin`.
-    data : path
+    data
         The directory to write. It may be `source` itself, if that has a `wav.scp`.
-    mfcc_config : path or None, default=None
-        A file of options for Kaldi's `compute-mfcc-feats`. None is Kaldi's defaults without energy
-        or dither, at the first recording's sample rate. A directory that this function has made
-        keeps the options that it records.
-    normalize_text : bool, default=True
+    mfcc_config
+        A file of options for Kaldi's `compute-mfcc-feats`. The default is Kaldi's defaults without
+        energy or dither, at the first recording's sample rate. A directory that this function has
+        made keeps the options that it records.
+    normalize_text
         Whether the transcripts of a folder or a table lose their capitals and punctuation in
         `text`. The file `typed` keeps them, so that a lexicon's words can still be found.
-    max_skipped, nj, cmd, executor
-        The share of utterances that may be unusable, and where the work runs. See `kaldi_margin`.
+    nj
+        See `kaldi_margin`.
+
+    Other Parameters
+    ----------------
+    max_skipped, cmd, executor
+        See `kaldi_margin`.
 
     Returns
     -------

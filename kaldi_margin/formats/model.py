@@ -2,6 +2,7 @@
 
 import io
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -11,7 +12,7 @@ from kaldi_margin._util.files import write_bytes, write_text
 from kaldi_margin._util.text import read_text
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.formats.stream import Stream, Writer, open_stream
-from kaldi_margin.plugin.gmms import GmmHmm, Gmms, find_defect
+from kaldi_margin.plugin.gmms import Gmms, find_defect
 from kaldi_margin.search.transitions import NO_PDF, HmmState, Topology, TransitionModel
 
 MAX_PHONE = 1_000_000
@@ -145,7 +146,14 @@ def _put_text(out: Writer, topology: Topology) -> None:
         line("</TopologyEntry>")
 
 
-def read_model(source: PathLike) -> GmmHmm:
+class KaldiModel(NamedTuple):
+    """What a `.mdl` file of GMMs holds."""
+
+    transitions: TransitionModel
+    gmms: Gmms
+
+
+def read_model(source: PathLike) -> KaldiModel:
     with open_stream(source) as stream:
         return parse_model(stream)
 
@@ -158,7 +166,7 @@ def read_transitions(source: PathLike) -> TransitionModel:
         return _parse_transitions(stream)
 
 
-def parse_model(stream: Stream) -> GmmHmm:
+def parse_model(stream: Stream) -> KaldiModel:
     stream.begin_object()
     _expect_gmm(stream, "<TransitionModel>")
     transitions = _parse_transitions(stream)
@@ -171,7 +179,7 @@ def parse_model(stream: Stream) -> GmmHmm:
     gmms = _parse_gmms(stream)
     if transitions.states[:, 2:].max() >= gmms.num_pdfs:
         raise stream.error(f"the transitions use more pdfs than the {gmms.num_pdfs} it has")
-    return GmmHmm(transitions, gmms)
+    return KaldiModel(transitions, gmms)
 
 
 def _expect_gmm(stream: Stream, token: str) -> None:
@@ -241,7 +249,7 @@ def _parse_mixture(stream: Stream, dim: int) -> tuple[Array, Array, Array]:
     return weights, linear, precisions
 
 
-def write_model(path: PathLike, model: GmmHmm, *, binary: bool = True) -> None:
+def write_model(path: PathLike, model: KaldiModel, *, binary: bool = True) -> None:
     transitions, gmms = model
     if defect := find_defect(gmms):
         raise Error(f"{path}: not written, since the model has {defect}")

@@ -9,7 +9,7 @@ import hashlib
 import json
 import math
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -18,14 +18,40 @@ import numpy as np
 
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import open_input, replacing, write_text
+from kaldi_margin._util.options import Choice, Origin
 from kaldi_margin._util.text import read_text
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin._util.version import VERSION
-from kaldi_margin.formats.upgrades import RUN, check_version, content_of, upgraded
+from kaldi_margin.formats.upgrades import RUN, STEPS, Record
 
-FORMAT_VERSION = 2
-# How the source of an option begins if the user set it, or if it follows from the inputs.
-GIVEN, DERIVED = "given", "follows from"
+_RUN_VERSION = 3
+
+
+def upgraded(kind: str, version: int, content: Any) -> Record:
+    """The record in the newest version that this release knows a way to."""
+    while (kind, version) in STEPS:
+        kind, version, content = STEPS[kind, version](content)
+    return kind, version, content
+
+
+def check_version(origin: object, found: Any, known: int) -> None:
+    """Refuse a newer release's file. A version that no release wrote is a ValueError."""
+    if isinstance(found, int) and found > known:
+        raise InputError(f"{origin}: written by a newer kaldi-margin; upgrade this one")
+    if found != known:
+        raise ValueError(f"version {found!r}")
+
+
+def content_of(record: Record, kind: str, version: int, origin: object) -> Any:
+    """That of an upgraded record, which must be of this format and version."""
+    if record[0] != kind:
+        raise InputError(f"{origin}: expected a {kind} file, found a {record[0]} file")
+    if record[1] != version:
+        raise InputError(
+            f"{origin}: {kind} version {record[1]} is unknown to this kaldi-margin, which reads "
+            f"version {version}; upgrade it"
+        )
+    return record[2]
 
 
 def write_record(
@@ -78,25 +104,31 @@ def _member(archive: zipfile.ZipFile, name: str) -> Array:
 
 @dataclass(frozen=True, kw_only=True)
 class RunRecord:
+    """`run.json`: all that shaped a training run."""
+
     kind: str  # of model: "gmm-hmm", "phone model" or "network"
     options: Mapping[str, Any]  # by their names in the Python call
-    sources: Mapping[str, str]  # Where each option's value came from.
+    sources: Mapping[str, str]  # Where each option's value came from, in words.
+    defaults: Sequence[str]  # the options that were neither given nor derived
     inputs: Mapping[str, str]  # a digest of each
     derived: Mapping[str, Any] = field(default_factory=dict)  # values that no option sets
     adaptation_model: str | None = None  # the file by which new speakers' fMLLR is estimated
     release: str = VERSION
 
-    @property
-    def defaults(self) -> dict[str, Any]:
-        """The options that had their default."""
-        return {
-            name: value
-            for name, value in self.options.items()
-            if not self.sources.get(name, GIVEN).startswith((GIVEN, DERIVED))
-        }
+    @staticmethod
+    def of(kind: str, choices: Mapping[str, Choice], **fields: Any) -> "RunRecord":
+        return RunRecord(
+            kind=kind.lower(),
+            options={name: choice.value for name, choice in choices.items()},
+            sources={name: choice.source for name, choice in choices.items()},
+            defaults=[
+                n for n, c in choices.items() if c.origin not in (Origin.GIVEN, Origin.DERIVED)
+            ],
+            **fields,
+        )
 
     def write(self, exp: Path) -> None:
-        content = {"version": FORMAT_VERSION, **dataclasses.asdict(self)}
+        content = {"version": _RUN_VERSION, **dataclasses.asdict(self)}
         write_text(exp / "run.json", json.dumps(content, indent=2) + "\n")
 
     @staticmethod
@@ -105,15 +137,15 @@ class RunRecord:
         try:
             content = json.loads(read_text(path))
             _, version, content = upgraded(RUN, content.pop("version"), content)
-            check_version(path, version, FORMAT_VERSION)
+            check_version(path, version, _RUN_VERSION)
             return RunRecord(**content)
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(f"{path}: not a record of kaldi-margin, or a damaged one") from error
 
 
-def array_digest(*arrays: object) -> str:
-    """Of arrays by their bytes, and of anything else by its repr."""
-    digest = hashlib.sha256()
-    for array in arrays:
-        digest.update(array.tobytes() if isinstance(array, np.ndarray) else repr(array).encode())
-    return digest.hexdigest()
+def digest(*parts: object) -> str:
+    """Of arrays by their bytes, and of anything else by its repr: see `digested_as`."""
+    total = hashlib.sha256()
+    for part in parts:
+        total.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
+    return total.hexdigest()

@@ -10,9 +10,7 @@ import numpy as np
 from kaldi_margin._util.errors import InputError, require_extra
 from kaldi_margin._util.files import open_input, write_bytes
 from kaldi_margin._util.types import Array
-from kaldi_margin.formats.upgrades import content_of, upgraded
-
-SUFFIX = ".safetensors"
+from kaldi_margin.formats.records import content_of, upgraded
 
 
 def write_tensors(

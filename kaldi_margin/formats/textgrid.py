@@ -1,12 +1,18 @@
-"""Praat's TextGrids, in the long and the short format."""
+"""Praat's TextGrids, in the long and the short format.
+
+praatio writes them. It does not read them, because it takes a negative time for a positive one, and
+drops without a word the intervals of a file that is cut short or lacks its last line end.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from praatio.utilities.textgrid_io import getTextgridAsStr
+
 from kaldi_margin._util.errors import InputError
-from kaldi_margin._util.files import open_input, write_lines
+from kaldi_margin._util.files import open_input, write_text
 from kaldi_margin._util.text import read_text
 
 # Both formats are the same series of strings and numbers, and Praat itself ignores all else.
@@ -55,36 +61,20 @@ def read_tiers(path: Path) -> list[Tier]:
 
 def write_tiers(path: Path, tiers: Sequence[Tier], duration: float) -> None:
     """In the long format, with empty intervals between the others, as Praat wants them."""
-    extent = ["xmin = 0", f"xmax = {_seconds(duration)}"]
-    lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", *extent]
-    lines += ["tiers? <exists>", f"size = {len(tiers)}", "item []:"]
-    for number, tier in enumerate(tiers, 1):
-        intervals = list(_tiling(tier.intervals, duration))
-        own = ['class = "IntervalTier"', f"name = {_quoted(tier.name)}", *extent]
-        own.append(f"intervals: size = {len(intervals)}")
-        for at, (text, start, end) in enumerate(intervals, 1):
-            own += [f"intervals [{at}]:", f"    xmin = {_seconds(start)}"]
-            own += [f"    xmax = {_seconds(end)}", f"    text = {_quoted(text)}"]
-        lines += [f"    item [{number}]:", *(f"        {line}" for line in own)]
-    write_lines(path, lines)
+    extent = {"xmin": 0, "xmax": round(duration, 6)}
+    own = [
+        {"class": "IntervalTier", "name": name, **extent, "entries": list(_apart(rows, duration))}
+        for name, rows in tiers
+    ]
+    write_text(path, getTextgridAsStr({**extent, "tiers": own}, "long_textgrid", True))
 
 
-def _tiling(
+def _apart(
     intervals: Sequence[tuple[str, float, float]], duration: float
-) -> Iterator[tuple[str, float, float]]:
-    """With gaps filled. Of two intervals that overlap, the later one gives way."""
+) -> Iterator[tuple[float, float, str]]:
+    """Of two intervals that overlap, the later one gives way."""
     now = 0.0
-    for text, start, end in [*sorted(intervals, key=lambda x: x[1:]), ("", duration, duration)]:
-        if start > now + _INSTANT:
-            yield "", now, start
-            now = start
-        if end > now + _INSTANT:
-            yield text, now, (now := duration if end > duration - _INSTANT else end)
-
-
-def _seconds(time: float) -> str:
-    return f"{time:.6f}".rstrip("0").removesuffix(".")
-
-
-def _quoted(text: str) -> str:
-    return '"{}"'.format(text.replace('"', '""'))
+    for text, start, end in sorted(intervals, key=lambda x: x[1:]):
+        start = start if start > now + _INSTANT else now
+        if (end := duration if end > duration - _INSTANT else end) > start + _INSTANT:
+            yield round(start, 6), round(now := end, 6), text

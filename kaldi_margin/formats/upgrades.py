@@ -1,12 +1,10 @@
 """Bringing the records that earlier releases stored up to today's versions.
 
-Every reader passes its record through `upgraded`, so no other code knows of an old format.
+Every reader passes its record through `records.upgraded`, so no other code knows of an old format.
 """
 
 from collections.abc import Callable
 from typing import Any
-
-from kaldi_margin._util.errors import InputError
 
 RUN = "kaldi-margin run"
 CACHE = "kaldi-margin cache"
@@ -14,6 +12,7 @@ RECOGNIZER = "kaldi-margin recognizer"
 STAGES = "kaldi-margin stages"
 ARCHIVE = "kaldi-margin recognizer archive"
 CHECKPOINT = "kaldi-margin checkpoint"
+NETWORK_CHECKPOINT = "kaldi-margin network checkpoint"
 ML_CHECKPOINT = "kaldi-margin ML checkpoint"
 
 Record = tuple[str, int, Any]  # its format's name, its version, and its content
@@ -28,33 +27,6 @@ _GMM_OPTIONS = {
     "start_from": "none",
 }
 _PHONE_OPTIONS = {"tune": False, "seed_lm_weight": 1.0, "seed_penalty": 0.0}
-
-
-def upgraded(kind: str, version: int, content: Any) -> Record:
-    """The record in the newest version that this release knows a way to."""
-    while (kind, version) in _STEPS:
-        kind, version, content = _STEPS[kind, version](content)
-    return kind, version, content
-
-
-def check_version(origin: object, found: Any, known: int) -> None:
-    """Refuse a newer release's file. A version that no release wrote is a ValueError."""
-    if isinstance(found, int) and found > known:
-        raise InputError(f"{origin}: written by a newer kaldi-margin; upgrade this one")
-    if found != known:
-        raise ValueError(f"version {found!r}")
-
-
-def content_of(record: Record, kind: str, version: int, origin: object) -> Any:
-    """That of an upgraded record, which must be of this format and version."""
-    if record[0] != kind:
-        raise InputError(f"{origin}: expected a {kind} file, found a {record[0]} file")
-    if record[1] != version:
-        raise InputError(
-            f"{origin}: {kind} version {record[1]} is unknown to this kaldi-margin, which reads "
-            f"version {version}; upgrade it"
-        )
-    return record[2]
 
 
 def _run_1(old: dict[str, Any]) -> Record:
@@ -84,6 +56,13 @@ def _run_1(old: dict[str, Any]) -> Record:
     return RUN, 2, new
 
 
+def _run_2(old: dict[str, Any]) -> Record:
+    """Version 3 lists the options that had their defaults, which only their sources' words told."""
+    sources = {name: old["sources"].get(name, "given") for name in old["options"]}
+    defaults = [n for n, text in sources.items() if not text.startswith(("given", "follows from"))]
+    return RUN, 3, old | {"defaults": defaults}
+
+
 def _checkpoint_1(old: dict[str, Any]) -> Record:
     """Version 2 holds the run's whole record. ML training has a format of its own."""
     history = old["history"]
@@ -101,9 +80,12 @@ def _stages_1(old: dict[str, Any]) -> Record:
     return STAGES, 2, old | {"reads": {name: [] for name in started}, "without_ledgers": started}
 
 
-_STEPS: dict[tuple[str, int], Callable[[Any], Record]] = {
+STEPS: dict[tuple[str, int], Callable[[Any], Record]] = {
     (RUN, 1): _run_1,
+    (RUN, 2): _run_2,
     (CHECKPOINT, 1): _checkpoint_1,
+    (CHECKPOINT, 2): lambda old: (CHECKPOINT, 3, old | {"run": _run_2(old["run"])[2]}),
+    (NETWORK_CHECKPOINT, 1): lambda old: (CHECKPOINT, 2, old),  # Its arrays lie beside it.
     (CACHE, 1): lambda old: (CACHE, 2, old | {"is_half": False}),
     (RECOGNIZER, 1): lambda old: (RECOGNIZER, 2, old | {"model": "final", "spelling": "lexicon"}),
     (RECOGNIZER, 2): lambda old: (RECOGNIZER, 3, old | {"calibration": None}),

@@ -173,6 +173,7 @@ class Workers:
     cmd: str | None = None
     executor: Executor | None = None
     directory: Path = Path()
+    device: str = "cpu"  # where torch trains and encodes
 
     def __post_init__(self) -> None:
         num_threads(self.nj)

@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Annotated
 
 import kaldifst
 import numpy as np
@@ -12,7 +13,7 @@ from kaldi_margin._util import layout
 from kaldi_margin._util.directories import check_directory, exclusive
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import mirror, write_lines
-from kaldi_margin._util.options import Option
+from kaldi_margin._util.options import Range, checked
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.formats.graph import FstArrays, write_graph
 from kaldi_margin.formats.lang import Lang, read_integers
@@ -25,12 +26,16 @@ from kaldi_margin.search.tree import Tree
 
 log = logging.getLogger(__name__)
 
-SELF_LOOP_SCALE = 0.1
 _MAX_GROWTH = 20  # Determinizing past this many times the input's size would never end.
 
 
+@checked
 def mkgraph(
-    lang: PathLike, exp: PathLike, graph: PathLike, *, self_loop_scale: float = SELF_LOOP_SCALE
+    lang: PathLike,
+    exp: PathLike,
+    graph: PathLike,
+    *,
+    self_loop_scale: Annotated[float, Range(0, 100)] | None = None,
 ) -> Path:
     """Compile the graph that `decode` searches, as Kaldi's `mkgraph.sh` does.
 
@@ -39,14 +44,15 @@ def mkgraph(
 
     Parameters
     ----------
-    lang : path
+    lang
         The lang directory, with its grammar `G.fst`.
-    exp : path
+    exp
         The directory of the model, with `final.mdl` and `tree`.
-    graph : path
+    graph
         The directory to write.
-    self_loop_scale : float, default=0.1
-        The factor on the log-probabilities of staying in an HMM state and of leaving it.
+    self_loop_scale
+        The factor on the log-probabilities of staying in an HMM state and of leaving it. The
+        default is the model's own, which is 0.1 for a GMM or one of our networks.
 
     Returns
     -------
@@ -67,20 +73,20 @@ def mkgraph(
     >>> decoding.hypotheses["m3-4"]
     ['ONE', 'FOUR', 'SIX', 'ONE']
     """
-    Option("self_loop_scale", float, low=0, high=100).parse(self_loop_scale)
     check_directory(Path(graph), layout.GRAPH)
     language, directory = Lang(Path(lang)), ModelDirectory(exp)
     language.check_model(directory.transitions, directory.path)
     compiler = Compiler(language, directory.tree, directory.transitions)
     grammar = read_fst(language.path / "G.fst")
-    hclg = compiler.decoding_graph(grammar, self_loop_scale)
+    scale = directory.kind.scales.self_loop if self_loop_scale is None else self_loop_scale
+    hclg = compiler.decoding_graph(grammar, scale)
     # With these, the graph's directory is enough to rescore lattices, or to add words.
     compiler.write(Path(graph), hclg, ["G.fst", ENTRIES_FILE])
     return Path(graph)
 
 
 def add_transition_costs(
-    graph: Graph, transitions: TransitionModel, self_loop_scale: float = SELF_LOOP_SCALE
+    graph: Graph, transitions: TransitionModel, self_loop_scale: float
 ) -> Graph:
     costs = graph.costs + transitions.costs(self_loop_scale)[graph.tids]
     return graph._replace(costs=costs.astype(np.float32))
@@ -92,7 +98,7 @@ class Compiler:
         states = map(tuple, transitions.states.tolist())
         self._first_tid = dict(zip(states, transitions.first_tid.tolist(), strict=True))
 
-    def decoding_graph(self, grammar: Fst, self_loop_scale: float = SELF_LOOP_SCALE) -> Graph:
+    def decoding_graph(self, grammar: Fst, self_loop_scale: float) -> Graph:
         lexicon = read_fst(self._lang.path / "L_disambig.fst")
         phones = self._determinized(self._nonempty(compose(lexicon, grammar)))
         kaldifst.minimize_encoded(phones)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.text import Line, read_lines
-from kaldi_margin._util.types import PathLike
+from kaldi_margin._util.types import PathLike, digested_as
 from kaldi_margin.formats.lang import SENTENCE_MARKS, composed
 
 log = logging.getLogger(__name__)
@@ -116,6 +116,7 @@ def _warn(lines: Sequence[Line], cause: str) -> None:
         log.warning("%s%s", lines[0].error(cause), count)
 
 
+@digested_as("Pronunciation")
 class Pronunciation(NamedTuple):
     word: str
     phones: tuple[str, ...]

@@ -4,16 +4,17 @@ import logging
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
+from typing import Annotated
 
 from kaldi_margin._util import layout
 from kaldi_margin._util.directories import check_directory, exclusive
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import remove, write_lines
-from kaldi_margin._util.options import Option
+from kaldi_margin._util.options import Data, Range, checked
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.formats.lang import SENTENCE_MARKS, composed, write_symbols
 from kaldi_margin.formats.model import write_topology
-from kaldi_margin.lang.dictionary import SILENCE, Dictionary, read_dictionary
+from kaldi_margin.lang.dictionary import Dictionary, read_dictionary
 from kaldi_margin.lang.fst import write_fst
 from kaldi_margin.lang.grammar import arpa_grammar, one_word, word_loop
 from kaldi_margin.lang.lexicon import (
@@ -77,14 +78,15 @@ class Inventory:
         }
 
 
+@checked
 def prepare_lang(
-    lexicon: object,
+    lexicon: Data,
     lang: PathLike,
     *,
-    grammar: PathLike = "loop",
-    states: int | None = None,
-    silence_phone: str = SILENCE,
-    silence_prob: float = 0.5,
+    grammar: Annotated[PathLike, "ARPA|loop|isolated"] = "loop",
+    states: Annotated[int, Range(1, 1000)] | None = None,
+    silence_phone: str = "SIL",
+    silence_prob: Annotated[float, Range(0, 0.999)] = 0.5,
     oov: str | None = None,
     oov_phone: str | None = None,
     position_dependent_phones: bool = False,
@@ -95,26 +97,27 @@ def prepare_lang(
 
     Parameters
     ----------
-    lexicon : path or data source
+    lexicon
         A lexicon or a Kaldi dict directory. Given a file of words alone or transcribed data, each
         word becomes a model of its own.
-    lang : path
+    lang
         The directory to write.
-    grammar : path or {"loop", "isolated"}, default="loop"
+    grammar
         An ARPA language model; or any string of words; or exactly one word.
-    states : int or None, default=None
-        The HMM states of a phone. None is 3, or 8 for whole words. Silence has 5.
-    silence_phone : str, default="SIL"
+    states
+        The HMM states of a phone. The default is 3, or 8 for whole words. Silence has 5.
+    silence_phone
         The phone that may come between words. A dict directory's `optional_silence.txt` overrides
         it.
-    silence_prob : float, default=0.5
+    silence_prob
         Its probability there, unless the lexicon gives one. 0 leaves it out.
-    oov : str or None, default=None
-        The word that stands for unknown words. None is the lexicon's `<unk>` in any letter case, or
-        else `<UNK>`.
-    oov_phone : str or None, default=None
-        The phone that spells that word, if the lexicon lacks it. None is the silence between words.
-    position_dependent_phones : bool, default=False
+    oov
+        The word that stands for unknown words. The default is the lexicon's `<unk>` in any letter
+        case, or else `<UNK>`.
+    oov_phone
+        The phone that spells that word, if the lexicon lacks it. The default is the silence between
+        words.
+    position_dependent_phones
         Whether to mark each phone with its place in the word: `_B`, `_I`, `_E` or `_S`.
 
     Returns
@@ -135,7 +138,6 @@ def prepare_lang(
     ['<eps> 0', '<UNK> 1', 'EIGHT 2', 'FIVE 3']
     """
     check_directory(lang := Path(lang), layout.LANG)
-    Option("silence_prob", float, low=0, high=0.999).parse(silence_prob)
     for name, symbol in (
         ("--silence-phone", silence_phone),
         ("--oov", oov or "<UNK>"),
@@ -166,7 +168,6 @@ def prepare_lang(
         states = WORD_STATES if is_whole_word and not are_phones else PHONE_STATES
         if states == WORD_STATES and dictionary.lexicon.lines:
             log.info("Each word has a model of its own, with %d states. --states sets that", states)
-    Option("states", int, low=1, high=1000).parse(states)
 
     inventory = Inventory(silences, speech, dictionary.questions, position_dependent_phones)
     places = inventory.places() or dictionary.places

@@ -5,10 +5,11 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Annotated
 
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import check_replaceable
-from kaldi_margin._util.options import Option
+from kaldi_margin._util.options import Count, Data, Range, checked
 from kaldi_margin._util.text import read_keyed, read_lines
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.collections.table import is_table
@@ -58,30 +59,31 @@ class LanguageModel:
         )
 
 
+@checked
 def train_lm(
-    text: object,
+    text: Data,
     arpa: PathLike,
     *,
-    order: int = 3,
-    dev: object = None,
-    max_ngrams: int | None = None,
+    order: Annotated[int, Range(1, 12)] = 3,
+    dev: Data = None,
+    max_ngrams: Count | None = None,
     normalize_text: bool = False,
 ) -> LanguageModel:
     """Make an n-gram language model, by interpolated modified Kneser-Ney smoothing.
 
     Parameters
     ----------
-    text : path or data source
+    text
         A file with a sentence on each line, or transcribed data.
-    arpa : path
+    arpa
         The file to write. It is compressed if its name ends in `.gz`.
-    order : int, default=3
+    order
         The words in the longest n-grams.
-    dev : path, data source or None, default=None
+    dev
         Other sentences, on which the perplexity is measured.
-    max_ngrams : int or None, default=None
+    max_ngrams
         Prune the model to this many n-grams. Every single word is kept.
-    normalize_text : bool, default=False
+    normalize_text
         Whether to normalize case and punctuation, as for the transcripts in a folder of recordings.
 
     Returns
@@ -101,8 +103,7 @@ def train_lm(
     >>> model.unknown
     0.0
     """
-    Option("order", int, low=1, high=12).parse(order)
-    limit = Option("max_ngrams", int, low=1).parse(2**62 if max_ngrams is None else max_ngrams)
+    limit = max_ngrams or 2**62
     for source in (text, dev):
         if isinstance(source, str | os.PathLike) and Path(source).resolve() == Path(arpa).resolve():
             raise InputError(f"{arpa} is the text itself, which would be overwritten")

@@ -10,7 +10,7 @@ from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import write_text
 from kaldi_margin._util.text import read_text
 from kaldi_margin.formats.lang import Lang
-from kaldi_margin.formats.upgrades import check_version
+from kaldi_margin.formats.records import check_version
 from kaldi_margin.lang.fst import Arc, Fst, make_fst, write_fst
 from kaldi_margin.lang.lexicon import END, START, Pauses, Pronunciation, Spelling, disambiguators
 

@@ -19,9 +19,9 @@ from kaldi_margin.features.transforms import (
 )
 from kaldi_margin.formats.lang import Strings
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.models.gmm import Scorer
-from kaldi_margin.plugin.gmms import GmmHmm, Gmms
-from kaldi_margin.search.loglikes import AcousticModel
+from kaldi_margin.models.gmm import GmmHmm
+from kaldi_margin.models.model import AcousticModel
+from kaldi_margin.plugin.gmms import Gmms
 from kaldi_margin.search.posterior import Posterior
 from kaldi_margin.search.transitions import TransitionModel
 
@@ -57,17 +57,17 @@ def adapt(
     on the transforms so far.
     """
     log.info("Estimating fMLLR transforms for the speakers of %s", features.data.name)
-    (transitions, gmms), speakers = models.adapted, features.data.speakers
+    transitions, gmms = models.adapted.transitions, models.adapted.gmms
+    speakers = features.data.speakers
     weights = np.where(np.isin(transitions.phone, silence), silence_weight, 1.0)
     features.pipeline, transforms = features.pipeline.adapted(None), dict[str, Array]()
     matrices = Matrices.of(features, sorted(speakers, key=speakers.__getitem__))
     for current in [models.unadapted, *[models.adapted] * (rounds - 1)]:
         # Kaldi's alignment model has the same Gaussians, so its shares of a frame carry over.
         is_twin = np.array_equal(current.gmms.offsets, gmms.offsets)
-        scorer = Scorer(current.gmms)
         work = _FmllrStatisticsPass(
-            recognizer=recognizer(current.transitions, scorer),
-            sharer=scorer if is_twin else Scorer(gmms),
+            recognizer=recognizer(current.transitions, current),
+            sharer=current if is_twin else models.adapted,
             gmms=gmms,
             pdf_of=transitions.pdf,
             weights=weights,
@@ -108,7 +108,7 @@ class _FmllrStatisticsPass(MatrixPass):
     """Its matrices are the features without any transform."""
 
     recognizer: Recognizer
-    sharer: Scorer  # divides a pdf's weight among its Gaussians
+    sharer: GmmHmm  # divides a pdf's weight among its Gaussians
     gmms: Gmms
     pdf_of: Array  # [transition-ids + 1]
     weights: Array  # [transition-ids + 1]: silence counts for less
@@ -126,5 +126,5 @@ class _FmllrStatisticsPass(MatrixPass):
         posterior = posterior.by_pdf(len(matrix), self.pdf_of, False, False)
         if speaker not in sums.statistics:
             sums.statistics[speaker] = RowStatistics.zero(self.gmms.dim)
-        shares = self.sharer.by_gaussian(adapted, posterior)
+        shares = self.sharer.scorer.by_gaussian(adapted, posterior)
         sums.statistics[speaker].accumulate(matrix, shares, self.gmms)

@@ -11,7 +11,8 @@ import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -23,10 +24,14 @@ from kaldi_margin._util.parallel import num_threads
 from kaldi_margin._util.types import Array
 from kaldi_margin.data.cache import Example
 from kaldi_margin.jobs.passes import Advance, PassResult
-from kaldi_margin.models.network import Network
+from kaldi_margin.jobs.runners import Workers
+from kaldi_margin.models.gmm import held_noise
 from kaldi_margin.models.processes import Processes
 from kaldi_margin.models.torch_module import ScoringModule
-from kaldi_margin.training.noise import held_noise
+from kaldi_margin.plugin.settings import Settings
+
+if TYPE_CHECKING:  # A network names the optimizer that imports this file.
+    from kaldi_margin.models.network import Network
 
 # At a strength of 1:
 _TEMPO = 0.15  # the most that its log changes
@@ -143,6 +148,14 @@ class Shard(NamedTuple):
     log_posteriors: Tensor  # [utterances, rows, pdfs]
     rows: list[Array]  # for each utterance, the row that serves each of its frames
 
+    def scores(self, log_priors: Array) -> Array:
+        """[utterances, rows, pdfs]"""
+        return self.log_posteriors.detach().cpu().numpy() - log_priors
+
+    def backward(self, slopes: Array) -> None:
+        """Take the gradient of the loss by the scores on to the weights."""
+        self.log_posteriors.backward(torch.from_numpy(slopes).to(self.log_posteriors.device))
+
 
 class Objective(Protocol):
     """What is maximized. It is a dataclass, so that it can travel to the other processes."""
@@ -158,6 +171,21 @@ class Objective(Protocol):
         """
 
 
+class ScoresProblem(Protocol):
+    """What the host's `Problem` has beyond the plugins' contract, for descent on a network."""
+
+    settings: Settings
+    workers: Workers
+    advance: Advance
+    indices: Array  # of the utterances to train on
+    lengths: Array  # [all utterances] frames
+    frame_shift: float
+
+    def on_scores(self) -> Objective: ...
+
+    def note_epoch(self, result: PassResult) -> None: ...
+
+
 class Steps(NamedTuple):
     """How an epoch's steps are taken."""
 
@@ -171,7 +199,7 @@ class Steps(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    network: Network
+    network: "Network"
     state: dict[str, Array]
     result: PassResult
 
@@ -182,7 +210,7 @@ class Epoch:
 
     number: int
     seed: int
-    network: Network
+    network: "Network"
     state: Mapping[str, Array]  # the optimizers'
     objective: Objective
     indices: Array  # of the utterances to train on
@@ -190,6 +218,11 @@ class Epoch:
     steps: Steps
     device: str
     nj: int | None
+
+    def lead(self, exp: Path, advance: Advance) -> Outcome:
+        """Carry it out in the first process, with the help of any others."""
+        (processes := Processes()).send(self, exp)
+        return self.carry_out(processes, advance)
 
     def carry_out(self, processes: Processes, advance: Advance = lambda steps: None) -> Outcome:
         point = {n.removeprefix(_POINT): a for n, a in self.state.items() if n.startswith(_POINT)}
@@ -222,7 +255,7 @@ class Epoch:
             state |= {_POINT + name: array for name, array in module.weights().items()}
             for name, weights in averaged.items():
                 weights.data = means[name]
-        return Outcome(self.network.with_weights(module.weights()), state, _gather(own, processes))
+        return Outcome(self.network.with_arrays(module.weights()), state, _gather(own, processes))
 
     def _minibatches(self) -> list[Array]:
         """In a random order. Each has utterances of about one length, so little is padding."""

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import cast
 
 from kaldi_margin._util import layout
 from kaldi_margin._util.errors import InputError
@@ -19,24 +19,22 @@ from kaldi_margin.features.encoder import FOLDER, Encoder
 from kaldi_margin.features.encoder_files import ENCODER_FILES
 from kaldi_margin.features.matrices import ArchivedScores, Matrices
 from kaldi_margin.features.pipeline import Features, Pipeline
-from kaldi_margin.formats.model import read_model, read_transitions, write_transitions
+from kaldi_margin.formats.model import read_transitions, write_transitions
 from kaldi_margin.formats.records import RunRecord
-from kaldi_margin.formats.tensors import SUFFIX
 from kaldi_margin.formats.tree import read_tree
+from kaldi_margin.models import network  # noqa: F401  (Importing a kind adds it to KINDS.)
 from kaldi_margin.models.adaptation import AdaptationModels
-from kaldi_margin.models.gmm import Scorer
-from kaldi_margin.models.network import Network, read_network, write_network
-from kaldi_margin.plugin.gmms import GmmHmm
-from kaldi_margin.search.loglikes import AcousticModel, IdentityModel
+from kaldi_margin.models.gmm import GmmHmm
+from kaldi_margin.models.model import KINDS, AcousticModel, GivenScores, Model
 from kaldi_margin.search.transitions import TransitionModel
 from kaldi_margin.search.tree import Tree
 
 log = logging.getLogger(__name__)
 
+FINAL_MDL = "final.mdl"
 ALIGNMENT_MODEL = "final.alimdl"  # Kaldi's, for speakers who have no transform yet
 # fMLLR needs a density, and a discriminatively trained model is none. So its ML seed is kept.
 ADAPTATION_MODEL = "final.adaptmdl"
-NETWORK_FILE = f"final{SUFFIX}"
 ENCODED = "encoded"  # the cache of an encoder's outputs
 SUBSAMPLING = "frame_subsampling_factor"
 # What every model that is trained from this one inherits.
@@ -44,31 +42,23 @@ _COMPANIONS = ("tree", ALIGNMENT_MODEL, "final.occs", "full.mat")
 PARTS = (*layout.MODEL, "run.json", *layout.within(FOLDER, tuple(ENCODER_FILES)))
 
 
-class Scoring(NamedTuple):
-    """What the making of features must know of the model that will score them."""
-
-    model: AcousticModel | None  # None while it does not exist
-    dim: int | None
-    encoder: Encoder | None
-
-    def check_fit(self, features: Features) -> None:
-        """Warn if the features are unlike those that the model was trained on."""
-        if self.model and not self.encoder:
-            features.check_fit(self.model)
-
-
 class ModelDirectory:
     """Each part is read and checked when it is first asked for.
 
-    A network's directory has `final.safetensors`, and a `final.mdl` with only the transitions.
+    Unless the model is a `.mdl` file, it has a `final.mdl` beside it with only the transitions.
     """
 
-    def __init__(self, path: PathLike, model_name: str = "final.mdl") -> None:
+    def __init__(self, path: PathLike, model_name: str = FINAL_MDL) -> None:
         self.path = Path(path)
-        if model_name == "final.mdl" and (self.path / NETWORK_FILE).exists():
-            model_name = NETWORK_FILE
-        self.model_file, self.has_network = self.path / model_name, model_name.endswith(SUFFIX)
-        self.transitions_file = self.path / "final.mdl" if self.has_network else self.model_file
+        if model_name == FINAL_MDL:
+            others = (name for name in _final_files() if name != FINAL_MDL)
+            model_name = next((n for n in others if (self.path / n).exists()), model_name)
+        self.model_file = self.path / model_name
+        self.kind = _kind_of(self.model_file) or GmmHmm
+        is_whole = self.kind.suffix == GmmHmm.suffix
+        self.transitions_file = self.model_file if is_whole else self.path / FINAL_MDL
+        # Where any encoder runs, and where its outputs are kept.
+        self.device, self.encoder_cache = "cpu", cast(Path | None, self.path / ENCODED)
 
     @staticmethod
     def of_model(file: PathLike) -> "ModelDirectory":
@@ -78,9 +68,7 @@ class ModelDirectory:
     @staticmethod
     def named(path: PathLike) -> "ModelDirectory":
         """From a directory, or from a model's file in it."""
-        is_file = Path(path).is_file() or (
-            Path(path).suffix in (".mdl", SUFFIX) and not Path(path).is_dir()
-        )
+        is_file = Path(path).is_file() or (_kind_of(Path(path)) and not Path(path).is_dir())
         return ModelDirectory.of_model(path) if is_file else ModelDirectory(path)
 
     @cached_property
@@ -93,61 +81,41 @@ class ModelDirectory:
         return read_tree(self.path / "tree")
 
     @cached_property
-    def gmm_hmm(self) -> GmmHmm:
-        if self.has_network:
-            raise InputError(f"{self.path} holds a network, where a GMM model is needed")
-        return read_model(self.model_file)
-
-    @cached_property
-    def network(self) -> Network:
-        network = read_network(self.model_file)
-        if network.num_pdfs != self.transitions.num_pdfs:
+    def model(self) -> AcousticModel:
+        model = self.kind.read(self.model_file)
+        if self.transitions_file != self.model_file and model.num_pdfs != self.transitions.num_pdfs:
             raise InputError(f"{self.model_file} does not belong to {self.transitions_file}")
         try:
-            network.config.plugin()
+            model.check_usable()
         except InputError as error:
             raise InputError(f"{self.model_file}: {error}") from error
-        return network
-
-    @cached_property
-    def acoustic_model(self) -> AcousticModel:
-        return self.network if self.has_network else Scorer(self.gmm_hmm.gmms)
-
-    @cached_property
-    def scoring(self) -> Scoring:
-        name = self.network.config.encoder if self.has_network else None
-        encoder = Encoder(name, self.path / ENCODED) if name else None
-        return Scoring(self.acoustic_model, self.acoustic_model.dim, encoder)
-
-    def encode_in(self, cache: Path | None) -> None:
-        """Keep the outputs of any encoder there, or nowhere, and leave this directory as it is."""
-        if encoder := self.scoring.encoder:
-            self.scoring = self.scoring._replace(encoder=replace(encoder, cache=cache))
+        return model
 
     @property
-    def has_single_gaussians(self) -> bool:
-        return not self.has_network and self.gmm_hmm.has_single_gaussians
+    def gmm_hmm(self) -> GmmHmm:
+        """The model, for the work that only Gaussians can do."""
+        if not isinstance(self.model, GmmHmm):
+            raise InputError(f"{self.path} holds a {self.kind.name}, where a GMM model is needed")
+        return self.model
 
     @property
-    def frame_subsampling(self) -> int:
-        """How many frames of features a transition takes: 1, but 3 in Kaldi's chain models."""
-        if not (path := self.path / SUBSAMPLING).exists():
-            return 1
-        try:
-            return Option(SUBSAMPLING, int, low=1).parse(read_text(path).strip())
-        except InputError:
-            raise InputError(f"{path}: expected a whole number from 1 up") from None
+    def encoder(self) -> Encoder | None:
+        name = self.model.encoder
+        return Encoder(name, self.encoder_cache, self.device) if name else None
 
     def features(
-        self, source: object, transform_dir: PathLike | None = None, scoring: Scoring | None = None
+        self,
+        source: object,
+        transform_dir: PathLike | None = None,
+        reader: "ModelDirectory | None" = None,
     ) -> Features:
         """A data source under this directory's pipeline, with any speakers' transforms.
 
-        They are for this directory's model, or for the one that `scoring` describes.
+        They are for this directory's model, or for that of `reader`.
         """
-        _, dim, encoder = scoring or self.scoring
-        pipeline = Pipeline.read(self.path, None if encoder else transform_dir)
-        return Features(source, replace(pipeline, encoder=encoder), dim)
+        model, encoder = (reader or self).model, (reader or self).encoder
+        own = replace(Pipeline.read(self.path), encoder=encoder, subsampling=model.subsampling)
+        return Features(source, own.with_transforms_in(transform_dir), model.dim)
 
     @property
     def is_speaker_adapted(self) -> bool:
@@ -158,7 +126,7 @@ class ModelDirectory:
         """The model under which speakers' transforms are estimated."""
         if (self.path / ADAPTATION_MODEL).exists():
             return self.path / ADAPTATION_MODEL
-        if self.has_network and self.is_speaker_adapted:
+        if self.is_speaker_adapted and not self.kind.has_gaussians:
             raise InputError(f"{self.path / ADAPTATION_MODEL}: no such file, and fMLLR needs it")
         has_record = self.is_speaker_adapted and (self.path / "run.json").exists()
         if name := has_record and RunRecord.read(self.path).adaptation_model:
@@ -174,19 +142,16 @@ class ModelDirectory:
     @cached_property
     def adaptation_models(self) -> AdaptationModels:
         file = self.adaptation_file
-        adapted = self.gmm_hmm if file == self.model_file else read_model(file)
+        if self.model.subsampling != 1:
+            raise InputError(f"{self.path}: fMLLR needs a model that scores every frame")
+        adapted = self.gmm_hmm if file == self.model_file else GmmHmm.read(file)
         if not self.is_speaker_adapted:
             return AdaptationModels(adapted, adapted)
-        first = read_model(self.path / ALIGNMENT_MODEL)
-        for name, (transitions, gmms) in ((ALIGNMENT_MODEL, first), (file.name, adapted)):
-            if (gmms.dim, transitions.num_tids) != (adapted.gmms.dim, self.transitions.num_tids):
+        first = GmmHmm.read(self.path / ALIGNMENT_MODEL)
+        for name, model in ((ALIGNMENT_MODEL, first), (file.name, adapted)):
+            if (model.dim, model.transitions.num_tids) != (adapted.dim, self.transitions.num_tids):
                 raise InputError(f"{self.path / name} does not belong to the model beside it")
         return AdaptationModels(first, adapted)
-
-    @property
-    def unadapted_model(self) -> AcousticModel:
-        """What scores the features of a speaker who has no transform yet."""
-        return Scorer(self.adaptation_models.unadapted.gmms)
 
     def files(self) -> list[Path]:
         """The model's own files that decoding may read, whether or not they exist."""
@@ -194,12 +159,12 @@ class ModelDirectory:
 
     def parts(self) -> list[Path]:
         """All the files that make up the final model, and no others that lie beside them."""
-        names = list(PARTS)
+        names = list(dict.fromkeys([*PARTS, *_final_files()]))
         if self.is_speaker_adapted and not (self.path / ADAPTATION_MODEL).exists():
             names.append("0.mdl")  # The runs of release 0.1 adapt to speakers by it.
         return [self.path / name for name in names if (self.path / name).is_file()]
 
-    def copy_companions(self, target: Path, adaptation_file: Path | None) -> None:
+    def _copy_companions(self, target: Path, adaptation_file: Path | None) -> None:
         """Give `target` what a model of this tree and these features needs beside it."""
         mirror(self.path, target, _COMPANIONS)
         if adaptation_file:
@@ -210,23 +175,25 @@ class ModelDirectory:
     def copy_to(self, target: Path) -> None:
         """Give `target` the model too, as an alignment directory has it."""
         is_own = self.adaptation_file == self.model_file
-        self.copy_companions(target, None if is_own else self.adaptation_file)
+        self._copy_companions(target, None if is_own else self.adaptation_file)
         _share_encoded(self.path / ENCODED, target)
-        mirror(self.path, target, [SUBSAMPLING, NETWORK_FILE, "final.mdl"])
-        if self.has_network and (self.path / FOLDER).is_dir():  # The copy must say where that is.
-            write_network(target / NETWORK_FILE, self.network)
+        mirror(self.path, target, [SUBSAMPLING, *reversed(_final_files())])
+        if (self.path / FOLDER).is_dir() and self.model.encoder:  # The copy must say where that is.
+            self.model.write(target / self.model_file.name)
 
-    def begin_network(
-        self, target: Path, encoder: Encoder | None, seed: "ModelDirectory | None" = None
+    def furnish(
+        self, target: Path, kind: type[Model], features: Features, seed: "ModelDirectory"
     ) -> None:
-        """Give `target` what a network on these pdfs and features needs beside it."""
-        origin = seed if seed and seed.is_speaker_adapted else self
+        """Give `target` what a model needs beside it that is trained from these alignments."""
+        encoder, origin = features.pipeline.encoder, seed if seed.is_speaker_adapted else self
         is_adapted = self.is_speaker_adapted and not encoder
-        self.copy_companions(target, origin.adaptation_file if is_adapted else None)
+        features.describe_in(target)
+        self._copy_companions(target, origin.adaptation_file if is_adapted else None)
         if encoder and encoder.cache:
             remove(target / ALIGNMENT_MODEL)
             _share_encoded(encoder.cache, target)
-        write_transitions(target / "final.mdl", (seed or self).transitions)
+        if kind.suffix != GmmHmm.suffix:
+            write_transitions(target / FINAL_MDL, seed.transitions)
 
 
 def _share_encoded(cache: Path, target: Path) -> None:
@@ -237,21 +204,22 @@ def _share_encoded(cache: Path, target: Path) -> None:
         link.symlink_to(os.path.relpath(cache.resolve(), target.resolve()))
 
 
-def check_same_kind(exp: Path, *, is_network: bool) -> None:
-    """Refuse to train a network where a GMM is, or the reverse."""
-    has_network = any(exp.glob(f"*{SUFFIX}"))
-    has_gmm = (exp / "final.mdl").exists() and not has_network and _has_gmms(exp / "final.mdl")
-    if has_gmm if is_network else has_network:
-        raise InputError(
-            f"{exp} holds {'a GMM' if is_network else 'a network'}. Use a new directory, or "
-            "--stage 0 to replace that model"
-        )
+def _kind_of(file: Path) -> type[AcousticModel] | None:
+    return next((kind for kind in KINDS if kind.suffix == file.suffix), None)
 
 
-def _has_gmms(file: Path) -> bool:
-    with contextlib.suppress(InputError):
-        return bool(read_model(file))
-    return False
+def _final_files() -> list[str]:
+    """The names that a directory's model may have. The first is `final.mdl`."""
+    return list(dict.fromkeys([FINAL_MDL, *(f"final{kind.suffix}" for kind in KINDS)]))
+
+
+def find_other_kind(exp: Path, kind: type[Model]) -> str | None:
+    """The name of the kind of model that a directory holds or is training, if it is another."""
+    found = (k for k in KINDS if k.suffix != GmmHmm.suffix and any(exp.glob(f"*{k.suffix}")))
+    if (held := next(found, None)) is None and kind is not GmmHmm:
+        with contextlib.suppress(InputError):
+            held = type(GmmHmm.read(exp / FINAL_MDL))
+    return held.name if held not in (None, kind) and held else None
 
 
 class ModelInputs:
@@ -264,25 +232,33 @@ class ModelInputs:
         transform_dir: PathLike | None,
         loglikes: PathLike | None = None,
     ) -> None:
-        self.model: AcousticModel
         self._loglikes, self.lacks_transforms = loglikes, False
-        self._scoring = Scoring(None, None, None)
         if loglikes is None:
-            self._scoring, self.model = directory.scoring, directory.acoustic_model
-            self.features = directory.features(source, transform_dir)
+            self.model, self.features = directory.model, directory.features(source, transform_dir)
             self.lacks_transforms = directory.is_speaker_adapted and not transform_dir
         else:
-            self.model = IdentityModel(directory.transitions.num_pdfs)
+            self.model = GivenScores(directory.transitions.num_pdfs)
             # Another program made the scores, so the features need not be this directory's.
             pipeline = replace(Pipeline.read(directory.path, transform_dir), mfcc_config=None)
-            self.features = Features(source, pipeline)
+            self.features = Features(source, replace(pipeline, subsampling=_subsampling(directory)))
         self.data = self.features.data
 
     def check_fit(self) -> None:
-        self._scoring.check_fit(self.features)
+        if self._loglikes is None:
+            self.features.check_fit(self.model.find_misfit)
 
     def matrices(self, keys: Sequence[str]) -> Matrices:
         """What `model` scores for these utterances, with the transforms that are known by now."""
         if self._loglikes is None:
             return Matrices.of(self.features, keys)
         return ArchivedScores(self._loglikes, self.data.name, keys, self.model.num_pdfs)
+
+
+def _subsampling(directory: ModelDirectory) -> int:
+    """That of a model which we do not read. It is 3 in Kaldi's chain models."""
+    if not (path := directory.path / SUBSAMPLING).exists():
+        return 1
+    try:
+        return Option(SUBSAMPLING, int, low=1).parse(read_text(path).strip())
+    except InputError:
+        raise InputError(f"{path}: expected a whole number from 1 up") from None

@@ -1,4 +1,4 @@
-"""Log-likelihoods of frames under diagonal mixtures, and their statistics.
+"""The GMM-HMM: log-likelihoods of frames under diagonal mixtures, and their statistics.
 
 A Gaussian's log density is linear in the expanded frame (1, x, x squared), and its statistics
 are sums of the same vector. So scoring is a dot product and accumulating is a scaled addition.
@@ -6,16 +6,28 @@ The innermost loops have unsigned indices, which numba need not check for wrappi
 """
 
 import copy
-from dataclasses import InitVar, dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import InitVar, dataclass, replace
+from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from kaldi_margin._util.jit import vector_kernel
+from kaldi_margin._util.parallel import lazy
 from kaldi_margin._util.types import LANES, Array
+from kaldi_margin.formats.model import KaldiModel, read_model, write_model
+from kaldi_margin.models.gmm_parameters import GmmParametrization, SparseSums
+from kaldi_margin.models.model import AcousticModel, arrays_of, find_spread_misfit
 from kaldi_margin.plugin.gmms import Gmms, expanded_width, unpack_moments
-from kaldi_margin.search.loglikes import GmmLoglikes, find_spread_misfit
+from kaldi_margin.plugin.optimizer import Part
+from kaldi_margin.plugin.settings import Facts, Settings
+from kaldi_margin.search.beam import Beams
+from kaldi_margin.search.graph import is_large_graph
+from kaldi_margin.search.loglikes import GmmLoglikes
 from kaldi_margin.search.posterior import Posterior
+from kaldi_margin.search.transitions import TransitionModel
 
 _LEAST_SHARE = 1e-6
 _DROPPED = -1e4
@@ -27,22 +39,26 @@ _SAMPLE_FRAMES = 200  # that are compared with every Gaussian
 _MAX_DISTANCE = 2.0
 
 
-@dataclass(eq=False)
-class Scorer:
-    """Mixtures as an acoustic model."""
+@dataclass(frozen=True, eq=False)
+class GmmHmm(AcousticModel):
+    """Kaldi's `final.mdl`. Plugins see its `gmms`."""
 
+    name, suffix, has_gaussians, lacks = "GMM-HMM", ".mdl", True, ()
+
+    transitions: TransitionModel
     gmms: Gmms
-    dtype: InitVar[DTypeLike] = np.float32
+    is_double: bool = False  # whether it scores in double precision, as finite differences need
 
-    def __post_init__(self, dtype: DTypeLike) -> None:
-        gmms = self.gmms
-        rows = np.zeros((len(gmms.weights), expanded_width(gmms.dim)), dtype)
-        # A tuple's length is part of its type, so kernels are compiled for this very width.
-        self._lanes = (0,) * (rows.shape[1] // LANES)
-        self._rows, self._offsets = rows, gmms.offsets.astype(np.int32)
-        self._largest = int(np.diff(gmms.offsets).max())
-        self._biases = np.zeros(len(rows), dtype)  # added to each Gaussian's score
-        self.revise(gmms, np.arange(len(rows)))
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        return cls(*read_model(path))
+
+    def write(self, path: Path) -> None:
+        write_model(path, KaldiModel(self.transitions, self.gmms))
+
+    def describe(self) -> dict[str, Any]:
+        sizes = {"pdfs": self.num_pdfs, "dimension": self.dim, "gaussians": len(self.gmms.weights)}
+        return {"kind": "GMM model", **self.transitions.describe(), **sizes}
 
     @property
     def num_pdfs(self) -> int:
@@ -51,6 +67,74 @@ class Scorer:
     @property
     def dim(self) -> int:
         return self.gmms.dim
+
+    @property
+    def facts(self) -> Facts:
+        return Facts(single_gaussians=len(self.gmms.weights) == self.num_pdfs)
+
+    @classmethod
+    def decoding_beams(cls, num_arcs: int) -> tuple[float, Beams]:
+        if is_large_graph(num_arcs):  # Its language model deserves more weight, and prunes better.
+            return 1 / 14, Beams(11.0, 5.0, 3000)
+        return super().decoding_beams(num_arcs)
+
+    @lazy
+    def scorer(self) -> "Scorer":
+        return Scorer(self.gmms, np.float64 if self.is_double else np.float32)
+
+    def loglikes(self, features: Array) -> GmmLoglikes:
+        return self.scorer.loglikes(features)
+
+    def accumulate(self, features: Array, posterior: Posterior, floor: float, sums: Array) -> None:
+        self.scorer.accumulate(self.scorer.expand(features), posterior, sums, floor)
+
+    def zero_sums(self) -> Array:
+        return self.scorer.zero_sums()
+
+    def arrays(self) -> Mapping[str, Array]:
+        return arrays_of(self.gmms)
+
+    def with_arrays(self, arrays: Mapping[str, Array]) -> Self:
+        return self.with_parameters(self.gmms.replace(**arrays))
+
+    @property
+    def parameters(self) -> Gmms:
+        return self.gmms
+
+    def with_parameters(self, parameters: Gmms) -> Self:
+        return replace(self, gmms=parameters)
+
+    def parametrization(self, settings: Settings) -> GmmParametrization:
+        return GmmParametrization(self.gmms, settings.update, settings.unnormalized)
+
+    def sparse_steps(self, parametrization: GmmParametrization) -> "_SparseSteps":
+        return _SparseSteps(self, parametrization)
+
+    def perturbed(
+        self, features: Array, initial: Self, settings: Settings, random: np.random.Generator
+    ) -> tuple[Self, Array]:
+        """Jitter and dropout keep a model from learning its training data by heart."""
+        noise = held_noise(random, features.shape, settings.jitter_frames)
+        noise *= settings.jitter * initial._deviations
+        return self._scored_by(self.scorer.thinned(random, settings.dropout)), features + noise
+
+    @lazy
+    def _deviations(self) -> Array:
+        """The standard deviations of a typical Gaussian, [dim]."""
+        return np.exp(0.5 * np.log(self.gmms.variances).mean(axis=0)).astype(np.float32)
+
+    def _scored_by(self, scorer: "Scorer") -> Self:
+        model = self.with_parameters(scorer.gmms)
+        vars(model)["scorer"] = scorer
+        return model
+
+    def drift(self, old: Self, sample: Iterable[Array]) -> float:
+        """A Gaussian's divergence from its old self, averaged in a pdf by weight, and over pdfs."""
+        before, after = old.gmms, self.gmms
+        ratios = (before.variances + (before.means - after.means) ** 2) / after.variances
+        by_gaussian = 0.5 * (ratios - 1 + np.log(after.variances / before.variances)).sum(axis=1)
+        shares = before.weights / before.pdf_sum(before.weights)
+        return float(by_gaussian @ shares) / self.num_pdfs
 
     def find_misfit(self, features: Array) -> str | None:
         gmms = self.gmms
@@ -67,6 +151,64 @@ class Scorer:
         weights = gmms.weights / gmms.weights.sum()
         spread = weights @ (gmms.variances + (gmms.means - weights @ gmms.means) ** 2)
         return find_spread_misfit(features, spread)
+
+
+class _SparseSteps:
+    """Keeps a model and its scorer in step with a point, for just the pdfs of each minibatch."""
+
+    def __init__(self, model: GmmHmm, parametrization: GmmParametrization) -> None:
+        self._model, self._parametrization = model, parametrization
+        self._point: Array | None = None
+        self._owed = np.zeros(len(parametrization.seed.weights))  # pull, since each was last seen
+        self._seen = np.zeros(0, np.int64)
+
+    def model_at(self, point: Array) -> GmmHmm:
+        """The model that it gave before is overwritten."""
+        if point is self._point:
+            scorer, gmms = self._model.scorer, self._model.gmms.replace()
+            self._parametrization.decode_into(gmms, point, self._seen)
+            scorer.revise(gmms, self._seen)
+            self._model = self._model._scored_by(scorer)
+        else:
+            self._point = point
+            self._model = self._model.with_parameters(self._parametrization.decode(point))
+        return self._model
+
+    def gradient(self, sums: SparseSums, pull: float) -> tuple[float, Array, Part]:
+        parametrization, gmms, prior = self._parametrization, self._model.gmms, 0.0
+        self._seen, net = seen, net = sums.by_pdf(parametrization.seed.pdf)
+        if pull:
+            self._owed += pull
+            prior = parametrization.pull_of(gmms, seen, self._owed[seen], net[None])
+            self._owed[seen] = 0
+        part = Part(seen, np.full(len(seen), 2 * gmms.dim + 1))
+        return prior, parametrization.gradient_of(gmms, seen, net), part
+
+
+def held_noise(random: np.random.Generator, shape: tuple[int, ...], hold: int) -> Array:
+    """Normal noise, [frames, dim]. It is the sum of one draw for the whole utterance, as of another
+    speaker, and one for each `hold` frames."""
+    frames, dim = shape
+    draws = random.standard_normal(((frames + 2 * hold - 2) // hold + 1, dim), np.float32)
+    return (draws[0] + draws[1:]).repeat(hold, axis=0)[random.integers(hold) :][:frames]
+
+
+@dataclass(eq=False)
+class Scorer:
+    """Mixtures laid out for the kernels."""
+
+    gmms: Gmms
+    dtype: InitVar[DTypeLike] = np.float32
+
+    def __post_init__(self, dtype: DTypeLike) -> None:
+        gmms = self.gmms
+        rows = np.zeros((len(gmms.weights), expanded_width(gmms.dim)), dtype)
+        # A tuple's length is part of its type, so kernels are compiled for this very width.
+        self._lanes = (0,) * (rows.shape[1] // LANES)
+        self._rows, self._offsets = rows, gmms.offsets.astype(np.int32)
+        self._largest = int(np.diff(gmms.offsets).max())
+        self._biases = np.zeros(len(rows), dtype)  # added to each Gaussian's score
+        self.revise(gmms, np.arange(len(rows)))
 
     def revise(self, gmms: Gmms, gaussians: Array) -> None:
         """Become the scorer of a model that differs only in these Gaussians."""

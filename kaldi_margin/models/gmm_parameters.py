@@ -10,8 +10,8 @@ import numpy as np
 
 from kaldi_margin._util.jit import vector_kernel
 from kaldi_margin._util.types import Array
+from kaldi_margin.models.model import Parametrization
 from kaldi_margin.plugin.gmms import Gmms, Statistics, find_defect, unpack_moments
-from kaldi_margin.plugin.optimizer import Parametrization
 
 _MAX_LOG_CHANGE = 8.0  # Keeps variances and weights far inside single precision.
 _MAX_LOG_WEIGHT = 80.0

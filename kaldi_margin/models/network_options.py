@@ -1,15 +1,18 @@
-"""The options of the optimizer that trains networks by a criterion."""
+"""How networks are trained: the schedule of cross-entropy, and the optimizer for a criterion."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
-from kaldi_margin._util.errors import InputError
-from kaldi_margin._util.options import option
+from kaldi_margin._util.errors import MAX_SKIPPED
+from kaldi_margin._util.options import Options, option
 from kaldi_margin.plugin.optimizer import Optimizer, Problem
 from kaldi_margin.plugin.settings import Facts
 
+_WARMUP = 10  # steps
+_EPOCHS, _EPOCHS_ON_AN_ENCODER = 6, 3  # at five hours of speech
 
-def batch_seconds_for(facts: Facts) -> float:
+
+def _batch_seconds_for(facts: Facts) -> float:
     """Less speech gets smaller minibatches, so that an epoch still has about 150 steps."""
     return float(min(max(round(3600 * facts.hours / 150, -1), 10), 100))
 
@@ -18,7 +21,8 @@ def batch_seconds_for(facts: Facts) -> float:
 class Muon(Optimizer):
     """Muon for a network's matrices, and AdamW for its other weights.
 
-    It works on torch's tensors, where a plugin works on a flat vector, so the host takes its steps.
+    It works on torch's tensors and not on a flat vector, so it needs more of the host than a plugin
+    gets: the objective as a function of the network's output.
     """
 
     name = "muon"
@@ -31,7 +35,57 @@ class Muon(Optimizer):
 
     @classmethod
     def defaults_for(cls, facts: Facts) -> dict[str, object]:
-        return {"batch_seconds": batch_seconds_for(facts)}
+        return {"batch_seconds": _batch_seconds_for(facts)}
 
     def step(self, problem: Problem, model: Any) -> Any:
-        raise InputError("optimizer muon trains only networks")
+        from kaldi_margin.models.descent import Epoch, ScoresProblem, Steps
+
+        host = cast(ScoresProblem, problem)
+        # With a steady rate, a run can be extended. The mean over the run stands in for a decay.
+        steps = Steps(
+            rates=(self.learning_rate, self.learning_rate),
+            warmup=_WARMUP if problem.iteration == 1 else 0,
+            weight_decay=0.0,
+            batch_frames=round(self.batch_seconds / host.frame_shift),
+            shards=self.shards,
+            augment=self.augment,
+            averages=True,
+        )
+        epoch = Epoch(
+            number=problem.iteration,
+            seed=host.settings.seed,
+            network=model,
+            state=problem.state,
+            objective=host.on_scores(),
+            indices=host.indices,
+            lengths=host.lengths,
+            steps=steps,
+            device=host.workers.device,
+            nj=host.workers.threads,
+        )
+        network, problem.state, result = epoch.lead(host.workers.directory, host.advance)
+        host.note_epoch(result)
+        return network
+
+
+@dataclass(frozen=True)
+class Schedule(Options):
+    num_epochs: int = option(_EPOCHS, "Passes over the data.", low=1)
+    learning_rate: float = option(0.02, "The largest step, as a spectral norm.", low=0)
+    weight_decay: float = option(
+        0.1, "Each step shrinks the matrices by this times the learning rate.", low=0
+    )
+    batch_seconds: float = option(100.0, "Seconds of speech in a minibatch.", low=0.01)
+    shards: int = option(4, "Parts of a minibatch, which processes share out.", low=1)
+    augment: float = option(1.0, "Strength of the augmentation; 0 is none.", low=0, high=4)
+    seed: int = option(0, "Seed of the weights, the order and the augmentation.", low=0)
+    max_skipped: float = option(
+        MAX_SKIPPED, "Stop if a larger share of the utterances is unusable.", low=0, high=1
+    )
+
+    @staticmethod
+    def defaults_for(facts: Facts) -> dict[str, object]:
+        """Less speech gets more epochs."""
+        at_five_hours = _EPOCHS_ON_AN_ENCODER if facts.encoder else _EPOCHS
+        epochs = at_five_hours * min(max((5 / facts.hours) ** 0.4, 0.4), 4)
+        return {"num_epochs": round(epochs), "batch_seconds": _batch_seconds_for(facts)}

@@ -1,16 +1,36 @@
 """A criterion on a batch of spaces that are all open at once, as with a network's output."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from kaldi_margin._util.errors import Skip
 from kaldi_margin._util.parallel import thread_map
 from kaldi_margin._util.types import Array
+from kaldi_margin.data.cache import Example
 from kaldi_margin.jobs.passes import PassResult
-from kaldi_margin.objectives.passes import ObjectivePass, SpacePass, SupportPass, SurveyPass
-from kaldi_margin.objectives.space_corpus import HostSpace
-from kaldi_margin.plugin.criterion import Criterion
+from kaldi_margin.models.model import GivenScores
+from kaldi_margin.objectives.corpus import CorpusAddress, WordCorpus
+from kaldi_margin.objectives.passes import (
+    FixedPaths,
+    HostSpace,
+    ObjectivePass,
+    SpacePass,
+    SupportPass,
+    SurveyPass,
+    Surveys,
+    summarize,
+)
+from kaldi_margin.objectives.spaces import WordSpace
+from kaldi_margin.plugin.criterion import Criterion, overrides
 from kaldi_margin.plugin.registry import blaming
+
+if TYPE_CHECKING:  # They import torch.
+    from kaldi_margin.models.descent import Shard
+    from kaldi_margin.models.processes import Processes
 
 
 class Batch:
@@ -44,7 +64,8 @@ class Batch:
         return self._ask(ObjectivePass, sums, ml_weight=ml_weight, summary=summary)
 
     def _ask(self, kind: type[SpacePass], sums: Mapping[int, Any], **fields: Any) -> PassResult:
-        work = kind(criterion=self._criterion, model=None, initial_model=None, **fields)
+        unused = GivenScores(0)  # Each space comes with its own scores.
+        work = kind(criterion=self._criterion, model=unused, initial_model=unused, **fields)
 
         def visit(index: int) -> PassResult:
             try:
@@ -59,3 +80,55 @@ class Batch:
         for result in thread_map(visit, self._keys, self._threads):
             total.add(result)
         return total
+
+
+@dataclass(eq=False)
+class SequenceObjective:
+    """A criterion on a network's scores. An utterance's finding is its `Contribution`."""
+
+    address: CorpusAddress
+    criterion: Criterion
+    fixed: Mapping[int, FixedPaths]
+    first_survey: Surveys
+
+    @cached_property
+    def corpus(self) -> WordCorpus:
+        """The first process has it open already, and sets this."""
+        return self.address()
+
+    def load(self, index: int) -> Example:
+        return self.corpus.load(index)
+
+    def backward(
+        self, shards: Sequence["Shard"], log_priors: Array, threads: int, processes: "Processes"
+    ) -> PassResult:
+        corpus, settings = self.corpus, self.address.settings
+        scores = [shard.scores(log_priors) for shard in shards]
+        gradients = [np.zeros_like(matrices) for matrices in scores]
+        inputs, sums = {}, {}
+        for shard, matrices, gradient in zip(shards, scores, gradients, strict=True):
+            if not np.isfinite(matrices).all():  # A search cannot take them, and the step fails.
+                gradient[:] = np.nan
+                continue
+            for at, index in enumerate(shard.indices):
+                model = GivenScores(matrices.shape[2], shard.rows[at])
+                inputs[index] = shard.examples[at]._replace(features=matrices[at]), model, model
+                sums[index] = gradient[at]
+
+        def open_space(index: int) -> WordSpace:
+            return corpus.space(index, *inputs[index], self.fixed.get(index))
+
+        batch = Batch(self.criterion, {i: corpus.keys[i] for i in inputs}, open_space, threads)
+        result = batch.objective(settings.ml_weight, self._summary(batch, processes), sums)
+        for shard, gradient in zip(shards, gradients, strict=True):
+            gradient *= -settings.acwt
+            shard.backward(gradient)
+        return result
+
+    def _summary(self, batch: Batch, processes: "Processes") -> dict[str, float]:
+        """Of the whole minibatch, whichever processes have its shards."""
+        if not overrides(self.criterion, "survey"):
+            return {}
+        parts = processes.exchange(list(batch.survey().findings.items()))
+        current = dict(sorted(item for part in parts for item in part))
+        return summarize(self.criterion, list(current), current, self.first_survey)

@@ -1,21 +1,82 @@
-"""The passes that put a question to each utterance's hypothesis space."""
+"""What training needs of a corpus, and the passes that question its hypothesis spaces."""
 
+import contextlib
 import math
-from abc import abstractmethod
-from collections.abc import Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from kaldi_margin._util.errors import PluginError
+from kaldi_margin._util.errors import InputError, PluginError
 from kaldi_margin._util.types import Array
-from kaldi_margin.jobs.passes import Advance, Pass, PassResult
+from kaldi_margin.jobs.passes import Advance, Corpus, Pass, PassResult
+from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.models.gmm_parameters import SparseSums
-from kaldi_margin.objectives.space_corpus import FixedPaths, HostSpace, SpaceCorpus
-from kaldi_margin.plugin.criterion import Criterion
+from kaldi_margin.models.model import Model
+from kaldi_margin.plugin.criterion import Criterion, Space
 from kaldi_margin.plugin.registry import blaming
-from kaldi_margin.plugin.score import MeanGradient, Score
+from kaldi_margin.plugin.score import MeanGradient, Path, Score
+
+FixedPaths = Mapping[str, Any]  # in a form that a record can hold
+
+
+class HostSpace(Space):
+    """A space, with the operations that are the host's business and not a plugin's."""
+
+    @abstractmethod
+    def accumulate(self, score: Score, sums: Array) -> None:
+        """Add the statistics behind a score."""
+
+    def observed_margin(self) -> float:
+        """The margin, for the log. It may cut corners so as to need no search of its own."""
+        return self.margin().value
+
+    def fix(self, competitors: Sequence[Path]) -> FixedPaths:
+        """These paths and the reference's, for `SpaceCorpus.open`."""
+        raise InputError("this criterion keeps paths fixed, which phone models do not support")
+
+
+class SpaceCorpus(Corpus, ABC):
+    """Utterances with their competitors."""
+
+    is_searched = True  # If not, a minibatch is too little work to send to another machine.
+    num_skipped = 0  # while the data was prepared
+    frame_shift = 0.01  # seconds
+
+    @abstractmethod
+    def open(
+        self,
+        index: int,
+        model: Any,
+        initial_model: Any,
+        fixed: FixedPaths | None = None,
+        draw: int = 0,
+    ) -> HostSpace:
+        """An utterance's hypothesis space. It, or any question to it, may raise Skip.
+
+        Each `draw` has its own jitter, and 0 has none.
+        """
+
+    def spell(self, words: Sequence[int]) -> list[str]:
+        return []
+
+    def search(self, model: Any, runner: Runner, criterion: Criterion) -> list[float] | None:
+        """If competitors are kept, make them this model's, and return its margins."""
+        return None
+
+    def sample(self) -> Iterator[Array]:
+        """The features of a few utterances."""
+        return iter(())
+
+    def reported(self) -> Array:
+        """The utterances whose margins the report shows."""
+        return np.arange(len(self.keys))
+
+    def spare_sums(self, model: Model) -> contextlib.AbstractContextManager[Array]:
+        """Empty statistics on loan, which must be left empty."""
+        return contextlib.nullcontext(model.zero_sums())
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -23,8 +84,8 @@ class SpacePass(Pass):
     """`given` has the paths that the criterion keeps fixed."""
 
     criterion: Criterion
-    model: Any
-    initial_model: Any
+    model: Model
+    initial_model: Model
     draw: int = 0  # of the jitter, which stays the same throughout an iteration
 
     def visit(self, corpus: SpaceCorpus, index: int, sums: Array) -> Any:
@@ -39,6 +100,20 @@ class SpacePass(Pass):
 class SurveyPass(SpacePass):
     def ask(self, space: HostSpace, sums: Array) -> list[float]:
         return [float(value) for value in self.criterion.survey(space)]
+
+
+Surveys = Mapping[int, Sequence[float]]  # by utterance
+
+
+def summarize(
+    criterion: Criterion, batch: Sequence[int], current: Surveys, initial: Surveys
+) -> dict[str, float]:
+    """What a criterion makes of its survey of a batch, now and as the iteration began."""
+    values = (
+        np.array([v for i in batch for v in found.get(i, ())]) for found in (current, initial)
+    )
+    with blaming(f"criterion {criterion.name}"):
+        return {name: float(value) for name, value in criterion.summarize(*values).items()}
 
 
 class SupportPass(SpacePass):
@@ -63,7 +138,7 @@ class MarginPass(SpacePass):
 
 class ReferencePass(SpacePass):
     def zero_sums(self, corpus: SpaceCorpus) -> Array:
-        return corpus.zero_sums(self.model)
+        return self.model.zero_sums()
 
     def ask(self, space: HostSpace, sums: Array) -> Any:
         space.accumulate(space.reference_sum(), sums)

@@ -6,7 +6,9 @@ Searching a graph gives a lattice too, so every question is answered on a lattic
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,11 +17,12 @@ from kaldi_margin._util.errors import Skip
 from kaldi_margin._util.parallel import lazy
 from kaldi_margin._util.types import Array
 from kaldi_margin.data.cache import Example
-from kaldi_margin.objectives.acoustics import Acoustics
-from kaldi_margin.objectives.space_config import WordSpaceConfig
-from kaldi_margin.objectives.space_corpus import FixedPaths, HostSpace
+from kaldi_margin.models.model import AcousticModel
+from kaldi_margin.objectives.passes import FixedPaths, HostSpace
 from kaldi_margin.plugin.criterion import FrameGain, Unit, gain_arrays
+from kaldi_margin.plugin.gmms import Gmms
 from kaldi_margin.plugin.score import MeanGradient, Path, Score, logsumexp
+from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.search.beam import Beams, search
 from kaldi_margin.search.dag import (
     END,
@@ -34,6 +37,109 @@ from kaldi_margin.search.graph import Graph
 from kaldi_margin.search.lattice import Lattice, Spans, make_lattice
 from kaldi_margin.search.posterior import NEGLIGIBLE, Posterior
 from kaldi_margin.search.strings import best_strings
+from kaldi_margin.search.transitions import TransitionModel
+
+EXACT_GRAPH_ARCS = 200
+DEFAULT_BEAM = 13.0
+_KEPT_BEAMS, _KEPT_REFERENCE_BEAMS = Beams(11.0, 9.0, 2000), Beams(44.0, 7.0)
+# So few paths compete in such a graph that distant ones are worth keeping.
+_NARROW_GRAPH_ARCS, _NARROW_GRAPH_BEAMS = 600, Beams(20.0, 20.0)
+# A small vocabulary can afford every unlikely competitor, and needs them: it has no floor.
+_SMALL_GRAPH_ARCS, _SMALL_GRAPH_BEAMS = 2000, Beams(18.0, 13.5, 7000)
+_KEPT_FLOOR = 1e-4
+
+
+@dataclass(frozen=True)
+class Pruning:
+    beams: Beams  # in the graph
+    reference_beams: Beams  # among the paths that spell the transcript
+    posterior_floor: float  # An arc with a lower posterior is left out.
+    kept_floor: float | None  # takes its place among kept competitors
+    is_narrow: bool = False  # whether a search at every step may lose the transcript's paths
+
+    def describe(self) -> dict[str, Any]:
+        """For a run's record."""
+        beams = {"beams": self.beams.describe(), "reference_beams": self.reference_beams.describe()}
+        return beams | {"posterior_floor": self.posterior_floor, "kept_floor": self.kept_floor}
+
+    def as_described(self, described: Mapping[str, Any]) -> "Pruning":
+        """With the values of a run that goes on."""
+        beams: dict[str, Any] = {
+            name: Beams.of(described[name]) for name in ("beams", "reference_beams")
+        }
+        floors = {name: described[name] for name in ("posterior_floor", "kept_floor")}
+        return replace(self, **beams, **floors)
+
+
+def choose_pruning(settings: Settings, arcs: float, kind: type[AcousticModel]) -> Pruning:
+    """What follows from the setting `beam` or, if that is 0, from the arcs of the graph."""
+    beam = settings.beam or (math.inf if arcs <= EXACT_GRAPH_ARCS else DEFAULT_BEAM)
+    is_left_to_us = not settings.beam and beam < math.inf
+    beams = Beams(beam, 0.75 * beam, 2**31 - 1 if math.isinf(beam) else 7000)
+    reference_beams, is_kept = _for_reference(beams), settings.competitors == "kept"
+    kept_floor = _KEPT_FLOOR if is_left_to_us else None
+    if is_left_to_us and (is_kept or kind.narrow_beams):
+        if arcs <= _NARROW_GRAPH_ARCS:
+            beams, reference_beams = _NARROW_GRAPH_BEAMS, _for_reference(_NARROW_GRAPH_BEAMS)
+        elif is_kept and arcs <= _SMALL_GRAPH_ARCS:
+            beams, reference_beams = _SMALL_GRAPH_BEAMS, _for_reference(_SMALL_GRAPH_BEAMS)
+            kept_floor = None
+        elif is_kept:
+            beams, reference_beams = _KEPT_BEAMS, _KEPT_REFERENCE_BEAMS
+        elif kind.narrow_beams:
+            beams, reference_beams = kind.narrow_beams
+    return Pruning(
+        beams,
+        reference_beams,
+        # Dropping frames hinges on whether a posterior is zero in single precision.
+        posterior_floor=1e-45 if settings.drop_frames else 1e-9,
+        kept_floor=kept_floor,
+        is_narrow=bool(kind.narrow_beams),
+    )
+
+
+def _for_reference(beams: Beams) -> Beams:
+    """That graph is small, and losing the transcript's best path would be costly."""
+    return Beams(4 * beams.beam, beams.lattice_beam)
+
+
+@dataclass(frozen=True, eq=False)
+class WordSpaceConfig:
+    """All that stays the same while the model is trained."""
+
+    transitions: TransitionModel
+    silence: Sequence[int]
+    graph: Graph | None
+    settings: Settings
+    pruning: Pruning
+    frame_shift: float = 0.01  # seconds
+    _tables: dict[tuple[bool, bool], Array] = field(default_factory=dict)
+
+    @cached_property
+    def next_words(self) -> Array | None:
+        return self.graph and self.graph.next_words()
+
+    @lazy
+    def is_silence(self) -> Array:
+        """By transition-id."""
+        return np.isin(self.transitions.phone, self.silence)
+
+    def comparison(self, alignment: Array, unit: Unit, same: bool, silence: bool) -> FrameGain:
+        """1 where a transition-id's unit is (or is not) the alignment's, else 0."""
+        units = {"phone": self.transitions.phone, "pdf": self.transitions.pdf}[unit]
+        size = int(units.max()) + 1
+        if unit == "phone" and (same, silence) in self._tables:
+            return FrameGain(self._tables[same, silence], units[alignment], units)
+        # A square table for thousands of pdfs would be large, so it has only the rows in use.
+        values, rows = np.arange(size), units[alignment]
+        if unit == "pdf":
+            values, rows = np.unique(rows, return_inverse=True)
+        table = ((values[:, None] == np.arange(size)) == same).astype(np.float64)
+        if not silence:
+            table[:, units[self.is_silence]] = 0
+        if unit == "phone":
+            self._tables[same, silence] = table
+        return FrameGain(table, rows.astype(np.int32), units)
 
 
 class _Scored(NamedTuple):
@@ -42,9 +148,17 @@ class _Scored(NamedTuple):
 
 
 class WordSpace(HostSpace):
-    def __init__(self, config: WordSpaceConfig, example: Example, acoustics: Acoustics) -> None:
-        self._config, self._example, self._acoustics = config, example, acoustics
-        self._loglikes, self._pdf_of = acoustics.loglikes, config.transitions.pdf
+    """`initial` is the model that the iteration began with."""
+
+    def __init__(
+        self,
+        config: WordSpaceConfig,
+        example: Example,
+        model: AcousticModel,
+        initial: AcousticModel,
+    ) -> None:
+        self._config, self._example, self._model, self._initial = config, example, model, initial
+        self._loglikes, self._pdf_of = model.loglikes(example.features), config.transitions.pdf
         self.key, self.num_frames = example.key, self._loglikes.num_frames
         self.acwt, self.summary = config.settings.acwt, {}
         self._frames = np.arange(self.num_frames, dtype=np.int32)
@@ -127,7 +241,7 @@ class WordSpace(HostSpace):
         return self._config.comparison(self.reference().alignment, unit, True, silence)
 
     def pdf_gain(self, gains: Array) -> FrameGain:
-        if gains.shape != (self.num_frames, self._acoustics.num_pdfs):
+        if gains.shape != (self.num_frames, self._model.num_pdfs):
             raise ValueError(f"pdf_gain needs an array [frames, pdfs], not {gains.shape}")
         return FrameGain(np.array(gains, np.float64, order="C"), self._frames, self._pdf_of)
 
@@ -137,18 +251,22 @@ class WordSpace(HostSpace):
         return tuple(transitions.phone[tids[~self._config.is_silence[tids]]].tolist())
 
     @property
-    def model(self) -> Any:
-        return self._acoustics.gmms
+    def model(self) -> Gmms:
+        return self._model.scorer.gmms
 
     @property
-    def initial_model(self) -> Any:
-        return self._acoustics.initial_gmms
+    def initial_model(self) -> Gmms:
+        return self._initial.scorer.gmms
 
     def pdfs(self, path: Path) -> Array:
         return self._pdf_of[path.alignment]
 
     def gaussians(self, path: Path) -> Array:
-        return self._acoustics.dominant_gaussians(self.pdfs(path))
+        return self._initial.scorer.dominant(self._expanded, self.pdfs(path))
+
+    @lazy
+    def _expanded(self) -> Array:
+        return self._model.scorer.expand(self._example.features)
 
     def _score_spans(self, spans: Spans) -> Array:
         return self._loglikes.spans(*spans, self._pdf_of)
@@ -163,9 +281,9 @@ class WordSpace(HostSpace):
         for weight, term in score._terms:
             if isinstance(term, MeanGradient):
                 gradient = weight / self.acwt * term.gradient
-                self._acoustics.add_mean_gradient(term.gaussians, gradient, sums)
+                self._model.scorer.add_mean_gradient(term.gaussians, gradient, sums)
         if found := self._posterior(score):
-            self._acoustics.accumulate(*found, sums)
+            self._model.accumulate(self._example.features, *found, sums)
 
     def _posterior(self, score: Score) -> tuple[Posterior, float] | None:
         """A score's derivative by each scaled log-likelihood, as weights on pdfs, if it has one.
@@ -315,7 +433,7 @@ class GraphSpace(WordSpace):
 
 
 class NarrowSpace(GraphSpace):
-    """A search with a network's narrow beams, which a whole bonus would lead astray."""
+    """A search with narrow beams, which a whole bonus would lead astray."""
 
     bonus_share, adds_reference = 0.5, True
 
@@ -329,10 +447,11 @@ class KeptSpace(GraphSpace):
         self,
         config: WordSpaceConfig,
         example: Example,
-        acoustics: Acoustics,
+        model: AcousticModel,
+        initial: AcousticModel,
         kept: tuple[Lattice, Lattice],
     ) -> None:
-        super().__init__(config, example, acoustics)
+        super().__init__(config, example, model, initial)
         self._kept = kept
         if floor := config.pruning.kept_floor:
             self._floor, self._weight_floor = floor, 10 * floor
@@ -356,7 +475,8 @@ class KeptSpace(GraphSpace):
 def open_space(
     config: WordSpaceConfig,
     example: Example,
-    acoustics: Acoustics,
+    model: AcousticModel,
+    initial: AcousticModel,
     fixed: FixedPaths | None = None,
     kept: tuple[Lattice, Lattice] | None = None,
 ) -> WordSpace:
@@ -364,7 +484,8 @@ def open_space(
     if fixed is not None:
         example = _with_fixed_paths(example, fixed)
     if example.lattice is not None:
-        return LatticeSpace(config, example, acoustics)
+        return LatticeSpace(config, example, model, initial)
     if kept is None:
-        return (NarrowSpace if config.is_network else GraphSpace)(config, example, acoustics)
-    return KeptSpace(config, example, acoustics, kept)
+        kind = NarrowSpace if config.pruning.is_narrow else GraphSpace
+        return kind(config, example, model, initial)
+    return KeptSpace(config, example, model, initial, kept)

@@ -3,44 +3,45 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Unpack
+from typing import Annotated, Literal, Unpack
 
 from kaldi_margin._util.directories import exclusive
 from kaldi_margin._util.errors import InputError, PluginError
 from kaldi_margin._util.files import write_text
-from kaldi_margin._util.options import Option
+from kaldi_margin._util.options import Count, Data, checked
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.normalization import warning_once_of_unknown_words
 from kaldi_margin.decoding.report import report
 from kaldi_margin.decoding.results import Results
 from kaldi_margin.decoding.scoring import paired_difference
 from kaldi_margin.keywords import TrainOptions
-from kaldi_margin.papers.methods import PARTS, MethodSpec, candidates, line_up, tune
+from kaldi_margin.papers.methods import MethodSpec, candidates, line_up, tune
 from kaldi_margin.papers.runs import SEED, Runs
 from kaldi_margin.papers.tables import Comparison, Difference, Row
 from kaldi_margin.training.experiment import WordExperiment
 
 
+@checked
 def compare(
-    data: object,
+    data: Data,
     lang: PathLike,
     ali: PathLike,
     denlats: PathLike,
     exp: PathLike,
     *,
-    dev: object,
+    dev: Data,
     graph: PathLike,
-    methods: Sequence[str] = (),
+    methods: Annotated[Sequence[str], "SPEC"] = (),
     optimizer: str | None = None,
-    vary: str | None = None,
-    trials: int = 1,
-    seeds: int = 1,
-    pairs: Sequence[Sequence[str]] = (),
-    test: object = None,
+    vary: Literal["criterion", "optimizer"] | None = None,
+    trials: Count = 1,
+    seeds: Count = 1,
+    pairs: Annotated[Sequence[Sequence[str]], "SPEC SPEC"] = (),
+    test: Data = None,
     dev_transform_dir: PathLike | None = None,
     test_transform_dir: PathLike | None = None,
     init: PathLike | None = None,
-    nj: int | None = None,
+    nj: Count | None = None,
     **options: Unpack[TrainOptions],
 ) -> Results:
     """Train one system by several methods, and put their errors in one table.
@@ -53,35 +54,38 @@ def compare(
     ----------
     data, lang, ali, denlats
         The training utterances, lang directory, alignments and competitors, as for `train`.
-    exp : path
+    exp
         The directory to write.
-    dev : data source
+    dev
         Transcribed utterances, on which every choice is made.
-    graph : path
+    graph
         The graph that decodes `dev` and `test`.
-    methods : sequence of str, default=()
+    methods
         Each is written "criterion[:optimizer][,option=value...]". If it is empty, every criterion
         is trained; with `vary="optimizer"`, every optimizer.
-    optimizer : str or None, default=None
-        The optimizer of the methods that name none. With None each has its criterion's choice; with
-        `vary="criterion"`, all have the same.
-    vary : {"criterion", "optimizer"} or None, default=None
-        The part that differs. All else is then the same for every method. With None, each method
+    vary
+        The part that differs. All else is then the same for every method. By default, each method
         has its own defaults.
-    trials : int, default=1
+    trials
         The most runs in which to tune each method on dev. 1 tunes nothing.
-    seeds : int, default=1
+    seeds
         With how many random seeds to train each method, once it is tuned.
-    pairs : sequence of (str, str), default=()
-        Rows to test against each other, named as in `methods`. The seed model is "seed".
-    test : data source or None, default=None
+    test
         Utterances to decode with each final model. Nothing is chosen on them.
-    dev_transform_dir, test_transform_dir : path or None, default=None
-        The fMLLR transforms of those sets. With None they are found or estimated, as in `train`.
-    init : path or None, default=None
+    init
         Another model to start from, as for `train`. It may be a network.
-    nj : int or None, default=None
-        Threads or processes. None is all cores.
+    nj
+        See `kaldi_margin`.
+
+    Other Parameters
+    ----------------
+    optimizer
+        The optimizer of the methods that name none. By default each has its criterion's choice;
+        with `vary="criterion"`, all have the same.
+    pairs
+        Rows to test against each other, named as in `methods`. The seed model is "seed".
+    dev_transform_dir, test_transform_dir
+        The fMLLR transforms of those sets. By default they are found or estimated, as in `train`.
     **options
         Settings and plugins' options, which every method gets and must accept. A method's own
         values override them. See `kaldi_margin`.
@@ -112,12 +116,11 @@ def compare(
     [('seed', 28), ('mmi,boost=0.1', 28), ('large-margin', 28)]
     """
     exp = Path(exp)
-    vary = None if vary is None else Option("vary", str, choices=PARTS).parse(vary)
-    trials = Option("trials", int, low=1).parse(trials)
-    seeds = Option("seeds", int, low=1).parse(seeds)
     experiment = WordExperiment(data, lang, ali, denlats, init)
     experiment.check_directories()
-    contenders, held, refusals = line_up(methods, vary, optimizer, options, experiment.facts)
+    contenders, held, refusals = line_up(
+        methods, vary, optimizer, options, experiment.seed.kind, experiment.facts
+    )
     names = [SEED, *(contender.name for contender in contenders)]
     for pair in pairs:
         if len(pair) != 2 or not set(pair) <= set(names):
@@ -151,10 +154,11 @@ def compare(
 
 
 def _row(bench: Runs, contender: MethodSpec, vary: str | None, budget: int, seeds: int) -> Row:
-    defaults = contender.method(bench.facts).describe()
+    method = bench.method(contender)
+    defaults = method.describe()
     best, trials = tune(
         defaults,
-        candidates(contender, vary, bench.facts) if budget > 1 else [],
+        candidates(contender, vary, method) if budget > 1 else [],
         budget,
         lambda values: bench.train(contender.changed(values)).dev_errors,
     )

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from kaldi_margin._util.errors import InputError, PluginError
 from kaldi_margin._util.options import flag, options_of, spell
+from kaldi_margin.models.model import Model
 from kaldi_margin.plugin.registry import blaming, registry
 from kaldi_margin.plugin.settings import Facts
 from kaldi_margin.training.method import (
@@ -15,7 +16,6 @@ from kaldi_margin.training.method import (
     choose_method,
     shared_options,
 )
-from kaldi_margin.training.model_kinds import kind_of
 
 PARTS = ("criterion", "optimizer")
 
@@ -26,8 +26,8 @@ class MethodSpec(NamedTuple):
     optimizer: str | None
     options: Mapping[str, Any]
 
-    def method(self, facts: Facts | None = None) -> Method:
-        return choose_method(self.criterion, self.optimizer, self.options, facts=facts)
+    def method(self, kind: type[Model], facts: Facts) -> Method:
+        return choose_method(self.criterion, self.optimizer, self.options, kind, facts)
 
     def changed(self, values: Mapping[str, Any]) -> "MethodSpec":
         """With these options too, and named as if the user had written them."""
@@ -36,7 +36,7 @@ class MethodSpec(NamedTuple):
         return self._replace(name=name, options={**self.options, **values})
 
 
-class Field(NamedTuple):
+class LineUp(NamedTuple):
     contenders: list[MethodSpec]
     held: dict[str, Any]  # what all share, by the names in run.json
     refusals: dict[str, str]  # by contender
@@ -47,17 +47,19 @@ def line_up(
     vary: str | None,
     optimizer: str | None,
     common: Mapping[str, Any],
+    kind: type[Model],
     facts: Facts,
-) -> Field:
+) -> LineUp:
     """Check every method now, so that a slip in the last does not wait for the first to train."""
-    if facts.network and vary == "optimizer":
-        raise InputError("--vary optimizer cannot be used with a network, which has only one")
-    if not specs and facts.network:
-        specs = [name for name, kind in registry().criteria.items() if not kind.needs_gmms]
-    if not specs and vary == "optimizer":
-        specs = [f"{DEFAULT_CRITERION}:{name}" for name in registry().optimizers]
-    written = [_parse(spec, optimizer) for spec in dict.fromkeys(specs or registry().criteria)]
-    held = _held(written, vary, common, facts) if vary else {}
+    if kind.optimizer and vary == "optimizer":
+        raise InputError(f"--vary optimizer cannot be used with a {kind.name}, which has only one")
+    plugins = registry().optimizers if vary == "optimizer" else registry().criteria
+    every = (
+        name for name, plugin in plugins.items() if kind.has_gaussians or not plugin.needs_gmms
+    )
+    specs = specs or [f"{DEFAULT_CRITERION}:" * (vary == "optimizer") + name for name in every]
+    written = [_parse(spec, optimizer) for spec in dict.fromkeys(specs)]
+    held = _held(written, vary, common, kind, facts) if vary else {}
     shared = {name: value for name, value in held.items() if name not in PARTS}
     contenders, refusals = [], {}
     for own in written:
@@ -75,8 +77,8 @@ def line_up(
         if vary and (reason := refuses.get(contender.optimizer or "")):
             refusals[own.name] = f"{own.criterion} refuses {contender.optimizer}: {reason}"
         else:
-            contender.method(facts)
-    return Field(contenders, held, refusals)
+            contender.method(kind, facts)
+    return LineUp(contenders, held, refusals)
 
 
 def _parse(spec: str, optimizer: str | None) -> MethodSpec:
@@ -89,22 +91,26 @@ def _parse(spec: str, optimizer: str | None) -> MethodSpec:
 
 
 def _held(
-    contenders: Sequence[MethodSpec], vary: str, common: Mapping[str, Any], facts: Facts
+    contenders: Sequence[MethodSpec],
+    vary: str,
+    common: Mapping[str, Any],
+    kind: type[Model],
+    facts: Facts,
 ) -> dict[str, Any]:
     """Every option of the host and of the part that is not varied. The varied has no say."""
     part = "optimizer" if vary == "criterion" else "criterion"
-    if own := kind_of(facts).optimizer:
-        return {part: own.name} | shared_options(own, common, facts)
+    if own := kind.optimizer:
+        return {part: own.name} | shared_options(own, common, kind, facts)
     names = sorted({getattr(c, part) for c in contenders} - {None}) or [DEFAULT_OPTIMIZER]
     if len(names) > 1:
         raise InputError(f"--vary {vary} needs one {part} for all, not {' and '.join(names)}")
     plugin = getattr(registry(), part)(names[0])
-    return {part: names[0]} | shared_options(plugin, common, facts)
+    return {part: names[0]} | shared_options(plugin, common, kind, facts)
 
 
-def candidates(contender: MethodSpec, vary: str | None, facts: Facts) -> list[tuple[str, Any]]:
+def candidates(contender: MethodSpec, vary: str | None, method: Method) -> list[tuple[str, Any]]:
     """The values that the varied plugins find worth trying, but for options that are given."""
-    method, found = contender.method(facts), []
+    found = []
     for part in [vary] if vary else PARTS:
         plugin = getattr(method, part)
         declared, culprit = options_of(type(plugin)), f"worth_trying of {part} {plugin.name}"

@@ -18,20 +18,20 @@ from kaldi_margin.data.cache import remove_cache
 from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.data.sources import data_digest, open_data
 from kaldi_margin.decoding.decode import decode
-from kaldi_margin.decoding.decoder import decode_options, usual_pruning
+from kaldi_margin.decoding.decoder import decode_options
 from kaldi_margin.decoding.directory import sweep_file
 from kaldi_margin.decoding.results import Result, evaluate
-from kaldi_margin.decoding.scoring import LM_WEIGHTS, Transcripts, read_references
+from kaldi_margin.decoding.scoring import Transcripts, read_references
 from kaldi_margin.features.pipeline import Pipeline, own_transforms
 from kaldi_margin.formats.graph import graph_file, read_graph
 from kaldi_margin.formats.lang import Symbols
-from kaldi_margin.formats.records import RunRecord, array_digest, read_record, write_record
-from kaldi_margin.formats.tensors import SUFFIX
+from kaldi_margin.formats.records import RunRecord, digest, read_record, write_record
 from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.papers.methods import MethodSpec
 from kaldi_margin.training.dev import find_transforms
 from kaldi_margin.training.discriminative import train
 from kaldi_margin.training.experiment import WordExperiment
+from kaldi_margin.training.method import Method
 
 log = logging.getLogger(__name__)
 
@@ -67,21 +67,21 @@ class Runs:
                 transforms = transforms or find_transforms(data, ali, self._graph, option)
                 self._transforms[part] = transforms
         hclg = read_graph(self._graph, experiment.directory.transitions)
-        self._pruning = usual_pruning(hclg.num_arcs, experiment.seed.has_network)
+        self._pruning = experiment.seed.kind.decoding_beams(hclg.num_arcs)
         words = Symbols(self._graph.with_name("words.txt"))
         self.references = {
             part: read_references(data, hclg, words, refuse=True)
             for part, data in self._data.items()
         }
         self._digests = {part: data_digest(data) for part, data in self._data.items()}
-        self.facts, self._suffix = (
-            experiment.facts,
-            SUFFIX if experiment.seed.has_network else ".mdl",
-        )
+        self._suffix, self._scales = experiment.seed.kind.suffix, experiment.seed.kind.scales
+
+    def method(self, contender: MethodSpec) -> Method:
+        return contender.method(self._experiment.seed.kind, self._experiment.facts)
 
     def place(self, name: str) -> Path:
         if (shown := without_paths(name)) != name:  # The report shows the directory's name.
-            name = f"{shown}-{array_digest(name)[:6]}"
+            name = f"{shown}-{digest(name)[:6]}"
         return self._exp / re.sub(r"[^\w.=-]", "_", name)
 
     def check_places(self, names: Sequence[str]) -> None:
@@ -100,7 +100,7 @@ class Runs:
 
     def train(self, contender: MethodSpec) -> Outcome:
         experiment, place = self._experiment, self.place(contender.name)
-        method = contender.method(self.facts)
+        method = self.method(contender)
         # Runs share a cache if they prepare the utterances alike.
         on_lattices = method.settings.competitors == "lattice" or experiment.graph is None
         cache = self._exp / "cache" / f"{on_lattices:d}{method.criterion.needs_graph_score:d}"
@@ -149,7 +149,7 @@ class Runs:
         for part in self._data:
             self._decode(part, model, self.place(name) / f"decode_{part}")
         references = self.references["dev"], self.references.get("test")
-        weight, dev, test = evaluate(self.place(name), self.place(SEED), *references)
+        weight, dev, test = evaluate(self.place(name), self.place(SEED), self._scales, *references)
         return Result(name=name, dev=dev, test=test, lm_weight=weight, **more)
 
     def _decode(self, part: str, model: Path, out: Path) -> None:
@@ -165,7 +165,10 @@ class Runs:
                 **decode_options(*self._pruning),
             )
 
-        products = [out / "trans.1", *(sweep_file(out, weight) for weight in LM_WEIGHTS)]
+        products = [
+            out / "trans.1",
+            *(sweep_file(out, weight) for weight in self._scales.lm_weights),
+        ]
         _once(out, (self._decoding_inputs(part, model), self._pruning), products, work)
 
     def hypotheses(self, name: str, part: str) -> Transcripts:
@@ -178,7 +181,7 @@ class Runs:
     def went_alike(self, *names: str) -> bool:
         """Whether these runs had the same model after every iteration."""
         models = (sorted(self.place(name).glob(f"*{self._suffix}")) for name in names)
-        return len({array_digest(*map(Path.read_bytes, files)) for files in models}) == 1
+        return len({digest(*map(Path.read_bytes, files)) for files in models}) == 1
 
     def remove_caches(self) -> None:
         for cache in layout.find(self._exp, ["cache/N"]):
@@ -191,10 +194,11 @@ def _once(place: Path, inputs: object, products: Sequence[Path], work: Callable[
     path = place / _OUTCOME
     with contextlib.suppress(InputError):
         stored = read_record(path, _KIND, _VERSION)
-        if stored["digest"] == array_digest(inputs, stamp(products)):
+        if stored["digest"] == digest(inputs, stamp(products)):
             log.info("%s is up to date", place)
             return stored["outcome"]
     outcome = work()
-    digest = array_digest(inputs, stamp(products))
-    write_record(path, _KIND, _VERSION, {"digest": digest, "outcome": outcome})
+    write_record(
+        path, _KIND, _VERSION, {"digest": digest(inputs, stamp(products)), "outcome": outcome}
+    )
     return outcome

@@ -7,7 +7,6 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from kaldi_margin._util.types import LANES, Array
-from kaldi_margin.search.transitions import TransitionModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,22 +121,6 @@ def find_defect(gmms: Gmms) -> str | None:
     return None
 
 
-class GmmHmm(NamedTuple):
-    """What a Kaldi `.mdl` file holds."""
-
-    transitions: TransitionModel
-    gmms: Gmms
-
-    @property
-    def has_single_gaussians(self) -> bool:
-        return len(self.gmms.weights) == self.gmms.num_pdfs
-
-    def describe(self) -> dict[str, object]:
-        sizes = {"pdfs": self.gmms.num_pdfs, "dimension": self.gmms.dim}
-        facts = {"kind": "GMM model", **self.transitions.describe(), **sizes}
-        return facts | {"gaussians": len(self.gmms.weights)}
-
-
 class Moments(NamedTuple):
     """Weighted sums of 1, x and x squared over the frames x, for each Gaussian. A named tuple.
 
@@ -209,10 +192,3 @@ class Statistics:
     def net(self) -> Moments:
         """The `Moments` of the numerator minus those of the denominator."""
         return Moments(*(n - d for n, d in zip(self.numerator, self.denominator, strict=True)))
-
-
-def divergence(old: Gmms, new: Gmms) -> float:
-    """Of a Gaussian from its old self, in nats: the mean over a pdf by weight, and over pdfs."""
-    ratios = (old.variances + (old.means - new.means) ** 2) / new.variances
-    by_gaussian = 0.5 * (ratios - 1 + np.log(new.variances / old.variances)).sum(axis=1)
-    return float(by_gaussian @ (old.weights / old.pdf_sum(old.weights))) / old.num_pdfs

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.types import Array
 from kaldi_margin.plugin.gmms import Gmms, Moments, Statistics
 from kaldi_margin.plugin.settings import Plugin
@@ -149,32 +148,6 @@ class Coordinates(ABC):
         ndarray
             The valid point. It may be the array that was given.
         """
-
-
-class Parametrization(Coordinates):
-    """Coordinates, with what only the host needs: how summed statistics bear on them."""
-
-    seed: Any
-
-    @abstractmethod
-    def find_defect(self, model: Any) -> str | None:
-        """Why a model cannot take the seed's place, if there is a reason."""
-
-    @abstractmethod
-    def movement(self, model: Any) -> dict[str, Array]:
-        """By kind of parameter, how far each Gaussian or other block is from the seed."""
-
-    @abstractmethod
-    def gradient(self, model: Any, sums: Array) -> Array:
-        """The gradient of the weighted log-likelihood whose statistics are `sums`."""
-
-    @abstractmethod
-    def pull(self, model: Any, strength: float, sums: Array) -> float:
-        """Add the statistics of a prior centred on the seed to `sums`, and return its value."""
-
-    def statistics(self, objective: float, num_frames: int, sums: Array) -> Any:
-        """`sums` as the public `Statistics`, which only GMMs have."""
-        raise InputError("this optimizer needs the statistics of a GMM-HMM")
 
 
 class Problem(ABC):

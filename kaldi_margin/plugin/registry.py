@@ -17,7 +17,6 @@ from kaldi_margin.plugin import hooks
 from kaldi_margin.plugin.architecture import Architecture
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.optimizer import Optimizer
-from kaldi_margin.plugin.settings import NETWORK_NAMES, RESERVED_NAMES
 
 log = logging.getLogger(__name__)
 
@@ -139,7 +138,7 @@ class Registry:
                 raise TypeError("it must be decorated with @dataclass(frozen=True)")
         for option in declared.values():
             option.parse(option.default)
-            if option.name in (NETWORK_NAMES if base is Architecture else RESERVED_NAMES):
+            if option.name in ("criterion", "optimizer", "architecture"):  # A record names them so.
                 raise TypeError(f"its option {flag(option.name)} is one of the host's")
             if base is Architecture:  # It has a command to itself.
                 continue

@@ -70,28 +70,6 @@ class Settings(Options):
             raise InputError(f"--update must be some of the letters mvw, not {self.update!r}")
 
 
-# No plugin's option may have one of these names: the settings and other arguments that the commands
-# had in release 0.1. It must not grow, since a plugin of that time may use any other name.
-RESERVED_NAMES = frozenset(
-    """
-    acwt ali beam bins cache_dir cancel cmd competitors config convex criterion data denlats dev
-    dev_ali dev_transform_dir drop_frames duration_step executor exp features gaussians grammar
-    graph help init jitter json labels lang lexicon max_duration max_iters max_skipped method
-    methods mfcc_config ml_weight model nj no_pipes num_iters optimizer patience phone_map pooling
-    pull pull_to quiet scheduler scoring_map seed stage states test test_transform_dir totgauss
-    train unnormalized update
-    """.split()  # noqa: SIM905
-)
-# The same for the options of an architecture: the names that train-nnet has.
-NETWORK_NAMES = frozenset(
-    """
-    ali architecture augment batch_seconds config data dev dev_transform_dir device encoder exp
-    graph help json lang learning_rate max_skipped nj no_pipes num_epochs quiet seed shards stage
-    weight_decay
-    """.split()  # noqa: SIM905
-)
-
-
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Facts:
     """What the host knows of a run before it begins. A plugin's `defaults_for` gets it.
@@ -109,7 +87,7 @@ class Facts:
     encoder : bool, default=False
         That network is a head on a pretrained encoder.
     hours : float, default=0.0
-        For a network, the hours of training speech.
+        The hours of training speech. 0 for a phone model, and in a dry run of `run`.
     optimizer : str or None, default=None
         The optimizer's name. It is None where `compare` wants the defaults for any optimizer.
 

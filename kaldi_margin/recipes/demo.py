@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_margin._util.errors import Error
+from kaldi_margin._util.options import Count, checked
 from kaldi_margin._util.parallel import single_threaded_blas
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.dataset import DataSet
@@ -78,7 +79,8 @@ def _cluster(voices: Array, groups: Sequence[Array], count: int, seed: int) -> t
     return -float(np.linalg.slogdet(whitener)[1]), speakers
 
 
-def demo(exp: PathLike = "exp/demo", *, nj: int | None = None) -> Results:
+@checked
+def demo(exp: PathLike = "exp/demo", *, nj: Count | None = None) -> Results:
     """Do the whole job of `run` on 3,000 spoken digits.
 
     It trains whole-word models on four speakers of the Free Spoken Digit Dataset, with a fifth for
@@ -87,10 +89,10 @@ def demo(exp: PathLike = "exp/demo", *, nj: int | None = None) -> Results:
 
     Parameters
     ----------
-    exp : path, default="exp/demo"
+    exp
         The directory to write, as for `run`.
-    nj : int or None, default=None
-        Threads or processes. None is all cores.
+    nj
+        See `kaldi_margin`.
 
     Returns
     -------

@@ -16,6 +16,7 @@ from kaldi_margin.data.sources import open_data
 from kaldi_margin.features.preparation import read_lengths
 from kaldi_margin.features.transforms import MIN_FRAMES
 from kaldi_margin.jobs.runners import Workers
+from kaldi_margin.models.directory import FINAL_MDL
 from kaldi_margin.recipes.stages import Stages, files_in
 from kaldi_margin.training.ml.monophones import train_ml
 from kaldi_margin.training.ml.triphones import train_deltas, train_lda_mllt, train_sat
@@ -104,7 +105,7 @@ class MlSystems:
 
         mono, options = self._exp / "mono", dict[str, Any](totgauss=self._totgauss)
         options |= {"num_iters": _MONOPHONE_ITERATIONS} if self._hurries and not is_last else {}
-        self._stages.run(mono / "final.mdl", self._basis(), options, train)
+        self._stages.run(mono / FINAL_MDL, self._basis(), options, train)
 
     def _align_all(self, model: Path, ali: Path) -> None:
         """So weak a model's fits would only raise false alarms."""
@@ -120,7 +121,7 @@ class MlSystems:
     def _triphones(self, system: str, previous: Path, is_last: bool) -> None:
         data, lang, exp, ali = self._data, self._lang, self._exp / system, previous
         if system == "deltas":
-            ali, inputs = self._exp / "mono_ali", [*self._basis(), previous / "final.mdl"]
+            ali, inputs = self._exp / "mono_ali", [*self._basis(), previous / FINAL_MDL]
             self._stages.run(
                 ali / "ali.1.gz", inputs, None, partial(self._align_all, previous, ali)
             )
@@ -143,5 +144,5 @@ class MlSystems:
             steps[system](*sizes, data, lang, ali, exp, **schedule, **self._running)
 
         self._stages.run(
-            exp / "final.mdl", [*self._basis(), *files_in(ali)], (sizes, schedule), train
+            exp / FINAL_MDL, [*self._basis(), *files_in(ali)], (sizes, schedule), train
         )

@@ -1,27 +1,30 @@
 """The whole job: from audio to a margin-trained recognizer and its error rate."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Unpack
+from typing import Annotated, Literal, Unpack
 
 from kaldi_margin._util import layout
 from kaldi_margin._util.directories import exclusive
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import write_text
-from kaldi_margin._util.options import Option, options_of
+from kaldi_margin._util.options import Count, Data, Range, Switch, checked, choices_of, options_of
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.normalization import warning_once_of_unknown_words
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.decoding.results import Results
+from kaldi_margin.features.encoder import identify_encoder
 from kaldi_margin.features.preparation import check_apart
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.keywords import TrainOptions
 from kaldi_margin.lang.language import WORDS, Language
+from kaldi_margin.models.gmm import GmmHmm
+from kaldi_margin.models.network import Network
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.plugin.settings import Settings
@@ -29,40 +32,38 @@ from kaldi_margin.recipes.dry_run import foresee_options
 from kaldi_margin.recipes.held_out import hold_out
 from kaldi_margin.recipes.langs import Langs
 from kaldi_margin.recipes.ml_systems import SYSTEMS, MlSystems
-from kaldi_margin.recipes.steps import CALIBRATION, NetworkRequest, Steps, layouts
+from kaldi_margin.recipes.steps import CALIBRATION, Arguments, Steps, layouts
 from kaldi_margin.recognizer.directory import RECORD, RESULTS, keeping_recognizer
 from kaldi_margin.training.method import Method, choose_method
-from kaldi_margin.training.model_kinds import NETWORK
-from kaldi_margin.training.plan import Request
-from kaldi_margin.training.train_nnet import check_network_setup
 
 log = logging.getLogger(__name__)
 
 
+@checked
 def run(
     exp: PathLike,
     *,
-    train: object,
-    dev: object = None,
-    test: object = None,
-    lexicon: PathLike | None = None,
-    grammar: PathLike | None = None,
-    lm_text: object = None,
+    train: Data,
+    dev: Annotated[object, "DATA|auto|none"] = None,
+    test: Data = None,
+    lexicon: Annotated[PathLike | None, "FILE|letters|words"] = None,
+    grammar: Annotated[PathLike | None, "ARPA|loop|isolated"] = None,
+    lm_text: Data = None,
     normalize_text: bool = True,
     letters: str | None = None,
     mfcc_config: PathLike | None = None,
-    states: int | None = None,
-    totgauss: int = 1000,
-    system: str = "auto",
+    states: Annotated[int, Range(1, 1000)] | None = None,
+    totgauss: Count = 1000,
+    system: Literal["auto", "mono", "deltas", "lda-mllt", "sat"] = "auto",
     criterion: str | Criterion | None = None,
     optimizer: str | Optimizer | None = None,
     nnet: bool = False,
-    encoder: PathLike | None = None,
+    encoder: Annotated[PathLike | None, "NAME"] = None,
     device: str = "cpu",
-    nj: int | None = None,
-    cmd: str | None = None,
+    nj: Count | None = None,
+    cmd: Annotated[str | None, "CMD"] = None,
     executor: Executor | None = None,
-    dry_run: bool = False,
+    dry_run: Switch = False,
     **options: Unpack[TrainOptions],
 ) -> Results:
     """Go from audio to a margin-trained recognizer, and score it.
@@ -73,52 +74,60 @@ def run(
 
     Parameters
     ----------
-    exp : path
+    exp
         The directory to write.
-    train : data source
+    train
         The training utterances, with transcripts. See `data` in `kaldi_margin`.
-    dev : data source, {"auto", "none"} or None, default=None
+    dev
         Transcribed utterances, on which the ML system, the iteration and the LM weight are chosen.
-        "auto" holds them out of `train`, and with "none" nothing is validated. None is "auto" for a
-        folder or a table, and otherwise "none".
-    test : data source or None, default=None
+        "auto" holds them out of `train`, and with "none" nothing is validated. The default is
+        "auto" for a folder or a table, and otherwise "none".
+    test
         Utterances for the final error rate. Their words go to `exp/final/decode_test/hyp.txt`.
-    lexicon : path, {"letters", "words"} or None, default=None
+    lexicon
         A lexicon or a Kaldi dict directory. The words that it lacks get guessed pronunciations, in
         `exp/guessed_lexicon.txt`. "letters" spells each word by its letters, and "words" gives each
-        a model of its own. None is "letters" if most words are said under five times.
-    grammar : path, {"loop", "isolated"} or None, default=None
-        As for `prepare_lang`. None is "isolated" if every training transcript is one word, and
-        otherwise a trigram of the transcripts, unless that predicts dev little better than "loop".
-    lm_text : path, data source or None, default=None
+        a model of its own. The default is "letters" if most words are said under five times.
+    grammar
+        As for `prepare_lang`. The default is "isolated" if every training transcript is one word,
+        and otherwise a trigram of the transcripts, unless that predicts dev little better than
+        "loop".
+    lm_text
         Further text for that trigram, with a sentence on each line.
-    normalize_text : bool, default=True
-        Whether the transcripts of a folder or a table lose their capitals and punctuation, where
-        the lexicon does not have the word with them.
-    letters : str or None, default=None
-        Further letters and digraphs, with spaces between them, as in `"' : ng ch"`. They are never
-        punctuation, and each is one phone of a word that is spelled by its letters.
-    mfcc_config : path or None, default=None
-        A file of MFCC options, as for `prepare_data`. Dev and test get the options of `train`.
-    states : int or None, default=None
-        The HMM states of a phone. None is 3, or 8 for whole words.
-    totgauss : int, default=1000
-        The Gaussians to aim for in the first ML system. Later ones are sized by the data.
-    system : {"auto", "mono", "deltas", "lda-mllt", "sat"}, default="auto"
-        The ML system to train by margin. Those before it in this list lead up to it. "auto" goes as
-        far as the data allows, and takes the best on dev, or without dev the last.
-    criterion, optimizer
-        The method of margin training, as for `train`.
-    nnet : bool, default=False
+    criterion
+        The criterion of margin training, as for `train`. The default is "large-margin".
+    nnet
         Whether to go on to a network: `exp/nnet` by cross-entropy, and `exp/nnet_final` by the
         criterion. That stage gets the criterion's options, and the settings that a network has.
         `exp/final` stays the GMM, and `transcribe` uses the network.
     encoder, device
         That network's pretrained encoder, and where it trains, as for `train_nnet`.
-    nj, cmd, executor
-        Where the work of every stage runs, and in how many parts. See `kaldi_margin`.
-    dry_run : bool, default=False
+    nj
+        See `kaldi_margin`.
+    dry_run
         If true, only work out the options, which the result lists with their sources.
+
+    Other Parameters
+    ----------------
+    normalize_text
+        Whether the transcripts of a folder or a table lose their capitals and punctuation, where
+        the lexicon does not have the word with them.
+    letters
+        Further letters and digraphs, with spaces between them, as in `"' : ng ch"`. They are never
+        punctuation, and each is one phone of a word that is spelled by its letters.
+    mfcc_config
+        A file of MFCC options, as for `prepare_data`. Dev and test get the options of `train`.
+    states
+        The HMM states of a phone. The default is 3, or 8 for whole words.
+    totgauss
+        The Gaussians to aim for in the first ML system. Later ones are sized by the data.
+    system
+        The ML system to train by margin. Those before it in this list lead up to it. "auto" goes as
+        far as the data allows, and takes the best on dev, or without dev the last.
+    optimizer
+        Its optimizer, as for `train`.
+    cmd, executor
+        See `kaldi_margin`.
     **options
         Settings and plugins' options, for margin training. `max_skipped` applies to every stage.
         See `kaldi_margin`.
@@ -146,33 +155,27 @@ def run(
     [('ml', 28), ('final', 28)]
     """
     # The method is settled once there is an ML model, but a slip in it must show now.
-    exp, request = Path(exp), Request(criterion, optimizer, options)
-    method = choose_method(*request)
+    exp, method = Path(exp), choose_method(criterion, optimizer, options)
     if not nnet and (encoder or device != "cpu"):
         raise InputError("--encoder and --device are for a network, so they need --nnet true")
-    networks = NetworkRequest(_for_networks(request, method), encoder, device) if nnet else None
-    Option("system", str, choices=("auto", *SYSTEMS)).parse(system)
+    of_networks = _for_networks(criterion, options, method) if nnet else {}
     workers = Workers(nj, cmd, executor, exp)
 
     def language_of(data: DataSet) -> Language:
         return Language(data, lexicon, grammar, lm_text, normalize_text, letters)
 
     if dry_run:
-        own = {
-            "lexicon": lexicon,
-            "grammar": grammar,
-            "lm_text": lm_text,
-            "normalize_text": normalize_text,
-            "letters": letters,
-            "mfcc_config": mfcc_config,
-        }
-        own_values = own | {"states": states, "totgauss": totgauss, "system": system}
-        own_values |= {"nnet": nnet, "encoder": encoder, "device": device}
-        data = open_data(train, mfcc_config, prefer_audio=True)
-        language, defaults = language_of(data), run.__kwdefaults__ or {}
-        return Results(rows=[], options=foresee_options(request, language, own_values, defaults))
-    if networks:  # What can fail without the GMM must not wait for it.
-        check_network_setup(encoder, device)
+        own: dict[str, object] = {"lexicon": lexicon, "grammar": grammar, "lm_text": lm_text}
+        own |= {"normalize_text": normalize_text, "letters": letters, "mfcc_config": mfcc_config}
+        own |= {"states": states, "totgauss": totgauss, "system": system}
+        own |= {"nnet": nnet, "encoder": encoder, "device": device}
+        language = language_of(open_data(train, mfcc_config, prefer_audio=True))
+        choose = partial(choose_method, criterion, optimizer, options, GmmHmm)
+        return Results(rows=[], options=foresee_options(choose, language, choices_of(run, own)))
+    if nnet:  # What can fail without the GMM must not wait for it.
+        Network.check_device(device)
+        if encoder:
+            identify_encoder(str(encoder))
     data, sets = open_data(train, mfcc_config, prefer_audio=True), {"dev": dev, "test": test}
     chooses_dev = dev is None and bool(data.typed)
     if isinstance(dev, str) and dev in ("auto", "none") and not Path(dev).exists():
@@ -195,9 +198,10 @@ def run(
             config = recorded if recorded.exists() else mfcc_config
             steps.prepare_data(part, language.spell(open_data(source, config, prefer_audio=True)))
         _train_ml(exp, steps, language, list(sets), system, totgauss, states)
-        steps.discriminate(request, language.grammar == "isolated")
-        if networks:
-            steps.train_networks(networks)
+        arguments = {"criterion": criterion, "optimizer": optimizer, **options}
+        steps.discriminate(arguments, language.grammar == "isolated")
+        if nnet:
+            steps.train_networks(of_networks, encoder, device)
         note = "" if "dev" in steps.data else "There is no dev set, so nothing was validated."
         results = Results(rows=steps.final_rows(language.spelling), note=note, stages=steps.rows)
         write_text(exp / RESULTS, f"{results}\n")
@@ -248,10 +252,11 @@ def _train_ml(
     dev = list((steps.transcripts("dev") or {}).values())
     systems = MlSystems(exp, steps.data["train"], steps.lang, steps.stages, totgauss, steps.running)
     plan = systems.plan(system, language.spelling == WORDS, bool(dev))
-    has_contexts, chooses = language.spelling != WORDS and len(plan) > 1, dev and len(plan) > 1
+    has_contexts = language.spelling != WORDS and len(plan) > 1
     langs = Langs(exp, steps.stages, language, dev)
     lang = langs.of_words(steps.lang, steps.data["train"], states, has_contexts)
     steps.check_vocabulary(given)
+    chooses = dev and "dev" in steps.data and len(plan) > 1
     if is_sure := chooses and system == "auto" and systems.has_ample_speech:
         log.info("With so much speech, %s is taken without a trial on dev", plan[-1])
     tries_each = chooses and system == "auto" and not is_sure
@@ -266,10 +271,12 @@ def _train_ml(
     steps.adopt(best, lang)
 
 
-def _for_networks(request: Request, method: Method) -> Request:
+def _for_networks(
+    criterion: str | Criterion | None, options: Mapping[str, object], method: Method
+) -> Arguments:
     """The same criterion, without the options that concern the GMM and its optimizer."""
-    names = options_of(Settings).keys() - {*NETWORK.lacks, "competitors"}
+    names = options_of(Settings).keys() - {*Network.lacks, "competitors"}
     names |= options_of(type(method.criterion)).keys()
-    own = Request(request.criterion, None, {n: v for n, v in request.options.items() if n in names})
-    choose_method(*own, NETWORK)
-    return own
+    own = {name: value for name, value in options.items() if name in names}
+    choose_method(criterion, None, own, Network)
+    return {"criterion": criterion, **own}

@@ -13,7 +13,8 @@ from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import stamp, write_text
 from kaldi_margin._util.layout import Names
 from kaldi_margin._util.text import read_text
-from kaldi_margin.formats.upgrades import STAGES, check_version, upgraded
+from kaldi_margin.formats.records import check_version, upgraded
+from kaldi_margin.formats.upgrades import STAGES
 
 log = logging.getLogger(__name__)
 

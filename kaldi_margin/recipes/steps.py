@@ -1,13 +1,14 @@
 """The steps of `run`."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from kaldi_margin._util import layout
+from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import mirror, remove
 from kaldi_margin._util.layout import Names
 from kaldi_margin._util.text import read_transcripts
@@ -18,7 +19,7 @@ from kaldi_margin.data.normalization import check_vocabulary
 from kaldi_margin.data.sources import data_digest, open_data
 from kaldi_margin.decoding.confidence import PRIOR, Calibration
 from kaldi_margin.decoding.decode import decode
-from kaldi_margin.decoding.decoder import decode_options, usual_pruning
+from kaldi_margin.decoding.decoder import decode_options
 from kaldi_margin.decoding.results import Result, evaluate
 from kaldi_margin.decoding.scoring import Transcripts, graph_words, scored
 from kaldi_margin.features.pipeline import own_transforms
@@ -28,34 +29,30 @@ from kaldi_margin.formats.lang import MAX_UNSEEN, Lang, Symbols
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.lang.compiler import mkgraph
 from kaldi_margin.lang.pronunciations import reestimate_lexicon
-from kaldi_margin.models.directory import NETWORK_FILE, ModelDirectory
+from kaldi_margin.models.directory import FINAL_MDL, ModelDirectory
+from kaldi_margin.models.network import Network
 from kaldi_margin.recipes.long_recordings import PARTS_FILE, divided, find_parts
 from kaldi_margin.recipes.stages import Stages, files_in
 from kaldi_margin.recognizer.confidences import calibrate, read_calibration
 from kaldi_margin.recognizer.directory import BOUNDARIES, Recognizer
+from kaldi_margin.training.checkpoints import AnotherRun
 from kaldi_margin.training.denlats import make_denlats
-from kaldi_margin.training.dev import Dev
+from kaldi_margin.training.discriminative import train
 from kaldi_margin.training.experiment import WordExperiment
+from kaldi_margin.training.fit import Training
+from kaldi_margin.training.method import Method, choose_first_stage, choose_method
 from kaldi_margin.training.ml.flat_start import LONG
-from kaldi_margin.training.plan import Request, make_plan
-from kaldi_margin.training.train_nnet import NetworkRun
-from kaldi_margin.training.training_run import TrainingRun
+from kaldi_margin.training.train_nnet import train_nnet
 
 log = logging.getLogger(__name__)
+
+Arguments = Mapping[str, Any]  # of `train`: the criterion, any optimizer, and the options
 
 CALIBRATION = "calibration.json"
 _SPEECH = "2"  # in the key of features. Earlier releases' may lack the end of a compressed file.
 _LONG, _DIVISION = "long", "division"  # the data set as it came, and the model that divides it
-_BOUNDARY_FILES = ("tree", "phones.txt", "cmvn_opts", "delta_opts", "mfcc.conf", "final.mdl")
+_BOUNDARY_FILES = ("tree", "phones.txt", "cmvn_opts", "delta_opts", "mfcc.conf", FINAL_MDL)
 _TRIAL = 0.8  # of the beams. That is enough to rank systems, in half the time.
-
-
-class NetworkRequest(NamedTuple):
-    """What the user asked of the networks of `run`."""
-
-    criterion: Request
-    encoder: PathLike | None
-    device: str
 
 
 def layouts(parts: Sequence[str], systems: Sequence[str], has_networks: bool) -> dict[str, Names]:
@@ -81,8 +78,8 @@ class Steps:
         nj, cmd, executor, exp = workers.nj, workers.cmd, workers.executor, workers.directory
         self._exp, self._workers, self.stages = exp, workers, Stages(exp, layouts)
         # The arguments that every step over utterances takes.
-        self.running: dict[str, Any] = {"nj": nj, "cmd": cmd, "executor": executor}
-        self.running["max_skipped"] = max_skipped
+        self._where: dict[str, Any] = {"nj": nj, "cmd": cmd, "executor": executor}
+        self.running, self._denlats = {**self._where, "max_skipped": max_skipped}, exp / "denlats"
         self.lang, self._ml, self._ali = exp / "lang", exp / "ml", exp / "ali"
         self.data: dict[str, Path] = {}
         self._with_audio: dict[str, DataSet] = {}  # the user's own, by part
@@ -103,11 +100,20 @@ class Steps:
         hclg = read_graph(graph / "HCLG.fst", ModelDirectory(model).transitions)
         return scored(transcripts, graph_words(hclg, Symbols(graph / "words.txt")), self.data[part])
 
-    def check_vocabulary(self, parts: Iterable[str]) -> None:
-        """Put the user's dev and test to the checks of training, before any time is spent."""
+    def check_vocabulary(self, given: Collection[str]) -> None:
+        """Put dev and test to the checks of training, before any time is spent.
+
+        `given` names the user's own. A dev set of our choosing that fails is done without.
+        """
         words = Lang(self.lang).words
-        for part in parts:
-            check_vocabulary(self._with_audio[part], words.ids, words.path, MAX_UNSEEN)
+        for part in list(self.data)[1:]:
+            try:
+                check_vocabulary(self._with_audio[part], words.ids, words.path, MAX_UNSEEN)
+            except InputError as error:
+                if part in given:
+                    raise
+                log.warning("%s, so it cannot serve as a dev set", error)
+                del self.data[part]
 
     def prepare_data(self, part: str, dataset: DataSet) -> None:
         self.data[part], self._with_audio[part] = self._features(part, dataset), dataset
@@ -139,7 +145,7 @@ class Steps:
 
     def _graph(self, lang: Path, model: Path, graph: Path) -> Path:
         """Make the graph of a lang directory and a model's directory, in the directory `graph`."""
-        inputs = [*files_in(lang), model / "final.mdl", model / "tree"]
+        inputs = [*files_in(lang), model / FINAL_MDL, model / "tree"]
         self.stages.run(graph / "HCLG.fst", inputs, None, partial(mkgraph, lang, model, graph))
         return graph
 
@@ -157,16 +163,16 @@ class Steps:
         directory = ModelDirectory(model)
         inputs = [directory.model_file, graph / "HCLG.fst", *files_in(self.data[part])]
         inputs += [transforms / "trans.1"] if transforms else []
-        data = self._source(part, _has_encoder(directory))
+        data = self._source(part, bool(directory.encoder))
 
         def make() -> None:
             arcs = read_graph(graph / "HCLG.fst").num_arcs
-            acwt, beams = usual_pruning(arcs, directory.has_network)
+            acwt, beams = directory.kind.decoding_beams(arcs)
             decode(
                 graph,
                 data,
                 out,
-                model=model / "final.mdl",
+                model=model / FINAL_MDL,
                 transform_dir=transforms,
                 lattices=not is_trial,
                 **decode_options(acwt, beams, _TRIAL if is_trial else 1.0),
@@ -183,12 +189,6 @@ class Steps:
         has_audio = (self.data[part] / "wav.scp").exists()
         return self.data[part] if has_audio or not needs_audio else self._with_audio[part]
 
-    def _dev(self, needs_audio: bool) -> Dev | None:
-        if "dev" not in self.data:
-            return None
-        data, transforms = self._source("dev", needs_audio), own_transforms(self._ml / "decode_dev")
-        return Dev(data, self._ml / "graph", transforms, is_checked=True)
-
     def _place(self, model: Path, lang: Path) -> Path:
         """Where a system's graph and decoding with this lang directory lie."""
         return model if lang == self.lang else self._exp / f"{model.name}+lexicon"
@@ -200,14 +200,20 @@ class Steps:
         out = place / "decode_dev"
         self._decode(graph, "dev", out, model, self._first_trials.get(model), is_trial=True)
         self._first_trials.setdefault(model, out)
-        weight, errors, _ = evaluate(place, place, self._references("dev", model, graph), None)
+        weight, errors, _ = evaluate(
+            place,
+            place,
+            ModelDirectory(model).kind.scales,
+            self._references("dev", model, graph),
+            None,
+        )
         assert errors is not None
         self.rows.append(Result(name=place.name, dev=errors, lm_weight=weight))
         return errors.errors
 
     def align(self, model: Path) -> None:
         data = self.data["train"]
-        inputs = [*files_in(data), self.lang / "L.fst", model / "final.mdl"]
+        inputs = [*files_in(data), self.lang / "L.fst", model / FINAL_MDL]
         # SAT has left the training speakers' transforms.
         make = partial(
             align,
@@ -241,7 +247,7 @@ class Steps:
         graph, self.lang = self._graph(lang, model, place / "graph"), lang
         log.info("The ML system is %s", place.name)
         for source, last, names in (
-            (model, self._ml / "final.mdl", layout.ML_SYSTEM),
+            (model, self._ml / FINAL_MDL, layout.ML_SYSTEM),
             (graph, self._ml / "graph" / "HCLG.fst", layout.GRAPH),
         ):
             self.stages.run(last, files_in(source), None, partial(_copy, source, last, names))
@@ -253,31 +259,60 @@ class Steps:
     def keep_boundary_model(self, monophones: Path) -> None:
         """Later systems see a phone's neighbours, so their boundaries drift. These stay true."""
         make = partial(mirror, monophones, self._exp / BOUNDARIES, _BOUNDARY_FILES)
-        inputs = [monophones / "final.mdl"]
-        self.stages.run(self._exp / BOUNDARIES / "final.mdl", inputs, None, make)
+        inputs = [monophones / FINAL_MDL]
+        self.stages.run(self._exp / BOUNDARIES / FINAL_MDL, inputs, None, make)
 
-    def discriminate(self, request: Request, is_isolated: bool) -> None:
+    def _dev(self, needs_audio: bool) -> dict[str, Any]:
+        """The arguments of training that name the dev set."""
+        if "dev" not in self.data:
+            return {}
+        return {
+            "dev": self._source("dev", needs_audio),
+            "graph": self._ml / "graph",
+            "dev_transform_dir": own_transforms(self._ml / "decode_dev"),
+        }
+
+    def _dev_files(self) -> list[Path]:
+        dev = self.data.get("dev")
+        return [*files_in(dev), self._ml / "graph" / "HCLG.fst"] if dev else []
+
+    def _train(
+        self, model: Path, inputs: Sequence[Path], key: object, call: Callable[..., Training]
+    ) -> None:
+        """Make a model's file, by going on with the run in its directory or else replacing that."""
+
+        def make() -> None:
+            try:
+                log.info("%s", call())
+            except AnotherRun:
+                log.info("%s", call(stage=0))
+
+        self.stages.run(model, inputs, key, make)
+        self._decode_sets(model.parent)
+
+    def _methods(self, data: object, method: Arguments, init: Path | None = None) -> list[Method]:
+        """Those that `train` will choose, which must be known before it has its competitors."""
+        experiment = WordExperiment(data, self.lang, self._ali, self._denlats, init)
+        options, task = dict(method), (experiment.seed.kind, experiment.facts)
+        names = options.pop("criterion"), options.pop("optimizer", None)
+        main = choose_method(*names, options, *task)
+        return [*filter(None, [choose_first_stage(main, options, *task)]), main]
+
+    def discriminate(self, method: Arguments, is_isolated: bool) -> None:
         """Make the competitors, train EXP/final, and decode with it."""
-        data, dev, graph = self.data["train"], self.data.get("dev"), self._ml / "graph"
-        denlats, final = self._exp / "denlats", self._exp / "final"
-        experiment = WordExperiment(data, self.lang, self._ali, denlats)
-        plan = make_plan(request, experiment.facts)
+        data, denlats, final = self.data["train"], self._denlats, self._exp / "final"
+        methods = self._methods(data, method)
         kinds: dict[str, Any] = {
             "grammar": "lang" if is_isolated else "unigram",
-            "lattices": plan.needs_lattices,
+            "lattices": any(own.settings.competitors == "lattice" for own in methods),
         }
         inputs = [*files_in(data), *files_in(self.lang), *files_in(self._ali)]
         make = partial(make_denlats, data, self.lang, self._ali, denlats, **kinds, **self.running)
         self.stages.run(denlats / "phones.txt", inputs, kinds, make)
-
-        def train() -> None:
-            run = TrainingRun(experiment, plan, replace(self._workers, directory=final))
-            log.info("%s", run.carry_out(self._dev(needs_audio=False), may_replace=True))
-
-        inputs += [*files_in(denlats), denlats / "dengraph" / "HCLG.fst"]
-        inputs += [*files_in(dev), graph / "HCLG.fst"] if dev else []
-        self.stages.run(final / "final.mdl", inputs, [m.describe() for m in plan.methods], train)
-        self._decode_sets(final)
+        inputs += [*files_in(denlats), denlats / "dengraph" / "HCLG.fst", *self._dev_files()]
+        arguments = {**self._where, **self._dev(needs_audio=False), **method}
+        call = partial(train, data, self.lang, self._ali, denlats, final, **arguments)
+        self._train(final / FINAL_MDL, inputs, [own.describe() for own in methods], call)
 
     def _decode_sets(self, model: Path) -> None:
         """Decode dev and test, with the ML system's graph and transforms."""
@@ -285,32 +320,20 @@ class Steps:
             name = f"decode_{part}"
             self._decode(self._ml / "graph", part, model / name, model, self._ml / name)
 
-    def train_networks(self, request: NetworkRequest) -> None:
+    def train_networks(self, method: Arguments, encoder: PathLike | None, device: str) -> None:
         """Train EXP/nnet by cross-entropy and EXP/nnet_final by the criterion, and decode."""
-        (criterion, encoder, device), graph = request, self._ml / "graph"
-        first, final, denlats = (self._exp / name for name in ("nnet", "nnet_final", "denlats"))
+        first, final, name = self._exp / "nnet", self._exp / "nnet_final", f"final{Network.suffix}"
         data, dev = self._source("train", bool(encoder)), self._dev(bool(encoder))
-        inputs = [*files_in(self.data["train"]), *files_in(self._ali)]
-        inputs += [*files_in(self.data["dev"]), graph / "HCLG.fst"] if dev else []
+        inputs = [*files_in(self.data["train"]), *files_in(self._ali), *self._dev_files()]
+        options = {n: v for n, v in method.items() if n in ("seed", "max_skipped")}
+        arguments = {"encoder": encoder, "device": device, "nj": self._workers.threads, **dev}
+        call = partial(train_nnet, data, self.lang, self._ali, first, **arguments, **options)
+        self._train(first / name, inputs, (options, str(encoder)), call)
 
-        options = {n: v for n, v in criterion.options.items() if n in ("seed", "max_skipped")}
-        directories = (
-            Lang(self.lang),
-            ModelDirectory(self._ali),
-            replace(self._workers, directory=first),
-        )
-        entropy = NetworkRun(data, *directories, None, encoder, device, options)
-        make = partial(entropy.carry_out, dev, None, may_replace=True)
-        self.stages.run(first / NETWORK_FILE, inputs, (options, str(encoder)), make)
-        self._decode_sets(first)
-
-        experiment = WordExperiment(data, self.lang, self._ali, denlats, first, device)
-        plan = make_plan(criterion, experiment.facts)
-        sequence = TrainingRun(experiment, plan, replace(self._workers, directory=final))
-        inputs += [first / NETWORK_FILE, denlats / "dengraph" / "HCLG.fst"]
-        make = partial(sequence.carry_out, dev, may_replace=True)
-        self.stages.run(final / NETWORK_FILE, inputs, plan.method.describe(), make)
-        self._decode_sets(final)
+        inputs += [first / name, self._denlats / "dengraph" / "HCLG.fst"]
+        arguments = {"init": first, "device": device, **self._where, **dev, **method}
+        call = partial(train, data, self.lang, self._ali, self._denlats, final, **arguments)
+        self._train(final / name, inputs, self._methods(data, method, first)[0].describe(), call)
         self._models += [first.name, final.name]
 
     def final_rows(self, spelling: str) -> list[Result]:
@@ -318,7 +341,12 @@ class Steps:
         rows, graph = [], self._ml / "graph"
         references = [self._references(part, self._ml, graph) for part in ("dev", "test")]
         for name in self._models:
-            weight, dev, test = evaluate(self._exp / name, self._ml, *references)
+            weight, dev, test = evaluate(
+                self._exp / name,
+                self._ml,
+                ModelDirectory(self._exp / name).kind.scales,
+                *references,
+            )
             rows.append(Result(name=name, dev=dev, test=test, lm_weight=weight))
         calibration = self._calibrate(self._exp / name, weight, references[0])
         Recognizer(name, weight, spelling, calibration).write(self._exp)
@@ -335,16 +363,12 @@ class Steps:
         directory = ModelDirectory(model)
 
         def make() -> None:
-            dev = open_data(self._source("dev", _has_encoder(directory)))
+            dev = open_data(self._source("dev", bool(directory.encoder)))
             calibrate(model, graph, weight, dev, references, self._workers, file)
 
         inputs = [*directory.files(), graph / "HCLG.fst", *files_in(self.data["dev"])]
         self.stages.run(file, inputs, weight, make)
         return read_calibration(file)
-
-
-def _has_encoder(directory: ModelDirectory) -> bool:
-    return directory.has_network and bool(directory.scoring.encoder)
 
 
 def _copy(source: Path, last: Path, names: Names) -> None:

@@ -8,6 +8,7 @@ from kaldi_margin._util import layout
 from kaldi_margin._util.directories import exclusive
 from kaldi_margin._util.errors import MAX_SKIPPED
 from kaldi_margin._util.files import scratch_directory, write_lines
+from kaldi_margin._util.options import Beam, Count, Data, Fraction, checked
 from kaldi_margin._util.parallel import num_threads
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.alignment.excerpts import spooled
@@ -31,16 +32,17 @@ log = logging.getLogger(__name__)
 _UNKNOWN_WORDS = "unknown_words.txt"
 
 
+@checked
 def align_audio(
     exp: PathLike,
-    data: object,
+    data: Data,
     out: PathLike,
     *,
     words: PathLike | None = None,
     trust_transcripts: bool = False,
-    beam: float = 40.0,
-    max_skipped: float = MAX_SKIPPED,
-    nj: int | None = None,
+    beam: Beam = 40.0,
+    max_skipped: Fraction = MAX_SKIPPED,
+    nj: Count | None = None,
 ) -> Alignment:
     """Find when each word and phone of the transcripts is said, and write TextGrids.
 
@@ -52,21 +54,26 @@ def align_audio(
 
     Parameters
     ----------
-    exp : path
+    exp
         A directory that `run` or `update` has finished, or a file from `export`.
-    data : data source
+    data
         The recordings, with transcripts. See `kaldi_margin`.
-    out : path
+    out
         The directory to write.
-    words : path or None, default=None
+    words
         A lexicon, whose pronunciations take the place of the recognizer's.
-    trust_transcripts : bool, default=False
+    trust_transcripts
         Whether to align every word of an utterance of up to 40 seconds, whatever is heard.
         Otherwise speech that a transcript lacks, and words that were not said, are noted.
-    beam : float, default=40.0
+    beam
         The search beam, as for `align`.
-    max_skipped, nj
-        The share of utterances that may be unusable, and the threads. See `kaldi_margin`.
+    nj
+        See `kaldi_margin`.
+
+    Other Parameters
+    ----------------
+    max_skipped
+        See `kaldi_margin`.
 
     Returns
     -------
@@ -112,7 +119,7 @@ def align_audio(
             )
         new.vocabulary.write(lang, lambda names: one_word([1]))  # Aligning needs no grammar.
         experiment = Experiment(spooled(dataset, scratch), lang, model, None)
-        experiment.directory.encode_in(scratch)
+        experiment.directory.encoder_cache = scratch
         experiment.lang.max_unknown = 1.0  # Each such word gets the stretch in which it is spoken.
         aligner = PassageAligner(
             experiment=experiment,

@@ -12,14 +12,11 @@ from pathlib import Path
 
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import check_replaceable, open_input, replacing, scratch_directory
-from kaldi_margin._util.options import flag
 from kaldi_margin._util.privacy import without_paths
 from kaldi_margin._util.types import PathLike
-from kaldi_margin.features.encoder import BESIDE, FOLDER, save_encoder
-from kaldi_margin.formats.records import RunRecord
-from kaldi_margin.formats.upgrades import ARCHIVE, check_version, upgraded
-from kaldi_margin.models.directory import NETWORK_FILE, ModelDirectory
-from kaldi_margin.models.network import read_network, write_network
+from kaldi_margin.formats.records import RunRecord, check_version, upgraded
+from kaldi_margin.formats.upgrades import ARCHIVE
+from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.recognizer.directory import BOUNDARIES, Recognizer, find_recognizer
 
 _RECORD, _FORMAT, _VERSION = "format.json", ARCHIVE, 2
@@ -35,9 +32,9 @@ def export(exp: PathLike, file: PathLike) -> Path:
 
     Parameters
     ----------
-    exp : path
+    exp
         A directory that `run` or `update` has finished.
-    file : path
+    file
         The file to write. It is a zip archive, whatever its name.
 
     Returns
@@ -90,20 +87,11 @@ def _write_portable(recognizer: Recognizer, home: Path, target: Path) -> None:
         if (home / name / "run.json").exists():
             record = dataclasses.asdict(RunRecord.read(home / name))
             RunRecord(**without_paths(record)).write(target / name)
-    directory, place = ModelDirectory(home / recognizer.model), target / recognizer.model
-    if not directory.has_network:
-        return
-    network = read_network(directory.model_file)
-    for name, value in network.config.options.items():
-        if isinstance(value, str) and without_paths(value) != value:
-            raise InputError(
-                f"{directory.model_file}: its architecture needs {flag(name)} {value}, which an "
-                "archive cannot hold"
-            )
-    if encoder := network.config.encoder:
-        save_encoder(encoder, place / FOLDER)
-        config = network.config._replace(encoder=encoder._replace(name=BESIDE))
-        write_network(place / NETWORK_FILE, dataclasses.replace(network, config=config))
+    file = (directory := ModelDirectory(home / recognizer.model)).model_file
+    try:
+        directory.kind.read(file).write_portable(target / recognizer.model / file.name)
+    except InputError as error:
+        raise InputError(f"{file}: {str(error).removeprefix(f'{file}: ')}") from error
 
 
 @contextlib.contextmanager

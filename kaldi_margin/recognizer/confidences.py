@@ -48,7 +48,7 @@ def hear(
     graph = read_graph(graph_dir / "HCLG.fst", transitions)
     if inputs.lacks_transforms:
         adapt_by_decoding(inputs.features, directory, graph, graph_dir, workers)
-    beams = Beams(160 * acwt, _LATTICE_BEAM, 7000)
+    beams = Beams(16 * acwt / inputs.model.scales.acoustic, _LATTICE_BEAM, 7000)
     work = _HearPass(
         decoder=Decoder(graph, transitions.pdf, inputs.model, acwt, beams),
         transitions=transitions,

@@ -23,8 +23,9 @@ from kaldi_margin._util.files import (
 )
 from kaldi_margin._util.text import read_text
 from kaldi_margin.decoding.confidence import PRIOR, Calibration
-from kaldi_margin.formats.upgrades import RECOGNIZER, check_version, upgraded
-from kaldi_margin.models.directory import PARTS, ModelDirectory
+from kaldi_margin.formats.records import check_version, upgraded
+from kaldi_margin.formats.upgrades import RECOGNIZER
+from kaldi_margin.models.directory import FINAL_MDL, PARTS, ModelDirectory
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +51,7 @@ class Recognizer(NamedTuple):
     def is_in(self, exp: Path) -> bool:
         """Every command ends with the record, or in the first release with the results."""
         has_ended = (exp / RECORD).exists() or (exp / RESULTS).exists() or not was_held(exp)
-        return has_ended and (exp / self.model / "final.mdl").exists() and (exp / GRAPH).is_dir()
+        return has_ended and (exp / self.model / FINAL_MDL).exists() and (exp / GRAPH).is_dir()
 
     def files(self, exp: Path) -> list[Path]:
         """Those that it is made of. They go by name, since a user may have left others there."""

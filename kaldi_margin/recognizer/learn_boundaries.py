@@ -3,26 +3,28 @@
 from pathlib import Path
 
 from kaldi_margin._util.errors import MAX_SKIPPED, InputError
+from kaldi_margin._util.options import Count, Data, Fraction, checked
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.alignment.corrections import read_corrections
 from kaldi_margin.alignment.excerpts import spooled
 from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.formats.lang import Lang
-from kaldi_margin.models.directory import ModelDirectory
+from kaldi_margin.models.directory import FINAL_MDL, ModelDirectory
 from kaldi_margin.recognizer.archive import opened_recognizer
 from kaldi_margin.recognizer.directory import BOUNDARIES, GRAPH, copy_recognizer, copying_to
 from kaldi_margin.training.boundaries import train_boundaries
 
 
+@checked
 def learn_boundaries(
     exp: PathLike,
-    data: object,
+    data: Data,
     textgrids: PathLike,
     out: PathLike,
     *,
-    max_skipped: float = MAX_SKIPPED,
-    nj: int | None = None,
+    max_skipped: Fraction = MAX_SKIPPED,
+    nj: Count | None = None,
 ) -> Path:
     """Copy a recognizer, and train it to put boundaries where corrected TextGrids have them.
 
@@ -30,17 +32,22 @@ def learn_boundaries(
 
     Parameters
     ----------
-    exp : path
+    exp
         A directory that `run` or `update` has finished, or a file from `export`.
-    data : data source
+    data
         The recordings, as for `align_audio`. Those that have no corrected TextGrid are not used.
-    textgrids : path
+    textgrids
         A folder of TextGrids that are named as their recordings. Each needs a tier "phones", or
         "SPEAKER - phones", with the recognizer's phones. All its boundaries are taken to be right.
-    out : path
+    out
         The directory to write.
-    max_skipped, nj
-        The share of utterances that may be unusable, and the threads. See `kaldi_margin`.
+    nj
+        See `kaldi_margin`.
+
+    Other Parameters
+    ----------------
+    max_skipped
+        See `kaldi_margin`.
 
     Returns
     -------
@@ -74,5 +81,5 @@ def learn_boundaries(
         features = model.features(spooled(open_data(data, mfcc_config_of(model.path)), out))
         corrections = read_corrections(Path(textgrids), features, lang)
         trained = train_boundaries(model, features, corrections, lang, scratch, max_skipped, nj)
-        copy_recognizer(recognizer, home, out, {Path(BOUNDARIES, "final.mdl"): trained})
+        copy_recognizer(recognizer, home, out, {Path(BOUNDARIES, FINAL_MDL): trained})
     return out

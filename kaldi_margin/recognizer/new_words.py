@@ -11,7 +11,7 @@ from kaldi_margin.data.characters import has_turkic_i, upper
 from kaldi_margin.data.normalization import read_letters, read_normalization
 from kaldi_margin.data.tokenizer import Tokenizer
 from kaldi_margin.data.word_index import WordIndex
-from kaldi_margin.lang import letters
+from kaldi_margin.lang import guesses, letters
 from kaldi_margin.lang.fst import Fst
 from kaldi_margin.lang.grammar import arpa_grammar, one_word, word_loop
 from kaldi_margin.lang.language import GRAPH_NGRAMS, LETTERS, ORDER, Language
@@ -19,7 +19,6 @@ from kaldi_margin.lang.lexicon import Pronunciation, read_word_list
 from kaldi_margin.lang.ngrams import estimate
 from kaldi_margin.lang.train_lm import read_sentences
 from kaldi_margin.lang.vocabulary import Vocabulary, grammar_with
-from kaldi_margin.recipes import langs as guesses
 
 
 class NewWords:

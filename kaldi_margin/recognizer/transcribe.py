@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_margin._util.errors import InputError, Skip
+from kaldi_margin._util.options import Count, Switch, checked
 from kaldi_margin._util.parallel import thread_map
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.dataset import DataSet
@@ -99,8 +100,9 @@ class Transcription:
         return "".join(ctm_lines(rows))
 
 
+@checked
 def transcribe(
-    exp: PathLike, *audio: PathLike, one_speaker: bool = False, nj: int | None = None
+    exp: PathLike, *audio: PathLike, one_speaker: Switch = False, nj: Count | None = None
 ) -> Transcription:
     """Find the words in audio files, with the recognizer that `run` made.
 
@@ -109,15 +111,15 @@ def transcribe(
 
     Parameters
     ----------
-    exp : path
+    exp
         A directory that `run` or `update` has finished, or a file from `export`.
-    *audio : path
+    *audio
         Sound files, such as WAV, FLAC or MP3, of any length and sample rate.
-    one_speaker : bool, default=False
+    one_speaker
         Whether one person speaks in all the files. That gives short files enough speech to adapt
         to. Otherwise each file is a speaker of its own.
-    nj : int or None, default=None
-        Threads. None is all cores.
+    nj
+        See `kaldi_margin`.
 
     Returns
     -------
@@ -165,7 +167,7 @@ def _transcribe(
 
     def excerpt(key: str) -> tuple[Array, int]:
         """The samples behind a piece's frames, and their rate, for an encoder."""
-        (file, start, frames), shift = pieces[key], inputs.features.frame_shift
+        (file, start, frames), shift = pieces[key], inputs.features.raw_frame_shift
         samples, rate = recording(file)
         return samples[round(start * shift * rate) :][: round(len(frames) * shift * rate)], rate
 
@@ -176,10 +178,10 @@ def _transcribe(
         mfcc_options=mfcc.options,
         audio=excerpt,
     )
-    directory.encode_in(None)
+    directory.encoder_cache = None
     inputs = ModelInputs(directory, data, None)
     inputs.check_fit()
-    shift, graph = inputs.features.frame_shift, home / GRAPH
+    shift, graph = inputs.features.raw_frame_shift, home / GRAPH
     for key, timed, evidence in hear(directory, inputs, graph, recognizer.lm_weight, workers):
         file, start, _ = pieces[key]
         words[file] += [(word, round(start * shift + at, 6), span) for word, at, span in timed]

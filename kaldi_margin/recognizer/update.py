@@ -2,8 +2,10 @@
 
 from functools import partial
 from pathlib import Path
+from typing import Annotated
 
 from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.options import Data
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.decoding.confidence import PRIOR
 from kaldi_margin.lang.compiler import mkgraph
@@ -18,8 +20,8 @@ def update(
     out: PathLike,
     *,
     words: PathLike | None = None,
-    grammar: PathLike | None = None,
-    lm_text: object = None,
+    grammar: Annotated[PathLike | None, "ARPA|loop|isolated"] = None,
+    lm_text: Data = None,
 ) -> Path:
     """Copy a recognizer with new words or another language model, without training again.
 
@@ -28,17 +30,17 @@ def update(
 
     Parameters
     ----------
-    exp : path
+    exp
         A directory that `run` or `update` has finished, or a file from `export`.
-    out : path
+    out
         The directory to write. `transcribe` and `export` take it in place of `exp`.
-    words : path or None, default=None
+    words
         A list of words, or a lexicon, whose pronunciations replace any earlier ones. They are added
         to the grammar, unless that is an ARPA file.
-    grammar : path, {"loop", "isolated"} or None, default=None
+    grammar
         The new language model, as for `prepare_lang`. None keeps the old one. With a new one, the
         confidences are those of a recognizer that had no dev set.
-    lm_text : path, data source or None, default=None
+    lm_text
         Sentences from which a trigram is made, in place of `grammar`.
 
     Returns

@@ -14,7 +14,7 @@ import numpy as np
 
 from kaldi_margin._util.jit import kernel
 from kaldi_margin._util.simd import prefetch
-from kaldi_margin._util.types import Array
+from kaldi_margin._util.types import Array, digested_as
 from kaldi_margin.plugin.criterion import FrameGain, gain_arrays
 from kaldi_margin.search.dag import END, START, Dag
 from kaldi_margin.search.graph import Graph
@@ -30,6 +30,7 @@ _FIRST_TOKENS = 1 << 23  # Memory that is never touched costs nothing.
 Bonus = tuple[Array, Array, Array, float]  # the arrays of a FrameGain
 
 
+@digested_as("Beams")
 @dataclass(frozen=True)
 class Beams:
     """Pruning, in units of the path score. Infinite beams make the search exact."""

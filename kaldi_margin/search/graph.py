@@ -10,6 +10,13 @@ from kaldi_margin.search.transitions import TransitionModel
 
 _BITS = 512
 
+_LARGE = 50_000  # arcs
+
+
+def is_large_graph(num_arcs: int) -> bool:
+    """Such a graph has a real language model."""
+    return num_arcs > _LARGE
+
 
 class Graph(NamedTuple):
     """Arcs are sorted by state. Within a state, those that emit precede the epsilon arcs."""

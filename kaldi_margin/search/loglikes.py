@@ -7,7 +7,6 @@ Most pdfs are never needed at most frames, and one that is needed tends to stay 
 a pdf is scored on a block of LANES frames at once, a frame in each lane of a vector.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -27,8 +26,6 @@ from kaldi_margin._util.simd import (
     subtract,
 )
 from kaldi_margin._util.types import LANES, Array
-
-_MAX_SPREAD, _ENOUGH_FRAMES = 4.0, 200
 
 # The log of a posterior may be minus infinity, but sums of scores must stay finite.
 LOWEST_SCORE = -1e10
@@ -67,31 +64,6 @@ class Loglikes(Protocol):
         """Every score, [frames, pdfs]."""
 
 
-class AcousticModel(Protocol):
-    """What scores frames. It is a dataclass, so that it can travel to the jobs of a pass."""
-
-    @property
-    def num_pdfs(self) -> int: ...
-
-    @property
-    def dim(self) -> int:
-        """The dimension of the features that it takes."""
-
-    def loglikes(self, features: Array) -> Loglikes:
-        """The scores of one utterance's features, [frames, dim]. Any thread may call it."""
-
-    def find_misfit(self, features: Array) -> str | None:
-        """Why a sample of frames, [frames, dim], is unlike the model's training data, if it is."""
-
-
-def find_spread_misfit(features: Array, variances: Array) -> str | None:
-    """Say so if frames, [frames, dim], vary far more or less than the model's data, [dim]."""
-    ratio = np.exp(np.abs(np.log(features.var(axis=0) / variances + 1e-10)).mean())
-    if ratio > _MAX_SPREAD and len(features) > _ENOUGH_FRAMES:
-        return f"their variances differ from its own by a factor of {ratio:.1f}"
-    return None
-
-
 class MatrixLoglikes(NamedTuple):
     """Pdf p at frame t scores `values[rows[t], p]`, so one row may serve several frames."""
 
@@ -118,23 +90,6 @@ class MatrixLoglikes(NamedTuple):
 
     def matrix(self) -> Array:
         return self.values[self.rows]
-
-
-@dataclass(frozen=True)
-class IdentityModel:
-    """The acoustic model whose features are scores already, as in Kaldi's `-mapped` programs."""
-
-    num_pdfs: int
-
-    @property
-    def dim(self) -> int:
-        return self.num_pdfs
-
-    def loglikes(self, features: Array) -> MatrixLoglikes:
-        return MatrixLoglikes.of(features)
-
-    def find_misfit(self, features: Array) -> None:
-        return None
 
 
 @kernel

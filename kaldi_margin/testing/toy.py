@@ -1,7 +1,6 @@
 """A recognizer so small that its paths can be enumerated, scored in double precision."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -10,10 +9,9 @@ import numpy as np
 from kaldi_margin._util.types import Array
 from kaldi_margin.data.cache import Example
 from kaldi_margin.jobs.runners import LocalRunner
-from kaldi_margin.models.gmm import Scorer
-from kaldi_margin.models.gmm_parameters import GmmParametrization
-from kaldi_margin.objectives.gmm_corpus import GmmCorpus
-from kaldi_margin.objectives.space_config import WordSpaceConfig
+from kaldi_margin.models.gmm import GmmHmm
+from kaldi_margin.objectives.corpus import WordCorpus
+from kaldi_margin.objectives.spaces import WordSpaceConfig, choose_pruning
 from kaldi_margin.plugin.gmms import Gmms
 from kaldi_margin.search.beam import Beams, search
 from kaldi_margin.search.graph import Graph, make_graph
@@ -78,24 +76,27 @@ class Toy:
         spoken = self._best_alignment(words, scores)
         features = model.means[model.offsets[pdf_of[spoken]]]
         features = features + random.normal(0, 0.4 + number / _UTTERANCES, features.shape)
-        loglikes = Scorer(model, np.float64).loglikes(features)
+        loglikes = self.hmm().loglikes(features)
         alignment = self._best_alignment(words, loglikes)
         paths = search(self.graph, loglikes, pdf_of, ACWT, Beams())
         assert paths is not None
         cost, lattice = self.graph.path_cost(alignment, words), determinize(paths, ACWT, math.inf)
         return Example(f"toy-{number}", features, words, alignment, cost, lattice)
 
-    def corpus(self, method: Method) -> GmmCorpus:
+    def hmm(self, gmms: Gmms | None = None) -> GmmHmm:
+        return GmmHmm(self.transitions, gmms or self.model, is_double=True)
+
+    def corpus(self, method: Method) -> WordCorpus:
         utterances, graph = self.utterances, None
         if method.settings.competitors == "graph":
             utterances, graph = [u._replace(lattice=None) for u in utterances], self.graph
         settings = dataclasses.replace(method.settings, acwt=ACWT)
-        return GmmCorpus(
-            WordSpaceConfig(self.transitions, [SILENCE], graph, settings),
+        pruning = choose_pruning(settings, graph.num_arcs if graph else math.inf, GmmHmm)
+        return WordCorpus(
+            WordSpaceConfig(self.transitions, [SILENCE], graph, settings, pruning),
             [utterance.key for utterance in utterances],
             np.full(len(utterances), _FRAMES),
             utterances.__getitem__,
-            functools.partial(Scorer, dtype=np.float64),
         )
 
     def problem(
@@ -109,9 +110,9 @@ class Toy:
         return HostProblem(
             LocalRunner(self.corpus(method), 1),
             method._replace(settings=settings),
-            GmmParametrization(self.model, settings.update, settings.unnormalized),
+            self.hmm().parametrization(settings),
             iteration,
-            model or self.model,
+            self.hmm(model),
             {} if state is None else state,
         )
 

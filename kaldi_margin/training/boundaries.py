@@ -5,6 +5,7 @@ phones, and each must lose by a margin that grows with its wrongly labelled fram
 and Saul, Comparison of Large Margin Training to Other Discriminative Methods.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -12,28 +13,27 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_margin._util.errors import Skip, report_skips
-from kaldi_margin.alignment.boundaries import ACWT, StateString
+from kaldi_margin.alignment.boundaries import StateString
 from kaldi_margin.alignment.corrections import Correction
 from kaldi_margin.alignment.excerpts import excerpts_of
 from kaldi_margin.data.cache import Cache, Example
 from kaldi_margin.features.pipeline import Features
 from kaldi_margin.formats.lang import Lang
-from kaldi_margin.jobs.runners import LocalRunner
+from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.models.directory import ModelDirectory
-from kaldi_margin.objectives.gmm_corpus import GmmCorpus
-from kaldi_margin.objectives.space_config import WordSpaceConfig
+from kaldi_margin.models.gmm import GmmHmm
+from kaldi_margin.objectives.corpus import WordCorpus
+from kaldi_margin.objectives.spaces import WordSpaceConfig, choose_pruning
 from kaldi_margin.search.dag import END, START, Dag
 from kaldi_margin.search.lattice import Lattice, make_lattice
 from kaldi_margin.search.loglikes import Loglikes, score_cells
 from kaldi_margin.search.transitions import TransitionModel
-from kaldi_margin.training.criterion_trainer import TrainingSetup
-from kaldi_margin.training.fit import Loop
-from kaldi_margin.training.gmm_seed import GmmSeed
+from kaldi_margin.training.fit import Setup, fit
 from kaldi_margin.training.method import choose_method
+from kaldi_margin.training.trainer import CriterionTrainer
 
 _OPTIONS = {
     "competitors": "lattice",
-    "acwt": ACWT,
     "boost": 1.5,
     "pull": 5.0,
     "num_iters": 6,
@@ -53,32 +53,27 @@ def train_boundaries(
     nj: int | None,
 ) -> Path:
     """Train in `exp`, and return the file of the new model."""
-    seed, method = GmmSeed(model), choose_method("large-margin", None, _OPTIONS)
+    seed, method = model.gmm_hmm, choose_method("large-margin", None, _OPTIONS)
     excerpts = {name: correction.excerpt for name, correction in corrections.items()}
     data = excerpts_of(replace(features.data, features=features), excerpts, features.frame_shift)
 
     def example(name: str, _: object) -> Example:
         frames = data.features(name)
-        loglikes = model.acoustic_model.loglikes(frames)
+        loglikes = seed.loglikes(frames)
         states = reference_states(corrections[name], model.transitions, loglikes)
         reference = states.tids[states.path].astype(np.int32)
         return Example(name, frames, _NO_PATH_HAS_THESE, reference, 0.0, alignment_lattice(states))
 
-    cache = Cache.make(exp / "cache", "", data, example, nj)
-    report_skips(cache.skipped, len(corrections), data.name, max_skipped)
-    config = WordSpaceConfig(model.transitions, lang.silence, None, method.settings)
-    corpus = GmmCorpus(config, cache.keys, cache.lengths, cache.load)
-    setup = TrainingSetup(
-        kind=seed.kind.name,
-        inputs={"training data": cache.digest()},
-        num_skipped=len(cache.skipped),
-        suffix=seed.suffix,
-        write=seed.write,
-        begin=lambda exp: None,
-        spell=lambda words: [],
-    )
-    trainer = seed.trainer(setup, method, LocalRunner(corpus, nj))
-    return Loop(trainer, None, exp).run(0).model
+    def prepare(directory: Path) -> Setup:
+        cache = Cache.make(directory, "", data, example, nj)
+        report_skips(cache.skipped, len(corrections), data.name, max_skipped)
+        pruning = choose_pruning(method.settings, math.inf, GmmHmm)
+        config = WordSpaceConfig(model.transitions, lang.silence, None, method.settings, pruning)
+        corpus = WordCorpus(config, cache.keys, cache.lengths, cache.load)
+        return Setup(CriterionTrainer(seed, method, corpus, workers, inputs={}), lambda exp: None)
+
+    workers = Workers(nj, directory=exp)
+    return fit(GmmHmm, prepare, workers).model
 
 
 def reference_states(
@@ -103,7 +98,11 @@ def reference_states(
     trellis = states.trellis()
     scores = score_cells(loglikes, transitions.pdf[states.tids][trellis.states])
     is_own = states.owners[trellis.states] == owner_of_frame[:, None]
-    if (posteriors := trellis.posteriors(np.where(is_own, ACWT * scores, _OTHER_PHONE))) is None:
+    if (
+        posteriors := trellis.posteriors(
+            np.where(is_own, GmmHmm.scales.acoustic * scores, _OTHER_PHONE)
+        )
+    ) is None:
         raise Skip("corrected phones that do not fit its frames")
     ends = np.bincount(trellis.states.ravel(), posteriors.ravel()).cumsum()
     return states._replace(path=ends.searchsorted(np.arange(len(even)) + 0.5))

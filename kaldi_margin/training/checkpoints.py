@@ -1,21 +1,30 @@
-"""Checkpoints: all that is needed to go on from the end of an iteration."""
+"""Checkpoints: all that is needed to go on from the end of an iteration.
 
+A run that would replace a finished model grows in a subdirectory, and moves up only once it has
+chosen its own. So a run that fails leaves the earlier one whole.
+"""
+
+import contextlib
 import dataclasses
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from kaldi_margin._util import layout
 from kaldi_margin._util.errors import InputError
-from kaldi_margin._util.files import remove
+from kaldi_margin._util.files import discard_directory, link_file, remove
 from kaldi_margin._util.options import flag, spell_apart
 from kaldi_margin._util.types import Array
 from kaldi_margin.formats.records import RunRecord, read_record, write_record
+from kaldi_margin.formats.tensors import read_tensors
 from kaldi_margin.formats.upgrades import CHECKPOINT
 from kaldi_margin.plugin.settings import FREE_TO_CHANGE
 
-_VERSION = 2
+_VERSION = 3
+_OLD_SUFFIX = ".safetensors"  # of a network's, up to release 0.2
+
+_REPLACEMENT = ".replacement"
 
 
 class AnotherRun(InputError):
@@ -36,63 +45,46 @@ class Checkpoint:
         return len(self.history) - 1
 
 
-class NumberedFiles:
-    """A directory with a file for each iteration: 0.npz, 1.npz, and so on."""
-
-    suffix = ".npz"
-
-    def __init__(self, directory: Path) -> None:
-        self.directory = directory
-
-    def file(self, iteration: int) -> Path:
-        return self.directory / f"{iteration}{self.suffix}"
-
-    def iterations(self) -> list[int]:
-        stems = (path.stem for path in self.directory.glob(f"*{self.suffix}"))
-        return sorted(int(stem) for stem in stems if re.fullmatch("[0-9]+", stem))
+def iterations_in(directory: Path) -> list[int]:
+    """Those that have a file there: 0.npz, 1.npz, and so on."""
+    return sorted({int(path.stem) for path in layout.find(directory, ("N.npz", f"N{_OLD_SUFFIX}"))})
 
 
-class Checkpoints(NumberedFiles):
+class Checkpoints:
     def __init__(self, exp: Path) -> None:
-        super().__init__(exp / "checkpoints")
-        self._exp = exp
+        self._exp, self.directory = exp, exp / "checkpoints"
+
+    def _files(self, iteration: int) -> tuple[Path, Path]:
+        return self.directory / f"{iteration}.npz", self.directory / f"{iteration}{_OLD_SUFFIX}"
 
     def write(self, checkpoint: Checkpoint) -> None:
         content = vars(checkpoint) | {"run": dataclasses.asdict(checkpoint.run)}
-        write_record(self.file(checkpoint.iteration), CHECKPOINT, _VERSION, content)
+        write_record(self._files(checkpoint.iteration)[0], CHECKPOINT, _VERSION, content)
 
     def read(self, iteration: int) -> Checkpoint:
-        content = read_record(self.file(iteration), CHECKPOINT, _VERSION)
+        file, old = self._files(iteration)
+        if file.exists() or not old.exists():
+            content = read_record(file, CHECKPOINT, _VERSION)
+        else:
+            content, tensors = read_tensors(old, CHECKPOINT, _VERSION)
+            content |= {"model": {}, "optimizer_state": {}}
+            for name, array in tensors.items():
+                field, _, own = name.partition("/")
+                content[field][own] = array
         return Checkpoint(**content | {"run": RunRecord(**content["run"])})
 
-    def discard(self, iterations: range) -> list[int]:
-        """Remove these iterations' files, and return those that there were."""
-        stale = [stored for stored in self.iterations() if stored in iterations]
-        remove(*map(self.file, reversed(stale)))
+    def discard(self, first: int) -> list[int]:
+        """Remove the files of this iteration and the later ones, and return those iterations."""
+        stale = [stored for stored in iterations_in(self.directory) if stored >= first]
+        remove(*(file for iteration in reversed(stale) for file in self._files(iteration)))
         return stale
-
-    def run_to_resume(self, stage: int | None) -> RunRecord | None:
-        """The record that the stored run began with, unless it is to be replaced or unreadable."""
-        try:
-            return None if stage is not None and stage <= 0 else self.read(0).run
-        except InputError:
-            return None
-
-    def derived_of(
-        self, options: Mapping[str, Any], inputs: Mapping[str, str], stage: int | None
-    ) -> Mapping[str, Any]:
-        """The values that the stored run derived, if a run with these would go on from it."""
-        if (old := self.run_to_resume(stage)) is None:
-            return {}
-        new = dataclasses.replace(old, options=options, inputs={**old.inputs, **inputs})
-        return {} if _changes(old, new) else old.derived
 
     def resume(self, run: RunRecord, stage: int | None, last: int) -> Checkpoint | None:
         """The checkpoint to go on from, at most `last`. None means from the start.
 
         Its record is `run`, but with the values that were derived when it began, such as beams.
         """
-        stored = self.iterations()
+        stored = iterations_in(self.directory)
         if stage is not None and stage > 0 and stage not in stored:
             raise InputError(f"--stage {stage}: {self.directory} has no such iteration")
         if not stored or (stage is not None and stage <= 0):
@@ -110,6 +102,24 @@ class Checkpoints(NumberedFiles):
         return dataclasses.replace(checkpoint, run=dataclasses.replace(run, derived=derived))
 
 
+def run_to_resume(exp: Path, stage: int | None) -> RunRecord | None:
+    """The record that the run in EXP began with, unless it is to be replaced or unreadable."""
+    with contextlib.suppress(InputError):
+        if stage is None or stage > 0:
+            return Checkpoints(newest_run(exp)).read(0).run
+    return None
+
+
+def derived_of(
+    exp: Path, stage: int | None, options: Mapping[str, Any], inputs: Mapping[str, str]
+) -> Mapping[str, Any]:
+    """The values that the run in EXP derived, if a run with these would go on from it."""
+    if (old := run_to_resume(exp, stage)) is None:
+        return {}
+    new = dataclasses.replace(old, options=options, inputs={**old.inputs, **inputs})
+    return {} if _changes(old, new) else old.derived
+
+
 def _changes(old: RunRecord, new: RunRecord) -> list[str]:
     """What keeps a run from going on as another. An option that it did not know is no obstacle."""
     changes = [
@@ -119,3 +129,38 @@ def _changes(old: RunRecord, new: RunRecord) -> list[str]:
     ]
     names = sorted({*old.inputs, *new.inputs})
     return changes + [f"the {n} changed" for n in names if old.inputs.get(n) != new.inputs.get(n)]
+
+
+def replacement_of(exp: Path) -> Path:
+    return exp / _REPLACEMENT
+
+
+def newest_run(exp: Path) -> Path:
+    """Where the run that was begun last keeps its iterations."""
+    return replacement_of(exp) if any(replacement_of(exp).glob("checkpoints/[0-9]*")) else exp
+
+
+def abandon_replacement(exp: Path) -> None:
+    discard_directory(replacement_of(exp))
+
+
+def run_files(suffix: str) -> layout.Names:
+    """What the loop writes for models with this suffix, or for those that they replace."""
+    return (*layout.RUN, f"final{suffix}", f"N{suffix}")
+
+
+def final_models(exp: Path, suffix: str) -> list[Path]:
+    return layout.find(exp, (name for name in run_files(suffix) if name.startswith("final.")))
+
+
+def remove_run(exp: Path, suffix: str) -> None:
+    """Delete the final model, and then all that the training loop wrote on the way to it."""
+    remove(*final_models(exp, suffix), *layout.find(exp, run_files(suffix)))
+
+
+def move_up(exp: Path, suffix: str) -> None:
+    """Give EXP the replacement's files. It stays whole until then, so a kill loses nothing."""
+    place = replacement_of(exp)
+    for path in layout.find(place, run_files(suffix)):
+        link_file(path, exp / path.relative_to(place))
+    abandon_replacement(exp)

@@ -1,10 +1,9 @@
 """Training a network to tell each frame's pdf."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -13,15 +12,15 @@ from kaldi_margin._util.progress import progress
 from kaldi_margin._util.types import Array
 from kaldi_margin.data.cache import Cache, CacheAddress, Example
 from kaldi_margin.formats.records import RunRecord
-from kaldi_margin.formats.tensors import SUFFIX
 from kaldi_margin.jobs.passes import PassResult
+from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.models.descent import Epoch, Shard, Steps
-from kaldi_margin.models.network import Network, NetworkConfig, write_network
+from kaldi_margin.models.model import Model
+from kaldi_margin.models.network import Network, NetworkConfig
+from kaldi_margin.models.network_options import Schedule
 from kaldi_margin.models.processes import Processes
 from kaldi_margin.models.torch_module import ScoringModule
-from kaldi_margin.training.network_checkpoints import NetworkCheckpoints
-from kaldi_margin.training.schedule import Schedule
-from kaldi_margin.training.trainer import Limits, Step, Trainer
+from kaldi_margin.training.fit import Limits, Step, Trainer
 
 _WARMUP = 30  # steps
 _DECAY = 0.7  # The rate falls to zero over this last share of the epochs.
@@ -79,9 +78,7 @@ def initial_network(config: NetworkConfig, cache: Cache, pdf_of: Array, seed: in
 
 
 class CrossEntropyTrainer(Trainer):
-    """An iteration is an epoch. `begin` writes what a decoder needs beside the network."""
-
-    suffix = SUFFIX
+    """An iteration is an epoch."""
 
     def __init__(
         self,
@@ -90,43 +87,26 @@ class CrossEntropyTrainer(Trainer):
         schedule: Schedule,
         cache: Cache,
         pdf_of: Array,
-        begin: Callable[[Path], None],
-        device: str,
-        nj: int | None,
+        frame_shift: float,
+        workers: Workers,
     ) -> None:
-        self.seed, self.record, self._schedule, self._begin = seed, record, schedule, begin
+        self.seed, self.record, self._schedule = seed, record, schedule
         self._cache, self._objective = cache, CrossEntropy(cache.address, pdf_of)
-        self._device, self._nj, epochs = device, nj, schedule.num_epochs
+        self._frame_shift, self._workers, epochs = frame_shift, workers, schedule.num_epochs
         self.limits = Limits(epochs, epochs, patience=epochs, max_drift=0.0)
-
-    def checkpoints(self, exp: Path) -> NetworkCheckpoints:
-        return NetworkCheckpoints(exp)
-
-    def begin(self, exp: Path) -> None:
-        self._exp = exp
-        self._begin(exp)
-
-    def write(self, path: Path, model: Network) -> None:
-        write_network(path, model)
-
-    def arrays(self, model: Network) -> Mapping[str, Array]:
-        return model.weights
-
-    def restore(self, arrays: Mapping[str, Array]) -> Network:
-        return self.seed.with_weights(arrays)
 
     def is_candidate(self, number: int) -> bool:
         return number > (1 - _MEASURED) * self._schedule.num_epochs
 
-    def iterate(self, number: int, model: Network, state: dict[str, Any], searcher: Any) -> Step:
-        schedule, lengths, processes = self._schedule, self._cache.lengths, Processes()
+    def iterate(self, number: int, model: Model, state: dict[str, Any], searcher: Model) -> Step:
+        schedule, lengths = self._schedule, self._cache.lengths
         left = [1 - done / schedule.num_epochs for done in (number - 1, number)]
         first, last = (schedule.learning_rate * min(share / _DECAY, 1) for share in left)
         steps = Steps(
             rates=(first, last),
             warmup=_WARMUP if number == 1 else 0,
             weight_decay=schedule.weight_decay,
-            batch_frames=round(100 * schedule.batch_seconds),
+            batch_frames=round(schedule.batch_seconds / self._frame_shift),
             shards=schedule.shards,
             augment=schedule.augment,
             averages=False,
@@ -134,21 +114,17 @@ class CrossEntropyTrainer(Trainer):
         epoch = Epoch(
             number=number,
             seed=schedule.seed,
-            network=model,
+            network=cast(Network, model),
             state=state,
             objective=self._objective,
             indices=np.arange(len(lengths)),
             lengths=lengths,
             steps=steps,
-            device=self._device,
-            nj=self._nj,
+            device=self._workers.device,
+            nj=self._workers.threads,
         )
-        processes.send(epoch, self._exp)
         with progress(f"Epoch {number} of {schedule.num_epochs}", len(lengths)) as advance:
-            network, state, result = epoch.carry_out(processes, advance)
+            network, state, result = epoch.lead(self._workers.directory, advance)
         objective = sum(found[0] for found in result.findings.values()) / float(lengths.sum())
         counts = {"utterances": len(lengths), "skipped": len(self._cache.skipped)}
         return Step(network, state, {"objective": objective, **counts})
-
-    def diagnose(self, model: Network, searcher: Any) -> dict[str, Any]:
-        return {}

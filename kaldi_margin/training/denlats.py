@@ -2,12 +2,13 @@
 
 from concurrent.futures import Executor
 from pathlib import Path
+from typing import Annotated, Literal
 
 from kaldi_margin._util import layout
 from kaldi_margin._util.directories import check_directory, exclusive
 from kaldi_margin._util.errors import MAX_SKIPPED
 from kaldi_margin._util.files import mirror
-from kaldi_margin._util.options import Option
+from kaldi_margin._util.options import Beam, Count, Data, Factor, Fraction, Range, checked
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.alignment.aligner import adapt_by_aligning
 from kaldi_margin.alignment.experiment import Experiment
@@ -26,22 +27,23 @@ from kaldi_margin.lang.grammar import unigram
 from kaldi_margin.search.beam import Beams
 
 
+@checked
 def make_denlats(
-    data: object,
+    data: Data,
     lang: PathLike,
     exp: PathLike,
     denlats: PathLike,
     *,
-    acwt: float = 0.1,
-    beam: float = 13.0,
-    lattice_beam: float = 7.0,
-    max_active: int = 5000,
-    grammar: str = "unigram",
+    acwt: Factor | None = None,
+    beam: Beam = 13.0,
+    lattice_beam: Annotated[float, Range(0)] = 7.0,
+    max_active: Annotated[int, Range(2, 2**31)] = 5000,
+    grammar: Literal["unigram", "lang"] = "unigram",
     lattices: bool = True,
     transform_dir: PathLike | None = None,
-    max_skipped: float = MAX_SKIPPED,
-    nj: int | None = None,
-    cmd: str | None = None,
+    max_skipped: Fraction = MAX_SKIPPED,
+    nj: Count | None = None,
+    cmd: Annotated[str | None, "CMD"] = None,
     executor: Executor | None = None,
 ) -> Path:
     """Make the competitors for `train`: a graph, and each utterance's lattice in it.
@@ -50,33 +52,39 @@ def make_denlats(
 
     Parameters
     ----------
-    data : data source
+    data
         The training utterances, with transcripts. See `kaldi_margin`.
-    lang : path
+    lang
         The lang directory.
-    exp : path
+    exp
         The directory of the model, with `final.mdl` and `tree`.
-    denlats : path
+    denlats
         The directory to write.
-    acwt : float, default=0.1
-        The acoustic scale: the factor on log-likelihoods.
-    beam : float, default=13.0
+    acwt
+        The acoustic scale: the factor on log-likelihoods. The default is the model's own, which is
+        0.1 for a GMM or one of our networks.
+    beam
         The search drops paths that score this far below the best.
-    lattice_beam : float, default=7.0
+    lattice_beam
         A lattice keeps the paths that end within this of the best.
-    max_active : int, default=5000
+    max_active
         The most states that are alive in a frame.
-    grammar : {"unigram", "lang"}, default="unigram"
+    grammar
         A unigram estimated from the transcripts, or `lang/G.fst`.
-    lattices : bool, default=True
+    lattices
         If false, make only the graph, and remove any old lattices. That is quicker, and `train`
         needs no more unless it has `competitors="lattice"`.
-    transform_dir : path or None, default=None
-        The directory with the speakers' fMLLR transforms, `trans.N`. With None, a speaker-adapted
+    transform_dir
+        The directory with the speakers' fMLLR transforms, `trans.N`. By default, a speaker-adapted
         model uses those in `exp` if they cover every speaker, and otherwise estimates them. They
         are then written beside the lattices.
-    max_skipped, nj, cmd, executor
-        The share of utterances that may be unusable, and where the work runs. See `kaldi_margin`.
+    nj
+        See `kaldi_margin`.
+
+    Other Parameters
+    ----------------
+    max_skipped, cmd, executor
+        See `kaldi_margin`.
 
     Returns
     -------
@@ -105,11 +113,13 @@ def make_denlats(
     }
     names = layout.without(layout.DENLATS, *["trans.N"] * is_source)
     check_directory(denlats, names)
-    if Option("grammar", str, choices=("unigram", "lang")).parse(grammar) == "lang":
+    if grammar == "lang":
         acceptor = read_fst(experiment.lang.path / "G.fst")
     else:
         acceptor = unigram(experiment.transcripts.strings.values())
-    graph = experiment.compiler.decoding_graph(acceptor)
+    scales = experiment.directory.kind.scales
+    graph = experiment.compiler.decoding_graph(acceptor, scales.self_loop)
+    acwt = acwt or scales.acoustic
     inputs, pdf_of = experiment.inputs, experiment.directory.transitions.pdf
     decoder = Decoder(graph, pdf_of, inputs.model, acwt, Beams(beam, lattice_beam, max_active))
     speakers = inputs.data.speakers

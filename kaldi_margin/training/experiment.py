@@ -1,6 +1,5 @@
 """The four directories that training reads, joined utterance by utterance."""
 
-import hashlib
 import logging
 import math
 from collections.abc import Iterator, Sequence
@@ -22,9 +21,10 @@ from kaldi_margin.features.pipeline import Features, own_transforms
 from kaldi_margin.formats.graph import read_graph
 from kaldi_margin.formats.lang import check_same_symbols
 from kaldi_margin.formats.lattice import read_lattice
+from kaldi_margin.formats.records import digest
 from kaldi_margin.formats.tables import job_files, read_alignment, read_table
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.models.directory import ModelDirectory, Scoring
+from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.plugin.settings import Facts
 from kaldi_margin.search.dag import best_path, select_by_words
 from kaldi_margin.search.graph import Graph
@@ -99,7 +99,7 @@ class WordExperiment(Experiment):
     ) -> None:
         super().__init__(data, lang, ali, own_transforms(Path(ali)))
         self.seed = ModelDirectory.named(init) if init else self.directory
-        self.denlats, self.device = Path(denlats), device
+        self.denlats, self.seed.device = Path(denlats), device
         self.graph_file = self.denlats / "dengraph" / "HCLG.fst"
 
     def check_directories(self) -> None:
@@ -110,23 +110,17 @@ class WordExperiment(Experiment):
             raise InputError(f"{self.path / 'tree'}: no such file")
 
     @cached_property
-    def scoring(self) -> Scoring:
-        """The seed's, once it is seen to fit the alignments."""
-        seed, ali, scoring = self.seed, self.directory, self.seed.scoring
+    def features(self) -> Features:
+        """For the seed, once it is seen to fit the alignments."""
+        seed, ali = self.seed, self.directory
         if not np.array_equal(seed.transitions.states, ali.transitions.states):
             raise InputError(f"{seed.model_file} comes from another tree than {ali.model_file}")
-        if scoring.encoder:
-            return scoring._replace(encoder=replace(scoring.encoder, device=self.device))
-        if not ali.scoring.encoder and scoring.dim != ali.scoring.dim:
+        if not (seed.encoder or ali.encoder) and seed.model.dim != ali.model.dim:
             raise InputError(
-                f"{seed.model_file} has dimension {scoring.dim}, but {ali.model_file} has "
-                f"{ali.scoring.dim}"
+                f"{seed.model_file} has dimension {seed.model.dim}, but {ali.model_file} has "
+                f"{ali.model.dim}"
             )
-        return scoring
-
-    @cached_property
-    def features(self) -> Features:
-        return self.directory.features(self.source, own_transforms(self.path), self.scoring)
+        return ali.features(self.source, own_transforms(self.path), seed)
 
     def check_symbols(self) -> None:
         self.lang.check_model(self.directory.transitions, self.path)
@@ -141,17 +135,12 @@ class WordExperiment(Experiment):
 
     @cached_property
     def facts(self) -> Facts:
-        facts = Facts(
-            single_gaussians=self.seed.has_single_gaussians,
-            isolated_words=all(len(s) == 1 for s in self.transcripts.strings.values()),
-        )
-        if not self.seed.has_network:
-            return facts
+        is_isolated = all(len(string) == 1 for string in self.transcripts.strings.values())
         tables = (read_table(file, read_alignment) for file in job_files(self.path, "ali.{}.gz"))
         keys = self.features.data.speakers
         frames = sum(len(alignment) for table in tables for key, alignment in table if key in keys)
         hours = frames * self.features.frame_shift / 3600
-        return replace(facts, network=True, encoder=bool(self.scoring.encoder), hours=hours)
+        return replace(self.seed.model.facts, isolated_words=is_isolated, hours=hours)
 
     def lattice_files(self) -> list[Path]:
         return job_files(self.denlats, "lat.{}.gz")
@@ -172,9 +161,8 @@ class WordExperiment(Experiment):
         files = [self.directory.model_file, self.graph_file, *self.features.pipeline.files()]
         files += [self.lang.path / "words.txt", self.lang.path / "oov.int"]
         files += job_files(self.path, "ali.{}.gz") + (self.lattice_files() if use_lattices else [])
-        choices += (self.scoring.encoder.name,) if self.scoring.encoder else ()
-        parts = (stamp(files), data_digest(self.features.data), use_lattices, choices)
-        return hashlib.sha256(repr(parts).encode()).hexdigest()
+        choices += (self.seed.model.encoder,) if self.seed.encoder else ()
+        return digest((stamp(files), data_digest(self.features.data), use_lattices, choices))
 
     def utterance(
         self, key: str, alignments: Alignments, lattice: Lattice | None, needs_graph_score: bool
@@ -222,8 +210,9 @@ class WordExperiment(Experiment):
             return self.utterance(key, alignments, lattice, needs_graph_score)
 
         shares = [*map(self.lattices, self.lattice_files())] if use_lattices else None
-        encode_all(self.features, Workers(nj))
-        data, is_half = self.features.data, bool(self.scoring.encoder)
+        data, is_half = self.features.data, bool(self.seed.encoder)
+        if is_half:
+            encode_all(self.features, Workers(nj))
         cut = self._splitter(stretch) if stretch else None
         return Cache.make(directory, fingerprint, data, make, nj, shares, is_half=is_half, cut=cut)
 

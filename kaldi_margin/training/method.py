@@ -1,4 +1,4 @@
-"""From what the user asked for to a criterion, an optimizer and settings.
+"""From what the user asked for to the plugins and the values with which a model is trained.
 
 This is the one place where defaults are merged. Each option comes out with its value and its
 source, and later sources win:
@@ -6,108 +6,159 @@ source, and later sources win:
 1. the option's own default;
 2. the optimizer's `defaults`, and then the criterion's;
 3. the defaults of the kind of model;
-4. the optimizer's `defaults_for` the facts, and then the criterion's;
+4. each plugin's `defaults_for` the facts: the optimizer's, and then the criterion's;
 5. the defaults with which the run began, if it is going on;
 6. the fields of an instance, and then the options that were given.
 """
 
-import dataclasses
 import logging
-from collections.abc import Iterable, Iterator, Mapping
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from kaldi_margin._util.errors import InputError
-from kaldi_margin._util.options import flag, options_of, spell, spell_flags
-from kaldi_margin.formats.records import DERIVED, GIVEN, RunRecord
-from kaldi_margin.models.network_options import Muon
+from kaldi_margin._util.options import Choice, Options, Origin, flag, options_of, spell_flags
+from kaldi_margin.formats.records import RunRecord
+from kaldi_margin.models.gmm import GmmHmm
+from kaldi_margin.models.model import AcousticModel, Model
+from kaldi_margin.models.network_options import Muon, Schedule
+from kaldi_margin.objectives.spaces import choose_pruning
+from kaldi_margin.plugin.architecture import Architecture
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.plugin.registry import blaming, registry
-from kaldi_margin.plugin.settings import FREE_TO_CHANGE, NO_START, Facts, Settings
-from kaldi_margin.training.model_kinds import GMM_HMM, ModelKind, kind_of
+from kaldi_margin.plugin.settings import FREE_TO_CHANGE, NO_START, Facts, Plugin, Settings
 
 log = logging.getLogger(__name__)
 
-DEFAULT_CRITERION = "large-margin"
-DEFAULT_OPTIMIZER = "adam"
-DEFAULT = "default"  # The source of a value that nothing has changed.
-FOR_THE_TASK, _GOING_ON = ", for this task", "the run that goes on"
+DEFAULT_CRITERION, DEFAULT_OPTIMIZER, DEFAULT_ARCHITECTURE = "large-margin", "adam", "tdnn"
+_LEAST_SLACK = 12.0
 # Not the numbers of iterations: a run could not be extended if that changed its seed.
 _OF_THE_TASK = ("seed", "acwt", "competitors", "beam", "stretch", "max_skipped")
 
 
-class Choice(NamedTuple):
-    value: Any
+class _Layer(NamedTuple):
+    """Defaults from one source."""
+
+    values: Mapping[str, object]
     source: str
+    origin: Origin = Origin.DEFAULT
 
 
-def list_options(choices: Mapping[str, tuple[Any, str]]) -> str:
-    """A line for each option, as it would be typed, with its source."""
-    typed = [f"{flag(name)} {spell(value)}" for name, (value, _) in choices.items()]
-    width = min(max(map(len, typed), default=0), 40)
-    sources = (source for _, source in choices.values())
-    return "\n".join(f"  {t:<{width}}  {s}" for t, s in zip(typed, sources, strict=True))
+def _resolve(
+    host: type[Options],
+    plugins: Sequence[type[Plugin] | Plugin],
+    layers: Iterable[_Layer],
+    options: Mapping[str, object],
+    earlier: RunRecord | None = None,
+) -> tuple[list[Any], dict[str, Choice]]:
+    """An instance of each plugin and of the host's options, which checks its values; and those.
+
+    A plugin's own option hides one of the host's that has the same name.
+    """
+    kinds = [plugin if isinstance(plugin, type) else type(plugin) for plugin in plugins]
+    choices = {n: Choice(o.default) for kind in (host, *kinds) for n, o in options_of(kind).items()}
+    for values, *source in layers:
+        choices |= {name: Choice(value, *source) for name, value in values.items()}  # type: ignore[arg-type]
+    if earlier:
+        choices |= kept_defaults(earlier, choices)
+    for instance in (plugin for plugin in plugins if not isinstance(plugin, type)):
+        choices |= {name: Choice.given(value) for name, value in asdict(instance).items()}
+    if "num_iters" in options:
+        choices["max_iters"] = Choice(options["num_iters"], "given as --num-iters", Origin.GIVEN)
+    choices |= {name: Choice.given(value) for name, value in options.items()}
+    made, parsed = list[Any](), dict[str, Choice]()
+    for kind in (*kinds, host):
+        names = [name for name in options_of(kind) if kind is not host or name not in parsed]
+        made.append(kind(**{name: choices[name].value for name in names}))
+        parsed |= {name: choices[name]._replace(value=getattr(made[-1], name)) for name in names}
+    return made, parsed
+
+
+def kept_defaults(earlier: RunRecord, choices: Mapping[str, Choice]) -> dict[str, Choice]:
+    """The defaults of an earlier run that are no longer the defaults, as after an upgrade."""
+    return {
+        name: Choice(earlier.options[name], "the run that goes on", Origin.KEPT)
+        for name in earlier.defaults
+        if name in choices
+        and name not in FREE_TO_CHANGE
+        and earlier.options[name] != choices[name].value
+    }
+
+
+def log_defaults(choices: Mapping[str, Choice]) -> None:
+    """Name the defaults that the user could not have known from `--help-all`."""
+    for origin, title in (
+        (Origin.TASK, "Defaults for this task"),
+        (Origin.KEPT, "The run keeps the defaults that it began with"),
+    ):
+        if values := {name: c.value for name, c in choices.items() if c.origin is origin}:
+            log.info("%s: %s", title, spell_flags(values))
+
+
+def choose_schedule(
+    architecture: str | Architecture | None,
+    options: Mapping[str, object],
+    facts: Facts,
+    earlier: RunRecord | None = None,
+) -> tuple[Architecture, Schedule, dict[str, Choice]]:
+    """Resolve every option of `train-nnet`. `earlier` is the record of a run that is to go on."""
+    given = architecture or DEFAULT_ARCHITECTURE
+    plugin = registry().architecture(given) if isinstance(given, str) else given
+    culprit, kind = (
+        f"architecture {plugin.name}",
+        plugin if isinstance(plugin, type) else type(plugin),
+    )
+    for name in options.keys() - options_of(kind).keys() - options_of(Schedule).keys():
+        raise InputError(f"{flag(name)} is not an option of train-nnet with {culprit}")
+    is_same = earlier and earlier.options.get("architecture") == plugin.name
+    with blaming(culprit):
+        layers = [
+            _Layer(Schedule.defaults_for(facts), "default, for this task", Origin.TASK),
+            _Layer(plugin.defaults_for(facts), f"{culprit}, for this task", Origin.TASK),
+        ]
+        made, choices = _resolve(Schedule, [plugin], layers, options, earlier if is_same else None)
+    named = (Choice.given if architecture else Choice)(plugin.name)
+    return made[0], made[1], {"architecture": named, **choices}
 
 
 class Method(NamedTuple):
     criterion: Criterion
     optimizer: Optimizer
     settings: Settings
-    sources: Mapping[str, str] = {}  # by option; one that is missing counts as given
-
-    @property
-    def is_for_network(self) -> bool:
-        return isinstance(self.optimizer, Muon)
+    choices: Mapping[str, Choice] = {}  # every option, as the run's record has them
 
     def describe(self) -> dict[str, Any]:
-        """Every option's value, as the run record has them."""
-        names = {"criterion": self.criterion.name, "optimizer": self.optimizer.name}
-        plugins = dataclasses.asdict(self.criterion) | dataclasses.asdict(self.optimizer)
-        settings = dataclasses.asdict(self.settings)
-        return names | plugins | {k: v for k, v in settings.items() if k not in plugins}
+        return {name: choice.value for name, choice in self.choices.items()}
 
-    def choices(self) -> dict[str, Choice]:
-        return {n: Choice(v, self.sources.get(n, GIVEN)) for n, v in self.describe().items()}
-
-    def with_setting(self, name: str, value: Any, source: str) -> "Method":
+    def with_setting(self, name: str, value: Any, cause: str) -> "Method":
         """With a setting that the host has worked out from the inputs."""
-        settings = dataclasses.replace(self.settings, **{name: value})
-        sources = {**self.sources, name: f"{DERIVED} {source}"}
-        return self._replace(settings=settings, sources=sources)
-
-
-def log_defaults(choices: Mapping[str, Choice]) -> None:
-    """Name the defaults that the user could not have known from `--help`."""
-    for ending, title in (
-        (FOR_THE_TASK, "Defaults for this task"),
-        (_GOING_ON, "The run keeps the defaults that it began with"),
-    ):
-        if values := {name: c.value for name, c in choices.items() if c.source.endswith(ending)}:
-            log.info("%s: %s", title, spell_flags(values))
+        choices = {**self.choices, name: Choice.derived(value, cause)}
+        return self._replace(settings=replace(self.settings, **{name: value}), choices=choices)
 
 
 def choose_method(
     criterion: str | Criterion | None,
     optimizer: str | Optimizer | None,
     options: Mapping[str, object],
-    kind: ModelKind | None = None,
+    kind: type[Model] = GmmHmm,
     facts: Facts | None = None,
     earlier: RunRecord | None = None,
 ) -> Method:
     """Resolve every option. `earlier` is the record of a run that is to go on."""
-    kind = kind or kind_of(facts or Facts())
     criterion_type = _criterion_type(criterion or DEFAULT_CRITERION)
-    if criterion_type.needs_gmms and kind is not GMM_HMM:
+    if criterion_type.needs_gmms and not kind.has_gaussians:
         raise InputError(
             f"criterion {criterion_type.name} is refused for a {kind.name}: it needs a GMM-HMM, "
             "because it is defined on that model's Gaussians"
         )
-    optimizer_type, source = _choose_optimizer(optimizer, criterion_type, options, kind)
+    optimizer_type, chosen = _choose_optimizer(optimizer, criterion_type, options, kind)
     pair = f"criterion {criterion_type.name} with optimizer {optimizer_type.name}"
     if reason := criterion_type.refuses.get(optimizer_type.name):
         raise InputError(f"{pair} is refused: {reason}")
-    plugin_options = options_of(criterion_type) | options_of(optimizer_type)
-    for name in options.keys() - plugin_options.keys():
+    for name in options.keys() - (options_of(criterion_type) | options_of(optimizer_type)).keys():
         if name in kind.lacks:
             raise InputError(f"{flag(name)} is not an option of a {kind.name}")
         if name not in options_of(Settings):
@@ -116,21 +167,18 @@ def choose_method(
             hint = f"; it belongs to {others}" if others else ""
             raise InputError(f"{flag(name)} is not an option of {pair}{hint}")
 
+    names = {"criterion": (Choice.given if criterion else Choice)(criterion_type.name)}
+    names["optimizer"] = chosen
+    if earlier and any(earlier.options.get(n) != choice.value for n, choice in names.items()):
+        earlier = None
+    plugins = (
+        criterion if isinstance(criterion, Criterion) else criterion_type,
+        optimizer if isinstance(optimizer, Optimizer) else optimizer_type,
+    )
     with blaming(pair):
-        choices = merged(_defaults(criterion_type, optimizer_type, kind, facts or kind.facts))
-        names = {"criterion": criterion_type.name, "optimizer": optimizer_type.name}
-        if earlier and names.items() <= earlier.options.items():
-            choices |= _kept(earlier, choices)
-        for given in (criterion, optimizer):
-            if isinstance(given, Criterion | Optimizer):
-                choices |= merged([(GIVEN, dataclasses.asdict(given))])
-        choices |= _given(options)
-        # A plugin's own option hides a setting of the same name.
-        settings = {name: c for name, c in choices.items() if name not in plugin_options}
-        sources = {name: choice.source for name, choice in choices.items()}
-        sources |= {"criterion": GIVEN if criterion else DEFAULT, "optimizer": source}
-        plugins = build(criterion_type, choices), build(optimizer_type, choices)
-        method = Method(*plugins, build(Settings, settings), sources)
+        layers = _defaults(criterion_type, optimizer_type, kind, facts or kind.usual_facts)
+        made, choices = _resolve(Settings, plugins, layers, options, earlier)
+    method = Method(made[0], made[1], made[2], names | choices)
     if method.settings.unnormalized and optimizer_type.needs_gmms:
         raise InputError(
             f"--unnormalized is refused with optimizer {optimizer_type.name}: its update "
@@ -141,75 +189,93 @@ def choose_method(
     return method
 
 
+def choose_first_stage(
+    method: Method,
+    options: Mapping[str, object],
+    kind: type[Model],
+    facts: Facts,
+    earlier: RunRecord | None = None,
+) -> Method | None:
+    """That of the setting `start_from`. Of the user's `options`, it gets those of the task."""
+    if (name := method.settings.start_from) == NO_START:
+        return None
+    own = {name: options[name] for name in _OF_THE_TASK if name in options}
+    return choose_method(name, None, own | {"start_from": NO_START}, kind, facts, earlier)
+
+
+def fitted_to_graph(
+    method: Method, kind: type[AcousticModel], arcs: float | None, graph_file: Path
+) -> Method:
+    """With the competitors and the beam for a graph of so many arcs. None is no graph."""
+    wanted = method.settings.competitors
+    if arcs is None and wanted in ("graph", "kept"):
+        raise InputError(f"{graph_file}: no such file, and --competitors {wanted} needs it")
+    if wanted == "auto" and arcs is None:
+        log.warning("There is no %s, so competitors come from the lattices", graph_file)
+        method = method.with_setting("competitors", "lattice", "the lack of a graph")
+    elif wanted == "auto":
+        method = method.with_setting("competitors", "kept", "there being a graph")
+    settings, culprit = method.settings, f"criterion {method.criterion.name}"
+    if settings.stretch and settings.competitors == "lattice":
+        raise InputError(
+            f"--stretch needs --competitors kept or graph, and {graph_file}, because the stored "
+            "lattices are of whole utterances"
+        )
+    with blaming(culprit):
+        margin = float(method.criterion.widest_margin())
+    wish = f"Criterion {method.criterion.name} counts competitors up to {margin:g} behind"
+    beam = choose_pruning(settings, arcs or math.inf, kind).beams.beam
+    # A path that ends within a margin of the best may have been further behind on its way.
+    needed = margin + max(margin, _LEAST_SLACK) if margin else 0.0
+    if margin and settings.competitors == "lattice":
+        log.warning("%s, but the lattices lack some of those", wish)
+    elif beam < needed and settings.beam:
+        log.warning("%s, but --beam %g loses some; it needs %g", wish, beam, needed)
+    elif beam < needed:
+        return method.with_setting("beam", needed, f"the widest margin of {culprit}")
+    return method
+
+
 def shared_options(
-    plugin: type[Criterion] | type[Optimizer], options: Mapping[str, object], facts: Facts
+    plugin: type[Criterion] | type[Optimizer],
+    options: Mapping[str, object],
+    kind: type[Model],
+    facts: Facts,
 ) -> dict[str, Any]:
     """The settings and one plugin's options, as they are when its partner has no say."""
     criterion = plugin if issubclass(plugin, Criterion) else None
     optimizer = plugin if issubclass(plugin, Optimizer) else None
     with blaming(f"{'criterion' if criterion else 'optimizer'} {plugin.name}"):
-        choices = merged(_defaults(criterion, optimizer, kind_of(facts), facts)) | _given(options)
-        own, settings = (dataclasses.asdict(build(o, choices)) for o in (plugin, Settings))
-    return own | {name: v for name, v in settings.items() if name not in kind_of(facts).lacks}
-
-
-def start_options(options: Mapping[str, object]) -> dict[str, object]:
-    """Of the user's options, those for the criterion that trains first."""
-    own = {name: options[name] for name in _OF_THE_TASK if name in options}
-    return own | {"start_from": NO_START}
-
-
-Layer = tuple[str, Mapping[str, object]]  # a source, and the values that it gives
+        _, choices = _resolve(
+            Settings, [plugin], _defaults(criterion, optimizer, kind, facts), options
+        )
+    lacking = set(kind.lacks) - options_of(plugin).keys()
+    return {name: choice.value for name, choice in choices.items() if name not in lacking}
 
 
 def _defaults(
     criterion: type[Criterion] | None,
     optimizer: type[Optimizer] | None,
-    kind: ModelKind,
+    kind: type[Model],
     facts: Facts,
-) -> Iterator[Layer]:
-    """Every source of defaults, the weakest first."""
-    owners: list[type] = [Settings, *(plugin for plugin in (criterion, optimizer) if plugin)]
-    for owner in owners:
-        yield DEFAULT, {name: option.default for name, option in options_of(owner).items()}
+) -> Iterator[_Layer]:
+    """The weakest first."""
     if optimizer:
-        yield f"optimizer {optimizer.name}", optimizer.defaults
-        facts = dataclasses.replace(facts, optimizer=optimizer.name)
+        yield _Layer(optimizer.defaults, f"optimizer {optimizer.name}")
+        facts = replace(facts, optimizer=optimizer.name)
     if criterion:
-        yield f"criterion {criterion.name}", criterion.defaults.get("*", {})
+        yield _Layer(criterion.defaults.get("*", {}), f"criterion {criterion.name}")
     if criterion and optimizer:
         with_it = criterion.defaults.get(optimizer.name, {})
-        yield f"criterion {criterion.name} with {optimizer.name}", with_it
-    yield f"{DEFAULT} for a {kind.name}", kind.defaults
+        yield _Layer(with_it, f"criterion {criterion.name} with {optimizer.name}")
+    yield _Layer(kind.defaults, f"default for a {kind.name}")
     if kind.optimizer and criterion:  # Those are for this kind alone, so they come after its own.
         own = criterion.defaults.get(kind.optimizer.name, {})
-        yield f"criterion {criterion.name} with {kind.optimizer.name}", own
+        yield _Layer(own, f"criterion {criterion.name} with {kind.optimizer.name}")
     for role, plugin in (("optimizer", optimizer), ("criterion", criterion)):
         if plugin:
-            yield f"{role} {plugin.name}{FOR_THE_TASK}", plugin.defaults_for(facts)
-
-
-def merged(layers: Iterable[Layer]) -> dict[str, Choice]:
-    return {name: Choice(v, source) for source, values in layers for name, v in values.items()}
-
-
-def _given(options: Mapping[str, object]) -> dict[str, Choice]:
-    most = {"max_iters": options["num_iters"]} if "num_iters" in options else {}
-    return merged([(f"{GIVEN} as --num-iters", most), (GIVEN, options)])
-
-
-def _kept(earlier: RunRecord, choices: Mapping[str, Choice]) -> dict[str, Choice]:
-    """The defaults of an earlier run that are no longer the defaults, as after an upgrade."""
-    return {
-        name: Choice(value, _GOING_ON)
-        for name, value in earlier.defaults.items()
-        if name in choices and name not in FREE_TO_CHANGE and value != choices[name].value
-    }
-
-
-def build(owner: Any, choices: Mapping[str, Choice]) -> Any:
-    """An instance of a criterion, an optimizer or `Settings`, which checks its values."""
-    return owner(**{name: choices[name].value for name in options_of(owner) if name in choices})
+            source = f"{role} {plugin.name}, for this task"
+            yield _Layer(plugin.defaults_for(facts), source, Origin.TASK)
 
 
 def _criterion_type(criterion: str | Criterion) -> type[Criterion]:
@@ -220,36 +286,36 @@ def _choose_optimizer(
     given: str | Optimizer | None,
     criterion: type[Criterion],
     options: Mapping[str, object],
-    kind: ModelKind,
-) -> tuple[type[Optimizer], str]:
-    """The optimizer, and why it is that one."""
+    kind: type[Model],
+) -> tuple[type[Optimizer], Choice]:
     if kind.optimizer:
         if (name := getattr(given, "name", given)) not in (None, kind.optimizer.name):
             raise InputError(
                 f"optimizer {name} is refused for a {kind.name}, which only "
                 f"{kind.optimizer.name} trains"
             )
-        return kind.optimizer, f"{DEFAULT} for a {kind.name}"
-    optimizer, source = (given, GIVEN) if given else _implied_optimizer(criterion, options, kind)
-    found = registry().optimizer(optimizer) if isinstance(optimizer, str) else type(optimizer)
-    if found.needs_gmms and kind is not GMM_HMM:
+        return kind.optimizer, Choice(kind.optimizer.name, f"default for a {kind.name}")
+    name = getattr(given, "name", given)
+    choice = Choice.given(name) if given else Choice(*_implied_optimizer(criterion, options, kind))
+    found = type(given) if isinstance(given, Optimizer) else registry().optimizer(choice.value)
+    if found.needs_gmms and not kind.has_gaussians:
         raise InputError(
             f"optimizer {found.name} is refused for a {kind.name}: its update is for diagonal "
             "Gaussians; choose one that follows the gradient"
         )
-    return found, source
+    return found, choice
 
 
 def _implied_optimizer(
-    criterion: type[Criterion], options: Mapping[str, object], kind: ModelKind
+    criterion: type[Criterion], options: Mapping[str, object], kind: type[Model]
 ) -> tuple[str, str]:
     """The criterion's choice, unless the options fit just one other, as Kaldi's --tau does."""
     preferred = criterion.optimizer or DEFAULT_OPTIMIZER
-    if kind is not GMM_HMM and registry().optimizer(preferred).needs_gmms:
-        return DEFAULT_OPTIMIZER, f"{DEFAULT} for a {kind.name}"
+    if not kind.has_gaussians and registry().optimizer(preferred).needs_gmms:
+        return DEFAULT_OPTIMIZER, f"default for a {kind.name}"
     declared = {name: options_of(o).keys() for name, o in registry().optimizers.items()}
     wanted = {name for name in options if any(name in names for names in declared.values())}
     fitting = [name for name, names in declared.items() if wanted <= names]
     if wanted and len(fitting) == 1 and fitting != [preferred]:
         return fitting[0], f"the only one that takes {' '.join(map(flag, sorted(wanted)))}"
-    return preferred, f"criterion {criterion.name}" if criterion.optimizer else DEFAULT
+    return preferred, f"criterion {criterion.name}" if criterion.optimizer else "default"

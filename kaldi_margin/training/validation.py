@@ -8,14 +8,14 @@ from typing import TypeVar
 import numpy as np
 
 from kaldi_margin._util.errors import MAX_SKIPPED, InputError, Skip, check_skips, describe_skips
+from kaldi_margin._util.options import Data, Fraction, checked
 from kaldi_margin._util.progress import progress
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.alignment.directory import Alignments
-from kaldi_margin.features.pipeline import own_transforms
+from kaldi_margin.features.pipeline import Features, Pipeline, own_transforms
 from kaldi_margin.formats.lattice import read_lattice
 from kaldi_margin.formats.tables import read_table
 from kaldi_margin.formats.tree import read_tree
-from kaldi_margin.models.directory import Scoring
 from kaldi_margin.search.lattice import Lattice
 from kaldi_margin.training.experiment import WordExperiment
 
@@ -67,13 +67,14 @@ class Validation:
         return "\n".join(lines)
 
 
+@checked
 def validate(
-    data: object,
+    data: Data,
     lang: PathLike,
     ali: PathLike,
     denlats: PathLike,
     *,
-    max_skipped: float = MAX_SKIPPED,
+    max_skipped: Fraction = MAX_SKIPPED,
 ) -> Validation:
     """Read the inputs of `train`, and list all that is wrong with them.
 
@@ -83,8 +84,11 @@ def validate(
     ----------
     data, lang, ali, denlats
         The training utterances, lang directory, alignments and competitors, as for `train`.
-    max_skipped : float, default=0.2
-        A larger share of unusable utterances counts as an error.
+
+    Other Parameters
+    ----------------
+    max_skipped
+        See `kaldi_margin`.
 
     Returns
     -------
@@ -125,11 +129,16 @@ class _Validator:
         if (experiment.path / "tree").exists():
             attempt(lambda: read_tree(experiment.path / "tree"))
         directory = experiment.directory
-        model = attempt(lambda: directory.acoustic_model)
+        model = attempt(lambda: directory.model)
         experiment.graph = attempt(lambda: experiment.graph) if model else None
-        scoring = directory.scoring if model else Scoring(None, None, None)
-        transforms = own_transforms(directory.path)
-        features = attempt(lambda: directory.features(experiment.source, transforms, scoring))
+        source, transforms = experiment.source, own_transforms(directory.path)
+        features = attempt(
+            lambda: (
+                directory.features(source, transforms)
+                if model
+                else Features(source, Pipeline.read(directory.path, transforms))
+            )
+        )
         if features:
             experiment.features = features
         transcripts = features and attempt(lambda: experiment.transcripts)

@@ -1,5 +1,5 @@
 import kaldi_margin as km
-from kaldi_margin.decoding.scoring import LM_WEIGHTS
+from kaldi_margin.models.model import LM_WEIGHTS
 
 
 def curve(*errors):

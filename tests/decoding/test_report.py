@@ -10,7 +10,7 @@ import pytest
 
 import kaldi_margin as km
 from helpers import ROOT, directories
-from kaldi_margin.decoding.charts import histogram, line_chart
+from kaldi_margin.decoding.report import histogram, line_chart
 from surface import surface
 
 SVG = "{http://www.w3.org/2000/svg}"
@@ -87,9 +87,9 @@ def test_a_chart_is_a_whole_picture_with_its_key(tmp_path):
     errors, support, _, margins, *_ = pictures(
         page(experiment(tmp_path / "exp/mmi"), experiment(tmp_path / "exp/mce"))
     )
-    assert labels(errors)[-2:] == ["mmi", "mce"]
-    assert labels(support)[0] == "0"
-    assert labels(margins)[-2:] == [
+    assert labels(errors)[:2] == ["mmi", "mce"]
+    assert "0" in labels(support)
+    assert labels(margins)[:2] == [
         "before: 2 of 3 negative",
         "after: 1 of 3 negative, 1 with no rival",
     ]
@@ -103,7 +103,7 @@ def test_a_dev_set_of_no_words_is_a_damaged_record(tmp_path):
 def test_a_line_for_every_criterion_can_be_told_apart():
     series = {name: [(0, 0), (1, 1)] for name in km.plugins()["criteria"]}
     (picture,) = pictures(line_chart("", "", series))
-    lines = picture.iter(f"{SVG}polyline")
+    lines = picture.iter(f"{SVG}path")
     assert len({(line.get("stroke"), line.get("stroke-dasharray")) for line in lines}) == len(
         series
     )
@@ -112,5 +112,5 @@ def test_a_line_for_every_criterion_can_be_told_apart():
 def test_no_bin_holds_both_wins_and_losses():
     ends = [-7.3, 20.0] * 5
     (picture,) = pictures(histogram("", "", {"lost": [*ends, -1e-3], "won": [*ends, 1e-3]}))
-    lost, won = (line.get("points") for line in picture.iter(f"{SVG}polyline"))
+    lost, won = (line.get("d") for line in picture.iter(f"{SVG}path"))
     assert lost != won

@@ -24,12 +24,13 @@ from kaldi_margin.features.pipeline import Features, Pipeline
 from kaldi_margin.features.transforms import estimate_lda, estimate_rows
 from kaldi_margin.formats.tree import read_tree
 from kaldi_margin.jobs.runners import Workers
+from kaldi_margin.models.gmm import GmmHmm
 from kaldi_margin.training.ml.experiment import MlExperiment
 from kaldi_margin.training.ml.passes import LdaPass, TreePass
 from kaldi_margin.training.ml.tree_building import TreeBuilder, cluster_phones
 from kaldi_margin.training.ml.tree_statistics import UNKNOWN, Context, log_likelihood
-from kaldi_margin.training.ml.viterbi import Schedule
-from readers import Lang, read_model, read_transforms
+from kaldi_margin.training.ml.viterbi import MlSchedule
+from readers import Lang, read_transforms
 
 KALDI, ALI = EXPECTED / "stages", Path("exp/tri3_ali")
 
@@ -41,7 +42,7 @@ def em(tiny):
         features, Lang(Path("data/lang")), ALI, Workers(2, directory=Path("out")), 0
     )
     with experiment.opened():
-        yield experiment.start(Schedule(), read_model(ALI / "final.mdl"))
+        yield experiment.start(MlSchedule(1000, 35, 25, ""), GmmHmm.read(ALI / "final.mdl"))
 
 
 def tree_statistics(em):
@@ -140,7 +141,7 @@ def test_align_estimates_the_transforms_that_kaldi_did(tiny):
 def test_decode_adapts_without_transcripts_and_notes_who_says_too_little(
     large_graph, tiny, cli, caplog, monkeypatch
 ):
-    monkeypatch.setattr("kaldi_margin.decoding.decoder.LARGE_GRAPH", large_graph)
+    monkeypatch.setattr("kaldi_margin.search.graph._LARGE", large_graph)
     cli("decode", "exp/tri3/graph", "data/train", "out")
     # Speakers near the floor may fall on either side of it.
     adapted = {s: m for s, m in read_transforms(Path("out")).items() if m[0, 1] != 0}

@@ -18,7 +18,7 @@ from encodings_of_lattices import encoded
 from helpers import TINY
 from kaldi_margin.formats.graph import read_graph, write_graph
 from kaldi_margin.formats.lattice import read_lattice
-from kaldi_margin.formats.model import read_model, write_model
+from kaldi_margin.formats.model import KaldiModel, read_model, write_model
 from kaldi_margin.formats.records import read_record, write_record
 from kaldi_margin.formats.stream import Stream
 from kaldi_margin.formats.tables import (
@@ -30,7 +30,6 @@ from kaldi_margin.formats.tables import (
     write_archive,
 )
 from kaldi_margin.formats.tree import read_tree, write_tree
-from kaldi_margin.plugin.gmms import GmmHmm
 from kaldi_margin.search.dag import Dag
 from kaldi_margin.search.lattice import make_lattice
 from kaldi_margin.search.transitions import NO_PDF, HmmState, Topology, TransitionModel
@@ -59,7 +58,7 @@ def random_model(random, two_classes):
     gmms = km.Gmms(
         offsets, random.random(shape[0]), random.normal(0, 9, shape), random.lognormal(0, 3, shape)
     )
-    return GmmHmm(TransitionModel(topology, np.array(states, np.int32)), gmms)
+    return KaldiModel(TransitionModel(topology, np.array(states, np.int32)), gmms)
 
 
 @given(seeds, st.booleans(), st.booleans())

@@ -13,7 +13,7 @@ from kaldi_margin.lang.pronunciations import reestimate_lexicon
 from kaldi_margin.search.beam import Beams, search
 from kaldi_margin.search.dag import posteriors
 from kaldi_margin.search.loglikes import MatrixLoglikes
-from readers import Lang, read_graph, read_lattice, read_table
+from readers import Lang, read_graph, read_lattice, read_model, read_table
 
 
 def test_lexicon_transducer_spells_each_pronunciation_with_optional_silence(tmp_path):
@@ -53,7 +53,7 @@ def test_a_transcript_graph_has_the_paths_of_kaldis_decoding_graph(system, tiny)
     words = np.int32([experiment.lang.words.ids[word] for word in ("TWO", "EIGHT")])
     ours = experiment.transcript_compiler(words, experiment.directory.transitions.costs(0.1))
     theirs = read_graph(f"exp/{system}/graph/HCLG.fst").restrict(words)
-    transitions, gmms = experiment.directory.gmm_hmm
+    transitions, gmms = read_model(f"exp/{system}/final.mdl")
     loglikes, found = (
         MatrixLoglikes.of(np.random.default_rng(0).normal(size=(25, gmms.num_pdfs))),
         [],

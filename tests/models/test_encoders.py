@@ -169,7 +169,7 @@ def test_an_encoder_whose_weights_have_changed_is_refused(audible, cli):
 def test_the_recipe_on_lhotse_cuts_and_transcribe(encoders, tiny, monkeypatch):
     from lhotse import CutSet, Recording, SupervisionSegment
 
-    monkeypatch.setattr("kaldi_margin.training.schedule._EPOCHS_ON_AN_ENCODER", 0.25)
+    monkeypatch.setattr("kaldi_margin.models.network_options._EPOCHS_ON_AN_ENCODER", 0.25)
     cuts = []
     for line in Path("corpus/train/text").read_text().splitlines():
         key, text = line.split(None, 1)
@@ -276,7 +276,7 @@ def test_the_hub_is_never_asked_to_convert_a_pickled_model(hub, monkeypatch):
 
 @pytest.mark.parametrize("origin", ["hub", "folder"])
 def test_an_archive_has_its_encoder_and_not_its_path(origin, encoders, hub, tiny, monkeypatch):
-    monkeypatch.setattr("kaldi_margin.training.schedule._EPOCHS_ON_AN_ENCODER", 0.25)
+    monkeypatch.setattr("kaldi_margin.models.network_options._EPOCHS_ON_AN_ENCODER", 0.25)
     place = hub[0] if origin == "hub" else shutil.copytree(encoders / "wav2vec2", tiny / "secret")
     edit_text(place / "config.json", "{", f'{{"_name_or_path": "{place}", "vocab": "{place}/v",')
     name = "someone/whisper" if origin == "hub" else place

@@ -215,7 +215,7 @@ def test_kept_competitors_stay_within_their_budget_and_keep_the_best_rival(nnet)
 @pytest.mark.parametrize("command", [FIRST, SECOND], ids=["cross-entropy", "criterion"])
 def test_a_killed_run_goes_on_to_the_same_model(command, nnet, cli):
     cli(*command, "whole")
-    suicide = [sys.executable, "-c", SUICIDE, *command, "cut", "9", "checkpoints/2.safetensors"]
+    suicide = [sys.executable, "-c", SUICIDE, *command, "cut", "9", "checkpoints/2.npz"]
     assert subprocess.run(suicide, capture_output=True).returncode == -9
     assert "Going on from iteration 1" in cli(*command, "cut").err
     assert_same("cut", "whole")
@@ -255,7 +255,7 @@ def test_a_full_disk_loses_no_epoch(nnet, cli):
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (size, size)),
     )
     assert (full.returncode, "Traceback" in full.stderr) == (1, False)
-    assert "checkpoints/2.safetensors: cannot write" in full.stderr
+    assert "checkpoints/2.npz: cannot write" in full.stderr
     assert "Going on from iteration 1" in cli(*SECOND, "out").err
 
 
@@ -270,7 +270,7 @@ class Faulty(km.Architecture):
         class Layers(torch.nn.Linear):
             def forward(self, features, lengths):
                 logits = super().forward(features)
-                if fault == "nan" and Path("out/checkpoints/1.safetensors").exists():
+                if fault == "nan" and Path("out/checkpoints/1.npz").exists():
                     return logits * torch.nan
                 return {"short": logits[:, 1:], "raise": None}.get(fault, logits) + 0
 
@@ -326,7 +326,7 @@ def test_compare_takes_a_network(nnet):
 
 
 def test_the_recipe_goes_on_to_a_network_which_then_transcribes(tiny, cli, monkeypatch):
-    monkeypatch.setattr("kaldi_margin.training.schedule._EPOCHS", 2)
+    monkeypatch.setattr("kaldi_margin.models.network_options._EPOCHS", 2)
     run = [
         "run",
         "--nj",

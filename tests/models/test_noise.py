@@ -9,10 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import kaldi_margin as km
 import twins
 from helpers import all_pdfs
-from kaldi_margin.models.gmm import Scorer
-from kaldi_margin.objectives.gmm_corpus import GmmCorpus
-from kaldi_margin.objectives.space_config import WordSpaceConfig
-from kaldi_margin.plugin.settings import Settings
+from kaldi_margin.models.gmm import GmmHmm, Scorer
+from kaldi_margin.objectives.corpus import WordCorpus
 from kaldi_margin.testing.toy import ACWT, Toy
 from kaldi_margin.training.method import choose_method
 
@@ -31,15 +29,15 @@ def scored(frames, index=0, draw=1, model=MODEL, **settings):
     """The noise on an utterance when it is scored, and the scorer that does it."""
     seen = []
 
-    class Spy(Scorer):
+    class Spy(GmmHmm):
         def loglikes(self, features):
-            seen.append((features - FEATURE, self))
+            seen.append((features - FEATURE, self.scorer))
             return super().loglikes(features)
 
     utterance = TOY.utterances[0]._replace(features=np.full((frames, 3), FEATURE))
-    config = WordSpaceConfig(TOY.transitions, [], None, Settings(**settings))
-    corpus = GmmCorpus(config, [], None, lambda _: utterance, lambda gmms: Spy(gmms, np.float64))
-    corpus.open(index, model, MODEL, draw=draw)
+    config = TOY.corpus(choose_method("mmi", "adam", settings)).config
+    models = (Spy(TOY.transitions, gmms, is_double=True) for gmms in (model, MODEL))
+    WordCorpus(config, [], None, lambda _: utterance).open(index, *models, draw=draw)
     assert (utterance.features == FEATURE).all()
     return seen[0]
 

@@ -6,7 +6,7 @@ import torch
 
 import kaldi_margin as km
 from kaldi_margin.models.descent import augment, orthogonalized
-from kaldi_margin.training.schedule import choose_schedule
+from kaldi_margin.training.method import choose_schedule
 from kaldi_margin_plugins.architectures.tdnn import Tdnn
 
 

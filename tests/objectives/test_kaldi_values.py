@@ -11,10 +11,8 @@ from numpy.testing import assert_allclose
 import kaldi_margin as km
 from helpers import EXPECTED, TINY, all_pdfs, directories, relative_distances, unzipped
 from kaldi_margin.alignment.directory import Alignments
-from kaldi_margin.models.gmm import Scorer
-from kaldi_margin.objectives.gmm_corpus import GmmAcoustics
-from kaldi_margin.objectives.space_config import WordSpaceConfig
-from kaldi_margin.objectives.spaces import LatticeSpace
+from kaldi_margin.models.gmm import GmmHmm
+from kaldi_margin.objectives.spaces import LatticeSpace, WordSpaceConfig, choose_pruning
 from kaldi_margin.plugin.gmms import unpack_moments
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.search.strings import best_strings
@@ -28,7 +26,11 @@ class Reference:
     def __init__(self, name):
         self.name, self.expected = name, EXPECTED / name
         self.experiment = WordExperiment(*(TINY / directory for directory in directories(name)))
-        self.scorer = Scorer(self.experiment.directory.gmm_hmm.gmms)
+        self.model = self.experiment.directory.model
+        self.scorer, self.stored = (
+            self.model.scorer,
+            read_model(self.experiment.directory.model_file),
+        )
         self.alignments = Alignments(self.experiment.path, self.experiment.directory.transitions)
         files = self.experiment.lattice_files()
         self.lattices = {
@@ -37,11 +39,14 @@ class Reference:
 
     def space(self, key):
         system = WordSpaceConfig(
-            self.experiment.directory.transitions, self.experiment.lang.silence, None, Settings()
+            self.experiment.directory.transitions,
+            self.experiment.lang.silence,
+            None,
+            Settings(),
+            choose_pruning(Settings(), np.inf, GmmHmm),
         )
         utterance = self.experiment.utterance(key, self.alignments, self.lattices[key], True)
-        acoustics = GmmAcoustics(utterance.features, self.scorer, self.scorer)
-        return LatticeSpace(system, utterance, acoustics)
+        return LatticeSpace(system, utterance, self.model, self.model)
 
     def table(self, name):
         return km.read_transcripts(self.expected / name)
@@ -66,7 +71,7 @@ def test_features_and_log_likelihoods(reference):
 def test_text_model_is_the_binary_one(reference):
     text, binary = (
         read_model(reference.expected / "final.mdl.txt"),
-        reference.experiment.directory.gmm_hmm,
+        reference.stored,
     )
     assert np.array_equal(text.transitions.states, binary.transitions.states)
     assert_allclose(text.transitions.log_probs, binary.transitions.log_probs, rtol=1e-5)
@@ -75,7 +80,7 @@ def test_text_model_is_the_binary_one(reference):
 
 
 def test_binary_model_is_written_back_the_same_but_for_its_constants(reference, tmp_path):
-    write_model(tmp_path / "copy.mdl", reference.experiment.directory.gmm_hmm)
+    write_model(tmp_path / "copy.mdl", reference.stored)
     constants = re.compile(rb"<GCONSTS> FV \x04....(.*?)<WEIGHTS>", re.DOTALL)
     ours, theirs = (
         (tmp_path / "copy.mdl").read_bytes(),
@@ -87,7 +92,7 @@ def test_binary_model_is_written_back_the_same_but_for_its_constants(reference, 
 
 
 def test_text_model_is_written_with_kaldis_tokens(reference, tmp_path):
-    write_model(tmp_path / "copy.mdl", reference.experiment.directory.gmm_hmm, binary=False)
+    write_model(tmp_path / "copy.mdl", reference.stored, binary=False)
     ours = (tmp_path / "copy.mdl").read_text().split()
     theirs = (reference.expected / "final.mdl.txt").read_text().split()
     for a, b in zip(ours, theirs, strict=True):
@@ -170,7 +175,7 @@ def test_mmi_statistics(reference):
         space = reference.space(key)
         space.accumulate(space.reference() - space.log_sum(), sums)
     for side, name in zip(sums, ("mmi.num.acc", "mmi.den.acc"), strict=True):
-        moments = unpack_moments(side, reference.experiment.directory.gmm_hmm.gmms.dim)
+        moments = unpack_moments(side, reference.stored.gmms.dim)
         for ours, theirs in zip(moments, read_accumulators(reference.expected / name), strict=True):
             assert_allclose(ours, theirs, atol=2e-4 * np.abs(theirs).max())
 

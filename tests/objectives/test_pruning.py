@@ -7,10 +7,10 @@ import pytest
 
 import twins
 from kaldi_margin.jobs.runners import LocalRunner
+from kaldi_margin.models.gmm import GmmHmm
 from kaldi_margin.models.gmm_parameters import GmmParametrization
-from kaldi_margin.objectives.competitors import Competitors
-from kaldi_margin.objectives.pruning import choose_pruning
-from kaldi_margin.objectives.space_config import WordSpaceConfig
+from kaldi_margin.objectives.corpus import Competitors
+from kaldi_margin.objectives.spaces import choose_pruning
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.search.graph import make_graph
 from kaldi_margin.testing.toy import ACWT, SILENCE, Toy
@@ -37,8 +37,8 @@ def problem_of(criterion, beam, kept_in=None, toy=TOY):
     method = choose_method(name, "gpd", options)
     runner = LocalRunner(corpus := toy.corpus(method), 1)
     if kept_in:
-        corpus.competitors = Competitors.find(kept_in, "", runner, method.criterion, toy.model)
-    return HostProblem(runner, method, COORDINATES, 1, toy.model, {}), corpus
+        corpus.competitors = Competitors.find(kept_in, "", runner, method.criterion, toy.hmm())
+    return HostProblem(runner, method, COORDINATES, 1, toy.hmm(), {}), corpus
 
 
 def check_gradient(problem, tolerance):
@@ -57,7 +57,7 @@ def test_gradient_under_a_beam(criterion, kept, tmp_path):
     problem, corpus = problem_of(criterion, NARROW, kept and tmp_path / "kept")
     check_gradient(problem, 1e-4)
     exact = problem_of(criterion, 0)[1]
-    pruned, whole = (c.open(0, TOY.model, TOY.model).log_sum().value for c in (corpus, exact))
+    pruned, whole = (c.open(0, TOY.hmm(), TOY.hmm()).log_sum().value for c in (corpus, exact))
     assert pruned < whole - 1e-3
 
 
@@ -78,7 +78,7 @@ def test_the_floors_of_the_default_beams_leave_the_gradient_nearly_exact(criteri
 
 def test_no_kept_competitor_of_a_small_graph_is_too_unlikely_to_count():
     settings = Settings(competitors="kept")
-    small, large = (choose_pruning(settings, arcs, False) for arcs in (2000, 2001))
+    small, large = (choose_pruning(settings, arcs, GmmHmm) for arcs in (2000, 2001))
     assert small.kept_floor is None
     assert large.kept_floor > large.posterior_floor
 
@@ -103,9 +103,7 @@ def test_kept_paths_are_scored_by_the_model_of_the_moment(tmp_path):
 def test_the_beam_is_chosen_by_the_size_of_the_graph(competitors):
     def beam(arcs, **options):
         settings = Settings(competitors=competitors, **options)
-        return WordSpaceConfig(
-            TOY.transitions, [], padded(TOY.graph, arcs), settings
-        ).pruning.beams.beam
+        return choose_pruning(settings, arcs, GmmHmm).beams.beam
 
     assert beam(200) == math.inf > beam(201) == beam(600)
     assert (beam(600) > beam(601)) == (competitors == "kept")

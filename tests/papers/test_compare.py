@@ -12,6 +12,7 @@ import pytest
 import kaldi_margin as km
 from helpers import DEV, directories, edit_text
 from kaldi_margin._util.options import options_of
+from kaldi_margin.models.gmm import GmmHmm
 from kaldi_margin.papers.methods import MethodSpec, candidates, tune
 from kaldi_margin.plugin.registry import registry
 
@@ -151,8 +152,8 @@ def test_every_value_that_a_plugin_offers_is_valid():
     pairs = [(name, None) for name in registry().criteria]
     for criterion, optimizer in pairs + [("mmi", name) for name in registry().optimizers]:
         contender = MethodSpec("", criterion, optimizer, {})
-        for name, value in candidates(contender, None, km.Facts()):
-            assert contender.changed({name: value}).method().describe()[name] == value
+        for name, value in candidates(contender, None, contender.method(GmmHmm, None)):
+            assert contender.changed({name: value}).method(GmmHmm, None).describe()[name] == value
 
 
 @pytest.mark.parametrize("offer", [{"jitter": (0.1,)}, {"weight": ("much",)}, {"weight": 2.0}])
@@ -226,7 +227,7 @@ def test_transforms_that_the_seed_estimated_serve_all_and_survive_a_restart(tiny
 
 
 def test_a_large_graph_is_decoded_with_the_beams_that_dev_has_in_training(tiny, monkeypatch):
-    monkeypatch.setattr("kaldi_margin.decoding.decoder.LARGE_GRAPH", 0)
+    monkeypatch.setattr("kaldi_margin.search.graph._LARGE", 0)
     used = set()
 
     def decode(*arguments, **options):

@@ -14,8 +14,14 @@ from scipy import stats
 import twins
 from kaldi_margin.jobs.runners import LocalRunner
 from kaldi_margin.papers.phones.estimation import Shape, estimate_phone_model, fit_mixture
-from kaldi_margin.papers.phones.model import QuadraticScorer, Segments, Weights, bin_layout
-from kaldi_margin.papers.phones.parameters import PhoneParametrization, num_weights, split_weights
+from kaldi_margin.papers.phones.model import (
+    QuadraticScorer,
+    Segments,
+    Weights,
+    bin_layout,
+    num_weights,
+)
+from kaldi_margin.papers.phones.parameters import PhoneParametrization, split_weights
 from kaldi_margin.papers.phones.segmental import make_trellis
 from kaldi_margin.papers.phones.space import PhoneCorpus, PhoneSpaceConfig
 from kaldi_margin.training.method import choose_method

@@ -193,8 +193,8 @@ def test_objective(name, options, space):
 def test_an_utterance_without_a_rival_costs_nothing(name, options):
     method = choose_method(name, None, {**options, **PLAIN, "competitors": "lattice"})
     corpus = TOY.corpus(method)
-    alone = corpus.open(0, TOY.model, TOY.model).fix([])
-    space, sums = corpus.open(0, TOY.model, TOY.model, alone), corpus.zero_sums(TOY.model)
+    alone = corpus.open(0, TOY.hmm(), TOY.hmm()).fix([])
+    space, sums = corpus.open(0, TOY.hmm(), TOY.hmm(), alone), TOY.hmm().zero_sums()
     space.accumulate(score := method.criterion.objective(space), sums)
     assert (score.value, sums.any()) == (0, False)
 
@@ -238,9 +238,9 @@ def reference_weights(name, **options):
     """For each utterance, the weight that the criterion gives its reference's statistics."""
     method = choose_method(name, None, {**options, **PLAIN, "competitors": "graph"})
     corpus, weights = TOY.corpus(method), []
-    summary = TOY.problem(method)._summary(TOY.model, np.arange(len(corpus.keys)))
+    summary = TOY.problem(method)._summary(TOY.hmm(), np.arange(len(corpus.keys)))
     for index in range(len(corpus.keys)):
-        space = corpus.open(index, TOY.model, TOY.model)
+        space = corpus.open(index, TOY.hmm(), TOY.hmm())
         space.summary = summary
         ((_, own),) = space.reference()._terms
         weights.append(

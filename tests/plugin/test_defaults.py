@@ -7,9 +7,8 @@ from pathlib import Path
 import pytest
 
 import kaldi_margin as km
-from helpers import DEV, ROOT, directories
+from helpers import BUILT_IN_CRITERIA, DEV, ROOT, directories
 from kaldi_margin._util.options import flag, spell
-from kaldi_margin.training.method import choose_method
 
 SINGLE = [
     "data/train",
@@ -28,40 +27,39 @@ def snapshot():
     return {path: path.stat().st_mtime_ns for path in Path().rglob("*")}
 
 
-def test_each_source_is_named():
-    facts = km.Facts(single_gaussians=True)
-    choices = choose_method(None, None, {"jitter": "0.1", "num_iters": 2}, facts=facts).choices()
+def foreseen(inputs=None, **options):
+    return km.train(*inputs or directories(), "out", dry_run=True, **options).options
+
+
+def test_each_source_is_named(tiny):
+    choices = foreseen(SINGLE, jitter="0.1", num_iters=2)
     assert choices["acwt"] == (0.1, "default")
     assert choices["dropout"] == (0.3, "criterion large-margin with adam")
     assert choices["pull"] == (15, "criterion large-margin, for this task")
     assert choices["jitter"] == (0.1, "given")
     assert choices["max_iters"] == (2, "given as --num-iters")
-    choices = choose_method("mmi", None, {}).choices()
+    choices = foreseen(criterion="mmi")
     assert choices["optimizer"] == ("ebw", "criterion mmi")
     assert choices["competitors"] == ("lattice", "optimizer ebw")
 
 
 def test_a_head_on_an_encoder_is_asked_for_wider_margins_than_a_whole_network():
     whole, head = (
-        choose_method(None, None, {}, facts=km.Facts(network=True, encoder=fact, hours=5))
+        BUILT_IN_CRITERIA["large-margin"].defaults_for(km.Facts(network=True, encoder=fact))
         for fact in (False, True)
     )
-    assert head.criterion.boost == 2 * whole.criterion.boost
+    assert head["boost"] == 2 * whole["boost"]
 
 
-@pytest.mark.parametrize("network", [False, True])
-def test_smbr_counts_silence_as_right_only_for_a_network(network):
-    method = choose_method("smbr", None, {}, facts=km.Facts(network=network, hours=5))
-    assert method.criterion.count_silence is network
+def test_smbr_counts_silence_as_right_only_for_a_network(tiny):
+    km.train_nnet(*directories()[:3], "nnet", width=8, layers=1, num_epochs=1, nj=1)
+    assert foreseen(criterion="smbr", init="nnet")["count_silence"].value
+    assert not foreseen(criterion="smbr")["count_silence"].value
 
 
 @pytest.mark.parametrize("optimizer", ["ebw", "cls", "sgd", "gpd", "cg"])
-def test_adams_values_for_single_gaussians_reach_no_other_optimizer(optimizer):
-    plain, single = (
-        choose_method(None, optimizer, {}, facts=km.Facts(single_gaussians=fact)).describe()
-        for fact in (False, True)
-    )
-    assert single == plain
+def test_adams_values_for_single_gaussians_reach_no_other_optimizer(optimizer, tiny):
+    assert foreseen(SINGLE, optimizer=optimizer) == foreseen(optimizer=optimizer)
 
 
 @pytest.mark.parametrize("inputs", [directories("tri3"), SINGLE], ids=["mixtures", "single"])
@@ -122,7 +120,7 @@ def test_the_recipe_follows_each_change_of_the_method(tiny, cli):
 )
 def test_the_help_has_the_values_that_the_default_method_uses(command, inputs, tiny, cli):
     cli(command, "--num-iters", 0, *inputs, "out")
-    text = " ".join(cli(command, "--help").out.split())
+    text = " ".join(cli(command, "--help-all").out.split())
     shown = 0
     for name, value in record("out")["options"].items():
         pattern = rf" {flag(name)} \S+ [A-Z][^[]*\[(?:default|large-margin|adam): ([^],;]+)"

@@ -12,8 +12,6 @@ import pytest
 
 import kaldi_margin as km
 from helpers import DEV, ROOT, directories
-from kaldi_margin.cli.common import MethodCommand
-from kaldi_margin.cli.main import program
 from kaldi_margin.plugin.registry import registry
 from kaldi_margin.testing import check_criterion, check_optimizer
 from kaldi_margin.training.method import choose_method
@@ -38,12 +36,6 @@ def install(tiny, monkeypatch):
     site = tiny / "site"
     site.mkdir()
 
-    def forget():
-        registry.cache_clear()
-        for command in program.commands.values():
-            if isinstance(command, MethodCommand):
-                vars(command).pop("_flags", None)
-
     def add(name, source):
         (site / f"{name}.py").write_text(source)
         (info := site / f"{name}-1.dist-info").mkdir()
@@ -51,11 +43,11 @@ def install(tiny, monkeypatch):
         (info / "entry_points.txt").write_text(f"[kaldi_margin]\n{name} = {name}\n")
         monkeypatch.syspath_prepend(site)
         monkeypatch.delitem(sys.modules, name, raising=False)
-        forget()
+        registry.cache_clear()
 
     yield add
     shutil.rmtree(site)
-    forget()
+    registry.cache_clear()
 
 
 def test_the_example_shows_and_trains(install, cli):
@@ -64,7 +56,7 @@ def test_the_example_shows_and_trains(install, cli):
     (module,) = points["kaldi_margin"].values()
     install(module, (example / f"{module}.py").read_text())
     assert "squared-hinge" in cli("plugins").out
-    assert "--target X" in cli("train", "--help").out
+    assert "--target X" in cli("train", "--help-all").out
     cli(
         "train",
         "--criterion",
@@ -86,7 +78,7 @@ def test_the_example_shows_and_trains(install, cli):
         ("import missing_package", "cannot be imported: ModuleNotFoundError"),
         ("raise SystemExit(1)", "cannot be imported"),
         (HEADER.replace('"mine"', '"mmi"'), "the name 'mmi' is taken by kaldi-margin"),
-        (HEADER + "    acwt: float = 1.0", "its option --acwt is one of the host's"),
+        (HEADER + "    optimizer: str = ''", "its option --optimizer is one of the host's"),
         (HEADER + "    tau: float = 1.0", "its option --tau clashes with ebw's"),
         (HEADER + "    sizes: list = ()", "option 'sizes' needs a default and a type"),
         (
@@ -137,13 +129,13 @@ def test_a_criterion_that_misbehaves_is_named(body, message, install, cli):
     assert Path("both/mmi/final.mdl").exists()
 
 
-@pytest.mark.parametrize("name", ["dropout", "seeds"])
-def test_an_option_may_have_a_name_that_the_host_took_after_the_release(name, install, cli):
+@pytest.mark.parametrize("name", ["dropout", "seeds", "beam"])
+def test_an_option_may_have_the_name_of_a_setting_or_of_another_commands_flag(name, install, cli):
     source = HEADER.replace('    name = "mine"\n', f'    name = "mine"\n    {name}: int = 1\n')
     install("older", source)
     cli("train", "--criterion", "mine", f"--{name}", 7, "--num-iters", 1, *directories(), "out")
     assert json.loads(Path("out/run.json").read_text())["options"][name] == 7
-    assert cli("compare", "--help").out.count(f"  --{name} ") == 1
+    assert cli("compare", "--help-all").out.count(f"  --{name} ") == 1
 
 
 def test_hooks_for_data_sources_and_observers(install, cli):

@@ -6,7 +6,7 @@ import pytest
 
 from helpers import directories
 from kaldi_margin._util.options import spell, spell_apart
-from kaldi_margin.cli.main import program
+from kaldi_margin.cli.main import COMMANDS
 from kaldi_margin.papers.methods import MethodSpec
 
 
@@ -37,9 +37,9 @@ def test_a_trial_is_named_by_its_exact_values():
     assert trial.name == "mmi,boost-silence=false,boost=0.1234567"
 
 
-@pytest.mark.parametrize("command", program.commands)
+@pytest.mark.parametrize("command", COMMANDS)
 def test_help_has_no_python_values(command, cli):
-    assert not re.search(r"(default:|\w:)\s+(True|False|None)\b", cli(command, "--help").out)
+    assert not re.search(r"(default:|\w:)\s+(True|False|None)\b", cli(command, "--help-all").out)
 
 
 def test_a_changed_option_is_named_as_it_was_typed(tiny, cli):

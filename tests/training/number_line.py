@@ -9,19 +9,28 @@ import numpy as np
 
 import kaldi_margin as km
 from kaldi_margin._util.errors import Skip
-from kaldi_margin.objectives.space_corpus import SpaceCorpus
-from kaldi_margin.plugin.optimizer import Parametrization
+from kaldi_margin._util.files import write_text
+from kaldi_margin.models.model import Model, Parametrization
+from kaldi_margin.objectives.passes import SpaceCorpus
 
 NOISE = 100
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class Number(Model):
+    name, suffix = "number", ".txt"
+
     place: np.ndarray
+
+    def write(self, path):
+        write_text(path, f"{self.place.item():g}")
+
+    def parametrization(self, settings):
+        return Line()
 
 
 def at(place):
-    return Model(np.array([float(place)]))
+    return Number(np.array([float(place)]))
 
 
 class Line(Parametrization):
@@ -31,7 +40,7 @@ class Line(Parametrization):
         return model.place.copy()
 
     def decode(self, point):
-        return Model(point.copy())
+        return Number(point.copy())
 
     def project(self, point):
         return point
@@ -57,7 +66,7 @@ class Space:
     key: str
     lead: float
     acwt: float
-    initial_model: Model
+    initial_model: Number
     fixed: dict | None
     summary: dict = field(default_factory=dict)
 
@@ -98,8 +107,8 @@ class Utterances(SpaceCorpus):
         lead = self.offsets[index] + model.place.item() - NOISE * is_noisy
         return Space(self.keys[index], lead, self._settings.acwt, initial_model, fixed)
 
-    def zero_sums(self, model):
-        return np.zeros(1)
+    def spell(self, words):
+        return [f"w{word}" for word in words]
 
 
 @dataclass(frozen=True)

@@ -8,19 +8,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from number_line import Hinge, Line, Narrow, Utterances, at
+from number_line import Hinge, Narrow, Number, Utterances, at
 
 import kaldi_margin as km
-from kaldi_margin._util.files import write_text
-from kaldi_margin.formats.records import array_digest
-from kaldi_margin.jobs.runners import LocalRunner
+from kaldi_margin.formats.records import digest
+from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.plugin.registry import registry
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.training.checkpoints import Checkpoints
-from kaldi_margin.training.criterion_trainer import PluginTrainer, TrainingSetup
-from kaldi_margin.training.fit import Loop
-from kaldi_margin.training.method import Method
-from kaldi_margin.training.selection import iterations_without_gain
+from kaldi_margin.training.fit import DevSet, Setup, fit, iterations_without_gain
+from kaldi_margin.training.method import choose_method
+from kaldi_margin.training.trainer import CriterionTrainer
 
 OFFSETS = [-3.5, -1.5, 0.5, 7.5]  # of 100 frames in all
 WORDS = 20
@@ -39,7 +37,7 @@ class Stride(km.Optimizer):
         return at(problem.iteration)
 
 
-class Dev:
+class Dev(DevSet):
     """The model at n has errors[n], or stale[n] among the paths that another model found."""
 
     def __init__(self, errors, stale=None, smoothed=None, digest="dev"):
@@ -63,33 +61,42 @@ def _in_an_empty_directory(tmp_path, monkeypatch, caplog):
     caplog.set_level(logging.INFO, "kaldi_margin")
 
 
+@dataclass(frozen=True, eq=False)
+class Drifting(Number):
+    def drift(self, old, sample):
+        return (self.place - old.place).item()
+
+    def with_parameters(self, parameters):
+        return Drifting(parameters.place)
+
+    @property
+    def parameters(self):
+        return Number(self.place)
+
+
 def train(dev=None, stage=None, searches=None, offsets=OFFSETS, inputs=None, **options):
     """With `searches`, competitors are kept, and it gains the place of each model that searches."""
-    criterion, optimizer = options.pop("criterion", Hinge()), options.pop("optimizer", Stride())
-    settings = Settings(**options)
+    plugins = options.pop("criterion", Hinge()), options.pop("optimizer", Stride())
+    max_iters = {"max_iters": Settings.max_iters} if "num_iters" in options else {}
+    method, workers = (
+        choose_method(*plugins, max_iters | options),
+        Workers(1, directory=Path("exp")),
+    )
+    corpus, seed = Utterances(offsets, method.settings), at(0)
+    corpus.num_skipped = 10
 
-    def search(model):
+    def search(model, runner, criterion):
         searches.append(model.place.item())
         return [offset + searches[-1] - 0.25 for offset in offsets]
 
-    kept = {"search": search, "drift": lambda old, new: (new.place - old.place).item()}
-    setup = TrainingSetup(
-        kind="gmm-hmm",
-        inputs=inputs or {"data": "1"},
-        num_skipped=10,
-        suffix=".mdl",
-        write=lambda path, model: write_text(path, f"{model.place.item():g}"),
-        begin=lambda exp: exp.mkdir(exist_ok=True),
-        spell=lambda words: [f"w{word}" for word in words],
-        **({} if searches is None else kept),
-    )
-    runner = LocalRunner(Utterances(offsets, settings), 1)
-    trainer = PluginTrainer(setup, Method(criterion, optimizer, settings), runner, Line())
-    return Loop(trainer, dev, Path("exp")).run(stage)
+    if searches is not None:
+        corpus.search, seed = search, Drifting(seed.place)
+    trainer = CriterionTrainer(seed, method, corpus, workers, inputs=inputs or {"data": "1"})
+    return fit(Number, lambda _: Setup(trainer, lambda exp: None, dev), workers, stage)
 
 
 def models():
-    return {path.stem: int(path.read_text()) for path in Path("exp").glob("*.mdl")}
+    return {path.stem: int(path.read_text()) for path in Path("exp").glob("*.txt")}
 
 
 def read(name):
@@ -103,8 +110,8 @@ def lines():
 def test_without_dev_the_last_iteration_is_final(caplog):
     found = train(num_iters=2, max_iters=1, offsets=[*OFFSETS, None])
     assert models() == {"0": 0, "1": 1, "2": 2, "final": 2}
-    assert (found.model, found.iteration) == (Path("exp/final.mdl"), 2)
-    assert str(found).startswith("exp/final.mdl is iteration 2. Nothing was validated")
+    assert (found.model, found.iteration) == (Path("exp/final.txt"), 2)
+    assert str(found).startswith("exp/final.txt is iteration 2. Nothing was validated")
     assert found.history == lines()
     assert found.history[1] | {"seconds": 0} == {
         "version": 1,
@@ -282,7 +289,7 @@ def test_another_run_is_refused(changes, message):
 @pytest.mark.parametrize("stage", [0, -1])
 def test_stage_0_replaces_another_run_even_if_it_was_cut_short(stage):
     train(num_iters=2)
-    Path("exp/final.mdl").unlink()
+    Path("exp/final.txt").unlink()
     train(stage=stage, num_iters=0, ml_weight=0.5)
     assert models() == {"0": 0, "final": 0}
     assert Checkpoints(Path("exp")).read(0).run.options["ml_weight"] == 0.5
@@ -323,5 +330,5 @@ def test_a_margin_without_a_rival_is_logged_as_beyond_the_beam(caplog):
 def test_a_digest_notices_one_number_of_a_large_array():
     zeros, other = np.zeros((2, 5000))
     other[2500] = 1  # An array's repr leaves out the middle.
-    assert array_digest(zeros, "a") == array_digest(zeros.copy(), "a")
-    assert len({array_digest(zeros, "a"), array_digest(other, "a"), array_digest(zeros, "b")}) == 3
+    assert digest(zeros, "a") == digest(zeros.copy(), "a")
+    assert len({digest(zeros, "a"), digest(other, "a"), digest(zeros, "b")}) == 3

@@ -12,10 +12,9 @@ import pytest
 
 from helpers import DEV, PROGRAM, SUICIDE, directories, edit_text
 from kaldi_margin._util.directories import exclusive
-from kaldi_margin.objectives import space_config
-from kaldi_margin.objectives.pruning import Pruning
+from kaldi_margin.models.gmm import GmmHmm
+from kaldi_margin.objectives.spaces import Pruning
 from kaldi_margin.search.beam import Beams
-from kaldi_margin.training import dev
 
 TRAIN = [
     "train",
@@ -94,8 +93,11 @@ def test_a_run_keeps_its_beams_when_a_release_has_others(tiny, cli, monkeypatch)
     for out, iterations in (("whole", 2), ("cut", 1)):
         cli(*train, iterations, out)
     narrow = Beams(2.0, 1.0, 10)
-    monkeypatch.setattr(dev, "usual_pruning", lambda *_: (0.5, narrow))
-    monkeypatch.setattr(space_config, "choose_pruning", lambda *_: Pruning(narrow, narrow, 0, 0))
+    monkeypatch.setattr(GmmHmm, "decoding_beams", lambda *_: (0.5, narrow))
+    monkeypatch.setattr(
+        "kaldi_margin.training.discriminative.choose_pruning",
+        lambda *_: Pruning(narrow, narrow, 0, 0),
+    )
     cli(*train, 2, "cut")
     assert models("cut") == models("whole")
     for name in ("run.json", "diagnostics.json"):

@@ -15,7 +15,7 @@ import twins
 from helpers import DEV, ENVIRONMENT, ROOT, directories, edit_archive, edit_text, relative_distances
 from kaldi_margin.alignment.directory import Alignments
 from kaldi_margin.training.experiment import WordExperiment
-from kaldi_margin.training.selection import best_iteration
+from kaldi_margin.training.fit import best_iteration
 from readers import read_lattice, read_model
 
 

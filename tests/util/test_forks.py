@@ -15,7 +15,8 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="elsewhere, thre
 
 
 def alone(script):
-    header = "import os, signal, time\nfrom kaldi_margin._util.parallel import fork_map\nme = os.getpid()\n"
+    header = "import os, signal, time\nfrom kaldi_margin._util.parallel import fork_map\n"
+    header += "me = os.getpid()\n"
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
     command = [sys.executable, "-c", header + script]
     return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=120)

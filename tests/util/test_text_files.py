@@ -124,7 +124,9 @@ def test_a_stray_nul_is_named(nuls, tmp_path):
 
 
 @pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
-@pytest.mark.parametrize("text", ["1\n", "пятьдесят п\n", "नमस्ते न\n", "ਪੰਜਾਬੀ ਪ\n", "语音 识别\n"])
+@pytest.mark.parametrize(
+    "text", ["1\n", "a b", "一 二\r\n", "пятьдесят п\n", "नमस्ते न\n", "ਪੰਜਾਬੀ ਪ\n", "语音 识别\n"]
+)
 def test_utf16_without_a_mark_in_any_script(text, encoding, tmp_path):
     (tmp_path / "text").write_bytes(text.encode(encoding))
     assert read_text(tmp_path / "text") == text

@@ -5,29 +5,28 @@ import logging
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
 
 from kaldi_margin._util.errors import InputError, Skip
-from kaldi_margin._util.options import Option
 from kaldi_margin._util.parallel import thread_map
 from kaldi_margin._util.spool import Spool
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.decoding.edits import edit_distance
-from kaldi_margin.decoding.scoring import DevResult, Transcripts, count_errors
+from kaldi_margin.decoding.scoring import DevResult, count_errors
 from kaldi_margin.features.pipeline import (
     Features,
     Pipeline,
     own_transforms,
     warn_of_missing_transforms,
 )
-from kaldi_margin.formats.records import array_digest
+from kaldi_margin.formats.records import digest
 from kaldi_margin.papers.phones.labels import Phone
 from kaldi_margin.papers.phones.model import AS_IT_IS, PhoneModel, QuadraticScorer, Weights
 from kaldi_margin.papers.phones.segmental import make_trellis
+from kaldi_margin.training.fit import DevSet
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +36,7 @@ _TUNING_FRAMES = 150_000  # More would take longer than an epoch, and change lit
 class PhoneDecoder:
     def __init__(self, model: PhoneModel, duration_step: int) -> None:
         self._model, self._scorer = model, QuadraticScorer(model)
-        self._step = Option("duration_step", int, low=1).parse(duration_step)
+        self._step = duration_step
 
     def emissions(self, features: Array) -> Array:
         return self._scorer.emissions(self._scorer.gaussians(self._scorer.expand(features)))
@@ -105,10 +104,8 @@ def open_dev(
     return Features(dev, Pipeline.read(system, transforms), dim)
 
 
-class PhoneDevSet:
+class PhoneDevSet(DevSet):
     """Measures each model at its own best weights or, unless it `tunes`, as it is."""
-
-    derived: Mapping[str, Any] = MappingProxyType({})  # Its search is exact.
 
     def __init__(
         self,
@@ -122,8 +119,8 @@ class PhoneDevSet:
     ) -> None:
         self._features, self._labels, self._scoring = features, labels, scoring
         self._duration_step, self._scratch, self._nj = duration_step, scratch, nj
-        self.references: Transcripts = {key: scoring.string(p) for key, p in labels.items()}
-        self.digest = array_digest(self.references, *features.values())
+        self.references = {key: scoring.string(p) for key, p in labels.items()}
+        self.digest = digest(self.references, *features.values())
         frames = sum(phone.length for phones in labels.values() for phone in phones)
         self._sample = list(labels)[:: math.ceil(frames / _TUNING_FRAMES)]
         self._tunes = tunes
@@ -168,13 +165,15 @@ class PhoneDevSet:
         log.info("Best on %s: LM weight %g, insertion penalty %g", name, *weights)
         return weights
 
+    def tuned(self, model: PhoneModel) -> PhoneModel:
+        return model.reweighted(*self.weights_for(model))
+
     def weights_for(self, model: PhoneModel) -> Weights:
         if not self._tunes:
             return AS_IT_IS
-        digest = array_digest(model.matrices, model.transitions, model.durations)
-        if digest not in self._found:
-            self._found[digest] = self._tune(model, BRIEF)
-        return self._found[digest]
+        if (key := digest(model.matrices, model.transitions, model.durations)) not in self._found:
+            self._found[key] = self._tune(model, BRIEF)
+        return self._found[key]
 
     def __call__(self, model: PhoneModel, searcher: PhoneModel) -> DevResult:
         weights = self.weights_for(model)

@@ -11,6 +11,7 @@ from kaldi_margin._util import layout
 from kaldi_margin._util.directories import exclusive
 from kaldi_margin._util.errors import MAX_SKIPPED, InputError, Skip, report_skips
 from kaldi_margin._util.files import remove
+from kaldi_margin._util.options import Count, Data, Fraction, checked
 from kaldi_margin._util.spool import Spool
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.decoding.directory import write_transcripts
@@ -27,7 +28,7 @@ from kaldi_margin.papers.phones.decoder import (
     open_dev,
 )
 from kaldi_margin.papers.phones.labels import Labels, Phone, read_phone_map, spool_labelled
-from kaldi_margin.papers.phones.model import read_phone_model
+from kaldi_margin.papers.phones.model import PhoneModel
 
 # What training leaves in EXP, so that other data can be labelled and scored in the same way.
 ALIGNER_FILE, PHONE_MAP_FILE, SCORING_MAP_FILE = "aligner.mdl", "phone_map.txt", "scoring_map.txt"
@@ -66,21 +67,22 @@ class PhoneDecoding:
         return f"%FER {self.frame_error_rate:.2f}\n{self.errors}".replace("%WER", "%PER")
 
 
+@checked
 def decode_phones(
     exp: PathLike,
-    data: object,
+    data: Data,
     out: PathLike,
     *,
     ali: PathLike | None = None,
     scoring_map: PathLike | None = None,
     transform_dir: PathLike | None = None,
-    dev: object = None,
+    dev: Data = None,
     dev_ali: PathLike | None = None,
     dev_transform_dir: PathLike | None = None,
-    duration_step: int = 1,
+    duration_step: Count = 1,
     write_scores: bool = False,
-    max_skipped: float = MAX_SKIPPED,
-    nj: int | None = None,
+    max_skipped: Fraction = MAX_SKIPPED,
+    nj: Count | None = None,
 ) -> PhoneDecoding:
     """Recognize phones with a model from `train_phones`.
 
@@ -89,28 +91,34 @@ def decode_phones(
 
     Parameters
     ----------
-    exp : path
+    exp
         The directory that `train_phones` wrote, with `final.npz`.
-    data : data source
+    data
         The utterances. See `kaldi_margin`.
-    out : path
+    out
         The directory to write.
-    ali : path or None, default=None
-        Reference labels, in any form that `train_phones` takes. With None, nothing is scored.
-    scoring_map : path or None, default=None
-        A file of lines "label class", applied before scoring. None is the map of training.
-    transform_dir : path or None, default=None
+    ali
+        Reference labels, in any form that `train_phones` takes. By default, nothing is scored.
+    scoring_map
+        A file of lines "label class", applied before scoring. The default is the map of training.
+    transform_dir
         The directory with the speakers' fMLLR transforms, if the model was trained with such. They
         are never estimated here.
-    dev, dev_ali, dev_transform_dir
-        A dev set with its labels and transforms, as for `train_phones`. The LM weight and insertion
-        penalty are chosen anew on it. With None, they are those in the model.
-    duration_step : int, default=1
+    dev, dev_ali
+        See `train_phones`.
+    duration_step
         SMM only: of the durations above 8 frames, the search tries one in this many.
-    write_scores : bool, default=False
+    write_scores
         HMM only: also write `out/scores.ark`, with each state's score at each frame.
-    max_skipped, nj
-        The share of utterances that may be unusable, and the threads. See `kaldi_margin`.
+    nj
+        See `kaldi_margin`.
+
+    Other Parameters
+    ----------------
+    dev_transform_dir
+        See `train_phones`.
+    max_skipped
+        See `kaldi_margin`.
 
     Returns
     -------
@@ -133,7 +141,7 @@ def decode_phones(
     """
     exp, out = Path(exp), Path(out)
     check_dev(dev, dev_ali)
-    model = read_phone_model(exp / "final.npz")
+    model = PhoneModel.read(exp / "final.npz")
     if write_scores and model.kind != "hmm":
         raise InputError(f"--write-scores: {exp} holds an SMM, which scores segments, not frames")
     warn_of_missing_transforms(exp, transform_dir)

@@ -10,17 +10,22 @@ A Gaussian scores a frame x as `offset` - z' M z, with z = (x, 1) and M positive
 
 import dataclasses
 import functools
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.jit import vector_kernel
-from kaldi_margin._util.types import Array, PathLike
+from kaldi_margin._util.types import Array
 from kaldi_margin.formats.records import read_record, write_record
+from kaldi_margin.models.model import Model
+from kaldi_margin.plugin.settings import Facts
 
 POOLINGS = ("sum", "mean", "normalized-mean")
 _FINE_DURATIONS = 8  # A coarser search still tries each duration up to this.
@@ -102,7 +107,24 @@ def symmetric(vectors: Array, dim: int) -> Array:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class PhoneModel:
+class PhoneModel(Model):
+    name, suffix, usual_facts = "phone model", ".npz", Facts(phone_model=True)
+    defaults: ClassVar[Mapping[str, object]] = {
+        "unnormalized": True,
+        "ml_weight": 0.0,
+        "jitter": 0.0,
+        "jitter_frames": 1,
+        "dropout": 0.0,
+        "sparse_steps": False,
+        "pull": 1.0,
+        "acwt": 0.2,
+        "patience": 4,
+    }
+    lacks = (
+        *("competitors", "max_drift", "beam", "jitter", "jitter_frames", "dropout"),
+        *("sparse_steps", "cancel", "drop_frames", "start_from", "max_disk", "stretch"),
+    )
+
     kind: str  # "hmm" or "smm"
     phones: tuple[str, ...]
     silence: tuple[str, ...]
@@ -115,6 +137,35 @@ class PhoneModel:
     allowed: Array  # like transitions, bool
     durations: Array  # [labels, 3] weights of duration_features
     limits: Array  # [labels] the longest segment
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        stored = read_record(path, _KIND, _VERSION)
+        try:
+            model = cls(
+                **{name: str(stored[name]) for name in ("kind", "pooling", "features")},  # type: ignore[arg-type]
+                **{name: tuple(map(str, stored[name])) for name in ("phones", "silence")},  # type: ignore[arg-type]
+                **{name: stored[name].astype(dtype, order="C") for name, dtype in _ARRAYS.items()},
+                states=int(stored["states"]),
+                offset=float(stored["offset"]),
+            )
+        except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
+            raise InputError(f"{path}: the phone model is damaged ({error!r})") from error
+        defect = model.find_defect()
+        if model.kind not in ("hmm", "smm") or model.pooling not in POOLINGS:
+            defect = "an unknown kind or pooling"
+        if not defect and not ((model.limits >= 1) & (model.limits <= MAX_DURATION)).all():
+            defect = f"a duration limit outside 1 to {MAX_DURATION}"
+        if defect:
+            raise InputError(f"{path}: the phone model has {defect}")
+        return model
+
+    def write(self, path: Path) -> None:
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        write_record(path, _KIND, _VERSION, fields)
+
+    def zero_sums(self) -> Array:
+        return np.zeros((2, num_weights(self)))
 
     @property
     def num_labels(self) -> int:
@@ -184,6 +235,15 @@ class PhoneModel:
         }
 
 
+def num_weights(model: PhoneModel) -> int:
+    products = len(product_layout(model.dim)[0])
+    return (
+        math.prod(model.matrices.shape[:3]) * products
+        + model.transitions.size
+        + model.durations.size
+    )
+
+
 class QuadraticScorer:
     def __init__(self, model: PhoneModel, dtype: DTypeLike = np.float32) -> None:
         self.model = model
@@ -229,30 +289,3 @@ def _products(features: Array) -> Array:
             at += np.uint64(i + 1)
         row[-1] = 1
     return products
-
-
-def write_phone_model(path: PathLike, model: PhoneModel) -> None:
-    fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
-    write_record(path, _KIND, _VERSION, fields)
-
-
-def read_phone_model(path: PathLike) -> PhoneModel:
-    stored = read_record(path, _KIND, _VERSION)
-    try:
-        model = PhoneModel(
-            **{name: str(stored[name]) for name in ("kind", "pooling", "features")},  # type: ignore[arg-type]
-            **{name: tuple(map(str, stored[name])) for name in ("phones", "silence")},  # type: ignore[arg-type]
-            **{name: stored[name].astype(dtype, order="C") for name, dtype in _ARRAYS.items()},
-            states=int(stored["states"]),
-            offset=float(stored["offset"]),
-        )
-    except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
-        raise InputError(f"{path}: the phone model is damaged ({error!r})") from error
-    defect = model.find_defect()
-    if model.kind not in ("hmm", "smm") or model.pooling not in POOLINGS:
-        defect = "an unknown kind or pooling"
-    if not defect and not ((model.limits >= 1) & (model.limits <= MAX_DURATION)).all():
-        defect = f"a duration limit outside 1 to {MAX_DURATION}"
-    if defect:
-        raise InputError(f"{path}: the phone model has {defect}")
-    return model

@@ -7,28 +7,20 @@ import numpy as np
 from scipy.linalg import lapack
 
 from kaldi_margin._util.types import Array
+from kaldi_margin.models.model import Parametrization
 from kaldi_margin.papers.phones.model import (
     AS_IT_IS,
     PhoneModel,
     Weights,
+    num_weights,
     product_layout,
     symmetric,
 )
-from kaldi_margin.plugin.optimizer import Parametrization
 
 # What one unit of each kind of coordinate is worth, so that one learning rate suits them all.
 _QUADRATIC, _LINEAR, _CONSTANT, _TRANSITION = 0.1, 0.5, 3.0, 10.0
 _DURATION = np.array([3.0, 0.3, 10.0])
 _MIN_EIGENVALUE = 1e-3  # The seed's are 1/2. Above zero, each matrix is still a Gaussian's.
-
-
-def num_weights(model: PhoneModel) -> int:
-    products = len(product_layout(model.dim)[0])
-    return (
-        math.prod(model.matrices.shape[:3]) * products
-        + model.transitions.size
-        + model.durations.size
-    )
 
 
 def split_weights(model: PhoneModel, vector: Array) -> tuple[Array, Array, Array]:

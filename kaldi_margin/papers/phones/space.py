@@ -3,7 +3,7 @@
 import functools
 import math
 import threading
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,14 +11,14 @@ from numpy.typing import DTypeLike
 
 from kaldi_margin._util.parallel import lazy
 from kaldi_margin._util.types import Array
-from kaldi_margin.objectives.space_corpus import FixedPaths, HostSpace, SpaceCorpus
+from kaldi_margin.objectives.passes import FixedPaths, HostSpace, SpaceCorpus
 from kaldi_margin.papers.phones.model import (
     PhoneModel,
     QuadraticScorer,
     Segments,
     duration_features,
 )
-from kaldi_margin.papers.phones.parameters import num_weights, split_weights
+from kaldi_margin.papers.phones.parameters import split_weights
 from kaldi_margin.papers.phones.segmental import Found, Trellis, make_trellis
 from kaldi_margin.plugin.criterion import FrameGain, Unit, gain_arrays
 from kaldi_margin.plugin.score import Path, Score, logsumexp
@@ -225,8 +225,9 @@ class PhoneCorpus(SpaceCorpus):
         labellings: Mapping[str, Segments],
         config: PhoneSpaceConfig,
         dtype: DTypeLike = np.float32,
+        phones: Sequence[str] = (),
     ) -> None:
-        self.keys = list(labellings)
+        self.keys, self._phones = list(labellings), phones
         self.lengths = np.array([segments.ends[-1] for segments in labellings.values()])
         self._features, self._labellings, self._config = features, labellings, config
         self._scorer = functools.lru_cache(maxsize=1)(lambda model: QuadraticScorer(model, dtype))
@@ -246,5 +247,5 @@ class PhoneCorpus(SpaceCorpus):
         utterance = key, self._features[key], self._labellings[key]
         return PhoneSpace(*utterance, scorer, self._config, self._convex_scorer)
 
-    def zero_sums(self, model: PhoneModel) -> Array:
-        return np.zeros((2, num_weights(model)))
+    def spell(self, words: Sequence[int]) -> list[str]:
+        return [self._phones[word - 1] for word in words]

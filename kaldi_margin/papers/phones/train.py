@@ -1,24 +1,26 @@
 """Training a phone recognizer, with the criteria, optimizers and loop of `train`."""
 
 import dataclasses
-import inspect
 import logging
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Annotated, Any, ClassVar, Literal, Unpack
 
 from kaldi_margin._util import layout
-from kaldi_margin._util.directories import check_directory, exclusive, remove_output
+from kaldi_margin._util.directories import check_directory
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import copy_file, mirror, write_lines
-from kaldi_margin._util.options import Option
+from kaldi_margin._util.options import Count, Data, Range, checked, choices_of
 from kaldi_margin._util.spool import Spool
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.features.pipeline import Features, Pipeline, own_transforms
 from kaldi_margin.formats.lang import Lang, plain_phone_names
-from kaldi_margin.formats.records import GIVEN, RunRecord, array_digest
-from kaldi_margin.jobs.runners import LocalRunner
+from kaldi_margin.formats.records import RunRecord, digest
+from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.keywords import PhoneOptions
+from kaldi_margin.models.directory import ALIGNMENT_MODEL, FINAL_MDL
 from kaldi_margin.papers.phones.decoder import PhoneDevSet, PhoneScoring, check_dev, open_dev
 from kaldi_margin.papers.phones.decoding import (
     ALIGNER_FILE,
@@ -35,57 +37,52 @@ from kaldi_margin.papers.phones.labels import (
 )
 from kaldi_margin.papers.phones.model import (
     AS_IT_IS,
-    MAX_DURATION,
-    POOLINGS,
     PhoneModel,
     Segments,
     Weights,
-    read_phone_model,
-    write_phone_model,
 )
 from kaldi_margin.papers.phones.parameters import PhoneParametrization
 from kaldi_margin.papers.phones.space import PhoneCorpus, PhoneSpaceConfig
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.optimizer import Optimizer
-from kaldi_margin.training.checkpoints import Checkpoints
-from kaldi_margin.training.criterion_trainer import PluginTrainer, TrainingSetup
-from kaldi_margin.training.fit import Loop, Training
-from kaldi_margin.training.method import DEFAULT, Choice, Method, choose_method, log_defaults
-from kaldi_margin.training.model_kinds import PHONE_MODEL
-from kaldi_margin.training.replacement import newest_run
+from kaldi_margin.training.checkpoints import Checkpoints, newest_run, run_to_resume
+from kaldi_margin.training.fit import Setup, Training, fit
+from kaldi_margin.training.method import Method, choose_method, kept_defaults, log_defaults
+from kaldi_margin.training.trainer import CriterionTrainer
 
 log = logging.getLogger(__name__)
 
 _SEGMENT_ITERATIONS = 2
 
 
+@checked
 def train_phones(
-    data: object,
+    data: Data,
     lang: PathLike,
     ali: PathLike,
     exp: PathLike,
     *,
-    model: str = "hmm",
+    model: Literal["hmm", "smm"] = "hmm",
     criterion: str | Criterion | None = None,
     optimizer: str | Optimizer | None = None,
-    dev: object = None,
+    dev: Data = None,
     dev_ali: PathLike | None = None,
     dev_transform_dir: PathLike | None = None,
     phone_map: PathLike | None = None,
     scoring_map: PathLike | None = None,
-    states: int = 1,
-    gaussians: int = 1,
+    states: Annotated[int, Range(1, 10)] = 1,
+    gaussians: Annotated[int, Range(1, 64)] = 1,
     convex: bool = False,
-    init: str = "ml",
-    bins: int = 3,
-    pooling: str = "sum",
+    init: Literal["ml", "segments"] = "ml",
+    bins: Annotated[int, Range(1, 20)] = 3,
+    pooling: Literal["sum", "mean", "normalized-mean"] = "sum",
     features: str = "tdc",
-    max_duration: int = 50,
-    duration_step: int = 1,
-    pull_to: str = "ml",
+    max_duration: Annotated[int, Range(1, 10000)] = 50,
+    duration_step: Count = 1,
+    pull_to: Literal["ml", "zero"] = "ml",
     tune: bool = True,
     stage: int | None = None,
-    nj: int | None = None,
+    nj: Count | None = None,
     **options: Unpack[PhoneOptions],
 ) -> Training:
     """Train a phone recognizer: a full-covariance HMM or a semi-Markov model (SMM).
@@ -96,57 +93,60 @@ def train_phones(
 
     Parameters
     ----------
-    data : data source
+    data
         The training utterances. See `kaldi_margin`.
-    lang : path
+    lang
         A lang directory, which names the phones and says which are silence.
-    ali : path
+    ali
         The labels: a Kaldi alignment directory, a CTM file or a directory of `.phn` files.
-    exp : path
+    exp
         The directory to write. It must not be `ali`.
-    model : {"hmm", "smm"}, default="hmm"
+    model
         The kind of model. An HMM scores frames, and an SMM whole segments.
-    criterion : str, Criterion or None, default=None
+    criterion
         As for `train`. "ml" stops at the ML model.
-    optimizer : str, Optimizer or None, default=None
-        As for `train`, but it must follow the gradient.
-    dev : data source or None, default=None
-        Utterances on which the best iteration is chosen. With None, it is the last.
-    dev_ali : path or None, default=None
+    dev
+        Utterances on which the best iteration is chosen. By default, it is the last.
+    dev_ali
         Their labels, in any form that `ali` may have. Give both or neither.
-    dev_transform_dir : path or None, default=None
-        The directory with dev's fMLLR transforms. None takes those of `dev_ali`, if it has any.
-    phone_map : path or None, default=None
+    phone_map
         A file of lines "phone label", which renames phones before training.
-    scoring_map : path or None, default=None
+    scoring_map
         A file of lines "label class", which renames labels before scoring.
-    states : int, default=1
+    states
         The HMM states, or the SMM's sub-phone labels, in a phone. At most 10.
-    gaussians : int, default=1
+    gaussians
         The Gaussians in each state or bin. At most 64.
-    convex : bool, default=False
+    nj
+        See `kaldi_margin`.
+
+    Other Parameters
+    ----------------
+    optimizer
+        As for `train`, but it must follow the gradient.
+    dev_transform_dir
+        The directory with dev's fMLLR transforms. None takes those of `dev_ali`, if it has any.
+    convex
         HMM only: each frame of the reference keeps the Gaussian that the ML model gave it.
-    init : {"ml", "segments"}, default="ml"
+    init
         Start from the ML model or, for an HMM, from large-margin classification of segments.
-    bins : int, default=3
+    bins
         SMM only: the equal parts of a segment, each with its own Gaussians. At most 20.
-    pooling : {"sum", "mean", "normalized-mean"}, default="sum"
+    pooling
         SMM only: how a bin's score follows from those of its frames. The last first normalizes each
         frame's scores over all Gaussians.
-    features : str, default="tdc"
+    features
         What is scored: any of t (transitions), d (durations, SMM only) and c (content).
-    max_duration : int, default=50
+    max_duration
         SMM only: the most frames in a segment. A longer stretch is several segments.
-    duration_step : int, default=1
+    duration_step
         SMM only: of the durations above 8 frames, the search tries one in this many.
-    pull_to : {"ml", "zero"}, default="ml"
+    pull_to
         The centre of the regularizer, whose strength is the setting `pull`.
-    tune : bool, default=True
+    tune
         Whether to choose the LM weight and insertion penalty: on dev, or else on `data`.
-    stage : int or None, default=None
+    stage
         The iteration to go on from, as for `train`.
-    nj : int or None, default=None
-        Threads or processes. None is all cores.
     **options
         Settings and plugins' options; see `kaldi_margin`. Some have other defaults than in `train`,
         and those that only a GMM-HMM has are refused.
@@ -174,13 +174,15 @@ def train_phones(
     """
     exp, ali, language = Path(exp), Path(ali), Lang(Path(lang))
     shape = _check_shape(Shape(model, states, gaussians, bins, pooling, features, max_duration))
-    earlier = Checkpoints(newest_run(exp)).run_to_resume(stage)
+    earlier = run_to_resume(exp, stage)
     method = _choose(criterion, optimizer, options, shape, earlier)
-    log_defaults(method.choices())
-    settings, tune = method.settings, tune and (not earlier or earlier.defaults.get("tune", True))
-    Option("init", str, choices=("ml", "segments")).parse(init)
-    Option("pull_to", str, choices=("ml", "zero")).parse(pull_to)
-    Option("duration_step", int, low=1).parse(duration_step)
+    log_defaults(method.choices)
+    own = {"model": model, **shape._asdict(), "convex": convex, "init": init}
+    own |= {"pull_to": pull_to, "duration_step": duration_step, "tune": tune}
+    choices = choices_of(train_phones, own | ({"criterion": "ml"} if criterion == "ml" else {}))
+    if earlier and tune:  # The first release did not tune.
+        choices |= kept_defaults(earlier, {"tune": choices["tune"]})
+    settings, tune, workers = method.settings, choices["tune"].value, Workers(nj, directory=exp)
     if model == "smm" and (convex or init != "ml" or not settings.unnormalized):
         raise InputError("--convex, --init segments and --unnormalized false need --model hmm")
     check_dev(dev, dev_ali)
@@ -192,7 +194,8 @@ def train_phones(
 
     if init == "segments":
         check_directory(exp / "segments", layout.PHONE_TRAINING)
-    with exclusive(exp, layout.PHONE_TRAINING):
+
+    def prepare(_: Path) -> Setup:
         spool = Spool(exp)
         labels = source.read(frames, ali, spool, settings.max_skipped, nj)
         scoring, dev_set = PhoneScoring(source.scoring_map, source.silence), None
@@ -217,55 +220,37 @@ def train_phones(
                 weights = judge.tune_fully(seed, "dev" if dev_set else "the training data")
                 seed = seed.reweighted(*weights)
         config = PhoneSpaceConfig(settings.acwt, duration_step, seed if convex else None)
-        own = {"model": model, **shape._asdict(), "convex": convex, "init": init}
-        own |= {"pull_to": pull_to, "duration_step": duration_step, "tune": tune}
-        choices = _choices(own | ({"criterion": "ml"} if criterion == "ml" else {}), earlier)
-        digest = array_digest(
+        examples_digest = digest(
             phones, *(a for key, s in labellings.items() for a in (spool[key], *s))
         )
 
-        def run(
-            seed: PhoneModel,
-            method: Method,
-            config: PhoneSpaceConfig,
-            dev: PhoneDevSet | None,
-            exp: Path,
-        ) -> Training:
+        def set_up(seed: PhoneModel, method: Method, config: PhoneSpaceConfig) -> Setup:
             update, unnormalized = method.settings.update, method.settings.unnormalized
-
-            def write(path: Path, model: PhoneModel) -> None:
-                write_phone_model(path, model.reweighted(*dev.weights_for(model)) if dev else model)
-
-            setup = TrainingSetup(
-                kind=PHONE_MODEL.name,
-                options=choices,
+            corpus = PhoneCorpus(spool, labellings, config, phones=phones)
+            corpus.num_skipped = len(frames.data.speakers) - len(labels)
+            trainer = CriterionTrainer(
+                seed,
+                method._replace(choices={**method.choices, **choices}),
+                corpus,
+                workers,
+                PhoneParametrization(seed, update, unnormalized, pull_to, weights),
+                inputs={"training data": examples_digest},
                 derived={f"seed_{name}": value for name, value in weights._asdict().items()},
-                inputs={"training data": digest},
-                num_skipped=len(frames.data.speakers) - len(labels),
-                suffix=".npz",
-                write=write,
-                begin=lambda exp: source.describe_in(exp, frames),
-                spell=lambda words: [phones[word - 1] for word in words],
             )
-            runner = LocalRunner(PhoneCorpus(spool, labellings, config), nj)
-            coordinates = PhoneParametrization(seed, update, unnormalized, pull_to, weights)
-            trainer = PluginTrainer(setup, method, runner, coordinates)
-            return Loop(trainer, dev, exp).run(first if config.classify else stage)
+            return Setup(trainer, partial(source.describe_in, frames=frames))
 
-        first = 0 if stage == 0 else None
-        if init == "segments":
-            log.info("Classifying segments first")
-            brief = _choose(
-                None, None, {"num_iters": _SEGMENT_ITERATIONS, "seed": settings.seed}, shape
-            )
-            classifying = config._replace(acwt=brief.settings.acwt, classify=True)
-            with exclusive(exp / "segments", layout.PHONE_TRAINING):
-                seed = read_phone_model(run(seed, brief, classifying, None, exp / "segments").model)
-        training = run(seed, method, config, dev_set, exp)
-        if init != "segments" and (exp / "segments" / "run.json").exists():
-            # It led to the model that this one has replaced.
-            remove_output(exp / "segments", layout.PHONE_TRAINING)
-        return training
+        if init != "segments":
+            return replace(set_up(seed, method, config), dev=dev_set, leftover=exp / "segments")
+        log.info("Classifying segments first")
+        brief = _choose(
+            None, None, {"num_iters": _SEGMENT_ITERATIONS, "seed": settings.seed}, shape
+        )
+        first = set_up(seed, brief, config._replace(acwt=brief.settings.acwt, classify=True))
+        there, own = replace(workers, directory=exp / "segments"), 0 if stage == 0 else None
+        classifier = fit(PhoneModel, lambda _: first, there, own, names=layout.PHONE_TRAINING).model
+        return replace(set_up(PhoneModel.read(classifier), method, config), dev=dev_set)
+
+    return fit(PhoneModel, prepare, workers, stage, names=layout.PHONE_TRAINING)
 
 
 def _stored_seed(exp: Path, stage: int | None) -> tuple[PhoneModel, Weights] | None:
@@ -278,39 +263,21 @@ def _stored_seed(exp: Path, stage: int | None) -> tuple[PhoneModel, Weights] | N
     first = Checkpoints(exp).read(0)
     weights = Weights(*(first.run.derived[f"seed_{name}"] for name in Weights._fields))
     arrays: dict[str, Any] = dict(first.model)
-    return dataclasses.replace(read_phone_model(files[0]), **arrays), weights
-
-
-def _choices(values: Mapping[str, object], earlier: RunRecord | None) -> dict[str, Choice]:
-    """The arguments of `train_phones` among these values, each with its source."""
-    parameters, kept = (
-        inspect.signature(train_phones).parameters,
-        earlier.defaults if earlier else {},
-    )
-
-    def source(name: str) -> str:
-        if earlier and name in kept and kept[name] == values[name]:
-            return earlier.sources[name]
-        return DEFAULT if values[name] == parameters[name].default else GIVEN
-
-    return {name: Choice(v, source(name)) for name, v in values.items() if name in parameters}
+    return dataclasses.replace(PhoneModel.read(files[0]), **arrays), weights
 
 
 def _check_shape(shape: Shape) -> Shape:
-    for option, value in (
-        (Option("model", str, choices=("hmm", "smm")), shape.kind),
-        (Option("states", int, low=1, high=10), shape.states),
-        (Option("gaussians", int, low=1, high=64), shape.gaussians),
-        (Option("bins", int, low=1, high=20), shape.bins),
-        (Option("pooling", str, choices=POOLINGS), shape.pooling),
-        (Option("max_duration", int, low=1, high=MAX_DURATION), shape.max_duration),
-    ):
-        option.parse(value)
     if not shape.features or set(shape.features) - set("tdc"):
         raise InputError(f"--features must be some of the letters tdc, not {shape.features!r}")
     if shape.kind == "smm":
         return shape
     return shape._replace(bins=1, max_duration=1, features=shape.features.replace("d", ""))
+
+
+class _PooledModel(PhoneModel):
+    """A bin's mean is a fraction of its sum."""
+
+    defaults: ClassVar[Mapping[str, object]] = {**PhoneModel.defaults, "acwt": 0.6}
 
 
 def _choose(
@@ -321,9 +288,7 @@ def _choose(
     earlier: RunRecord | None = None,
 ) -> Method:
     """The method for a phone model of this shape. `earlier` is the record of a run that goes on."""
-    kind = PHONE_MODEL
-    if shape.kind == "smm" and shape.pooling != "sum":  # A bin's mean is a fraction of its sum.
-        kind = kind._replace(defaults={**kind.defaults, "acwt": 0.6})
+    kind = _PooledModel if shape.kind == "smm" and shape.pooling != "sum" else PhoneModel
     if criterion == "ml":
         criterion, options = None, {**options, "num_iters": 0, "max_iters": 0}
     method = choose_method(criterion, optimizer, options, kind, earlier=earlier)
@@ -349,15 +314,15 @@ class _Source:
     def read(
         self, frames: Features, ali: PathLike, spool: Spool, max_skipped: float, nj: int | None
     ) -> dict[str, list[Phone]]:
-        files = self.ali / "final.mdl", self.lang.path / "phones.txt"
+        files = self.ali / FINAL_MDL, self.lang.path / "phones.txt"
         labels = Labels(ali, *files, self.phone_map, self._silences[0], frames)
         return spool_labelled(frames, labels, spool, max_skipped, nj)
 
     def describe_in(self, exp: Path, frames: Features) -> None:
         frames.describe_in(exp)
         mirror(self.lang.path, exp, ["phones.txt"])
-        mirror(self.ali, exp, ["final.alimdl"])
-        if (self.ali / "final.mdl").exists():
-            copy_file(self.ali / "final.mdl", exp / ALIGNER_FILE)
+        mirror(self.ali, exp, [ALIGNMENT_MODEL])
+        if (self.ali / FINAL_MDL).exists():
+            copy_file(self.ali / FINAL_MDL, exp / ALIGNER_FILE)
         write_lines(exp / PHONE_MAP_FILE, map(" ".join, self.phone_map.items()))
         write_lines(exp / SCORING_MAP_FILE, map(" ".join, self.scoring_map.items()))

@@ -20,8 +20,7 @@ from kaldi_margin.data.sources import data_digest
 from kaldi_margin.features.pipeline import Features
 from kaldi_margin.features.transforms import note_unadapted
 from kaldi_margin.formats.lang import Lang
-from kaldi_margin.formats.model import write_model
-from kaldi_margin.formats.records import array_digest
+from kaldi_margin.formats.records import digest
 from kaldi_margin.formats.tables import job_files, matrix_bytes
 from kaldi_margin.formats.tree import write_tree
 from kaldi_margin.jobs.runners import Workers
@@ -29,13 +28,14 @@ from kaldi_margin.lang.transcripts import TranscriptCompiler
 from kaldi_margin.models.directory import (
     ADAPTATION_MODEL,
     ALIGNMENT_MODEL,
+    FINAL_MDL,
     SUBSAMPLING,
     ModelDirectory,
 )
-from kaldi_margin.plugin.gmms import GmmHmm
+from kaldi_margin.models.gmm import GmmHmm
 from kaldi_margin.search.tree import Tree
-from kaldi_margin.training.ml.viterbi import MlCheckpoints, Schedule, ViterbiEm
-from kaldi_margin.training.replacement import abandon_replacement, remove_run
+from kaldi_margin.training.checkpoints import abandon_replacement, remove_run
+from kaldi_margin.training.ml.viterbi import MlCheckpoints, MlSchedule, ViterbiEm
 
 log = logging.getLogger(__name__)
 
@@ -68,11 +68,9 @@ class MlExperiment:
             files = [file for file in files if file.name != ledger.FILE]
             files += [self.lang.path / "topo", *self.features.pipeline.files()]
             files += (
-                [self._ali / "final.mdl", *job_files(self._ali, "ali.{}.gz")] if self._ali else []
+                [self._ali / FINAL_MDL, *job_files(self._ali, "ali.{}.gz")] if self._ali else []
             )
-            fingerprint = array_digest(
-                data_digest(data), stamp(files), self.features.pipeline.options
-            )
+            fingerprint = digest(data_digest(data), stamp(files), self.features.pipeline.options)
             self._cache = Cache.reuse(directory, fingerprint) or self._prepare(
                 directory, fingerprint
             )
@@ -94,7 +92,7 @@ class MlExperiment:
             directory, fingerprint, self.features.data, prepare, self._workers.threads
         )
 
-    def start(self, schedule: Schedule, model: GmmHmm) -> ViterbiEm:
+    def start(self, schedule: MlSchedule, model: GmmHmm) -> ViterbiEm:
         cache, speakers = self._cache, self.features.data.speakers
         runner, by_index = self._workers.runner(cache), [speakers[key] for key in cache.keys]
         em = ViterbiEm(runner, by_index, self.lang, schedule, model, self.features.pipeline)
@@ -112,7 +110,7 @@ class MlExperiment:
         """`options` are all that the result depends on, beside the inputs."""
         transitions, cache = em.model.transitions, self._cache
         compiler = TranscriptCompiler.of(self.lang, tree, transitions, self._strings.vocabulary)
-        run = array_digest(cache.fingerprint, options)
+        run = digest(cache.fingerprint, options)
         em.train(compiler, MlCheckpoints(cache.directory / "checkpoints", run), transform)
         report_skips(em.unaligned, len(cache), self.name, self._max_skipped)
         if unseen := self.lang.unseen_phones(transitions, em.occupancies()):
@@ -122,7 +120,7 @@ class MlExperiment:
         exp, data, transforms = self.exp, self.features.data, em.pipeline.transforms
         alignment_model = em.alignment_model() if transforms else None
         # Without final.mdl, nothing can take a directory that is half old and half new for whole.
-        remove_run(exp)
+        remove_run(exp, GmmHmm.suffix)
         abandon_replacement(exp)
         stale = ALIGNMENT_MODEL, ADAPTATION_MODEL, SUBSAMPLING, "full.mat", *_TIMES
         remove(*(exp / name for name in stale))
@@ -136,9 +134,9 @@ class MlExperiment:
             write_bytes(exp / "full.mat", matrix_bytes(full_matrix))
         if transforms and alignment_model:
             note_unadapted(transforms, self.name)
-            write_model(exp / ALIGNMENT_MODEL, alignment_model)
-        write_model(exp / "final.mdl", em.model)
+            alignment_model.write(exp / ALIGNMENT_MODEL)
+        em.model.write(exp / FINAL_MDL)
         log.info(
             "%s: %d pdfs, %d Gaussians", exp, em.model.gmms.num_pdfs, len(em.model.gmms.weights)
         )
-        return exp / "final.mdl"
+        return exp / FINAL_MDL

@@ -118,7 +118,7 @@ def _pause_and_speech_means(sample: Iterable[_Utterance], mean: Array) -> Array:
 def _states(
     key: str, words: Array, lang: Lang, pdfs_of: dict[int, list[int]]
 ) -> tuple[Array, Array]:
-    """A transcript's pdfs, with optional silence around every word, and the leaps of its trellis."""
+    """A transcript's pdfs, with optional silence around every word, and a trellis's leaps."""
     choice = zlib.crc32(key.encode())  # Spreads the utterances over the pronunciations.
     pdfs, ends = list[int](), {}
     for word in np.insert(words, np.arange(len(words) + 1), 0).tolist():

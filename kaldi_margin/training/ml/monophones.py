@@ -2,35 +2,37 @@
 
 from concurrent.futures import Executor
 from pathlib import Path
+from typing import Annotated
 
 from kaldi_margin._util.errors import MAX_SKIPPED, InputError
-from kaldi_margin._util.options import Option
+from kaldi_margin._util.options import Count, Data, Factor, Fraction, checked
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.features.pipeline import Features, Pipeline
 from kaldi_margin.formats.lang import Lang
 from kaldi_margin.formats.model import read_topology
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.plugin.gmms import GmmHmm
+from kaldi_margin.models.gmm import GmmHmm
 from kaldi_margin.search.transitions import Topology, TransitionModel
 from kaldi_margin.search.tree import PDF_CLASS, Node, Table, Tree
 from kaldi_margin.training.ml.experiment import MlExperiment
 from kaldi_margin.training.ml.flat_start import flat_start
-from kaldi_margin.training.ml.viterbi import Schedule
+from kaldi_margin.training.ml.viterbi import MlSchedule
 
 
+@checked
 def train_ml(
-    data: object,
+    data: Data,
     lang: PathLike,
     exp: PathLike,
     *,
-    totgauss: int = 1000,
-    num_iters: int = 40,
-    boost_silence: float = 1.0,
+    totgauss: Count = 1000,
+    num_iters: Count = 40,
+    boost_silence: Factor = 1.0,
     cmvn_opts: str = "",
     delta_opts: str = "",
-    max_skipped: float = MAX_SKIPPED,
-    nj: int | None = None,
-    cmd: str | None = None,
+    max_skipped: Fraction = MAX_SKIPPED,
+    nj: Count | None = None,
+    cmd: Annotated[str | None, "CMD"] = None,
     executor: Executor | None = None,
 ) -> Path:
     """Train monophones or whole words from a flat start, by maximum likelihood.
@@ -40,25 +42,30 @@ def train_ml(
 
     Parameters
     ----------
-    data : data source
+    data
         The training utterances, with transcripts. See `kaldi_margin`.
-    lang : path
+    lang
         The lang directory, as from `prepare_lang`.
-    exp : path
+    exp
         The directory to write.
-    totgauss : int, default=1000
+    totgauss
         The Gaussians to aim for, in all. Little data gives fewer.
-    num_iters : int, default=40
+    num_iters
         The iterations of Viterbi re-estimation. Gaussians are added in the first three quarters.
-    boost_silence : float, default=1.0
+    boost_silence
         A factor on the likelihoods of silence, in aligning.
-    cmvn_opts : str, default=""
+    cmvn_opts
         Options of Kaldi's `apply-cmvn`: `--norm-means` (true) and `--norm-vars` (false), written as
         in "--norm-vars=true".
-    delta_opts : str, default=""
+    delta_opts
         Options of Kaldi's `add-deltas`: `--delta-order` (2) and `--delta-window` (2).
-    max_skipped, nj, cmd, executor
-        The share of utterances that may be unusable, and where the work runs. See `kaldi_margin`.
+    nj
+        See `kaldi_margin`.
+
+    Other Parameters
+    ----------------
+    max_skipped, cmd, executor
+        See `kaldi_margin`.
 
     Returns
     -------
@@ -80,10 +87,9 @@ def train_ml(
     >>> facts["pdfs"], facts["dimension"]
     (62, 39)
     """
-    Option("num_iters", int, low=1).parse(num_iters)
     # Alignments settle as training goes on, so they are renewed less and less often.
     realign = " ".join(str(i) for i in range(1, num_iters + 1) if i % min(1 + i // 10, 3) == 0)
-    schedule = Schedule(
+    schedule = MlSchedule(
         totgauss, num_iters, max(3 * num_iters // 4, 1), realign, boost_silence=boost_silence
     )
     language = Lang(Path(lang))

@@ -17,8 +17,7 @@ from kaldi_margin.features.transforms import (
     estimate_fmllr,
 )
 from kaldi_margin.jobs.passes import Pass
-from kaldi_margin.models.gmm import Scorer
-from kaldi_margin.plugin.gmms import GmmHmm
+from kaldi_margin.models.gmm import GmmHmm, Scorer
 from kaldi_margin.search.posterior import Posterior
 from kaldi_margin.training.ml.tree_statistics import Context
 
@@ -32,9 +31,9 @@ class AlignedPass(Pass):
     speakers: Sequence[str]  # by utterance
     weights: Array  # by transition-id, for a transform's statistics: silence counts for less
 
-    @cached_property
+    @property
     def scorer(self) -> Scorer:
-        return Scorer(self.model.gmms)
+        return self.model.scorer
 
     def features(self, corpus: Cache, index: int, pipeline: Pipeline | None = None) -> Array:
         normalized = corpus.load(index).features

@@ -3,29 +3,39 @@
 import logging
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from kaldi_margin._util.errors import MAX_SKIPPED, InputError
 from kaldi_margin._util.files import mirror
-from kaldi_margin._util.options import Option, parse_known_options
+from kaldi_margin._util.options import (
+    Beam,
+    Count,
+    Data,
+    Factor,
+    Fraction,
+    Option,
+    checked,
+    parse_known_options,
+)
 from kaldi_margin._util.text import split_lines
-from kaldi_margin._util.types import Array, PathLike
+from kaldi_margin._util.types import Array, PathLike, digested_as
 from kaldi_margin.features.pipeline import Features, Pipeline, new_features, own_transforms
 from kaldi_margin.features.transforms import estimate_lda
 from kaldi_margin.formats.lang import Lang
 from kaldi_margin.formats.model import read_topology
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.models.directory import ModelDirectory
-from kaldi_margin.plugin.gmms import GmmHmm, Gmms
+from kaldi_margin.models.gmm import GmmHmm
+from kaldi_margin.plugin.gmms import Gmms
 from kaldi_margin.search.transitions import Topology, TransitionModel
 from kaldi_margin.search.tree import FlatTree, Tree
 from kaldi_margin.training.ml.experiment import MlExperiment
 from kaldi_margin.training.ml.passes import LdaPass, TreePass
 from kaldi_margin.training.ml.tree_building import TreeBuilder, cluster_phones
 from kaldi_margin.training.ml.tree_statistics import VARIANCE_FLOOR, Context
-from kaldi_margin.training.ml.viterbi import Schedule, ViterbiEm
+from kaldi_margin.training.ml.viterbi import MlSchedule, ViterbiEm
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +45,7 @@ _CONTEXT = [
 ]
 
 
+@digested_as("_Shape")
 class _Shape(NamedTuple):
     leaves: int
     cluster_thresh: float
@@ -48,31 +59,31 @@ class _Shape(NamedTuple):
         ).values()
         if centre >= width:
             raise InputError("--context-opts: --central-position must be less than --context-width")
-        threshold = Option("cluster_thresh", float).parse(cluster_thresh)
-        return _Shape(Option("leaves", int, low=1).parse(leaves), threshold, width, centre)
+        return _Shape(leaves, cluster_thresh, width, centre)
 
 
+@checked
 def train_deltas(
-    leaves: int,
-    gaussians: int,
-    data: object,
+    leaves: Count,
+    gaussians: Count,
+    data: Data,
     lang: PathLike,
     ali: PathLike,
     exp: PathLike,
     *,
     cmvn_opts: str = "",
     delta_opts: str = "",
-    num_iters: int = 35,
-    max_iter_inc: int = 25,
+    num_iters: Count = 35,
+    max_iter_inc: Count = 25,
     realign_iters: str = "10 20 30",
-    beam: float = 10.0,
-    boost_silence: float = 1.0,
-    power: float = 0.25,
+    beam: Beam = 10.0,
+    boost_silence: Factor = 1.0,
+    power: Fraction = 0.25,
     cluster_thresh: float = -1.0,
     context_opts: str = "",
-    max_skipped: float = MAX_SKIPPED,
-    nj: int | None = None,
-    cmd: str | None = None,
+    max_skipped: Fraction = MAX_SKIPPED,
+    nj: Count | None = None,
+    cmd: Annotated[str | None, "CMD"] = None,
     executor: Executor | None = None,
 ) -> Path:
     """Train triphones on delta features, by maximum likelihood.
@@ -82,40 +93,45 @@ def train_deltas(
 
     Parameters
     ----------
-    leaves : int
+    leaves
         The leaves of the decision tree to aim for. Each is a pdf: a mixture that HMM states share.
-    gaussians : int
+    gaussians
         The Gaussians to aim for, in all.
-    data : data source
+    data
         The training utterances, with transcripts. See `kaldi_margin`.
-    lang : path
+    lang
         The lang directory.
-    ali : path
+    ali
         An earlier system's alignments of `data`, with its `final.mdl`.
-    exp : path
+    exp
         The directory to write. It must not be `ali`.
+    num_iters
+        The iterations of re-estimation.
+    nj
+        See `kaldi_margin`.
+
+    Other Parameters
+    ----------------
     cmvn_opts, delta_opts
         How features are normalized, and their deltas, as for `train_ml`.
-    num_iters : int, default=35
-        The iterations of re-estimation.
-    max_iter_inc : int, default=25
+    max_iter_inc
         The last iteration that adds Gaussians.
-    realign_iters : str, default="10 20 30"
+    realign_iters
         The iterations that align anew, with spaces between them.
-    beam : float, default=10.0
+    beam
         The beam of those alignments. It widens if need be.
-    boost_silence : float, default=1.0
+    boost_silence
         A factor on the likelihoods of silence, in aligning.
-    power : float, default=0.25
+    power
         A mixture's share of the Gaussians grows as this power of its frames.
-    cluster_thresh : float, default=-1.0
+    cluster_thresh
         Leaves are merged if that loses less log-likelihood than this. If it is negative, the limit
         is the least that a split gained.
-    context_opts : str, default=""
+    context_opts
         The phones that the tree sees: `--context-width` (3) and `--central-position` (1), written
         as in "--context-width=2".
-    max_skipped, nj, cmd, executor
-        The share of utterances that may be unusable, and where the work runs. See `kaldi_margin`.
+    max_skipped, cmd, executor
+        See `kaldi_margin`.
 
     Returns
     -------
@@ -139,7 +155,7 @@ def train_deltas(
     3
     """
     shape = _Shape.parse(leaves, cluster_thresh, context_opts)
-    schedule = Schedule(
+    schedule = MlSchedule(
         gaussians, num_iters, max_iter_inc, realign_iters, "", beam, boost_silence, power
     )
     features = new_features(data, Path(ali), cmvn_opts=cmvn_opts, delta_opts=delta_opts)
@@ -152,29 +168,30 @@ def train_deltas(
         return experiment.write(em, tree)
 
 
+@checked
 def train_lda_mllt(
-    leaves: int,
-    gaussians: int,
-    data: object,
+    leaves: Count,
+    gaussians: Count,
+    data: Data,
     lang: PathLike,
     ali: PathLike,
     exp: PathLike,
     *,
     cmvn_opts: str = "",
     splice_opts: str = "",
-    dim: int = 40,
+    dim: Count = 40,
     mllt_iters: str = "2 4 6 12",
-    num_iters: int = 35,
-    max_iter_inc: int = 25,
+    num_iters: Count = 35,
+    max_iter_inc: Count = 25,
     realign_iters: str = "10 20 30",
-    beam: float = 10.0,
-    boost_silence: float = 1.0,
-    power: float = 0.25,
+    beam: Beam = 10.0,
+    boost_silence: Factor = 1.0,
+    power: Fraction = 0.25,
     cluster_thresh: float = -1.0,
     context_opts: str = "",
-    max_skipped: float = MAX_SKIPPED,
-    nj: int | None = None,
-    cmd: str | None = None,
+    max_skipped: Fraction = MAX_SKIPPED,
+    nj: Count | None = None,
+    cmd: Annotated[str | None, "CMD"] = None,
     executor: Executor | None = None,
 ) -> Path:
     """Train triphones on spliced frames, reduced by LDA and turned by MLLT.
@@ -186,21 +203,28 @@ def train_lda_mllt(
     ----------
     leaves, gaussians, data, lang, ali, exp
         The model's size, the inputs, and the directory to write, as for `train_deltas`.
-    cmvn_opts : str, default=""
-        How features are normalized, as for `train_ml`.
-    splice_opts : str, default=""
+    splice_opts
         Options of Kaldi's `splice-feats`: `--left-context` (4) and `--right-context` (4), in
         frames.
-    dim : int, default=40
+    dim
         The dimensions that LDA keeps. Spliced frames that have fewer keep all, with a warning.
-    mllt_iters : str, default="2 4 6 12"
+    mllt_iters
         The iterations that estimate MLLT, with spaces between them.
-    num_iters, max_iter_inc, realign_iters, beam, boost_silence, power
-        The schedule of re-estimation, as for `train_deltas`.
+    num_iters
+        See `train_deltas`.
+    nj
+        See `kaldi_margin`.
+
+    Other Parameters
+    ----------------
+    cmvn_opts
+        How features are normalized, as for `train_ml`.
+    max_iter_inc, realign_iters, beam, boost_silence, power
+        See `train_deltas`.
     cluster_thresh, context_opts
         How the tree is built, as for `train_deltas`.
-    max_skipped, nj, cmd, executor
-        The share of utterances that may be unusable, and where the work runs. See `kaldi_margin`.
+    max_skipped, cmd, executor
+        See `kaldi_margin`.
 
     Returns
     -------
@@ -221,8 +245,7 @@ def train_lda_mllt(
     {'kind': 'matrix', 'rows': 20, 'columns': 117}
     """
     shape = _Shape.parse(leaves, cluster_thresh, context_opts)
-    dim = Option("dim", int, low=1).parse(dim)
-    schedule = Schedule(
+    schedule = MlSchedule(
         gaussians, num_iters, max_iter_inc, realign_iters, mllt_iters, beam, boost_silence, power
     )
     features = new_features(data, Path(ali), cmvn_opts=cmvn_opts, splice_opts=splice_opts)
@@ -242,27 +265,28 @@ def train_lda_mllt(
         return experiment.write(em, tree, full)
 
 
+@checked
 def train_sat(
-    leaves: int,
-    gaussians: int,
-    data: object,
+    leaves: Count,
+    gaussians: Count,
+    data: Data,
     lang: PathLike,
     ali: PathLike,
     exp: PathLike,
     *,
     fmllr_iters: str = "2 4 6 12",
-    silence_weight: float = 0.0,
-    num_iters: int = 35,
-    max_iter_inc: int = 25,
+    silence_weight: Fraction = 0.0,
+    num_iters: Count = 35,
+    max_iter_inc: Count = 25,
     realign_iters: str = "10 20 30",
-    beam: float = 10.0,
-    boost_silence: float = 1.0,
-    power: float = 0.2,
+    beam: Beam = 10.0,
+    boost_silence: Factor = 1.0,
+    power: Fraction = 0.2,
     cluster_thresh: float = -1.0,
     context_opts: str = "",
-    max_skipped: float = MAX_SKIPPED,
-    nj: int | None = None,
-    cmd: str | None = None,
+    max_skipped: Fraction = MAX_SKIPPED,
+    nj: Count | None = None,
+    cmd: Annotated[str | None, "CMD"] = None,
     executor: Executor | None = None,
 ) -> Path:
     """Train speaker-adapted triphones: each speaker's features are transformed by fMLLR.
@@ -275,16 +299,23 @@ def train_sat(
     ----------
     leaves, gaussians, data, lang, ali, exp
         The model's size, the inputs, and the directory to write, as for `train_deltas`.
-    fmllr_iters : str, default="2 4 6 12"
+    fmllr_iters
         The iterations that estimate the transforms, with spaces between them.
-    silence_weight : float, default=0.0
+    silence_weight
         The weight of silence frames in that estimate, from 0 to 1.
-    num_iters, max_iter_inc, realign_iters, beam, boost_silence, power
-        The schedule of re-estimation, as for `train_deltas`.
+    num_iters
+        See `train_deltas`.
+    nj
+        See `kaldi_margin`.
+
+    Other Parameters
+    ----------------
+    max_iter_inc, realign_iters, beam, boost_silence, power
+        See `train_deltas`.
     cluster_thresh, context_opts
         How the tree is built, as for `train_deltas`.
-    max_skipped, nj, cmd, executor
-        The share of utterances that may be unusable, and where the work runs. See `kaldi_margin`.
+    max_skipped, cmd, executor
+        See `kaldi_margin`.
 
     Returns
     -------
@@ -305,7 +336,7 @@ def train_sat(
     ['final.alimdl', 'final.mdl']
     """
     shape, ali = _Shape.parse(leaves, cluster_thresh, context_opts), Path(ali)
-    schedule = Schedule(
+    schedule = MlSchedule(
         gaussians,
         num_iters,
         max_iter_inc,

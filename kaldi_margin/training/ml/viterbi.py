@@ -15,9 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kaldi_margin._util.errors import InputError
-from kaldi_margin._util.options import Options, option
 from kaldi_margin._util.progress import progress
-from kaldi_margin._util.types import Array
+from kaldi_margin._util.types import Array, digested_as
 from kaldi_margin.alignment.aligner import Aligner
 from kaldi_margin.features.pipeline import Pipeline
 from kaldi_margin.features.transforms import completed, estimate_mllt
@@ -27,10 +26,10 @@ from kaldi_margin.formats.upgrades import ML_CHECKPOINT
 from kaldi_margin.jobs.passes import PassResult
 from kaldi_margin.jobs.runners import Runner
 from kaldi_margin.lang.transcripts import TranscriptCompiler
-from kaldi_margin.models.gmm import Scorer
-from kaldi_margin.plugin.gmms import GmmHmm, Gmms, unpack_moments
+from kaldi_margin.models.gmm import GmmHmm
+from kaldi_margin.plugin.gmms import Gmms, unpack_moments
 from kaldi_margin.search.transitions import TransitionModel
-from kaldi_margin.training.checkpoints import NumberedFiles
+from kaldi_margin.training.checkpoints import iterations_in
 from kaldi_margin.training.ml.estimation import estimate_gmms, estimate_transitions, split_gmms
 from kaldi_margin.training.ml.passes import AlignedPass, FmllrPass, GmmPass, MlltPass, UnadaptedPass
 
@@ -51,50 +50,52 @@ class MlCheckpoint(NamedTuple):
     transforms: tuple[list[str], Array] | None  # the speakers, and [speakers, dim, dim + 1]
 
 
-class MlCheckpoints(NumberedFiles):
+class MlCheckpoints:
     """Only the newest is kept. `run` is a digest of all that the result depends on."""
 
     def __init__(self, directory: Path, run: str) -> None:
-        super().__init__(directory)
-        self._run = run
+        self._directory, self._run = directory, run
+
+    def _file(self, iteration: int) -> Path:
+        return self._directory / f"{iteration}.npz"
 
     def write(self, checkpoint: MlCheckpoint) -> None:
         content = checkpoint._asdict() | {"run": self._run}
-        file = self.file(checkpoint.iteration)
+        file = self._file(checkpoint.iteration)
         write_record(file, ML_CHECKPOINT, _VERSION, content, is_cache=True)
         self._keep_only(checkpoint.iteration)
 
     def _keep_only(self, iteration: int | None) -> None:
-        for other in set(self.iterations()) - {iteration}:
-            self.file(other).unlink()
+        for other in set(iterations_in(self._directory)) - {iteration}:
+            self._file(other).unlink()
 
     def resume(self) -> MlCheckpoint | None:
         """The one to go on from. One of another run, or a damaged one, is discarded."""
-        for iteration in self.iterations()[-1:]:
+        for iteration in iterations_in(self._directory)[-1:]:
             with contextlib.suppress(InputError):
-                content = read_record(self.file(iteration), ML_CHECKPOINT, _VERSION)
+                content = read_record(self._file(iteration), ML_CHECKPOINT, _VERSION)
                 if content.pop("run") == self._run:
                     return MlCheckpoint(**content)
         self._keep_only(None)
         return None
 
 
+@digested_as("Schedule")
 @dataclass(frozen=True)
-class Schedule(Options):
-    totgauss: int = option(1000, "The total number of Gaussians to aim for.", low=1)
-    num_iters: int = option(35, "Number of iterations.", low=1)
-    max_iter_inc: int = option(25, "The last iteration that adds Gaussians.", low=1)
-    realign_iters: str = option("10 20 30", "The iterations that align the data again.")
-    transform_iters: str = option("", "Those that estimate the stage's transform.")
-    beam: float = option(10.0, "Search beam.", low=1e-3)
-    boost_silence: float = option(1.0, "Factor on silence likelihoods.", low=1e-6, high=1e6)
-    power: float = option(
-        0.25, "A mixture's size grows as this power of its frames.", low=0, high=1
-    )
-    silence_weight: float = option(0.0, "Of silence, in a transform's statistics.", low=0, high=1)
+class MlSchedule:
+    """The arguments of `train_deltas` that have these names."""
+
+    totgauss: int
+    num_iters: int
+    max_iter_inc: int
+    realign_iters: str
+    transform_iters: str = ""  # those that estimate the stage's transform
+    beam: float = 10.0
+    boost_silence: float = 1.0
+    power: float = 0.25
+    silence_weight: float = 0.0  # in a transform's statistics
 
     def __post_init__(self) -> None:
-        super().__post_init__()
         for text in (self.realign_iters, self.transform_iters):
             if not all(word.isdecimal() for word in text.split()):
                 raise InputError(f"expected iterations with spaces between them, found {text!r}")
@@ -108,7 +109,7 @@ class ViterbiEm:
         runner: Runner,
         speakers: Sequence[str],
         lang: Lang,
-        schedule: Schedule,
+        schedule: MlSchedule,
         model: GmmHmm,
         pipeline: Pipeline,
     ) -> None:
@@ -154,20 +155,20 @@ class ViterbiEm:
                     gmms = split_gmms(
                         self.model.gmms, self.occupancies(), size, self._random, schedule.power
                     )
-                    self.model = self.model._replace(gmms=gmms)
+                    self.model = self.model.with_parameters(gmms)
                 self._iteration = iteration
                 checkpoints.write(self._checkpoint())
                 advance(1)
 
     def _reestimate(self, compiler: TranscriptCompiler | None) -> None:
         """Estimate the model from the alignments. With a compiler, make those anew first."""
-        (transitions, gmms), schedule = self.model, self._schedule
+        transitions, gmms, schedule = self.model.transitions, self.model.gmms, self._schedule
         if compiler is None:
             result = self.run_pass(GmmPass)
         else:
             silence = self._lang.optional_silence
             aligner = Aligner(
-                compiler, transitions, Scorer(gmms), silence, schedule.beam, schedule.boost_silence
+                compiler, transitions, self.model, silence, schedule.beam, schedule.boost_silence
             )
             result = self.run_pass(GmmPass, aligner=aligner, given={})
             self.alignments, self.unaligned = result.findings, result.skipped
@@ -192,7 +193,7 @@ class ViterbiEm:
             log.warning("The speech is too little or too uniform for MLLT, which is left out")
             return
         self.pipeline = self.pipeline.projected(matrix)
-        self.model = self.model._replace(gmms=gmms.replace(means=gmms.means @ matrix.T))
+        self.model = self.model.with_parameters(gmms.replace(means=gmms.means @ matrix.T))
 
     def update_fmllr(self) -> None:
         groups: dict[str, dict[int, Array]] = {}
@@ -208,7 +209,7 @@ class ViterbiEm:
         """The same Gaussians for features that have no transform yet."""
         gmms = self.model.gmms
         moments = unpack_moments(self.run_pass(UnadaptedPass).sums[0], gmms.dim)
-        return self.model._replace(gmms=estimate_gmms(gmms, moments, keep_all=True))
+        return self.model.with_parameters(estimate_gmms(gmms, moments, keep_all=True))
 
     def _checkpoint(self) -> MlCheckpoint:
         transforms = self.pipeline.transforms

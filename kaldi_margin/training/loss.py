@@ -15,17 +15,14 @@ from kaldi_margin.data.cache import Example
 from kaldi_margin.formats.graph import read_graph
 from kaldi_margin.formats.lang import Lang, check_same_symbols
 from kaldi_margin.models.directory import ModelDirectory
+from kaldi_margin.models.model import GivenScores
+from kaldi_margin.models.network import Network
 from kaldi_margin.objectives.batch import Batch
-from kaldi_margin.objectives.matrix_acoustics import MatrixAcoustics
-from kaldi_margin.objectives.space_config import WordSpaceConfig
-from kaldi_margin.objectives.space_corpus import FixedPaths
-from kaldi_margin.objectives.spaces import WordSpace, open_space
+from kaldi_margin.objectives.passes import FixedPaths, summarize
+from kaldi_margin.objectives.spaces import WordSpace, WordSpaceConfig, choose_pruning, open_space
 from kaldi_margin.plugin.criterion import Criterion, overrides
-from kaldi_margin.search.loglikes import LOWEST_SCORE, MatrixLoglikes
-from kaldi_margin.training.iteration import summarize
-from kaldi_margin.training.method import choose_method
-from kaldi_margin.training.model_kinds import NETWORK
-from kaldi_margin.training.plan import Plan
+from kaldi_margin.search.loglikes import LOWEST_SCORE
+from kaldi_margin.training.method import choose_method, fitted_to_graph
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +47,7 @@ class ScoresObjective:
         nj: int | None,
     ) -> None:
         # Scores that are not normalized could raise the ML objective without bound.
-        method = choose_method(criterion, None, {"ml_weight": 0.0, **options}, NETWORK)
+        method = choose_method(criterion, None, {"ml_weight": 0.0, **options}, Network)
         for name in options.keys() - {*_SETTINGS, *options_of(type(method.criterion))}:
             raise InputError(
                 f"{name} is not an option of SequenceLoss with {method.criterion.name}"
@@ -61,9 +58,10 @@ class ScoresObjective:
         self._lang.check_phones(denlats)
         check_same_symbols(lang / "words.txt", graph_file.with_name("words.txt"))
         graph = read_graph(graph_file, transitions)
-        method = Plan(method, None).fitted_to(graph.num_arcs, graph_file).method
+        method = fitted_to_graph(method, Network, graph.num_arcs, graph_file)
+        pruning = choose_pruning(method.settings, graph.num_arcs, Network)
         self._config = WordSpaceConfig(
-            transitions, self._lang.silence, graph, method.settings, is_network=True
+            transitions, self._lang.silence, graph, method.settings, pruning
         )
         self._criterion, self._threads = method.criterion, num_threads(nj)
         self.num_pdfs, self._has_warned = transitions.num_pdfs, False
@@ -86,11 +84,9 @@ class ScoresObjective:
 
         def space(index: int) -> WordSpace:
             rows = np.arange(subsampling * lengths[index]) // subsampling
-            acoustics = MatrixAcoustics(MatrixLoglikes.of(matrices[index], rows))
-            example = Example(
-                keys[index], _NOTHING, self._word_ids(texts[index]), _NOTHING, 0, None
-            )
-            return open_space(self._config, example, acoustics, fixed.get(index))
+            model, words = GivenScores(self.num_pdfs, rows), self._word_ids(texts[index])
+            example = Example(keys[index], matrices[index], words, _NOTHING, 0, None)
+            return open_space(self._config, example, model, model, fixed.get(index))
 
         criterion, skipped, summary = self._criterion, {}, {}
         batch = Batch(criterion, keys, space, self._threads)
