@@ -129,6 +129,8 @@ class Option(NamedTuple):
             if origin is Annotated:
                 note = kinds.pop()
                 option = option._replace(**{"label": note} if isinstance(note, str) else vars(note))
+            if origin is Sequence and option.is_list:  # of lists, whose items are not checked
+                return option
             option = option._replace(is_list=option.is_list or origin is Sequence)
         if len(kinds) == 1 and kinds[0] in _KIND_NAMES:
             return option._replace(kind=kinds[0])

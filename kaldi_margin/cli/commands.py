@@ -158,12 +158,13 @@ class Command(click.Command):
         help = f"{doc.short_description}\n\n{doc.long_description or ''}"
         self._helps = dict(_parameters(self._function))
         self._of_printer = [flag for flag, _ in _parameters(printer)] if printer else []
-        own = [*self._helps, *self._of_printer, *_general_flags()]
+        own = [*self._helps, *self._of_printer]
         rest = inspect.signature(self._function).parameters.get("options")
         # The name of the type of `**options`, which says whose options the command also takes.
         self.family = typing.get_args(rest.annotation)[0].__name__ if rest else ""
-        self.further = _further_flags(self.family, {n for p in own for n in p.opts})
-        parameters = [*own, *self.further]
+        general = _general_flags()
+        self.further = _further_flags(self.family, {n for p in own + general for n in p.opts})
+        parameters = [*own, *self.further, *general]
         super().__init__(name, None, self._call, parameters, _as_typed(help, self._function))
 
     def _call(self, **values: Any) -> int | None:

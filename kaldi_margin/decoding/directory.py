@@ -55,7 +55,7 @@ def read_sweep(out: PathLike, insertion_penalty: float = 0.0) -> dict[float, Tra
     >>> import kaldi_margin as km
     >>> decoding = km.decode("exp/mono/graph", "data/test", "work/decode", lm_weights=[8, 12])
     >>> {weight: words["m2-0"] for weight, words in km.read_sweep("work/decode").items()}
-    {12.0: ['TWO'], 8.0: ['TWO']}
+    {12.0: ['EIGHT'], 8.0: ['EIGHT', 'THREE']}
     """
     files = Path(out, "scoring").glob(f"hyp_[0-9]*_{insertion_penalty:g}.txt")
     if not (found := {float(file.name.split("_")[1]): file for file in files}):

@@ -38,8 +38,8 @@ def update(
         A list of words, or a lexicon, whose pronunciations replace any earlier ones. They are added
         to the grammar, unless that is an ARPA file.
     grammar
-        The new language model, as for `prepare_lang`. None keeps the old one. With a new one, the
-        confidences are those of a recognizer that had no dev set.
+        The new language model, as for `prepare_lang`. By default the old one stays. With a new one,
+        the confidences are those of a recognizer that had no dev set.
     lm_text
         Sentences from which a trigram is made, in place of `grammar`.
 

@@ -35,7 +35,7 @@ def test_the_lattice_of_alignments_has_the_posteriors_of_the_chain():
     random = np.random.default_rng(0)
     path = np.arange(14).repeat(random.integers(1, 5, 14))
     states = StateString(np.arange(1, 15), np.arange(14) // 3, path)
-    scores, chain = random.standard_normal((len(path), 14)), states.chain()
+    scores, chain = random.standard_normal((len(path), 14)), states.trellis()
     lattice = alignment_lattice(states)
     cells, found = (lattice.spans.starts, lattice.spans.tids - 1), np.zeros_like(scores)
     np.add.at(found, cells, posteriors(lattice.dag, scores[cells])[1])

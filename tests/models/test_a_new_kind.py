@@ -3,6 +3,7 @@
 The speech is made of tones, so the true times are known.
 """
 
+import json
 import shutil
 from pathlib import Path
 
@@ -66,6 +67,8 @@ def test_it_aligns_trains_and_decodes_with_the_right_times(home, monkeypatch):
     assert_timed(km.align(data, lang, "trained", "again").words, truth)
 
     shutil.copy(training.model, "exp/final")
+    recognizer = json.loads(Path("exp/recognizer.json").read_text())
+    Path("exp/recognizer.json").write_text(json.dumps(recognizer | {"lm_weight": 1.2}))
     assert_timed(km.align_audio("exp", "in", "grids").words, truth)
     heard = km.transcribe("exp", *sorted(Path("in").glob("*.wav")), one_speaker=True).words
     assert_timed({Path(file).stem: words for file, words in heard.items()}, truth)

@@ -129,6 +129,7 @@ def test_the_help_has_the_values_that_the_default_method_uses(command, inputs, t
             "num_iters",
             "max_iters",
             "tune",
+            "criterion",
             "optimizer",
             "competitors",
             "bins",
@@ -138,6 +139,7 @@ def test_the_help_has_the_values_that_the_default_method_uses(command, inputs, t
             assert entry[1] == spell(value), name
             shown += 1
     assert shown > 20
+    assert f'The default is "{record("out")["options"]["criterion"]}"' in text
 
 
 def test_the_record_has_the_beams(tiny, cli):

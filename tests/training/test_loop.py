@@ -308,8 +308,10 @@ def test_a_run_goes_on_with_an_option_that_it_did_not_know():
 def test_a_damaged_checkpoint_is_named_with_the_way_out():
     train(num_iters=1)
     Path("exp/checkpoints/1.npz").write_bytes(b"?")
-    with pytest.raises(km.InputError, match=r"1\.npz.*an earlier iteration with --stage"):
+    with pytest.raises(km.InputError, match=r"1\.npz has changed.*Move or delete it"):
         train()
+    Path("exp/checkpoints/1.npz").unlink()
+    assert train(num_iters=2).iteration == 2
 
 
 def test_observers_get_each_iteration(monkeypatch):

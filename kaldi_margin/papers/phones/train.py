@@ -125,7 +125,7 @@ def train_phones(
     optimizer
         As for `train`, but it must follow the gradient.
     dev_transform_dir
-        The directory with dev's fMLLR transforms. None takes those of `dev_ali`, if it has any.
+        The directory with dev's fMLLR transforms. By default they are any that `dev_ali` has.
     convex
         HMM only: each frame of the reference keeps the Gaussian that the ML model gave it.
     init
