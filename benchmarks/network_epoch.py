@@ -17,7 +17,7 @@ import numpy as np
 import torch
 
 import kaldi_margin as km
-from kaldi_margin.alignment.directory import Alignments
+from kaldi_margin.alignment.experiment import Alignments
 from kaldi_margin.models.directory import ModelDirectory
 
 WIDTH, DILATIONS, SUBSAMPLING = 256, (1, 1, 2, 2, 3, 3), 3

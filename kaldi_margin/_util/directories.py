@@ -13,8 +13,15 @@ from pathlib import Path
 
 from kaldi_margin._util import ledger
 from kaldi_margin._util.errors import Error
-from kaldi_margin._util.files import NO_LOCKS, check_replaceable, remove, remove_if_empty, sweep
-from kaldi_margin._util.layout import Names, find
+from kaldi_margin._util.files import (
+    NO_LOCKS,
+    check_replaceable,
+    find_files,
+    remove,
+    remove_if_empty,
+    sweep,
+)
+from kaldi_margin._util.layout import Names
 
 log = logging.getLogger(__name__)
 
@@ -60,7 +67,7 @@ def inherit(directory: Path, names: Names) -> None:
     """Take these files for an earlier release's, and delete the scratch files that it left."""
     if ledger.digests(directory / ledger.LOCK) or not directory.is_dir():
         return
-    for path in find(directory, names):
+    for path in find_files(directory, names):
         if not ledger.digests(path):
             ledger.record(path.parent, [(path.name, ledger.INHERITED)])
     for place in _places(directory, names):
@@ -76,7 +83,7 @@ def check_directory(directory: Path, names: Names) -> None:
     if predates_ledgers(directory):
         with _locked(directory):
             inherit(directory, names)
-    check_replaceable(*find(directory, names))
+    check_replaceable(*find_files(directory, names))
     for place in _places(directory, names):
         sweep(place)
 
@@ -87,7 +94,9 @@ def remove_output(directory: Path, names: Names) -> None:
         return
     if predates_ledgers(directory):
         inherit(directory, names)
-    remove(*(p for p in find(directory, names) if ledger.is_ours(p) or ledger.is_inherited(p)))
+    remove(
+        *(p for p in find_files(directory, names) if ledger.is_ours(p) or ledger.is_inherited(p))
+    )
     for place in sorted(_places(directory, names), reverse=True):
         remove_if_empty(place)
 

@@ -13,6 +13,7 @@ import fcntl
 import functools
 import logging
 import os
+import re
 import shutil
 import tempfile
 import zlib
@@ -269,3 +270,13 @@ def stamp(paths: Iterable[PathLike]) -> list[str]:
             status = os.stat(path)
             lines.append(f"{os.path.realpath(path)} {status.st_size} {status.st_mtime_ns}")
     return lines
+
+
+def find_files(directory: Path, names: Iterable[str]) -> list[Path]:
+    """The entries of a directory that have these names, if only as broken links."""
+    found = []
+    for name in dict.fromkeys(names):
+        place, pattern = (directory / name).parent, re.escape(Path(name).name)
+        matches = re.compile(pattern.replace("N", "[0-9]+").replace(r"\*", ".*")).fullmatch
+        found += [path for path in place.glob("*") if matches(path.name)]
+    return sorted(found)

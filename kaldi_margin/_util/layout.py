@@ -4,10 +4,6 @@ N stands for a number, and * for anything. With these a command knows before it 
 someone else's file is in its way.
 """
 
-import re
-from collections.abc import Iterable
-from pathlib import Path
-
 Names = tuple[str, ...]
 
 
@@ -21,16 +17,6 @@ def within(directory: str, names: Names) -> Names:
 
 def without(names: Names, *others: str) -> Names:
     return tuple(name for name in names if name not in others)
-
-
-def find(directory: Path, names: Iterable[str]) -> list[Path]:
-    """The entries of a directory that have these names, if only as broken links."""
-    found = []
-    for name in dict.fromkeys(names):
-        place, pattern = (directory / name).parent, re.escape(Path(name).name)
-        matches = re.compile(pattern.replace("N", "[0-9]+").replace(r"\*", ".*")).fullmatch
-        found += [path for path in place.glob("*") if matches(path.name)]
-    return sorted(found)
 
 
 STAGES = "stages.json"  # It marks the directory of `run`.

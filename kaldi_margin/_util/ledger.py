@@ -12,8 +12,9 @@ import json
 import os
 import stat
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import TypeVar
 
 import xxhash
 
@@ -93,3 +94,20 @@ def is_ours(path: Path) -> bool:
 def is_inherited(path: Path) -> bool:
     """Whether an earlier release may have written it, and we have not since."""
     return digests(path) == {INHERITED} and path.is_file() and not path.is_symlink()
+
+
+Kind = TypeVar("Kind", bound=type)
+
+
+def digested_as(name: str) -> Callable[[Kind], Kind]:
+    """For a dataclass or named tuple whose repr goes into the digests that users have stored.
+
+    It keeps this name there, so that renaming the class discards nobody's finished stages.
+    """
+
+    def pin(kind: Kind) -> Kind:
+        own = vars(kind)["__repr__"]
+        kind.__repr__ = lambda self: f"{name}({own(self).partition('(')[2]}"  # type: ignore
+        return kind
+
+    return pin

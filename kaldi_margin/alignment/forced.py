@@ -18,9 +18,8 @@ from kaldi_margin._util.files import mirror
 from kaldi_margin._util.options import Beam, Count, Data, Factor, Fraction, checked
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.alignment.aligner import Aligner, adapt_by_aligning, make_aligner
-from kaldi_margin.alignment.directory import check_length
 from kaldi_margin.alignment.excerpts import spooled
-from kaldi_margin.alignment.experiment import Experiment
+from kaldi_margin.alignment.experiment import Experiment, check_length
 from kaldi_margin.alignment.goodness import (
     Fit,
     find_doubtful,

@@ -14,7 +14,7 @@ import numpy as np
 
 from kaldi_margin._util.errors import Skip
 from kaldi_margin._util.files import write_bytes
-from kaldi_margin._util.privacy import without_paths
+from kaldi_margin._util.text import without_paths
 from kaldi_margin._util.types import Array
 from kaldi_margin.alignment.passages import ALIGNED, UNSAID, Interval, Passage
 from kaldi_margin.data.dataset import DataSet

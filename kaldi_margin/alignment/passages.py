@@ -14,8 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_margin._util.errors import Skip
-from kaldi_margin._util.parallel import thread_map
-from kaldi_margin._util.progress import progress
+from kaldi_margin._util.parallel import progress, thread_map
 from kaldi_margin._util.types import Array
 from kaldi_margin.alignment.aligner import adapt_by_aligning, make_aligner
 from kaldi_margin.alignment.boundaries import StateString, monophone_pdfs, refine_boundaries

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from kaldi_margin._util.files import remove, write_bytes
-from kaldi_margin._util.privacy import public_names
+from kaldi_margin._util.text import public_names
 from kaldi_margin.alignment.goodness import least_trusted
 from kaldi_margin.alignment.page import Exhibit, write_page
 from kaldi_margin.alignment.passages import ALIGNED, UNSAID, UNTRANSCRIBED, Passage

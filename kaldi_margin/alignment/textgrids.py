@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import check_replaceable, named_after, write_text
-from kaldi_margin._util.privacy import public_names
+from kaldi_margin._util.text import public_names
 from kaldi_margin.alignment.passages import ALIGNED, Interval, Passage
 from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.formats.ctm import recording_names, write_ctm

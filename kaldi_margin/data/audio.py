@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kaldi_margin._util.errors import InputError, Skip
+from kaldi_margin._util.ledger import digested_as
 from kaldi_margin._util.pipes import PipeRefused, check_pipes_allowed
 from kaldi_margin._util.text import Line, read_keyed
-from kaldi_margin._util.types import Array, digested_as
+from kaldi_margin._util.types import Array
 from kaldi_margin.data.readers.interface import Sound, UnreadableSound
 from kaldi_margin.data.sound import open_sound, take_sound
 from kaldi_margin.formats.stream import open_stream

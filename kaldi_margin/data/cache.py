@@ -21,9 +21,8 @@ import xxhash
 from kaldi_margin._util import layout
 from kaldi_margin._util.directories import exclusive, was_held
 from kaldi_margin._util.errors import InputError, Skip
-from kaldi_margin._util.files import remove_if_empty, replacing, sweep
-from kaldi_margin._util.parallel import fork_map, interruptible
-from kaldi_margin._util.progress import progress
+from kaldi_margin._util.files import find_files, remove_if_empty, replacing, sweep
+from kaldi_margin._util.parallel import fork_map, interruptible, progress
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.formats.records import read_record, write_record
@@ -132,7 +131,7 @@ def remove_cache(directory: Path) -> None:
 
 def clear(directory: Path, names: layout.Names) -> None:
     """Delete these files of a cache. Its index goes first, so that half of it is never used."""
-    for path in sorted(layout.find(directory, names), key=lambda path: path.stem != "index"):
+    for path in sorted(find_files(directory, names), key=lambda path: path.stem != "index"):
         path.unlink()
 
 

@@ -9,7 +9,7 @@ import xxhash
 
 from kaldi_margin._util import layout
 from kaldi_margin._util.errors import InputError
-from kaldi_margin._util.files import remove, write_lines, write_text
+from kaldi_margin._util.files import find_files, remove, write_lines, write_text
 from kaldi_margin._util.text import read_text, read_transcripts
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.decoding.scoring import ErrorRate, Transcripts, count_errors
@@ -68,7 +68,7 @@ def write_sweep(
     out: Path, grid: Sequence[Point], found: Sequence[Transcripts], references: Transcripts
 ) -> Mapping[Point, ErrorRate]:
     """Write the hypotheses of each point to `out/scoring`, and return their errors."""
-    remove(*layout.find(out, layout.SCORING))
+    remove(*find_files(out, layout.SCORING))
     sweep = {}
     for point, hypotheses in zip(grid, found, strict=True):
         write_transcripts(sweep_file(out, *point), hypotheses)

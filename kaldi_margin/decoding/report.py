@@ -14,8 +14,7 @@ import numpy as np
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import check_replaceable, write_text
 from kaldi_margin._util.options import flag, spell
-from kaldi_margin._util.privacy import public_names, without_paths
-from kaldi_margin._util.text import read_lines, read_text
+from kaldi_margin._util.text import public_names, read_lines, read_text, without_paths
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.decoding.scoring import Transcripts, confusions
 from kaldi_margin.formats.records import RunRecord, check_version

@@ -14,7 +14,7 @@ from kaldi_margin._util import layout
 from kaldi_margin._util.directories import check_directory, exclusive
 from kaldi_margin._util.errors import MAX_SKIPPED, InputError, report_skips
 from kaldi_margin._util.options import Factor, Fraction, checked
-from kaldi_margin._util.progress import progress
+from kaldi_margin._util.parallel import progress
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.decoding.decode import Decoding
 from kaldi_margin.decoding.directory import (

@@ -7,8 +7,7 @@ from typing import Any
 
 from kaldi_margin._util.files import copy_file
 from kaldi_margin._util.options import list_options
-from kaldi_margin._util.privacy import without_paths
-from kaldi_margin._util.text import read_transcripts
+from kaldi_margin._util.text import read_transcripts, without_paths
 from kaldi_margin.decoding.directory import read_sweep, sweep_file
 from kaldi_margin.decoding.scoring import (
     ErrorRate,

@@ -18,7 +18,8 @@ import xxhash
 
 from kaldi_margin._util.errors import InputError, Skip, require_extra
 from kaldi_margin._util.files import replacing
-from kaldi_margin._util.types import Array, digested_as
+from kaldi_margin._util.ledger import digested_as
+from kaldi_margin._util.types import Array
 from kaldi_margin.data.readers.interface import resample
 from kaldi_margin.features.encoder_files import CONFIG
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kaldi_margin._util.errors import InputError, Skip, report_skips
-from kaldi_margin._util.progress import progress
+from kaldi_margin._util.parallel import progress
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.sources import DataAddress, address_of

@@ -19,7 +19,7 @@ from transformers.models.whisper.modeling_whisper import WhisperEncoder
 from kaldi_margin._util.devices import open_device, torch_threads
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import write_text
-from kaldi_margin._util.privacy import without_paths
+from kaldi_margin._util.text import without_paths
 from kaldi_margin._util.types import Array
 from kaldi_margin.features.encoder_files import CONFIG, EXTRACTOR, WEIGHTS, read_weights
 

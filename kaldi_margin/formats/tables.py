@@ -13,10 +13,17 @@ from typing import IO, NamedTuple, TypeVar
 
 import numpy as np
 
-from kaldi_margin._util import layout, ledger
+from kaldi_margin._util import ledger
 from kaldi_margin._util.directories import predates_ledgers
 from kaldi_margin._util.errors import Error, InputError
-from kaldi_margin._util.files import check_replaceable, remove, replacing, write_lines, write_text
+from kaldi_margin._util.files import (
+    check_replaceable,
+    find_files,
+    remove,
+    replacing,
+    write_lines,
+    write_text,
+)
 from kaldi_margin._util.text import Line, read_keyed, read_text
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.formats.stream import BINARY_MARK, Stream, Writer, open_stream
@@ -238,7 +245,7 @@ def remove_jobs(directory: Path, pattern: str, first: int) -> None:
     """Remove what an earlier run left, from job `first` up."""
     kept = {pattern.format(job) for job in range(1, first)}
     remove(
-        *(path for path in layout.find(directory, [pattern.format("N")]) if path.name not in kept)
+        *(path for path in find_files(directory, [pattern.format("N")]) if path.name not in kept)
     )
 
 

@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kaldi_margin._util.errors import InputError
+from kaldi_margin._util.ledger import digested_as
 from kaldi_margin._util.text import Line, read_lines
-from kaldi_margin._util.types import PathLike, digested_as
+from kaldi_margin._util.types import PathLike
 from kaldi_margin.formats.lang import SENTENCE_MARKS, composed
 
 log = logging.getLogger(__name__)

@@ -10,7 +10,7 @@ import numpy as np
 
 from kaldi_margin._util.errors import Error, InputError, require_extra
 from kaldi_margin._util.options import flag
-from kaldi_margin._util.privacy import without_paths
+from kaldi_margin._util.text import without_paths
 from kaldi_margin._util.types import Array
 from kaldi_margin.features.encoder import (
     BESIDE,

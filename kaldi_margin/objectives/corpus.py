@@ -19,7 +19,7 @@ import numpy as np
 from kaldi_margin._util import layout
 from kaldi_margin._util.errors import InputError, Skip
 from kaldi_margin._util.files import replacing
-from kaldi_margin._util.progress import progress
+from kaldi_margin._util.parallel import progress
 from kaldi_margin._util.types import Array
 from kaldi_margin.data.cache import Cache, CacheAddress, Example, checksum, clear, read_checked
 from kaldi_margin.formats.graph import read_graph

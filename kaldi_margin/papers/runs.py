@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 from kaldi_margin._util import layout
 from kaldi_margin._util.directories import check_directory
 from kaldi_margin._util.errors import InputError
-from kaldi_margin._util.files import remove_if_empty, stamp
-from kaldi_margin._util.privacy import without_paths
-from kaldi_margin._util.text import read_transcripts
+from kaldi_margin._util.files import find_files, remove_if_empty, stamp
+from kaldi_margin._util.text import read_transcripts, without_paths
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.cache import remove_cache
 from kaldi_margin.data.mfcc import mfcc_config_of
@@ -184,7 +183,7 @@ class Runs:
         return len({digest(*map(Path.read_bytes, files)) for files in models}) == 1
 
     def remove_caches(self) -> None:
-        for cache in layout.find(self._exp, ["cache/N"]):
+        for cache in find_files(self._exp, ["cache/N"]):
             remove_cache(cache)
         remove_if_empty(self._exp / "cache")
 

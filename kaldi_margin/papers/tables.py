@@ -6,7 +6,7 @@ from statistics import fmean
 from typing import Any
 
 from kaldi_margin._util.options import spell_flags
-from kaldi_margin._util.privacy import without_paths
+from kaldi_margin._util.text import without_paths
 from kaldi_margin.decoding.results import Result, Results, failures, tabulate
 from kaldi_margin.papers.methods import Trial
 

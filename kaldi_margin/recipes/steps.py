@@ -9,7 +9,7 @@ from typing import Any
 
 from kaldi_margin._util import layout
 from kaldi_margin._util.errors import InputError
-from kaldi_margin._util.files import mirror, remove
+from kaldi_margin._util.files import find_files, mirror, remove
 from kaldi_margin._util.layout import Names
 from kaldi_margin._util.text import read_transcripts
 from kaldi_margin._util.types import PathLike
@@ -375,5 +375,5 @@ def _copy(source: Path, last: Path, names: Names) -> None:
     """Give a directory these files as `source` has them. It is whole once it has `last`."""
     remove(last)
     places = source, last.parent
-    found = {str(file.relative_to(place)) for place in places for file in layout.find(place, names)}
+    found = {str(file.relative_to(place)) for place in places for file in find_files(place, names)}
     mirror(*places, [*sorted(found - {last.name}), last.name])

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import check_replaceable, open_input, replacing, scratch_directory
-from kaldi_margin._util.privacy import without_paths
+from kaldi_margin._util.text import without_paths
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.formats.records import RunRecord, check_version, upgraded
 from kaldi_margin.formats.upgrades import ARCHIVE

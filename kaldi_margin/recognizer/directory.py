@@ -14,6 +14,7 @@ from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import (
     copy_file,
     discard_directory,
+    find_files,
     install,
     is_same,
     link_file,
@@ -112,13 +113,13 @@ def copy_recognizer(
     }
     sources = {p: file for p, file in sources.items() if not any(map(p.is_relative_to, changes))}
     for place, new in changes.items():
-        files = layout.find(new, layout.GRAPH) if new.is_dir() else [new]
+        files = find_files(new, layout.GRAPH) if new.is_dir() else [new]
         sources |= {place / file.relative_to(new): file for file in files}
     with scratch_directory(out) as scratch:
         for place, source in sources.items():
             copy_file(source, scratch / place)
         with keeping_recognizer(out):
-            remove(*(f for f in layout.find(out, _NAMES) if f.relative_to(out) not in sources))
+            remove(*(f for f in find_files(out, _NAMES) if f.relative_to(out) not in sources))
             for place in sources:
                 install(scratch / place, out / place)
             recognizer.write(out)

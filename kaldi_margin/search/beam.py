@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kaldi_margin._util.jit import kernel
+from kaldi_margin._util.ledger import digested_as
 from kaldi_margin._util.simd import prefetch
-from kaldi_margin._util.types import Array, digested_as
+from kaldi_margin._util.types import Array
 from kaldi_margin.plugin.criterion import FrameGain, gain_arrays
 from kaldi_margin.search.dag import END, START, Dag
 from kaldi_margin.search.graph import Graph

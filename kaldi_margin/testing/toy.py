@@ -19,7 +19,7 @@ from kaldi_margin.search.loglikes import Loglikes, MatrixLoglikes
 from kaldi_margin.search.strings import determinize
 from kaldi_margin.search.transitions import NO_PDF, HmmState, Topology, TransitionModel
 from kaldi_margin.training.method import Method
-from kaldi_margin.training.problem import HostProblem
+from kaldi_margin.training.trainer import HostProblem
 
 ACWT = 0.3
 SILENCE = 1

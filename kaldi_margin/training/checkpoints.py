@@ -13,7 +13,7 @@ from typing import Any
 
 from kaldi_margin._util import layout
 from kaldi_margin._util.errors import InputError
-from kaldi_margin._util.files import discard_directory, link_file, remove
+from kaldi_margin._util.files import discard_directory, find_files, link_file, remove
 from kaldi_margin._util.options import flag, spell_apart
 from kaldi_margin._util.types import Array
 from kaldi_margin.formats.records import RunRecord, read_record, write_record
@@ -47,7 +47,7 @@ class Checkpoint:
 
 def iterations_in(directory: Path) -> list[int]:
     """Those that have a file there: 0.npz, 1.npz, and so on."""
-    return sorted({int(path.stem) for path in layout.find(directory, ("N.npz", f"N{_OLD_SUFFIX}"))})
+    return sorted({int(path.stem) for path in find_files(directory, ("N.npz", f"N{_OLD_SUFFIX}"))})
 
 
 class Checkpoints:
@@ -150,17 +150,17 @@ def run_files(suffix: str) -> layout.Names:
 
 
 def final_models(exp: Path, suffix: str) -> list[Path]:
-    return layout.find(exp, (name for name in run_files(suffix) if name.startswith("final.")))
+    return find_files(exp, (name for name in run_files(suffix) if name.startswith("final.")))
 
 
 def remove_run(exp: Path, suffix: str) -> None:
     """Delete the final model, and then all that the training loop wrote on the way to it."""
-    remove(*final_models(exp, suffix), *layout.find(exp, run_files(suffix)))
+    remove(*final_models(exp, suffix), *find_files(exp, run_files(suffix)))
 
 
 def move_up(exp: Path, suffix: str) -> None:
     """Give EXP the replacement's files. It stays whole until then, so a kill loses nothing."""
     place = replacement_of(exp)
-    for path in layout.find(place, run_files(suffix)):
+    for path in find_files(place, run_files(suffix)):
         link_file(path, exp / path.relative_to(place))
     abandon_replacement(exp)

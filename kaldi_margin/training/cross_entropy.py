@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 import torch
 
-from kaldi_margin._util.progress import progress
+from kaldi_margin._util.parallel import progress
 from kaldi_margin._util.types import Array
 from kaldi_margin.data.cache import Cache, CacheAddress, Example
 from kaldi_margin.formats.records import RunRecord

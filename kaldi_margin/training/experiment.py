@@ -12,8 +12,7 @@ import numpy as np
 from kaldi_margin._util.errors import InputError, Skip
 from kaldi_margin._util.files import stamp
 from kaldi_margin._util.types import Array, PathLike
-from kaldi_margin.alignment.directory import Alignments, check_length
-from kaldi_margin.alignment.experiment import Experiment
+from kaldi_margin.alignment.experiment import Alignments, Experiment, check_length
 from kaldi_margin.data.cache import Cache, Example
 from kaldi_margin.data.sources import data_digest
 from kaldi_margin.features.matrices import encode_all

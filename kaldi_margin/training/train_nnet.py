@@ -11,7 +11,7 @@ from kaldi_margin._util.errors import InputError, report_skips
 from kaldi_margin._util.files import mirror, stamp
 from kaldi_margin._util.options import Choice, Count, Data, checked
 from kaldi_margin._util.types import PathLike
-from kaldi_margin.alignment.directory import Alignments
+from kaldi_margin.alignment.experiment import Alignments
 from kaldi_margin.data.cache import Cache, Example
 from kaldi_margin.data.mfcc import mfcc_config_of
 from kaldi_margin.data.sources import data_digest, open_data

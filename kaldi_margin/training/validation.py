@@ -9,9 +9,9 @@ import numpy as np
 
 from kaldi_margin._util.errors import MAX_SKIPPED, InputError, Skip, check_skips, describe_skips
 from kaldi_margin._util.options import Data, Fraction, checked
-from kaldi_margin._util.progress import progress
+from kaldi_margin._util.parallel import progress
 from kaldi_margin._util.types import PathLike
-from kaldi_margin.alignment.directory import Alignments
+from kaldi_margin.alignment.experiment import Alignments
 from kaldi_margin.features.pipeline import Features, Pipeline, own_transforms
 from kaldi_margin.formats.lattice import read_lattice
 from kaldi_margin.formats.tables import read_table

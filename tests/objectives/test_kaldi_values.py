@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import kaldi_margin as km
 from helpers import EXPECTED, TINY, all_pdfs, directories, relative_distances, unzipped
-from kaldi_margin.alignment.directory import Alignments
+from kaldi_margin.alignment.experiment import Alignments
 from kaldi_margin.models.gmm import GmmHmm
 from kaldi_margin.objectives.spaces import LatticeSpace, WordSpaceConfig, choose_pruning
 from kaldi_margin.plugin.gmms import unpack_moments

@@ -15,7 +15,7 @@ from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.search.graph import make_graph
 from kaldi_margin.testing.toy import ACWT, SILENCE, Toy
 from kaldi_margin.training.method import choose_method
-from kaldi_margin.training.problem import HostProblem
+from kaldi_margin.training.trainer import HostProblem
 
 TOY = Toy()
 COORDINATES = GmmParametrization(TOY.model, "mvw")

@@ -25,7 +25,7 @@ from kaldi_margin.papers.phones.parameters import PhoneParametrization, split_we
 from kaldi_margin.papers.phones.segmental import make_trellis
 from kaldi_margin.papers.phones.space import PhoneCorpus, PhoneSpaceConfig
 from kaldi_margin.training.method import choose_method
-from kaldi_margin.training.problem import HostProblem
+from kaldi_margin.training.trainer import HostProblem
 
 ACWT, PHONES = 0.4, ["a", "b", "sil"]
 SHAPES = {

@@ -10,7 +10,7 @@ import pytest
 
 import kaldi_margin as km
 from helpers import TINY, directories
-from kaldi_margin._util.privacy import public_names, without_paths
+from kaldi_margin._util.text import public_names, without_paths
 
 AUDIO = str(TINY / "corpus/audio/m3-4.flac")
 

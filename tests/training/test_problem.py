@@ -11,7 +11,7 @@ import kaldi_margin as km
 from kaldi_margin.jobs.runners import LocalRunner
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.training.method import Method
-from kaldi_margin.training.problem import HostProblem
+from kaldi_margin.training.trainer import HostProblem
 
 OFFSETS = [-3, -1, 2, 7]  # of 100 frames in all
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import kaldi_margin as km
 import twins
 from helpers import DEV, ENVIRONMENT, ROOT, directories, edit_archive, edit_text, relative_distances
-from kaldi_margin.alignment.directory import Alignments
+from kaldi_margin.alignment.experiment import Alignments
 from kaldi_margin.training.experiment import WordExperiment
 from kaldi_margin.training.fit import best_iteration
 from readers import read_lattice, read_model

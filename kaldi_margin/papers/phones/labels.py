@@ -11,7 +11,7 @@ from kaldi_margin._util.errors import InputError, Skip
 from kaldi_margin._util.spool import Spool
 from kaldi_margin._util.text import read_keyed, read_lines
 from kaldi_margin._util.types import Array, PathLike
-from kaldi_margin.alignment.directory import Alignments
+from kaldi_margin.alignment.experiment import Alignments
 from kaldi_margin.data.mfcc import frame_lag_of, mfcc_option
 from kaldi_margin.features.matrices import Matrices
 from kaldi_margin.features.pipeline import Features

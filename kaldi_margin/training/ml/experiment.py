@@ -13,7 +13,7 @@ from kaldi_margin._util.errors import InputError, report_skips
 from kaldi_margin._util.files import mirror, remove, stamp, write_bytes
 from kaldi_margin._util.parallel import single_threaded_blas
 from kaldi_margin._util.types import Array
-from kaldi_margin.alignment.directory import Alignments, write_alignments
+from kaldi_margin.alignment.experiment import Alignments, write_alignments
 from kaldi_margin.data.cache import Cache, Example, cache_directory
 from kaldi_margin.data.normalization import encode_transcripts
 from kaldi_margin.data.sources import data_digest

@@ -9,6 +9,7 @@ import numpy as np
 
 from kaldi_margin._util.errors import MAX_SKIPPED, InputError
 from kaldi_margin._util.files import mirror
+from kaldi_margin._util.ledger import digested_as
 from kaldi_margin._util.options import (
     Beam,
     Count,
@@ -20,7 +21,7 @@ from kaldi_margin._util.options import (
     parse_known_options,
 )
 from kaldi_margin._util.text import split_lines
-from kaldi_margin._util.types import Array, PathLike, digested_as
+from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.features.pipeline import Features, Pipeline, new_features, own_transforms
 from kaldi_margin.features.transforms import estimate_lda
 from kaldi_margin.formats.lang import Lang

@@ -15,8 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kaldi_margin._util.errors import InputError
-from kaldi_margin._util.progress import progress
-from kaldi_margin._util.types import Array, digested_as
+from kaldi_margin._util.ledger import digested_as
+from kaldi_margin._util.parallel import progress
+from kaldi_margin._util.types import Array
 from kaldi_margin.alignment.aligner import Aligner
 from kaldi_margin.features.pipeline import Pipeline
 from kaldi_margin.features.transforms import completed, estimate_mllt
