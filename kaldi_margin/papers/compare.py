@@ -61,7 +61,7 @@ def compare(
     graph
         The graph that decodes `dev` and `test`.
     methods
-        Each is written "criterion[:optimizer][,option=value...]". If it is empty, every criterion
+        Each is written `criterion[:optimizer][,option=value...]`. If it is empty, every criterion
         is trained; with `vary="optimizer"`, every optimizer.
     vary
         The part that differs. All else is then the same for every method. By default, each method

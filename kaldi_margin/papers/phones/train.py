@@ -104,7 +104,7 @@ def train_phones(
     model
         The kind of model. An HMM scores frames, and an SMM whole segments.
     criterion
-        As for `train`. "ml" stops at the ML model.
+        As for `train`. The default is "large-margin", and "ml" stops at the ML model.
     dev
         Utterances on which the best iteration is chosen. By default, it is the last.
     dev_ali
