@@ -284,8 +284,14 @@ def line_chart(
         return ""
     chart = leather.Chart()
     chart.add_x_axis(name=x_label)
+    xs, ys = map(set, zip(*(point for line in lines.values() for point in line), strict=True))
+    # For a single value, leather would show 0 to 1 wherever that lies.
+    if len(xs) == 1:
+        chart.add_x_scale(min(xs) - 1, max(xs) + 1)
     if from_zero:
-        chart.add_y_scale(0, max(1.0, *(y for line in lines.values() for _, y in line)))
+        chart.add_y_scale(0, max(1.0, *ys))
+    elif len(ys) == 1:
+        chart.add_y_scale(min(ys) - 1, max(ys) + 1)
     for index, (name, line) in enumerate(lines.items()):
         turn, colour = divmod(index, len(_COLOURS))
         name = name if len(name) <= _KEY_LENGTH else "…" + name[1 - _KEY_LENGTH :]

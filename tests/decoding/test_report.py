@@ -95,6 +95,14 @@ def test_a_chart_is_a_whole_picture_with_its_key(tmp_path):
     ]
 
 
+@pytest.mark.parametrize("point", [(1, -0.8), (7, 35.0)])
+def test_a_lone_point_lies_inside_its_chart(point):
+    (picture,) = pictures(line_chart("", "", {"run": [point]}))
+    (dot,) = picture.iter(f"{SVG}circle")
+    assert 0 < float(dot.get("cx")) < 380
+    assert 0 < float(dot.get("cy")) < 200
+
+
 def test_a_dev_set_of_no_words_is_a_damaged_record(tmp_path):
     with pytest.raises(km.InputError, match="damaged"):
         page(experiment(tmp_path / "a", words=0))
