@@ -4,6 +4,7 @@ kaldifst reads these too, but hands arcs to Python one by one, and aborts on a d
 """
 
 import struct
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,6 +20,8 @@ from kaldi_margin.search.transitions import TransitionModel
 
 MAGIC = struct.pack("<i", 2125659606)
 FINAL = -1  # The target of an arc that stands for a final weight.
+LOOKAHEAD = "olabel_lookahead"  # a const FST, between another header and a table of its own
+_SYMBOLS = struct.pack("<i", 2125658996)
 _FIELDS = struct.Struct("<iiQqqq")
 _SYMBOL_FLAGS, _ALIGNED_FLAG = (1, 2), 4
 _INFINITY_BITS = 0x7F800000
@@ -37,6 +40,7 @@ class Header(NamedTuple):
     num_states: int
     num_arcs: int
     aligned: bool = False
+    symbols: Mapping[int, str] | None = None  # of the outputs, if the file has them
 
 
 class Arcs(NamedTuple):
@@ -55,12 +59,12 @@ def parse_header(stream: Stream) -> Header:
     version, flags, _, start, num_states, num_arcs = _FIELDS.unpack(stream.take(_FIELDS.size))
     if not (0 <= num_states < 2**30 and -1 <= start < max(num_states, 1)):
         raise stream.error(f"start state {start} of {num_states}; the file is damaged")
-    for flag in _SYMBOL_FLAGS:
-        if flags & flag:
-            _skip_symbols(stream)
-    return Header(
-        fst_type, arc_type, start, num_states, num_arcs, bool(flags & _ALIGNED_FLAG or version == 1)
-    )
+    if fst_type == LOOKAHEAD:
+        stream.take(4)
+        return parse_header(stream)
+    _, symbols = (_parse_symbols(stream) if flags & flag else None for flag in _SYMBOL_FLAGS)
+    is_aligned = bool(flags & _ALIGNED_FLAG or version == 1)
+    return Header(fst_type, arc_type, start, num_states, num_arcs, is_aligned, symbols)
 
 
 def _string(stream: Stream) -> str:
@@ -70,18 +74,36 @@ def _string(stream: Stream) -> str:
     return stream.take(size).decode(errors="replace")
 
 
-def _skip_symbols(stream: Stream) -> None:
+def _parse_symbols(stream: Stream) -> dict[int, str]:
     stream.take(4)
     _string(stream)
-    for _ in range(struct.unpack("<8xq", stream.take(16))[0]):
-        _string(stream)
-        stream.take(8)
+    (count,), names = struct.unpack("<8xq", stream.take(16)), dict[int, str]()
+    while count > 0:  # There may be a million, so they are read a window at a time.
+        window, at = bytes(stream.window(1 << 20)), 0
+        while count > 0 and (
+            end := at + 4 + int.from_bytes(window[at : at + 4], "little")
+        ) + 8 <= len(window):
+            name = window[at + 4 : end].decode(errors="replace")
+            names[int.from_bytes(window[end : end + 8], "little")] = name
+            count, at = count - 1, end + 8
+        if not stream.take(at):
+            raise stream.truncated()
+    return names
 
 
-def header_bytes(header: Header) -> bytes:
-    names = b"".join(struct.pack("<i", len(name)) + name.encode() for name in header[:2])
-    properties = 3 if header.fst_type == "vector" else 1  # Expanded, and perhaps mutable.
-    return MAGIC + names + _FIELDS.pack(2, 0, properties, *header[2:5])
+def _string_bytes(text: str) -> bytes:
+    return struct.pack("<i", len(encoded := text.encode())) + encoded
+
+
+def header_bytes(header: Header, properties: int | None = None, version: int = 2) -> bytes:
+    """Any symbols serve both sides. By default the FST is only said to be expanded, or mutable."""
+    properties, table = properties or (3 if header.fst_type == "vector" else 1), b""
+    if symbols := header.symbols:
+        table = _SYMBOLS + _string_bytes("words.txt")
+        table += struct.pack("<qq", max(symbols) + 1, len(symbols))
+        table += b"".join(_string_bytes(w) + struct.pack("<q", n) for n, w in symbols.items())
+    fields = _FIELDS.pack(version, sum(_SYMBOL_FLAGS) * bool(table), properties, *header[2:5])
+    return b"".join([MAGIC, *map(_string_bytes, header[:2]), fields, table, table])
 
 
 def parse_vector_fst(stream: Stream, num_states: int, num_costs: int, compact: bool) -> Arcs:
@@ -214,8 +236,9 @@ def parse_graph(stream: Stream) -> Graph:
         raise stream.error(str(error)) from None
 
 
-def parse_fst(stream: Stream) -> FstArrays:
-    header = parse_header(stream)
+def parse_fst(stream: Stream, header: Header | None = None) -> FstArrays:
+    """Its arcs are sorted by source. `header` is the FST's own, if that has been read."""
+    header = header or parse_header(stream)
     if header.arc_type != "standard" or header.fst_type not in ("const", "vector"):
         raise stream.error(
             f"an FST of type {header.fst_type!r} with {header.arc_type!r} arcs; "
@@ -254,14 +277,20 @@ def _parse_vector(stream: Stream, header: Header) -> tuple[Array, ...]:
     return finals, *links[~is_final].T, costs[~is_final, 0]
 
 
+def const_fst_parts(fst: FstArrays, properties: int | None = None) -> list[bytes | memoryview]:
+    """Its arcs must be sorted by source."""
+    start, finals, sources, targets, tids, words, costs = fst
+    states, arcs = np.empty(len(finals), _STATE), np.empty(len(sources), _ARC)
+    states["final"], states["arcs"] = finals, np.bincount(sources, minlength=len(finals))
+    states["first"] = states["arcs"].cumsum() - states["arcs"]
+    for side, labels in enumerate((tids, words)):
+        states["epsilons"][:, side] = np.bincount(sources, labels == 0, len(finals))
+    arcs["tid"], arcs["word"], arcs["cost"], arcs["target"] = tids, words, costs, targets
+    header = Header("const", "standard", start, len(states), len(arcs))
+    return [header_bytes(header, properties), states.data, arcs.data]
+
+
 def write_graph(path: PathLike, graph: Graph) -> None:
-    states, arcs = np.empty(graph.num_states, _STATE), np.empty(graph.num_arcs, _ARC)
-    states["final"], states["first"] = graph.final_costs, graph.first[:-1]
-    states["arcs"] = np.diff(graph.first)
-    for side, labels in enumerate((graph.tids, graph.words)):
-        states["epsilons"][:, side] = np.bincount(graph.sources, labels == 0, graph.num_states)
-    arcs["tid"], arcs["word"] = graph.tids, graph.words
-    arcs["cost"], arcs["target"] = graph.costs, graph.targets
-    header = Header("const", "standard", graph.start, graph.num_states, graph.num_arcs)
+    columns = graph.sources, graph.targets, graph.tids, graph.words, graph.costs
     with replacing(path) as file:
-        file.writelines([header_bytes(header), states.tobytes(), arcs.tobytes()])
+        file.writelines(const_fst_parts((graph.start, graph.final_costs, *columns)))

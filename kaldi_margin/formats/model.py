@@ -163,13 +163,13 @@ def read_transitions(source: PathLike) -> TransitionModel:
     with open_stream(source) as stream:
         stream.begin_object()
         _expect_gmm(stream, "<TransitionModel>")
-        return _parse_transitions(stream)
+        return parse_transitions(stream)
 
 
 def parse_model(stream: Stream) -> KaldiModel:
     stream.begin_object()
     _expect_gmm(stream, "<TransitionModel>")
-    transitions = _parse_transitions(stream)
+    transitions = parse_transitions(stream)
     if stream.at_end():
         raise stream.error(
             "it has transitions but no GMMs, as a network's directory does. That network is "
@@ -190,7 +190,7 @@ def _expect_gmm(stream: Stream, token: str) -> None:
         raise stream.error(f"not a Kaldi GMM model: expected {token}, found {found[:40]!r}")
 
 
-def _parse_transitions(stream: Stream) -> TransitionModel:
+def parse_transitions(stream: Stream) -> TransitionModel:
     topology = parse_topology(stream)
     tag = stream.expect("<Triples>", "<Tuples>")
     states = []
@@ -219,7 +219,7 @@ def _num_transitions(stream: Stream, topology: Topology, phone: int, hmm_state: 
 def _parse_gmms(stream: Stream) -> Gmms:
     dim = stream.count()
     stream.expect("<NUMPDFS>")
-    pdfs = [_parse_mixture(stream, dim) for _ in range(stream.count())]
+    pdfs = [parse_mixture(stream, dim) for _ in range(stream.count())]
     if not pdfs:
         raise stream.error("the model has no pdfs")
     with np.errstate(all="ignore"):
@@ -233,7 +233,8 @@ def _parse_gmms(stream: Stream) -> Gmms:
     return gmms
 
 
-def _parse_mixture(stream: Stream, dim: int) -> tuple[Array, Array, Array]:
+def parse_mixture(stream: Stream, dim: int | None) -> tuple[Array, Array, Array]:
+    """The weights, the means over the variances, and the inverse variances."""
     stream.expect("<DiagGMM>", "<DiagGMMBegin>")
     if stream.expect("<GCONSTS>", "<WEIGHTS>") == "<GCONSTS>":
         stream.array(1)  # Kaldi, too, derives these again.
@@ -244,6 +245,7 @@ def _parse_mixture(stream: Stream, dim: int) -> tuple[Array, Array, Array]:
     stream.expect("<INV_VARS>")
     precisions = stream.array(2)
     stream.expect("</DiagGMM>", "<DiagGMMEnd>")
+    dim = linear.shape[1] if dim is None else dim
     if not (linear.size and linear.shape == precisions.shape == (len(weights), dim)):
         raise stream.error(f"a mixture does not have {len(weights)} Gaussians of dimension {dim}")
     return weights, linear, precisions
