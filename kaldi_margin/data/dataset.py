@@ -34,8 +34,8 @@ class DataSet:
     origins : mapping of str to str, optional
         For messages, the file and line of each utterance's transcript.
     audio : callable or None, default=None
-        Given an utterance's key, it returns the samples, from -1 to 1, and their rate. Only a
-        network on a pretrained encoder needs it.
+        Given an utterance's key, it returns the samples, from -1 to 1, and their rate. A chain
+        model's features are made from it, and a network on a pretrained encoder needs it.
     frame_shift : float or None, default=None
         The seconds from one frame to the next. With None, that follows from `mfcc_options`.
     typed : mapping of str to str, optional

@@ -49,10 +49,18 @@ _BLOCK = 1 << 16  # samples. The extractor copies what it is given, several time
 _ASSUMED = "assumed_mfcc.conf"
 _WINDOWS = ("povey", "hamming", "hanning", "rectangular", "sine", "blackman")
 FOREIGN = "extractor"  # An entry of our own, for features of another kind than Kaldi's MFCCs.
+_FBANK = "online-fbank"  # the one such kind that we compute
+_CEPSTRAL, _OF_FBANK = ("num_ceps", "cepstral_lifter"), {"use_log_fbank": True, "use_power": True}
 
 
 def read_mfcc_options(path: PathLike) -> dict[str, str]:
     return {name: line.text for name, line in read_options(path).items()}
+
+
+def online_options(path: Path) -> dict[str, str]:
+    """Those of a chain model's `mfcc.conf` or `fbank.conf`. Its decoder takes any sample rate."""
+    kind = {FOREIGN: _FBANK, "use_energy": "false"} if path.name == "fbank.conf" else {}
+    return kind | read_mfcc_options(path) | _RESAMPLING
 
 
 def write_mfcc_options(path: Path, options: Mapping[str, str] | None) -> None:
@@ -104,7 +112,7 @@ def differences(ours: Mapping[str, str], theirs: Mapping[str, str]) -> dict[str,
 
 
 def mfcc_option(options: Mapping[str, str] | None, name: str) -> Any:
-    default = _OPTIONS[name][0] if name in _OPTIONS else _EXTRA[name]
+    default = _OPTIONS[name][0] if name in _OPTIONS else (_EXTRA | _OF_FBANK)[name]
     choices = _WINDOWS if name == "window_type" else ()
     return Option(name, type(default), choices=choices).parse((options or {}).get(name, default))
 
@@ -160,28 +168,41 @@ def _scaled_blocks(samples: Array, dither: float) -> Iterator[Array]:
 
 
 class Mfcc:
-    def __init__(self, config: PathLike | None, sample_rate: int) -> None:
-        """Without a config: the usual recipe's options, at this sample rate, with no dither."""
+    def __init__(
+        self, config: PathLike | None, sample_rate: int, options: Mapping[str, str] | None = None
+    ) -> None:
+        """Without a config: the usual recipe's options, at this sample rate, with no dither.
+
+        Any `options` stand in for the config's own.
+        """
         self._config, self._rates_met = config, set[int]()
         self.options = {"use_energy": "false", "dither": "0", "sample_frequency": str(sample_rate)}
         self.options |= _RESAMPLING
         if config:
-            self.options = read_mfcc_options(config)
+            self.options = dict(options or read_mfcc_options(config))
+        self._is_fbank = self.options.get(FOREIGN) == _FBANK
         try:
             self._values = self._check()
             self._try_a_frame()
         except InputError as error:
             raise InputError(f"{config or 'MFCC'}: {error}") from None
 
+    @property
+    def dim(self) -> int:
+        bins = self._values["num_mel_bins"] + self._values["use_energy"]
+        return int(bins if self._is_fbank else self._values["num_ceps"])
+
     def _check(self) -> dict[str, Any]:
-        if FOREIGN in self.options:
+        if FOREIGN in self.options and not self._is_fbank:
             raise InputError(
                 f"the model was trained on stored {self.options[FOREIGN]} features, so it needs "
                 "data with such features, not audio"
             )
-        for name in self.options.keys() - {*_OPTIONS, *_EXTRA, *_INERT}:
+        names = (*_OPTIONS, *_EXTRA, *(_OF_FBANK if self._is_fbank else ()))
+        for name in self.options.keys() - {*names, *_INERT, FOREIGN}:
             raise InputError(f"{flag(name)} is not implemented")
-        values = {name: mfcc_option(self.options, name) for name in (*_OPTIONS, *_EXTRA)}
+        values = {name: mfcc_option(self.options, name) for name in names}
+        values |= {"num_ceps": 1} if self._is_fbank else {}
         if values["vtln_warp"] != 1 or values["output_format"] != "kaldi":
             raise InputError(
                 "--vtln-warp and --output-format are implemented only at their defaults"
@@ -200,15 +221,18 @@ class Mfcc:
     def _extractor(self) -> Any:
         import kaldi_native_fbank as knf
 
-        options = knf.MfccOptions()
-        for name, (_, place) in _OPTIONS.items():
+        options = knf.FbankOptions() if self._is_fbank else knf.MfccOptions()
+        places = {name: place for name, (_, place) in _OPTIONS.items()}
+        if self._is_fbank:
+            places = {n: places.get(n, n) for n in (*places, *_OF_FBANK) if n not in _CEPSTRAL}
+        for name, place in places.items():
             group, _, attribute = place.rpartition(".")
             value = 0.0 if name == "dither" else self._values[name]
             try:
                 setattr(getattr(options, group) if group else options, attribute, value)
             except TypeError:
                 raise InputError(f"{flag(name)}={value} is too large") from None
-        return knf.OnlineMfcc(options)
+        return (knf.OnlineFbank if self._is_fbank else knf.OnlineMfcc)(options)
 
     def _try_a_frame(self) -> None:
         """kaldi-native-fbank checks some options only when it comes to use them."""
@@ -249,7 +273,7 @@ class Mfcc:
             extractor.accept_waveform(expected, block.data)  # The quickest way for it to read them.
         extractor.input_finished()
         frames = [extractor.get_frame(t) for t in range(extractor.num_frames_ready)]
-        features = np.array(frames, np.float32).reshape(-1, self._values["num_ceps"])
+        features = np.array(frames, np.float32).reshape(-1, self.dim)
         return (
             features - features.mean(axis=0)
             if frames and self._values["subtract_mean"]

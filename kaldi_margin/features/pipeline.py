@@ -30,6 +30,7 @@ from kaldi_margin.data.mfcc import (
 from kaldi_margin.data.silence import cmvn_statistics, with_room_tone
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.features.encoder import Encoder
+from kaldi_margin.features.online import OnlineFeatures
 from kaldi_margin.formats.stream import open_stream
 from kaldi_margin.formats.tables import (
     job_archives,
@@ -112,8 +113,8 @@ def _finite(matrix: Array, name: object) -> Array:
 class Pipeline:
     """CMVN; then deltas or, with a matrix, splicing and that; then the speaker's transform.
 
-    With an encoder, its output takes the place of all that. Last, `subsampling` frames are laid
-    side by side in each row.
+    With an encoder, its output takes the place of all that, and `online` takes that of all after
+    CMVN. Last, `subsampling` frames are laid side by side in each row.
     """
 
     options: Mapping[str, str] = field(default_factory=dict)  # the text of each option file
@@ -123,6 +124,7 @@ class Pipeline:
     transform_dir: Path | None = None
     mfcc_config: Path | None = None
     encoder: Encoder | None = None
+    online: OnlineFeatures | None = None
     subsampling: int = 1
 
     @staticmethod
@@ -334,8 +336,14 @@ class Features:
 
     def normalized(self, key: str) -> Array:
         """After CMVN alone."""
-        raw, speaker = raw_features(self.data, key), self.data.speakers[key]
-        raw = with_room_tone(raw) if self.fills_silence else raw
+        return self._normalized(key, self._raw(key))
+
+    def _raw(self, key: str) -> Array:
+        raw = raw_features(self.data, key)
+        return with_room_tone(raw) if self.fills_silence else raw
+
+    def _normalized(self, key: str, raw: Array) -> Array:
+        speaker = self.data.speakers[key]
         if not self.pipeline.cmvn["norm_means"]:
             return raw
         mean, scale = self._normalizer(speaker)
@@ -343,14 +351,21 @@ class Features:
             raise self._misfit(key, raw, f"the CMVN statistics of {speaker} have {len(mean)}")
         return (raw - mean) * scale
 
-    def __call__(self, key: str) -> Array:
-        """An utterance's features, [frames, subsampling * dim]."""
+    def __call__(self, key: str, is_silence: Array | None = None) -> Array:
+        """Its features, [rows, subsampling * dim]. I-vectors skip `is_silence`, [rows]."""
+        size = self.pipeline.subsampling
         if self.pipeline.encoder and self.data.audio:
             frames = len(raw_features(self.data, key))
             features = self.pipeline.encoder(*self.data.audio(key), frames, self.raw_frame_shift)
+        elif online := self.pipeline.online:
+            raw = self._raw(key)
+            if self.dim and raw.shape[1] != (wanted := self.dim - online.ivector_dim):
+                raise self._misfit(key, raw, f"the model takes {wanted}")
+            marks = None if is_silence is None else is_silence.repeat(size)[: len(raw)]
+            features = online(raw, self._normalized(key, raw), marks)
         else:
             features = self.finish(key, self.normalized(key))
-        if (size := self.pipeline.subsampling) == 1:
+        if size == 1:
             return features
         # As in Kaldi, the last frame stands in for those beyond it.
         whole = np.pad(features, ((0, -len(features) % size), (0, 0)), "edge")
