@@ -49,6 +49,7 @@ from .plugin.score import Path as Path
 from .plugin.score import Score as Score
 from .plugin.score import logsumexp as logsumexp
 from .plugin.settings import Facts as Facts
+from .recipes.adapt import adapt as adapt
 from .recipes.demo import demo as demo
 from .recipes.run import run as run
 from .recognizer.align_audio import align_audio as align_audio

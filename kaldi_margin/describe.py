@@ -13,6 +13,7 @@ from kaldi_margin.formats.model import parse_model
 from kaldi_margin.formats.stream import BINARY_MARK, Stream, open_stream
 from kaldi_margin.formats.tables import is_specifier, read_alignment, read_matrix, read_table
 from kaldi_margin.formats.tree import parse_tree
+from kaldi_margin.models.chain_directory import ChainDirectory, is_chain_model
 from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.models.gmm import GmmHmm
 from kaldi_margin.papers.phones.model import PhoneModel
@@ -26,8 +27,9 @@ def info(file: PathLike) -> dict[str, Any]:
     Parameters
     ----------
     file
-        The file, or a model's directory. An archive of lattices, alignments or features may also be
-        named by its `.scp` file, or by a Kaldi specifier such as "ark:feats.ark".
+        The file, or a model's directory, or a Vosk model's zip. An archive of lattices, alignments
+        or features may also be named by its `.scp` file, or by a Kaldi specifier such as
+        "ark:feats.ark".
 
     Returns
     -------
@@ -49,6 +51,8 @@ def info(file: PathLike) -> dict[str, Any]:
     """
     if isinstance(file, str) and is_specifier(file):
         return _table(file)
+    if is_chain_model(file):
+        return ChainDirectory(file).describe()
     directory = ModelDirectory.named(file)
     if directory.model_file.suffix == directory.kind.suffix and directory.model_file.exists():
         return directory.kind.read(directory.model_file).describe()

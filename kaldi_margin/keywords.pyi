@@ -4,9 +4,9 @@ from typing import Literal, TypedDict
 
 class PhoneOptions(TypedDict, total=False):
     num_iters: int
-    """Number of iterations, if there is no --dev."""
+    """Number of iterations. A network's are epochs."""
     max_iters: int
-    """Most iterations with --dev; --num-iters overrides it."""
+    """With --dev, this replaces the default of --num-iters."""
     patience: int
     """With --dev, stop after this many iterations without a gain."""
     acwt: float
@@ -57,7 +57,7 @@ class PhoneOptions(TypedDict, total=False):
     more; or the last. For adam, gpd, sgd."""
     learning_rate: float
     """Size of a step, in standard deviations. For adam, gpd, sgd, cg. Size of a step, as a spectral
-    norm. For muon."""
+    norm. For muon. The first step, as a share of a matrix's RMS. For relative-adam."""
     momentum: float
     """Decay of the mean gradient. For adam."""
     damping: float
@@ -117,11 +117,15 @@ class TrainOptions(PhoneOptions, total=False):
     half_count: float
     """A Gaussian with this many frames gets half the region; 0 is the paper. For cls."""
     batch_seconds: float
-    """Seconds of speech in a minibatch. For muon."""
+    """Seconds of speech in a minibatch. For muon, relative-adam."""
     shards: int
-    """Parts of a minibatch, which processes share out. For muon."""
+    """Parts of a minibatch, which processes share out. For muon, relative-adam."""
     augment: float
-    """Strength of the augmentation; 0 is none. For muon."""
+    """Strength of the augmentation; 0 is none. For muon, relative-adam."""
+    keep_old: float
+    """Share of the old weights in the result. Few hours or voices raise it. For relative-adam."""
+
+class ChainOptions(TrainOptions, total=False): ...
 
 class NetworkOptions(TypedDict, total=False):
     num_epochs: int

@@ -13,11 +13,12 @@ from kaldi_margin import Architecture, Criterion, Facts, Optimizer
 from kaldi_margin._util.options import Option, flag, options_of
 from kaldi_margin.cli.commands import Command
 from kaldi_margin.cli.main import COMMANDS
-from kaldi_margin.models.network_options import Muon, Schedule
+from kaldi_margin.models.network_options import Muon, RelativeAdam, Schedule
 from kaldi_margin.plugin.registry import registry
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.training.method import DEFAULT_OPTIMIZER
 
+_OWN = Muon, RelativeAdam  # the optimizers of kinds of model
 _SETTINGS = """These are the settings' own defaults. A method may change them, as its section below
 shows, and so may [`train-phones`](../guides/phones.md#options). `--help-all` shows the values of
 the default method, and `--dry-run` those of any run."""
@@ -38,7 +39,7 @@ def on_page_markdown(markdown: str, page: Any, **_: object) -> str:
     blocks += (block for method in criteria for block in _method(method))
     blocks.append("## Optimizers")
     optimizers = [method for method in registry().providers if issubclass(method, Optimizer)]
-    blocks += (block for method in (*optimizers, Muon) for block in _method(method))
+    blocks += (block for method in (*optimizers, *_OWN) for block in _method(method))
     blocks += ["## Networks", _NETWORKS, _options(Schedule)]
     for plugin in (plugin for plugin in registry().providers if issubclass(plugin, Architecture)):
         blocks += [f"### {plugin.name}", inspect.getdoc(plugin) or "", _options(plugin)]
@@ -74,7 +75,7 @@ def _method(method: Any) -> Iterator[str]:
             "Always" if name == "*" else f"With `{name}`": values
             for name, values in method.defaults.items()
         }
-    cases |= {} if method is Muon else _by_facts(method)
+    cases |= {} if method in _OWN else _by_facts(method)
     rows = ([case, _flags(values)] for case, values in cases.items() if values)
     yield _table(["When", "It changes these defaults"], rows)
 
@@ -83,7 +84,7 @@ def _by_facts(method: Any) -> dict[str, Mapping[str, object]]:
     """For each set of facts, what it adds to those of fewer facts."""
     of_gmms, optimizer = ["isolated_words", "single_gaussians"], DEFAULT_OPTIMIZER
     cases, known = {}, dict[str, object]()
-    for true in ([], *([name] for name in of_gmms), of_gmms, ["phone_model"]):
+    for true in ([], *([name] for name in of_gmms), of_gmms, ["phone_model"], ["lattice_free"]):
         facts = Facts(**dict.fromkeys(true, True), optimizer=optimizer)
         values = method.defaults_for(facts)
         label = " and ".join(true).replace("_", " ").capitalize().replace("gauss", "Gauss")

@@ -4,6 +4,10 @@ import contextlib
 import os
 from collections.abc import Iterator
 
+# Threads that spin while they wait make training ten times slower on a busy machine. OpenMP reads
+# this when torch loads it.
+os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+
 import torch
 
 from kaldi_margin._util.errors import InputError
@@ -31,3 +35,17 @@ def open_device(name: str) -> torch.device:
         cause = str(error).partition("\n")[0][:200]
         raise InputError(f"--device {name} cannot be used: {cause}") from error
     return device
+
+
+@contextlib.contextmanager
+def matmul_precision(name: str) -> Iterator[None]:
+    """The name "highest" is torch's default, so it leaves the caller's own choice alone."""
+    if name == "highest":
+        yield
+        return
+    before = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision(name)
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(before)

@@ -12,6 +12,7 @@ _MAX_CAUSES, _MAX_DETAIL = 6, 300
 
 _PACKAGES = {
     "nnet": ("torch", "safetensors"),
+    "vosk": ("vosk",),
     "encoders": ("torch", "safetensors", "transformers"),
 }
 

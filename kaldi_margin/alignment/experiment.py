@@ -34,13 +34,13 @@ class Experiment:
         self,
         data: object,
         lang: PathLike,
-        path: PathLike,
+        model: PathLike | ModelDirectory,
         transform_dir: PathLike | None,
         loglikes: PathLike | None = None,
     ) -> None:
-        self.source, self.lang, self.path = data, Lang(Path(lang)), Path(path)
-        self.directory, self.transform_dir = ModelDirectory(path), transform_dir
-        self.loglikes = loglikes
+        self.directory = model if isinstance(model, ModelDirectory) else ModelDirectory(model)
+        self.source, self.lang, self.path = data, Lang(Path(lang)), self.directory.path
+        self.transform_dir, self.loglikes = transform_dir, loglikes
 
     @cached_property
     def compiler(self) -> Compiler:

@@ -15,14 +15,14 @@ from kaldi_margin.alignment.goodness import rival_scores
 from kaldi_margin.formats.lang import Lang
 from kaldi_margin.lang.transcripts import TranscriptCompiler
 from kaldi_margin.models.model import AcousticModel
-from kaldi_margin.search.loglikes import Loglikes, score_cells
+from kaldi_margin.search.loglikes import Loglikes, MatrixLoglikes, score_cells
 from kaldi_margin.search.spotting import FILLER, PAUSE, Frames, Script, Spotter
 
 # Words lose to the filler if they fit worse than it does. Its fit follows the model and the voice:
 # it starts here, and moves within these bounds until right words gain so much on it in a frame.
 _FILLER_FIT, _FILLER_FITS, _GAIN = 0.7, (0.5, 0.85), 0.22
 _QUIET = 0.9  # the least fit of a pause at a frame that sounds like one
-# In frames:
+# In frames of raw features, of which a model's row may have several:
 _SHORTEST, _LONGEST = 400, 4000  # an utterance that is searched, and one that may stay whole
 _LONG_PAUSE = 400  # A long utterance is always cut at such a pause.
 _USUAL_PACE = 3.0  # of a state, if no word is found to measure it by
@@ -59,7 +59,7 @@ class Segmenter:
     trusts_transcripts: bool = False  # Then only long utterances are searched.
 
     def searches(self, num_frames: int) -> bool:
-        """Whether an utterance is long enough to be worth a call."""
+        """Whether an utterance of so many raw frames is long enough to be worth a call."""
         return num_frames > (_LONGEST if self.trusts_transcripts else _SHORTEST)
 
     def __call__(self, features: Array, words: Array) -> list[Part] | None:
@@ -70,13 +70,17 @@ class Segmenter:
         """
         gaps, is_break = self._search(features, words)
         # If no word is found, its fit will tell.
-        if len(features) <= _LONGEST and (len(gaps) == 1 or not any(is_break)):
+        if gaps[-1].frames.stop <= _LONGEST and (len(gaps) == 1 or not any(is_break)):
             return None
-        return list(_parts(gaps, is_break, _PART, _LONG_PAUSE, _MARGIN))
+        return self._in_rows(_parts(gaps, is_break, _PART, _LONG_PAUSE, _MARGIN))
 
     def sentences(self, features: Array, words: Array) -> list[Part]:
         """Parts that are as short as the utterances which models are trained on."""
-        return list(_parts(*self._search(features, words), *_FOR_TRAINING))
+        return self._in_rows(_parts(*self._search(features, words), *_FOR_TRAINING))
+
+    def _in_rows(self, parts: Iterator[Part]) -> list[Part]:
+        size = self.model.subsampling
+        return [Part(range(own.start // size, own.stop // size), words) for own, words in parts]
 
     def _search(self, features: Array, words: Array) -> tuple[list[_Gap], list[bool]]:
         """The gaps around the words that were found, and whether each is a break."""
@@ -93,6 +97,26 @@ class Segmenter:
         transitions = self.compiler.transitions
         return np.unique(transitions.pdf[np.isin(transitions.phone, self.lang.optional_silence)])
 
+    @cached_property
+    def _columns(self) -> tuple[Array, Array]:
+        """The pairs of pdfs that states have, [columns, 2], and each transition state's column."""
+        pairs = self.compiler.transitions.states[:, 2:]
+        if self.compiler.transitions.topology.is_hmm:
+            return np.zeros((0, 2), int), pairs[:, 1]
+        pairs, columns = np.unique(pairs, axis=0, return_inverse=True)
+        return pairs, columns.ravel()
+
+    def _by_column(self, loglikes: Loglikes) -> Loglikes:
+        """At each raw frame. A state that has two pdfs scores as the better of them."""
+        pairs, size = self._columns[0], self.model.subsampling
+        if size == 1 and not len(pairs):
+            return loglikes
+        scores = loglikes.matrix()
+        scores = (
+            np.maximum(*(scores.take(own, axis=1) for own in pairs.T)) if len(pairs) else scores
+        )
+        return MatrixLoglikes.of(scores, np.arange(len(scores)).repeat(size))
+
     def _script(self, words: Array) -> Script:
         """With each word's first pronunciation. The filler stands in for a word that has none."""
         lang, (tree, transitions) = self.lang, (self.compiler.tree, self.compiler.transitions)
@@ -103,8 +127,9 @@ class Segmenter:
         padded = np.pad(phones, (tree.centre, tree.width - 1 - tree.centre))
         windows = np.lib.stride_tricks.sliding_window_view(padded, tree.width).copy()
         tids = tree.first_tids(windows, transitions)  # [phones, HMM states]
-        loop_pdfs = transitions.states[transitions.state[tids], 3]
-        pdfs = np.where(np.isin(phones, lang.silence)[:, None], FILLER, loop_pdfs)[tids > 0]
+        tids = tids.repeat(self.model.subsampling, axis=1)  # A state lasts a whole row.
+        columns = self._columns[1][transitions.state[tids]]
+        pdfs = np.where(np.isin(phones, lang.silence)[:, None], FILLER, columns)[tids > 0]
         word_ends = (tids > 0).sum(axis=1).cumsum()[np.cumsum([*map(len, spellings)]) - 1]
         pdfs = np.insert(pdfs, np.r_[0, word_ends], PAUSE).astype(np.int32)
         firsts = np.flatnonzero(pdfs == PAUSE) + 1
@@ -113,15 +138,17 @@ class Segmenter:
     def _spot(self, features: Array, script: Script) -> tuple[Array, Array]:
         """The spotter's best path, and whether each frame sounds like a pause."""
         spotter, fit, is_quiet = Spotter(script), _FILLER_FIT, []
-        for first in interruptible(range(0, len(features), _BLOCK)):
-            block = features[first : first + _BLOCK]
+        size = self.model.subsampling
+        for first in interruptible(range(0, len(features), _BLOCK // size)):
+            block = features[first : first + _BLOCK // size]
             loglikes = self.model.loglikes(block)
-            scale = self._scale(block, loglikes)
+            scale = _Scale(*(own.repeat(size) for own in self._scale(block, loglikes)))
+            loglikes = self._by_column(loglikes)
             if first == 0:
                 (trial := Spotter(script)).advance(loglikes, scale.frames(fit))
                 fit = _adjusted(fit, trial.gain(0), 1.0)
             spotter.advance(loglikes, scale.frames(fit))
-            fit = _adjusted(fit, spotter.gain(first), 0.5)
+            fit = _adjusted(fit, spotter.gain(size * first), 0.5)
             is_quiet.append(scale.pause > _QUIET)
         return spotter.best_path(), np.concatenate(is_quiet)
 

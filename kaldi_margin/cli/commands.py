@@ -24,7 +24,7 @@ from kaldi_margin._util import errors, options, types
 from kaldi_margin._util.errors import Error, InputError
 from kaldi_margin._util.options import SWITCH, Option, flag, options_of, read_options, spell
 from kaldi_margin._util.pipes import NO_PIPES
-from kaldi_margin.models.network_options import Muon, Schedule
+from kaldi_margin.models.network_options import Muon, RelativeAdam, Schedule
 from kaldi_margin.plugin.registry import registry
 from kaldi_margin.plugin.settings import Settings
 
@@ -216,7 +216,8 @@ def _further_flags(family: str, taken: set[str]) -> list[Flag]:
     found += [
         o for own in registry().options(of_architectures=is_nnet).values() for o in own.values()
     ]
-    found += options_of(Muon).values() if family == "TrainOptions" else ()
+    if own_optimizer := {"TrainOptions": Muon, "ChainOptions": RelativeAdam}.get(family):
+        found += options_of(own_optimizer).values()
     flags: dict[str, Flag] = {}
     for option in (option for option in found if flag(option.name) not in taken):
         section = _USUAL if option.name in _USUAL_SETTINGS else _RARE

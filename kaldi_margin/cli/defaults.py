@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from kaldi_margin._util.errors import Error
 from kaldi_margin._util.options import Option, options_of, spell
+from kaldi_margin.models.chain import ChainModel
 from kaldi_margin.models.gmm import GmmHmm
 from kaldi_margin.models.model import Model
 from kaldi_margin.models.network import Network
@@ -27,7 +28,8 @@ def describe_further_flags(command: "Command") -> None:
     if command.family == "NetworkOptions":
         texts = dict(_of_networks())
     else:
-        texts = dict(_of_methods(PhoneModel if command.family == "PhoneOptions" else GmmHmm))
+        kinds: dict[str, type[Model]] = {"PhoneOptions": PhoneModel, "ChainOptions": ChainModel}
+        texts = dict(_of_methods(kinds.get(command.family, GmmHmm)))
     for own in command.further:
         own.hidden = own.name not in texts  # It is parsed only to be refused with the reason.
         own.section, own.help = texts.get(own.name or "", ("", ""))
@@ -66,6 +68,12 @@ def _of_methods(kind: type[Model]) -> Iterator[tuple[str, tuple[str, str]]]:
         yield name, ("Options for a network", f"{option.help}  [default: {spell(value)}]")
     for name, owners in registry().options().items():
         meanings: dict[str, list[str]] = {}
+        if kind.optimizer:  # No other trains this kind.
+            owners = {
+                plugin: own for plugin, own in owners.items() if issubclass(plugin, Criterion)
+            }
+            if not owners:
+                continue
         for plugin, option in owners.items():
             is_criterion = issubclass(plugin, Criterion)
             pair = (plugin.name, None) if is_criterion else (None, plugin.name)
@@ -76,6 +84,9 @@ def _of_methods(kind: type[Model]) -> Iterator[tuple[str, tuple[str, str]]]:
         if not is_criterion:
             section = f"Options of optimizers, each with {DEFAULT_CRITERION}"
         yield name, (section, " ".join(f"{t}  [{'; '.join(uses)}]" for t, uses in meanings.items()))
+    for name, option in options_of(kind.optimizer).items() if kind.optimizer else ():
+        help = f"{option.help}  [default: {defaults(option, None, None)}]"
+        yield name, ("Options of the optimizer", help)
     for name, option in options_of(Settings).items():
         if name not in kind.lacks:
             help = f"{option.help}  [default: {defaults(option, None, None)}]"

@@ -11,18 +11,23 @@ from typing import Annotated, Any
 from kaldi_margin._util import layout
 from kaldi_margin._util.directories import check_directory, exclusive
 from kaldi_margin._util.errors import MAX_SKIPPED, InputError
+from kaldi_margin._util.files import find_files, remove
 from kaldi_margin._util.options import Beam, Count, Data, Factor, Fraction, Range, checked
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.manifests import make_supervisions
+from kaldi_margin.data.normalization import spelled_for
 from kaldi_margin.data.utterances import split_by_speaker
 from kaldi_margin.decoding.decoder import DecodePass, Decoder, adapt_by_decoding
 from kaldi_margin.decoding.directory import record_graph, write_sweep, write_transcripts
-from kaldi_margin.decoding.scoring import ErrorRate, brief, count_errors, read_references
+from kaldi_margin.decoding.scoring import ErrorRate, brief, count_errors, read_references, scored
+from kaldi_margin.decoding.vosk import recognize_all
 from kaldi_margin.features.pipeline import write_transforms
 from kaldi_margin.formats.graph import graph_file, read_graph
 from kaldi_margin.formats.lang import Symbols, check_same_symbols, joined
 from kaldi_margin.formats.tables import job_archives, job_files, remove_jobs
 from kaldi_margin.jobs.runners import Workers
+from kaldi_margin.lang.chain_language import ChainLanguage
+from kaldi_margin.models.chain_directory import HCLG, ChainDirectory, is_chain_model, open_model
 from kaldi_margin.models.directory import FINAL_MDL, ModelDirectory, ModelInputs
 from kaldi_margin.search.beam import Beams
 
@@ -120,7 +125,8 @@ def decode(
     Parameters
     ----------
     graph
-        A directory from `mkgraph`, or the `HCLG.fst` in it.
+        A directory from `mkgraph`, or the `HCLG.fst` in it. Or a Vosk or chain model with its own
+        graph. Vosk decodes one that has no `HCLG.fst`, with its own options, and gives no lattices.
     data
         The utterances. See `kaldi_margin`.
     out
@@ -130,7 +136,7 @@ def decode(
         `final.mdl` above `out`, as in Kaldi, or else the one above the graph's directory.
     acwt
         The acoustic scale of the search: the factor on log-likelihoods. The default is the model's
-        own, which is 0.1 for a GMM or one of our networks.
+        own, which is 1 for a chain model and otherwise 0.1.
     beam
         The search drops paths that score this far below the best.
     lattice_beam
@@ -181,11 +187,20 @@ def decode(
     %SER 33.33 [ 4 / 12 ]
     Scored 12 sentences, 0 not present in hyp.
     """
-    graph, out = graph_file(graph), Path(out)
+    out, whole = Path(out), ChainDirectory(graph) if is_chain_model(graph) else None
+    if whole and whole.is_for_vosk and not (whole.graph and (whole.graph / HCLG).exists()):
+        if model or loglikes or acwt or transform_dir or lm_weights or cmd or executor:
+            raise InputError(
+                f"{graph} has no {HCLG}, so Vosk decodes it here, with its own network and scales"
+            )
+        return _decode_with_vosk(whole, data, out, max_skipped, nj)
+    graph = whole.whole_graph if whole else graph_file(graph)
     has_transforms = bool(transform_dir) and Path(transform_dir or "").resolve() == out.resolve()
     names = layout.without(layout.DECODING, *layout.TRANSFORMS * has_transforms)
     check_directory(out, names)
-    directory = ModelDirectory.named(model or _nearby_model(out, graph.parent))
+    # Given scores, the network need not be one that we can run.
+    named = ModelDirectory.named if loglikes else open_model
+    directory = named(model) if model else whole or named(_nearby_model(out, graph.parent))
     workers, transitions = Workers(nj, cmd, executor, out), directory.transitions
     check_same_symbols(graph.parent / "phones.txt", directory.path / "phones.txt")
     hclg, words = read_graph(graph, transitions), Symbols(graph.parent / "words.txt")
@@ -231,6 +246,20 @@ def decode(
         write_transcripts(out / "hyp.txt", found[0])
     errors = count_errors(references, found[0]) if references else None
     return Decoding(hypotheses=found[0], errors=errors, sweep=sweep, _source=data)
+
+
+def _decode_with_vosk(
+    directory: ChainDirectory, source: object, out: Path, max_skipped: float, nj: int | None
+) -> Decoding:
+    data = directory.open_data(source)
+    with exclusive(out, layout.DECODING):
+        heard = recognize_all(directory, data, max_skipped, nj)
+        words = ChainLanguage(directory).grammar_symbols.values() if data.references else ()
+        references = scored(spelled_for(data, set(words), directory.path).references, (), data.name)
+        remove(*find_files(out, layout.without(layout.DECODING, "hyp.txt")))
+        write_transcripts(out / "hyp.txt", heard)
+    errors = count_errors(references, heard) if references else None
+    return Decoding(hypotheses=heard, errors=errors, sweep={}, _source=source)
 
 
 def _nearby_model(out: Path, graph: Path) -> Path:

@@ -10,7 +10,7 @@ from kaldi_margin.features.matrices import Matrices, MatrixPass
 from kaldi_margin.features.pipeline import covers, own_transforms, read_transforms
 from kaldi_margin.formats.tables import TableWriter
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.models.directory import ModelDirectory
+from kaldi_margin.models.chain_directory import open_model
 from kaldi_margin.models.model import AcousticModel
 
 log = logging.getLogger(__name__)
@@ -36,7 +36,7 @@ def compute_loglikes(
     data
         The utterances. See `kaldi_margin`.
     exp
-        The directory of the model, or a model's file in it.
+        The directory of the model, or a model's file in it. It may be a Vosk or chain model.
     wspecifier
         Where to write, in Kaldi's notation: "ark:FILE", "ark:-" for standard output, "ark:|
         COMMAND", "ark,t:FILE" for text, or "ark,scp:FILE,LIST". A plain path is an archive.
@@ -70,7 +70,7 @@ def compute_loglikes(
     >>> km.info("work/scores.ark")
     {'kind': 'matrices', 'dimension': 62, 'utterances': 12, 'frames': 1263}
     """
-    directory, writer = ModelDirectory.named(exp), TableWriter(wspecifier)
+    directory, writer = open_model(exp), TableWriter(wspecifier)
     features = directory.features(data, transform_dir)
     if directory.is_speaker_adapted and not transform_dir:
         own = read_transforms(directory.path) if own_transforms(directory.path) else {}

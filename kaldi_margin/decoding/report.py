@@ -222,7 +222,8 @@ def _details(experiment: _Experiment, folded: bool) -> str:
     meaning = _note(
         "A margin is the transcript's score less that of the best wrong string among the "
         "competitors. Below zero, the wrong string wins. Each end bin takes in all beyond it."
-        " Among phones, a rival may differ only in its boundaries."
+        " Among phones, a rival may differ only in its boundaries. For a chain model, all wrong"
+        " strings of phones count together."
     )
     return (
         f'{start}<div class="row">{objective}{_margins(found)}</div>{meaning}{moved}'
@@ -255,18 +256,18 @@ def _margins(found: dict[str, Any]) -> str:
     return histogram("Training utterances by margin", "margin (scaled log score)", margins)
 
 
-def _rivals(key: str, margin: float, right: list[str], wrong: list[str]) -> str:
+def _rivals(key: str, margin: float, right: list[str], wrong: list[str] | None) -> str:
     """An utterance's transcript above its best wrong string, marked where they differ."""
+    head = f"{html.escape(without_paths(key))}, margin {margin:.2f}"
+    if wrong is None:
+        return f"{head}<dl><dt>Text</dt><dd>{html.escape(' '.join(right))}</dd></dl>"
     sides: tuple[list[str], list[str]] = [], []
     for kind, a, b, c, d in SequenceMatcher(None, right, wrong, autojunk=False).get_opcodes():
         for side, words in zip(sides, (right[a:b], wrong[c:d]), strict=True):
             if text := html.escape(" ".join(words)):
                 side.append(text if kind == "equal" else f"<mark>{text}</mark>")
     own, rival = (" ".join(side) or "(nothing)" for side in sides)
-    return (
-        f"{html.escape(without_paths(key))}, margin {margin:.2f}"
-        f"<dl><dt>Text</dt><dd>{own}</dd><dt>Rival</dt><dd>{rival}</dd></dl>"
-    )
+    return f"{head}<dl><dt>Text</dt><dd>{own}</dd><dt>Rival</dt><dd>{rival}</dd></dl>"
 
 
 def line_chart(

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
-import kaldifst
 import numpy as np
 
 from kaldi_margin._util import layout
@@ -18,8 +17,11 @@ from kaldi_margin._util.types import PathLike
 from kaldi_margin.formats.graph import FstArrays, write_graph
 from kaldi_margin.formats.lang import Lang, read_integers
 from kaldi_margin.lang.fst import Arc, Fst, compose, from_arrays, make_fst, read_fst, to_arrays
+from kaldi_margin.lang.openfst import kaldifst
 from kaldi_margin.lang.transducers import ENTRIES_FILE
-from kaldi_margin.models.directory import ModelDirectory
+from kaldi_margin.models.chain import ChainModel
+from kaldi_margin.models.chain_directory import is_chain_model
+from kaldi_margin.models.directory import ModelDirectory, read_subsampling
 from kaldi_margin.search.graph import Graph, make_graph
 from kaldi_margin.search.transitions import NO_PDF, TransitionModel
 from kaldi_margin.search.tree import Tree
@@ -52,7 +54,7 @@ def mkgraph(
         The directory to write.
     self_loop_scale
         The factor on the log-probabilities of staying in an HMM state and of leaving it. The
-        default is the model's own, which is 0.1 for a GMM or one of our networks.
+        default is the model's own, which is 1 for a chain model and otherwise 0.1.
 
     Returns
     -------
@@ -78,7 +80,12 @@ def mkgraph(
     language.check_model(directory.transitions, directory.path)
     compiler = Compiler(language, directory.tree, directory.transitions)
     grammar = read_fst(language.path / "G.fst")
-    scale = directory.kind.scales.self_loop if self_loop_scale is None else self_loop_scale
+    kind = (
+        ChainModel
+        if read_subsampling(directory.path) > 1 and is_chain_model(exp)
+        else directory.kind
+    )
+    scale = kind.scales.self_loop if self_loop_scale is None else self_loop_scale
     hclg = compiler.decoding_graph(grammar, scale)
     # With these, the graph's directory is enough to rescore lattices, or to add words.
     compiler.write(Path(graph), hclg, ["G.fst", ENTRIES_FILE])
@@ -182,12 +189,12 @@ class Compiler:
 
     def _with_loops(self, fst: Fst) -> Graph:
         try:
-            return make_graph(*_add_self_loops(self._without_disambig(fst), self._transitions))
+            return make_graph(*add_self_loops(self._without_disambig(fst), self._transitions))
         except ValueError as error:
             raise InputError(f"{self._lang.path}: {error}") from None
 
 
-def _add_self_loops(arrays: FstArrays, transitions: TransitionModel) -> FstArrays:
+def add_self_loops(arrays: FstArrays, transitions: TransitionModel) -> FstArrays:
     """Let an HMM state's self-loop follow the transition out of it, as Kaldi's graphs do.
 
     A graph state that is entered from several HMM states gets a vestibule for each of them.

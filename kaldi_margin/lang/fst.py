@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-import kaldifst
 import numpy as np
 
 from kaldi_margin._util.errors import Error
@@ -12,6 +11,7 @@ from kaldi_margin._util.files import copy_file, scratch_directory
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.formats.graph import FstArrays, parse_fst
 from kaldi_margin.formats.stream import open_stream
+from kaldi_margin.lang.openfst import kaldifst
 
 Fst = Any  # a kaldifst.StdVectorFst
 Arc = tuple[int, int, int, int, float]  # source, target, input label, output label, cost

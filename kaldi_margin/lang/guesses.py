@@ -1,7 +1,7 @@
 """The pronunciations that are guessed for a lexicon's missing words, in a file for mending."""
 
 import logging
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Container, Iterable, Mapping, Sequence
 from pathlib import Path
 
 from kaldi_margin._util.errors import InputError
@@ -9,8 +9,7 @@ from kaldi_margin._util.files import take_over, write_lines
 from kaldi_margin._util.text import read_lines
 from kaldi_margin.data.characters import is_spellable
 from kaldi_margin.formats.lang import composed
-from kaldi_margin.lang.guesser import Guesser
-from kaldi_margin.lang.lexicon import Lexicon, Pronunciation, Spelling, read_lexicon
+from kaldi_margin.lang.lexicon import Lexicon, Pronunciation, read_lexicon
 
 log = logging.getLogger(__name__)
 
@@ -29,13 +28,13 @@ def missing_words(
 
 
 def write_guesses(
-    path: Path, words: Sequence[str], lexicon: Iterable[Spelling], letters: Collection[str]
+    path: Path, words: Sequence[str], guess: Callable[[Sequence[str]], Mapping[str, Sequence[str]]]
 ) -> None:
     """Guess anew. Only lines that are still as we guessed them are dropped."""
     untouched = path.with_name(f".{path.name}")
     before, now = ({" ".join(line) for line in _lines(file)} for file in (untouched, path))
     mended = {line.split()[0] for line in now ^ before} & {line.split()[0] for line in now}
-    guesses = Guesser(lexicon, letters)(words) if words else {}
+    guesses = guess(words) if words else {}
     guessed = sorted(" ".join([word, *phones]) for word, phones in guesses.items())
     wanted = {line for line in guessed if line.split()[0] not in mended}
     stale = {line for line in now - wanted if line.split()[0] not in mended}
@@ -53,9 +52,7 @@ def _lines(path: Path) -> list[list[str]]:
     return [line.text.split() for line in lines if not line.text.startswith(";;;")]
 
 
-def read_guesses(
-    path: Path, known: Collection[str], phones: Collection[str]
-) -> list[Pronunciation]:
+def read_guesses(path: Path, known: Container[str], phones: Collection[str]) -> list[Pronunciation]:
     """The entries for words that are not `known`. They may use only these phones."""
     if not _lines(path):
         return []

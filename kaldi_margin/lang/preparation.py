@@ -30,7 +30,7 @@ from kaldi_margin.search.transitions import NO_PDF, HmmState, Topology
 
 log = logging.getLogger(__name__)
 
-_PLACES = {"_B": "begin", "_E": "end", "_I": "internal", "_S": "singleton"}
+PLACES = {"_B": "begin", "_E": "end", "_I": "internal", "_S": "singleton"}
 
 Rows = Sequence[Sequence[str]]
 
@@ -51,7 +51,7 @@ class Inventory:
 
     def __init__(self, silences: Rows, speech: Rows, questions: Rows, has_marks: bool) -> None:
         self._has_marks = has_marks
-        marks = list(_PLACES) if has_marks else [""]
+        marks = list(PLACES) if has_marks else [""]
         quiet_marks = dict.fromkeys(["", *marks])
         quiet = {name: [name + mark for mark in quiet_marks] for name in chain(*silences)}
         spoken = {name: [name + mark for mark in marks] for name in chain(*speech)}
@@ -71,7 +71,7 @@ class Inventory:
 
     def places(self) -> dict[str, str]:
         """What Kaldi's `word_boundary.txt` says of each phone. Empty without marks."""
-        kinds = ["nonword", *_PLACES.values()]
+        kinds = ["nonword", *PLACES.values()]
         rows = self._forms.values() if self._has_marks else []
         return {
             name: kind for row in rows for name, kind in zip(row, kinds[-len(row) :], strict=True)

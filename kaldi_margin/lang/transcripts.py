@@ -130,11 +130,8 @@ class TranscriptCompiler:
         """The graph has no words, and only the edges of phone loops have labels."""
         if (phones := self.lexicon.restrict(words)) is None:
             raise Skip("a word that has no pronunciation")
-        width, centre, templates = self.tree.width, self.tree.centre, self._templates
-        capacity = 4 * phones.num_arcs + 16
-        while not (found := _add_context(phones, width, centre, capacity))[-1]:
-            capacity *= 8
-        arcs = PhoneArcs(*found[:3], np.zeros(len(found[0]), np.int32), found[3])
+        centre, templates = self.tree.centre, self._templates
+        arcs = add_context(phones._replace(words=np.zeros_like(phones.words)), self.tree)
         if self.loop and self.loop.word in words:
             arcs = self.loop.expanded(arcs, centre)
         ends, windows, costs, labels, finals = arcs
@@ -188,39 +185,43 @@ def _template(hmm: tuple[HmmState, ...]) -> tuple[list[tuple[float, ...]], int]:
     return arcs, len(exits)
 
 
+def add_context(phones: Graph, tree: FlatTree) -> PhoneArcs:
+    """From a graph with phones in place of transition-ids. The new start is state 0."""
+    capacity = 4 * phones.num_arcs + 16
+    while not (found := _add_context(phones, tree.width, tree.centre, capacity))[-1]:
+        capacity *= 8
+    return PhoneArcs(*found[:-1])
+
+
 @kernel
 def _add_context(
     phones: Graph, width: int, centre: int, capacity: int
-) -> tuple[Array, Array, Array, Array, bool]:
-    """Arcs' ends [arcs, 2], windows [arcs, width] and costs; final costs; and whether they fit.
+) -> tuple[Array, Array, Array, Array, Array, bool]:
+    """The fields of `PhoneArcs`, and whether they fit.
 
     A new state is an old one with its last phones, so a phone's arc waits until its right context
     is known. Beyond the old states come those that feed in the zeros at the end.
     """
-    start, final_costs, first, _, _, targets, labels, _, costs = phones
+    start, final_costs, first, _, _, targets, labels, words, costs = phones
     old, delay = len(final_costs), width - 1 - centre
     origins, histories = np.empty(capacity + 1, np.int32), np.zeros((capacity + 1, width), np.int32)
     newest, older = np.full(old + delay + 1, -1, np.int32), np.empty(capacity + 1, np.int32)
     ends, windows = np.empty((capacity, 2), np.int32), np.zeros((capacity, width), np.int32)
-    new_costs, finals = np.zeros(capacity), np.full(capacity + 1, np.inf)
+    new_costs, new_words = np.zeros(capacity), np.zeros(capacity, np.int32)
+    finals = np.empty(capacity + 1)
     origins[0], newest[start], older[0] = start, 0, -1
     state, num_states, size = 0, 1, 0
     while state < num_states:
         origin = origins[state]
         low, high = (first[origin], first[origin + 1]) if origin < old else (0, 0)
-        if origin == old + delay:
-            finals[state] = 0
+        finals[state] = 0 if origin == old + delay else np.inf
         goes_on = final_costs[origin] < np.inf if origin < old else origin < old + delay
         for arc in range(low - goes_on, high):
             if size == capacity:
-                return ends, windows, new_costs, finals, False
+                return ends, windows, new_costs, new_words, finals, False
             if arc >= low:
-                target, phone, shifts, new_costs[size] = (
-                    targets[arc],
-                    labels[arc],
-                    labels[arc] != 0,
-                    costs[arc],
-                )
+                target, phone, shifts = targets[arc], labels[arc], labels[arc] != 0
+                new_costs[size], new_words[size] = costs[arc], words[arc]
             elif origin < old:
                 target, phone, shifts, new_costs[size] = old, 0, False, final_costs[origin]
             else:
@@ -244,7 +245,14 @@ def _add_context(
             ends[size, 0], ends[size, 1] = state, other
             size += 1
         state += 1
-    return ends[:size], windows[:size], new_costs[:size], finals[:num_states], True
+    return (
+        ends[:size],
+        windows[:size],
+        new_costs[:size],
+        new_words[:size],
+        finals[:num_states],
+        True,
+    )
 
 
 @kernel

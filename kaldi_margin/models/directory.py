@@ -15,6 +15,9 @@ from kaldi_margin._util.files import copy_file, mirror, remove
 from kaldi_margin._util.options import Option
 from kaldi_margin._util.text import read_text
 from kaldi_margin._util.types import PathLike
+from kaldi_margin.data.dataset import DataSet
+from kaldi_margin.data.mfcc import mfcc_config_of
+from kaldi_margin.data.sources import open_data
 from kaldi_margin.features.encoder import FOLDER, Encoder
 from kaldi_margin.features.encoder_files import ENCODER_FILES
 from kaldi_margin.features.matrices import ArchivedScores, Matrices
@@ -102,6 +105,14 @@ class ModelDirectory:
     def encoder(self) -> Encoder | None:
         name = self.model.encoder
         return Encoder(name, self.encoder_cache, self.device) if name else None
+
+    @property
+    def mfcc_config(self) -> Path | None:
+        return mfcc_config_of(self.path)
+
+    def open_data(self, source: object) -> DataSet:
+        """A data source, whose audio becomes this model's raw features."""
+        return open_data(source, self.mfcc_config)
 
     def features(
         self,
@@ -205,7 +216,9 @@ def _share_encoded(cache: Path, target: Path) -> None:
 
 
 def _kind_of(file: Path) -> type[AcousticModel] | None:
-    return next((kind for kind in KINDS if kind.suffix == file.suffix), None)
+    """A chain model has a GMM's suffix, but a loader of its own."""
+    kinds: list[type[AcousticModel]] = [GmmHmm, *KINDS]
+    return next((kind for kind in kinds if kind.suffix == file.suffix), None)
 
 
 def _final_files() -> list[str]:
@@ -240,7 +253,8 @@ class ModelInputs:
             self.model = GivenScores(directory.transitions.num_pdfs)
             # Another program made the scores, so the features need not be this directory's.
             pipeline = replace(Pipeline.read(directory.path, transform_dir), mfcc_config=None)
-            self.features = Features(source, replace(pipeline, subsampling=_subsampling(directory)))
+            size = read_subsampling(directory.path)
+            self.features = Features(source, replace(pipeline, subsampling=size))
         self.data = self.features.data
 
     def check_fit(self) -> None:
@@ -254,9 +268,9 @@ class ModelInputs:
         return ArchivedScores(self._loglikes, self.data.name, keys, self.model.num_pdfs)
 
 
-def _subsampling(directory: ModelDirectory) -> int:
-    """That of a model which we do not read. It is 3 in Kaldi's chain models."""
-    if not (path := directory.path / SUBSAMPLING).exists():
+def read_subsampling(directory: Path) -> int:
+    """That which Kaldi's scripts record. It is 3 for chain models."""
+    if not (path := directory / SUBSAMPLING).exists():
         return 1
     try:
         return Option(SUBSAMPLING, int, low=1).parse(read_text(path).strip())

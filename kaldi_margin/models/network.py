@@ -1,10 +1,11 @@
 """A trained network as an acoustic model. torch is imported only once it has to score."""
 
 import threading
+from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -28,6 +29,9 @@ from kaldi_margin.plugin.registry import blaming, registry
 from kaldi_margin.plugin.settings import NO_START, Facts
 from kaldi_margin.search.beam import Beams
 from kaldi_margin.search.loglikes import MatrixLoglikes
+
+if TYPE_CHECKING:
+    from kaldi_margin.models.descent import Learner
 
 Result = TypeVar("Result")
 
@@ -64,9 +68,49 @@ class NetworkConfig(NamedTuple):
             return registry().architecture(self.architecture)(**self.options)
 
 
+class TorchModel(AcousticModel):
+    """A model that torch scores, on the CPU and on the caller's thread, and that descent trains."""
+
+    weights: Mapping[str, Array]
+
+    @abstractmethod
+    def _build(self) -> Any:
+        """What scores for it."""
+
+    @abstractmethod
+    def learner(self, state: Mapping[str, Array], device: Any) -> "Learner":
+        """`state` is what the last epoch's learner gave, or else empty."""
+
+    @classmethod
+    def check_device(cls, device: str) -> None:
+        require_extra("nnet", "training a network")
+        from kaldi_margin._util.devices import open_device
+
+        open_device(device)
+
+    @classmethod
+    def lead(cls, work: Callable[[], Result], workers: Workers) -> Result:
+        from kaldi_margin.models.processes import lead_or_serve
+
+        return lead_or_serve(work, workers.directory, workers.device)
+
+    @property
+    def module(self) -> Any:
+        with _building:
+            if "_module" not in vars(self):
+                vars(self)["_module"] = self._build()
+            return vars(self)["_module"]
+
+    def arrays(self) -> Mapping[str, Array]:
+        return dict(sorted(self.weights.items()))
+
+    def with_arrays(self, arrays: Mapping[str, Array]) -> Self:
+        return replace(self, weights=arrays)  # type: ignore[type-var]
+
+
 @dataclass(frozen=True, eq=False)
-class Network(AcousticModel):
-    """Its scores are log posteriors less log priors. It scores on the CPU, on the caller's thread.
+class Network(TorchModel):
+    """Its scores are log posteriors less log priors.
 
     `weights` has "mean" and "deviation" of the inputs, "log_priors", and the architecture's own
     tensors under "layers.".
@@ -128,19 +172,6 @@ class Network(AcousticModel):
             replace(self, config=config).write(path)
 
     @classmethod
-    def check_device(cls, device: str) -> None:
-        require_extra("nnet", "training a network")
-        from kaldi_margin._util.devices import open_device
-
-        open_device(device)
-
-    @classmethod
-    def lead(cls, work: Callable[[], Result], workers: Workers) -> Result:
-        from kaldi_margin.models.processes import lead_or_serve
-
-        return lead_or_serve(work, workers.directory, workers.device)
-
-    @classmethod
     def decoding_beams(cls, num_arcs: int) -> tuple[float, Beams]:
         # Margin training spreads its scores, and narrower beams then lose words.
         return cls.scales.acoustic, Beams(14.0, 6.0, 5000)
@@ -161,14 +192,15 @@ class Network(AcousticModel):
     def dim(self) -> int:
         return self.config.dim
 
-    @property
-    def module(self) -> Any:
-        with _building:
-            if "_module" not in vars(self):
-                from kaldi_margin.models.torch_module import ScoringModule
+    def _build(self) -> Any:
+        from kaldi_margin.models.torch_module import ScoringModule
 
-                vars(self)["_module"] = ScoringModule.of(self.config, self.weights).eval()
-            return vars(self)["_module"]
+        return ScoringModule.of(self.config, self.weights).eval()
+
+    def learner(self, state: Mapping[str, Array], device: Any) -> "Learner":
+        from kaldi_margin.models.network_learner import NetworkLearner
+
+        return NetworkLearner(self, state, device)
 
     def loglikes(self, features: Array) -> MatrixLoglikes:
         scores = self.module.score(self.config.inputs(features))
@@ -179,12 +211,6 @@ class Network(AcousticModel):
 
     def find_misfit(self, features: Array) -> str | None:
         return find_spread_misfit(features, self.weights["deviation"] ** 2)
-
-    def arrays(self) -> Mapping[str, Array]:
-        return dict(sorted(self.weights.items()))
-
-    def with_arrays(self, arrays: Mapping[str, Array]) -> Self:
-        return replace(self, weights=arrays)
 
     def drift(self, old: Self, sample: Iterable[Array]) -> float:
         """The mean divergence of a frame's posteriors."""

@@ -10,6 +10,7 @@ from kaldi_margin.plugin.settings import Facts
 
 _WARMUP = 10  # steps
 _EPOCHS, _EPOCHS_ON_AN_ENCODER = 6, 3  # at five hours of speech
+_ENOUGH_HOURS, _ENOUGH_VOICES, _LEAST_NEW = 0.75, 5.0, 0.25  # for a chain model's new weights
 
 
 def _batch_seconds_for(facts: Facts) -> float:
@@ -38,34 +39,78 @@ class Muon(Optimizer):
         return {"batch_seconds": _batch_seconds_for(facts)}
 
     def step(self, problem: Problem, model: Any) -> Any:
-        from kaldi_margin.models.descent import Epoch, ScoresProblem, Steps
-
-        host = cast(ScoresProblem, problem)
         # With a steady rate, a run can be extended. The mean over the run stands in for a decay.
-        steps = Steps(
-            rates=(self.learning_rate, self.learning_rate),
-            warmup=_WARMUP if problem.iteration == 1 else 0,
-            weight_decay=0.0,
-            batch_frames=round(self.batch_seconds / host.frame_shift),
-            shards=self.shards,
-            augment=self.augment,
-            averages=True,
-        )
-        epoch = Epoch(
-            number=problem.iteration,
-            seed=host.settings.seed,
-            network=model,
-            state=problem.state,
-            objective=host.on_scores(),
-            indices=host.indices,
-            lengths=host.lengths,
-            steps=steps,
-            device=host.workers.device,
-            nj=host.workers.threads,
-        )
-        network, problem.state, result = epoch.lead(host.workers.directory, host.advance)
-        host.note_epoch(result)
-        return network
+        return _descend(self, problem, model, (1.0, 1.0), averages=True)
+
+
+@dataclass(frozen=True)
+class RelativeAdam(Optimizer):
+    """Adam for a chain model, with a rate that falls to zero over the run.
+
+    Its result is mixed with the old weights, as in Wortsman et al., Robust Fine-Tuning of Zero-Shot
+    Models.
+    """
+
+    name = "relative-adam"
+    worth_trying = {"learning_rate": (0.0015, 0.006)}  # noqa: RUF012
+
+    learning_rate: float = option(0.003, "The first step, as a share of a matrix's RMS.", low=0)
+    batch_seconds: float = option(27.0, "Seconds of speech in a minibatch.", low=0.01)
+    shards: int = option(2, "Parts of a minibatch, which processes share out.", low=1)
+    augment: float = option(0.0, "Strength of the augmentation; 0 is none.", low=0, high=4)
+    keep_old: float = option(
+        0.0, "Share of the old weights in the result. Few hours or voices raise it.", low=0, high=1
+    )
+
+    @classmethod
+    def defaults_for(cls, facts: Facts) -> dict[str, object]:
+        """What is learnt grows in proportion to a step, and what is forgotten as its square."""
+        share = min(facts.hours / _ENOUGH_HOURS, facts.voices / _ENOUGH_VOICES, 1.0)
+        return {"keep_old": round(1 - max(share, _LEAST_NEW), 2)}
+
+    def step(self, problem: Problem, model: Any) -> Any:
+        epochs, number = cast(Any, problem).settings.max_iters, problem.iteration
+        left = 1 - (number - 1) / epochs, 1 - number / epochs
+        model = _descend(self, problem, model, left, averages=False)
+        return model.mixed_with_file(self.keep_old) if number == epochs else model
+
+
+def _descend(
+    options: Muon | RelativeAdam,
+    problem: Problem,
+    model: Any,
+    shares: tuple[float, float],
+    *,
+    averages: bool,
+) -> Any:
+    """One epoch, which begins and ends at these shares of the learning rate."""
+    from kaldi_margin.models.descent import Epoch, ScoresProblem, Steps
+
+    host = cast(ScoresProblem, problem)
+    steps = Steps(
+        rates=(shares[0] * options.learning_rate, shares[1] * options.learning_rate),
+        warmup=_WARMUP if problem.iteration == 1 else 0,
+        weight_decay=0.0,
+        batch_frames=max(round(options.batch_seconds / host.frame_shift), 1),
+        shards=options.shards,
+        augment=options.augment,
+        averages=averages,
+    )
+    epoch = Epoch(
+        number=problem.iteration,
+        seed=host.settings.seed,
+        network=model,
+        state=problem.state,
+        objective=host.on_scores(),
+        indices=host.indices,
+        lengths=host.lengths,
+        steps=steps,
+        device=host.workers.device,
+        nj=host.workers.threads,
+    )
+    network, problem.state, result = epoch.lead(host.workers.directory, host.advance)
+    host.note_epoch(result)
+    return network
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ file, as a cluster's job does, so nothing is pickled.
 """
 
 import contextlib
+import contextvars
 import datetime
 import json
 import os
@@ -24,6 +25,7 @@ Result = TypeVar("Result")
 
 # The first process may search or decode for days between two epochs.
 _PATIENCE = datetime.timedelta(days=30)
+_is_leading = contextvars.ContextVar("is_leading", default=False)
 
 
 class Processes:
@@ -78,10 +80,13 @@ class Processes:
 
 def lead_or_serve(work: Callable[[], Result], exp: Path, device: str) -> Result:
     """Do `work` in the first of torchrun's processes, or the only one. All return its result."""
+    if _is_leading.get():  # The others wait for the result of the whole.
+        return work()
     with _joined(device):
         if (processes := Processes()).rank:
             return processes.serve()
-        result = work()
+        (context := contextvars.copy_context()).run(_is_leading.set, True)
+        result = context.run(work)
         processes.send(result, exp)
         return result
 

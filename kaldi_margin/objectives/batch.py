@@ -14,6 +14,7 @@ from kaldi_margin.data.cache import Example
 from kaldi_margin.jobs.passes import PassResult
 from kaldi_margin.models.model import GivenScores
 from kaldi_margin.objectives.corpus import CorpusAddress, WordCorpus
+from kaldi_margin.objectives.dense import DenseAddress, DenseCorpus
 from kaldi_margin.objectives.passes import (
     FixedPaths,
     HostSpace,
@@ -24,7 +25,6 @@ from kaldi_margin.objectives.passes import (
     Surveys,
     summarize,
 )
-from kaldi_margin.objectives.spaces import WordSpace
 from kaldi_margin.plugin.criterion import Criterion, overrides
 from kaldi_margin.plugin.registry import blaming
 
@@ -43,12 +43,8 @@ class Batch:
         open_space: Callable[[int], HostSpace],
         threads: int | None,
     ) -> None:
-        self._criterion, self._keys, self._open, self._threads = (
-            criterion,
-            keys,
-            open_space,
-            threads,
-        )
+        self._criterion, self._keys = criterion, keys
+        self._open, self._threads = open_space, threads
         self._spaces: dict[int, HostSpace] = {}  # A space remembers its search.
 
     def support(self) -> PassResult:
@@ -86,13 +82,13 @@ class Batch:
 class SequenceObjective:
     """A criterion on a network's scores. An utterance's finding is its `Contribution`."""
 
-    address: CorpusAddress
+    address: CorpusAddress | DenseAddress
     criterion: Criterion
     fixed: Mapping[int, FixedPaths]
     first_survey: Surveys
 
     @cached_property
-    def corpus(self) -> WordCorpus:
+    def corpus(self) -> WordCorpus | DenseCorpus:
         """The first process has it open already, and sets this."""
         return self.address()
 
@@ -115,7 +111,7 @@ class SequenceObjective:
                 inputs[index] = shard.examples[at]._replace(features=matrices[at]), model, model
                 sums[index] = gradient[at]
 
-        def open_space(index: int) -> WordSpace:
+        def open_space(index: int) -> HostSpace:
             return corpus.space(index, *inputs[index], self.fixed.get(index))
 
         batch = Batch(self.criterion, {i: corpus.keys[i] for i in inputs}, open_space, threads)

@@ -22,6 +22,12 @@ from kaldi_margin.plugin.score import MeanGradient, Path, Score
 FixedPaths = Mapping[str, Any]  # in a form that a record can hold
 
 
+class UtteranceMargin(NamedTuple):
+    margin: float  # infinite if nothing competes
+    reference: tuple[int, ...]  # words
+    rival: tuple[int, ...] | None  # None if the competitors have no words
+
+
 class HostSpace(Space):
     """A space, with the operations that are the host's business and not a plugin's."""
 
@@ -32,6 +38,13 @@ class HostSpace(Space):
     def observed_margin(self) -> float:
         """The margin, for the log. It may cut corners so as to need no search of its own."""
         return self.margin().value
+
+    def rivalry(self) -> UtteranceMargin:
+        """For the report."""
+        rival, reference = self.best_wrong(), self.reference()
+        if rival is None:
+            return UtteranceMargin(math.inf, reference.words, ())
+        return UtteranceMargin(reference.value - rival.value, reference.words, rival.words)
 
     def fix(self, competitors: Sequence[Path]) -> FixedPaths:
         """These paths and the reference's, for `SpaceCorpus.open`."""
@@ -122,18 +135,9 @@ class SupportPass(SpacePass):
         return space.observed_margin(), space.fix(paths) if paths else None
 
 
-class UtteranceMargin(NamedTuple):
-    margin: float  # infinite if nothing competes
-    reference: tuple[int, ...]  # words
-    rival: tuple[int, ...]
-
-
 class MarginPass(SpacePass):
     def ask(self, space: HostSpace, sums: Array) -> UtteranceMargin:
-        rival, reference = space.best_wrong(), space.reference()
-        if rival is None:
-            return UtteranceMargin(math.inf, reference.words, ())
-        return UtteranceMargin(reference.value - rival.value, reference.words, rival.words)
+        return space.rivalry()
 
 
 class ReferencePass(SpacePass):

@@ -14,8 +14,8 @@ FREE_TO_CHANGE = ("num_iters", "max_iters", "patience", "max_skipped")  # when a
 
 @dataclass(frozen=True)
 class Settings(Options):
-    num_iters: int = option(4, "Number of iterations, if there is no --dev.", low=0)
-    max_iters: int = option(12, "Most iterations with --dev; --num-iters overrides it.", low=0)
+    num_iters: int = option(4, "Number of iterations. A network's are epochs.", low=0)
+    max_iters: int = option(12, "With --dev, this replaces the default of --num-iters.", low=0)
     patience: int = option(4, "With --dev, stop after this many iterations without a gain.", low=1)
     start_from: str = option(
         NO_START,
@@ -86,8 +86,12 @@ class Facts:
         The model is a neural network.
     encoder : bool, default=False
         That network is a head on a pretrained encoder.
+    lattice_free : bool, default=False
+        The competitors are all strings of phones, as in `adapt`, and the model is a chain model.
     hours : float, default=0.0
         The hours of training speech. 0 for a phone model, and in a dry run of `run`.
+    voices : float, default=0.0
+        In `adapt`, how many speakers with equal shares of that speech would be as varied. Else 0.
     optimizer : str or None, default=None
         The optimizer's name. It is None where `compare` wants the defaults for any optimizer.
 
@@ -104,7 +108,9 @@ class Facts:
     phone_model: bool = False
     network: bool = False
     encoder: bool = False
+    lattice_free: bool = False
     hours: float = 0.0
+    voices: float = 0.0
     optimizer: str | None = None
 
 

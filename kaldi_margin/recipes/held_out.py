@@ -13,10 +13,14 @@ _SHARE, _MOST, _FEWEST = 0.08, 500, 4  # of the utterances; then numbers of them
 _ENOUGH_SPEAKERS = 10
 
 
-def hold_out(data: DataSet) -> tuple[DataSet, DataSet | None]:
-    """The rest and dev: whole speakers if there are many, and else utterances of any speaker."""
+def hold_out(data: DataSet, least: int = 0) -> tuple[DataSet, DataSet | None]:
+    """The rest and dev: whole speakers if there are many, and else utterances of any speaker.
+
+    Dev gets `least` utterances, if that is no more than a fifth of all.
+    """
     keys = [key for key, words in data.references.items() if words]
-    if (wanted := min(round(_SHARE * len(keys)), _MOST)) < _FEWEST:
+    wanted = max(min(round(_SHARE * len(keys)), _MOST), min(least, len(keys) // 5))
+    if wanted < _FEWEST:
         log.info("%s has too few utterances to hold any out as a dev set", data.name)
         return data, None
     by_speaker: dict[str, list[str]] = {}

@@ -12,6 +12,7 @@ from kaldi_margin.data.normalization import write_normalization
 from kaldi_margin.formats.lang import composed
 from kaldi_margin.formats.records import digest
 from kaldi_margin.lang.dictionary import Dictionary, read_dictionary
+from kaldi_margin.lang.guesser import Guesser
 from kaldi_margin.lang.guesses import GUESSES, missing_words, read_guesses, write_guesses
 from kaldi_margin.lang.language import GRAPH_NGRAMS, LETTERS, Language, Sentences
 from kaldi_margin.lang.ngrams import NgramModel
@@ -76,7 +77,8 @@ class Langs:
         has_phones = any(len(entry.phones) > 1 for entry in entries)  # Or each word is one.
         if not has_phones or not (missing or path.exists()):
             return given
-        make = partial(write_guesses, path, missing, [entry.spelling for entry in entries], letters)
+        spellings = [entry.spelling for entry in entries]
+        make = partial(write_guesses, path, missing, lambda own: Guesser(spellings, letters)(own))
         self._stages.run(path, [], digest(missing, entries, *letters), make)
         phones = {phone for entry in entries for phone in entry.phones}
         if not (guessed := read_guesses(path, known, phones)):

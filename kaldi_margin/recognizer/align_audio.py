@@ -1,7 +1,10 @@
 """Aligning recordings with their transcripts, by the recognizer that `run` made."""
 
+import contextlib
 import logging
 from collections import Counter
+from collections.abc import Container
+from functools import partial
 from pathlib import Path
 
 from kaldi_margin._util import layout
@@ -17,19 +20,22 @@ from kaldi_margin.alignment.forced import Alignment, alignment_of
 from kaldi_margin.alignment.passages import PassageAligner
 from kaldi_margin.alignment.review import write_passages
 from kaldi_margin.alignment.textgrids import check_textgrids
-from kaldi_margin.data.mfcc import mfcc_config_of
+from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.normalization import spelled_for
-from kaldi_margin.data.sources import open_data
 from kaldi_margin.formats.lang import SENTENCE_MARKS
+from kaldi_margin.lang.chain_language import ChainLanguage
+from kaldi_margin.lang.chain_words import ChainWords
 from kaldi_margin.lang.grammar import one_word
+from kaldi_margin.models.chain_directory import ChainDirectory, is_chain_model
 from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.recognizer.archive import opened_recognizer
-from kaldi_margin.recognizer.directory import BOUNDARIES, GRAPH
+from kaldi_margin.recognizer.directory import BOUNDARIES, GRAPH, Recognizer
 from kaldi_margin.recognizer.new_words import NewWords
 
 log = logging.getLogger(__name__)
 
 _UNKNOWN_WORDS = "unknown_words.txt"
+_Prepared = tuple[DataSet, ModelDirectory, ModelDirectory | None]  # with any model of boundaries
 
 
 @checked
@@ -55,7 +61,8 @@ def align_audio(
     Parameters
     ----------
     exp
-        A directory that `run` or `update` has finished, or a file from `export`.
+        A directory that `run` or `update` has finished, or a file from `export`. Or a Vosk or
+        chain model.
     data
         The recordings, with transcripts. See `kaldi_margin`.
     out
@@ -96,36 +103,20 @@ def align_audio(
     ['FOUR', 'THREE', 'ZERO']
     """
     out = Path(out)
-    with (
-        opened_recognizer(exp) as (recognizer, home),
-        exclusive(out, (*layout.PASSAGES, _UNKNOWN_WORDS)),
-        scratch_directory(out) as scratch,
-    ):
-        model, lang = home / recognizer.model, scratch / "lang"
-        dataset = open_data(data, mfcc_config_of(model))
-        check_textgrids(out, dataset)
-        new = NewWords(home / GRAPH, recognizer.spelling, out)
-        new.vocabulary.drop_pieces()
-        if words:
-            new.add_listed(Path(words))
-        spelled, known = spelled_for(dataset, new.known, home / GRAPH), new.known
-        said = Counter(word for own in spelled.references.values() for word in own)
-        unknown = [w for w, _ in said.most_common() if w not in known and w not in SENTENCE_MARKS]
-        new.spell(unknown)
-        write_lines(out / _UNKNOWN_WORDS, (f"{word} {said[word]}" for word in unknown))
-        if unknown:
-            log.info(
-                "%d words are new to the recognizer: see %s", len(unknown), out / _UNKNOWN_WORDS
-            )
-        new.vocabulary.write(lang, lambda names: one_word([1]))  # Aligning needs no grammar.
-        experiment = Experiment(spooled(dataset, scratch), lang, model, None)
-        experiment.directory.encoder_cache = scratch
+    with contextlib.ExitStack() as stack:
+        if is_chain_model(exp):
+            prepare = partial(_with_chain_model, ChainDirectory(exp))
+        else:
+            prepare = partial(_with_recognizer, *stack.enter_context(opened_recognizer(exp)))
+        stack.enter_context(exclusive(out, (*layout.PASSAGES, _UNKNOWN_WORDS)))
+        scratch = stack.enter_context(scratch_directory(out))
+        dataset, directory, boundary_model = prepare(data, words, out, scratch / "lang")
+        experiment = Experiment(spooled(dataset, scratch), scratch / "lang", directory, None)
+        directory.encoder_cache = scratch
         experiment.lang.max_unknown = 1.0  # Each such word gets the stretch in which it is spoken.
         aligner = PassageAligner(
             experiment=experiment,
-            boundary_model=ModelDirectory(home / BOUNDARIES)
-            if (home / BOUNDARIES).is_dir()
-            else None,
+            boundary_model=boundary_model,
             beam=beam,
             trusts_transcripts=trust_transcripts,
             threads=num_threads(nj),
@@ -136,3 +127,38 @@ def align_audio(
     alignment = alignment_of(passages, data)
     log.info("%s: aligned %d of %d utterances", out, len(alignment.words), len(dataset.speakers))
     return alignment
+
+
+def _with_recognizer(
+    recognizer: Recognizer, home: Path, data: object, words: PathLike | None, out: Path, lang: Path
+) -> _Prepared:
+    dataset = (directory := ModelDirectory(home / recognizer.model)).open_data(data)
+    check_textgrids(out, dataset)
+    new = NewWords(home / GRAPH, recognizer.spelling, out)
+    new.vocabulary.drop_pieces()
+    if words:
+        new.add_listed(Path(words))
+    new.spell(_unknown_words(spelled_for(dataset, new.known, home / GRAPH), new.known, out))
+    new.vocabulary.write(lang, lambda names: one_word([1]))  # Aligning needs no grammar.
+    has_boundaries = (home / BOUNDARIES).is_dir()
+    return dataset, directory, ModelDirectory(home / BOUNDARIES) if has_boundaries else None
+
+
+def _with_chain_model(
+    directory: ChainDirectory, data: object, words: PathLike | None, out: Path, lang: Path
+) -> _Prepared:
+    check_textgrids(out, dataset := directory.open_data(data))
+    vocabulary = ChainWords(ChainLanguage(directory), out, words)
+    _unknown_words(dataset := vocabulary.tokenized(dataset), vocabulary, out)
+    vocabulary.write_lang(lang, [dataset])
+    return dataset, directory, None
+
+
+def _unknown_words(data: DataSet, known: Container[str], out: Path) -> list[str]:
+    """The commonest first. They are also listed for the user."""
+    said = Counter(word for own in data.references.values() for word in own)
+    unknown = [w for w, _ in said.most_common() if w not in known and w not in SENTENCE_MARKS]
+    write_lines(out / _UNKNOWN_WORDS, (f"{word} {said[word]}" for word in unknown))
+    if unknown:
+        log.info("%d words are new to the recognizer: see %s", len(unknown), out / _UNKNOWN_WORDS)
+    return unknown

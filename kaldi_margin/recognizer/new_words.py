@@ -14,6 +14,7 @@ from kaldi_margin.data.word_index import WordIndex
 from kaldi_margin.lang import guesses, letters
 from kaldi_margin.lang.fst import Fst
 from kaldi_margin.lang.grammar import arpa_grammar, one_word, word_loop
+from kaldi_margin.lang.guesser import Guesser
 from kaldi_margin.lang.language import GRAPH_NGRAMS, LETTERS, ORDER, Language
 from kaldi_margin.lang.lexicon import Pronunciation, read_word_list
 from kaldi_margin.lang.ngrams import estimate
@@ -73,7 +74,9 @@ class NewWords:
             self.vocabulary.set_words(list(ways))
         elif missing and any(len(own) > 1 for _, own in self._examples):
             self._guessed += missing
-            guesses.write_guesses(self._guesses, self._guessed, self._examples, self._letters)
+            guesses.write_guesses(
+                self._guesses, self._guessed, Guesser(self._examples, self._letters)
+            )
             self.vocabulary.set_words(guesses.read_guesses(self._guesses, known, phones))
 
     def trigram(self, text: object, listed: Sequence[str], arpa: Path) -> Path:

@@ -15,12 +15,14 @@ from kaldi_margin._util.options import Count, Switch, checked
 from kaldi_margin._util.parallel import thread_map
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.dataset import DataSet
-from kaldi_margin.data.mfcc import Mfcc, frame_shift_of, mfcc_config_of, mfcc_option
+from kaldi_margin.data.mfcc import Mfcc, frame_shift_of, mfcc_option
 from kaldi_margin.data.readers.interface import resample
 from kaldi_margin.data.silence import silent_stretches
 from kaldi_margin.data.sound import read_audio
+from kaldi_margin.decoding.vosk import recognize
 from kaldi_margin.formats.ctm import TimedLabels, ctm_lines, recording_names, srt
 from kaldi_margin.jobs.runners import Workers
+from kaldi_margin.models.chain_directory import ChainDirectory, is_chain_model
 from kaldi_margin.models.directory import ModelDirectory, ModelInputs
 from kaldi_margin.recognizer.archive import opened_recognizer
 from kaldi_margin.recognizer.confidences import hear
@@ -42,6 +44,7 @@ class Transcription:
         By file, as it was named: each word with its start and duration, in seconds.
     confidences : mapping of str to sequence of float
         By file, for each word, the chance that it is right, from 0 to 1, as calibrated on dev.
+        With a Vosk model, it is Vosk's own figure.
 
     Examples
     --------
@@ -112,7 +115,8 @@ def transcribe(
     Parameters
     ----------
     exp
-        A directory that `run` or `update` has finished, or a file from `export`.
+        A directory that `run` or `update` has finished, or a file from `export`. Or a Vosk model,
+        which Vosk then runs, or Kaldi's directory of a chain model.
     *audio
         Sound files, such as WAV, FLAC or MP3, of any length and sample rate.
     one_speaker
@@ -142,17 +146,39 @@ def transcribe(
     >>> [word for word, start, duration in heard.words["corpus/audio/m3-4.flac"]]
     ['ONE', 'FOUR', 'SIX', 'ONE']
     """
-    with opened_recognizer(exp) as (recognizer, home):
-        if not (files := list(dict.fromkeys(os.fspath(file) for file in audio))):
-            raise InputError("name at least one audio file")
-        return _transcribe(recognizer, home, files, one_speaker, nj)
+    if not (files := list(dict.fromkeys(os.fspath(file) for file in audio))):
+        raise InputError("name at least one audio file")
+    if not is_chain_model(exp):
+        with opened_recognizer(exp) as (recognizer, home):
+            directory = ModelDirectory(home / recognizer.model)
+            return _transcribe(recognizer, directory, home / GRAPH, files, one_speaker, nj)
+    if (chain := ChainDirectory(exp)).is_for_vosk:
+        return _transcribe_with_vosk(chain, files, nj)
+    recognizer = Recognizer(lm_weight=1 / chain.kind.scales.acoustic)
+    return _transcribe(recognizer, chain, chain.whole_graph.parent, files, one_speaker, nj)
+
+
+def _transcribe_with_vosk(
+    directory: ChainDirectory, files: Sequence[str], nj: int | None
+) -> Transcription:
+    words, confidences = {}, {}
+    for file, heard in recognize(directory, read_audio, files, nj):
+        if isinstance(heard, Skip):
+            raise InputError(f"{file} has {heard}")
+        words[file] = [(word, start, duration) for word, start, duration, _ in heard]
+        confidences[file] = [own.confidence for own in heard]
+    return Transcription(words=words, confidences=confidences)
 
 
 def _transcribe(
-    recognizer: Recognizer, home: Path, files: Sequence[str], one_speaker: bool, nj: int | None
+    recognizer: Recognizer,
+    directory: ModelDirectory,
+    graph: Path,
+    files: Sequence[str],
+    one_speaker: bool,
+    nj: int | None,
 ) -> Transcription:
-    directory, workers = ModelDirectory(home / recognizer.model), Workers(nj)
-    mfcc = Mfcc(mfcc_config_of(directory.path), 16000)
+    mfcc, workers = Mfcc(directory.mfcc_config, 16000), Workers(nj)
     found = thread_map(lambda file: _pieces(file, mfcc), files, nj)
     pieces = {
         f"{file} at frame {start}": (file, start, frames)
@@ -181,7 +207,7 @@ def _transcribe(
     directory.encoder_cache = None
     inputs = ModelInputs(directory, data, None)
     inputs.check_fit()
-    shift, graph = inputs.features.raw_frame_shift, home / GRAPH
+    shift = inputs.features.raw_frame_shift
     for key, timed, evidence in hear(directory, inputs, graph, recognizer.lm_weight, workers):
         file, start, _ = pieces[key]
         words[file] += [(word, round(start * shift + at, 6), span) for word, at, span in timed]

@@ -316,10 +316,12 @@ def _describe_margins(
     """All margins, the utterances with the worst, and the confusions of those that lose."""
     ranked = sorted((margin, key, right, rival) for key, (margin, right, rival) in after.items())
     rivalled = [
-        (m, key, spell(right), spell(rival)) for m, key, right, rival in ranked if m < np.inf
+        (m, key, spell(right), None if rival is None else spell(rival))
+        for m, key, right, rival in ranked
+        if m < np.inf
     ]
-    lost = [row for row in rivalled if row[0] < 0]
-    references, hypotheses = {row[1]: row[2] for row in lost}, {row[1]: row[3] for row in lost}
+    references = {key: right for _, key, right, _ in rivalled}
+    hypotheses = {key: rival for m, key, _, rival in rivalled if m < 0 and rival is not None}
     return describe_confusions("train", references, hypotheses) | {
         "margins_before": [_finite(margin) for margin in sorted(before)],
         "margins_after": [_finite(row[0]) for row in ranked],

@@ -4,7 +4,6 @@ import gzip
 import io
 from pathlib import Path
 
-import kaldifst
 import kaldiio
 import numpy as np
 import pytest
@@ -30,6 +29,7 @@ from kaldi_margin.formats.tables import (
     write_archive,
 )
 from kaldi_margin.formats.tree import read_tree, write_tree
+from kaldi_margin.lang.openfst import kaldifst
 from kaldi_margin.search.dag import Dag
 from kaldi_margin.search.lattice import make_lattice
 from kaldi_margin.search.transitions import NO_PDF, HmmState, Topology, TransitionModel

@@ -5,7 +5,8 @@ import pytest
 import torch
 
 import kaldi_margin as km
-from kaldi_margin.models.descent import augment, orthogonalized
+from kaldi_margin.models.descent import augment
+from kaldi_margin.models.network_learner import orthogonalized
 from kaldi_margin.training.method import choose_schedule
 from kaldi_margin_plugins.architectures.tdnn import Tdnn
 

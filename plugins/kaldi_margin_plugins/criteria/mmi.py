@@ -13,6 +13,7 @@ class Mmi(Criterion):
     name = "mmi"
     worth_trying = {"boost": (0.25, 0.1, 0.5)}
     optimizer = "ebw"
+    defaults = {"relative-adam": {"learning_rate": 0.006}}
     needs_graph_score = False
 
     boost: float = option(0.0, "Bonus for each frame of a path with the wrong phone.", low=0)
