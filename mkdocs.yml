@@ -27,6 +27,7 @@ validation:
 nav:
   - Start: index.md
   - Guides:
+      - guides/vosk.md
       - Make a recognizer: guides/recordings.md
       - Align recordings: guides/alignment.md
       - guides/kaldi.md
@@ -40,6 +41,7 @@ nav:
       - guides/clusters.md
       - guides/troubleshooting.md
   - Results:
+      - results/adaptation.md
       - results/accuracy.md
       - results/performance.md
       - results/recordings.md
@@ -57,6 +59,7 @@ nav:
           - reference/api-plugins.md
       - reference/data.md
       - What run does: reference/run.md
+      - reference/chain.md
       - reference/lexicons.md
       - reference/methods.md
       - reference/lme.md
