@@ -24,7 +24,7 @@ class CrossEntropy(km.Criterion):
     prior: float = km.option(0.0, "Power of the priors, which make the scores posteriors.", low=0)
 
     def objective(self, space):
-        frames, likelihoods = np.arange(space.num_frames), space._likelihoods
+        frames, likelihoods = np.arange(space.num_frames), space._plain[0]
         pdfs = space._config.transitions.pdf[space._example.alignment[frames]]
         shares = likelihoods * _priors(space._config, likelihoods.shape[1]) ** self.prior
         shares /= shares.sum(axis=1, keepdims=True)

@@ -58,6 +58,7 @@ from .recognizer.learn_boundaries import learn_boundaries as learn_boundaries
 from .recognizer.transcribe import Transcription as Transcription
 from .recognizer.transcribe import transcribe as transcribe
 from .recognizer.update import update as update
+from .training.chain_tree import make_chain_tree as make_chain_tree
 from .training.denlats import make_denlats as make_denlats
 from .training.discriminative import train as train
 from .training.fit import Training as Training
@@ -65,6 +66,7 @@ from .training.ml.monophones import train_ml as train_ml
 from .training.ml.triphones import train_deltas as train_deltas
 from .training.ml.triphones import train_lda_mllt as train_lda_mllt
 from .training.ml.triphones import train_sat as train_sat
+from .training.train_chain import train_chain as train_chain
 from .training.train_nnet import train_nnet as train_nnet
 from .training.validation import Validation as Validation
 from .training.validation import validate as validate

@@ -6,4 +6,4 @@ options are those of whichever plugins are installed.
 
 from typing import Any
 
-ChainOptions = NetworkOptions = PhoneOptions = TrainOptions = Any
+ChainOptions = NetworkOptions = PhoneOptions = StreamingOptions = TrainOptions = Any

@@ -57,7 +57,8 @@ class PhoneOptions(TypedDict, total=False):
     more; or the last. For adam, gpd, sgd."""
     learning_rate: float
     """Size of a step, in standard deviations. For adam, gpd, sgd, cg. Size of a step, as a spectral
-    norm. For muon. The first step, as a share of a matrix's RMS. For relative-adam."""
+    norm. For muon. The first step, as a share of a matrix's RMS. For relative-adam. The first step,
+    as a spectral norm. For falling-muon."""
     momentum: float
     """Decay of the mean gradient. For adam."""
     damping: float
@@ -117,15 +118,18 @@ class TrainOptions(PhoneOptions, total=False):
     half_count: float
     """A Gaussian with this many frames gets half the region; 0 is the paper. For cls."""
     batch_seconds: float
-    """Seconds of speech in a minibatch. For muon, relative-adam."""
+    """Seconds of speech in a minibatch. For muon, relative-adam, falling-muon."""
     shards: int
-    """Parts of a minibatch, which processes share out. For muon, relative-adam."""
+    """Parts of a minibatch, for threads or processes. For muon, relative-adam, falling-muon."""
     augment: float
-    """Strength of the augmentation; 0 is none. For muon, relative-adam."""
+    """Strength of the augmentation; 0 is none. For muon, relative-adam, falling-muon."""
     keep_old: float
     """Share of the old weights in the result. Few hours or voices raise it. For relative-adam."""
+    weight_decay: float
+    """Each step shrinks the matrices by this times the learning rate. For falling-muon."""
 
 class ChainOptions(TrainOptions, total=False): ...
+class StreamingOptions(TrainOptions, total=False): ...
 
 class NetworkOptions(TypedDict, total=False):
     num_epochs: int
@@ -137,7 +141,7 @@ class NetworkOptions(TypedDict, total=False):
     batch_seconds: float
     """Seconds of speech in a minibatch."""
     shards: int
-    """Parts of a minibatch, which processes share out."""
+    """Parts of a minibatch, for threads or processes."""
     augment: float
     """Strength of the augmentation; 0 is none."""
     seed: int

@@ -13,12 +13,12 @@ from kaldi_margin import Architecture, Criterion, Facts, Optimizer
 from kaldi_margin._util.options import Option, flag, options_of
 from kaldi_margin.cli.commands import Command
 from kaldi_margin.cli.main import COMMANDS
-from kaldi_margin.models.network_options import Muon, RelativeAdam, Schedule
+from kaldi_margin.models.network_options import FallingMuon, Muon, RelativeAdam, Schedule
 from kaldi_margin.plugin.registry import registry
 from kaldi_margin.plugin.settings import Settings
 from kaldi_margin.training.method import DEFAULT_OPTIMIZER
 
-_OWN = Muon, RelativeAdam  # the optimizers of kinds of model
+_OWN = Muon, RelativeAdam, FallingMuon  # the optimizers of kinds of model
 _SETTINGS = """These are the settings' own defaults. A method may change them, as its section below
 shows, and so may [`train-phones`](../guides/phones.md#options). `--help-all` shows the values of
 the default method, and `--dry-run` those of any run."""

@@ -7,7 +7,7 @@ from typing import Any
 
 from kaldi_margin import Architecture
 from kaldi_margin._util.options import Option, options_of
-from kaldi_margin.models.network_options import Muon, RelativeAdam, Schedule
+from kaldi_margin.models.network_options import FallingMuon, Muon, RelativeAdam, Schedule
 from kaldi_margin.papers.phones.model import PhoneModel
 from kaldi_margin.plugin.registry import registry
 from kaldi_margin.plugin.settings import Settings
@@ -18,6 +18,7 @@ _HEAD = """\
 from typing import Literal, TypedDict
 """
 STUB = Path(__file__).resolve().parents[1] / "kaldi_margin" / "keywords.pyi"
+_OF_CHAINS = RelativeAdam, FallingMuon
 Owners = Mapping[str, Option]
 
 
@@ -34,11 +35,11 @@ def keyword_types() -> str:
         Settings,
         *(plugin for plugin in built_in() if plugin not in architectures),
         Muon,
-        RelativeAdam,
+        *_OF_CHAINS,
     ):
         for name, option in options_of(method).items():
             owners.setdefault(name, {})[getattr(method, "name", "")] = option
-            if not getattr(method, "needs_gmms", False) and method not in (Muon, RelativeAdam):
+            if not getattr(method, "needs_gmms", False) and method not in (Muon, *_OF_CHAINS):
                 for_phones.add(name)
     for_phones -= set(PhoneModel.lacks)
     lines = [_HEAD, "class PhoneOptions(TypedDict, total=False):"]
@@ -48,6 +49,7 @@ def keyword_types() -> str:
         line for name in owners if name not in for_phones for line in _key(name, owners[name])
     )
     lines += ["", "class ChainOptions(TrainOptions, total=False): ..."]
+    lines += ["class StreamingOptions(TrainOptions, total=False): ..."]
     lines += ["", "class NetworkOptions(TypedDict, total=False):"]
     for owner in (Schedule, *architectures):
         for name, option in options_of(owner).items():

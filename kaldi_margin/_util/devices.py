@@ -49,3 +49,12 @@ def matmul_precision(name: str) -> Iterator[None]:
         yield
     finally:
         torch.set_float32_matmul_precision(before)
+
+
+def in_bfloat16(device: torch.device) -> contextlib.AbstractContextManager[object]:
+    """Products take half the time so, on a device that has instructions for it."""
+    if device.type == "cuda":
+        is_native = torch.cuda.is_bf16_supported(including_emulation=False)
+    else:
+        is_native = device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+    return torch.autocast(device.type, torch.bfloat16) if is_native else contextlib.nullcontext()

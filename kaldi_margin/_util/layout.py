@@ -57,6 +57,12 @@ RUN += _names("metrics.jsonl diagnostics.json report.html run.json") + ITERATION
 ML_SYSTEM = ALIGNMENT + RUN
 TRAINING = MODEL + RUN
 TWO_STAGES = TRAINING + within("start", TRAINING)
+CHAIN_TREE = _names("final.mdl tree phones.txt frame_subsampling_factor mfcc.conf ali.N.gz")
+CHAIN_TREE += _names("fsts.N.gz") + TRANSFORMS
+BESIDE_CHAIN = _names(
+    "tree phones.txt frame_subsampling_factor online_cmvn global_cmvn.stats conf/fbank.conf"
+)
+CHAIN = BESIDE_CHAIN + RUN
 PHONE_TRAINING = TRAINING + _names("aligner.mdl phone_map.txt scoring_map.txt")
 
 DENLATS = TRANSFORMS + _names("lat.N.gz phones.txt final.mat") + within("dengraph", DENGRAPH)

@@ -24,7 +24,7 @@ from kaldi_margin._util import errors, options, types
 from kaldi_margin._util.errors import Error, InputError
 from kaldi_margin._util.options import SWITCH, Option, flag, options_of, read_options, spell
 from kaldi_margin._util.pipes import NO_PIPES
-from kaldi_margin.models.network_options import Muon, RelativeAdam, Schedule
+from kaldi_margin.models.network_options import FallingMuon, Muon, RelativeAdam, Schedule
 from kaldi_margin.plugin.registry import registry
 from kaldi_margin.plugin.settings import Settings
 
@@ -33,6 +33,7 @@ Printer = Callable[..., int | None]  # See `cli.printers`.
 _PACKAGE = Path(km.__file__).parent
 _USUAL, _RARE = "Options", "Further options"
 _USUAL_SETTINGS = ("num_iters", "num_epochs")
+_OPTIMIZERS = {"TrainOptions": Muon, "ChainOptions": RelativeAdam, "StreamingOptions": FallingMuon}
 _TYPES = {bool: click.BOOL, int: click.INT, float: click.FLOAT}
 
 
@@ -216,7 +217,7 @@ def _further_flags(family: str, taken: set[str]) -> list[Flag]:
     found += [
         o for own in registry().options(of_architectures=is_nnet).values() for o in own.values()
     ]
-    if own_optimizer := {"TrainOptions": Muon, "ChainOptions": RelativeAdam}.get(family):
+    if own_optimizer := _OPTIMIZERS.get(family):
         found += options_of(own_optimizer).values()
     flags: dict[str, Flag] = {}
     for option in (option for option in found if flag(option.name) not in taken):

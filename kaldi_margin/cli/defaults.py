@@ -11,6 +11,7 @@ from kaldi_margin.models.gmm import GmmHmm
 from kaldi_margin.models.model import Model
 from kaldi_margin.models.network import Network
 from kaldi_margin.models.network_options import Muon, Schedule
+from kaldi_margin.models.streaming import StreamingNetwork
 from kaldi_margin.papers.phones.model import PhoneModel
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.registry import registry
@@ -21,6 +22,11 @@ if TYPE_CHECKING:
     from kaldi_margin.cli.commands import Command
 
 _Case = tuple[type[Model], Facts]
+_KINDS: dict[str, type[Model]] = {
+    "PhoneOptions": PhoneModel,
+    "ChainOptions": ChainModel,
+    "StreamingOptions": StreamingNetwork,
+}
 
 
 def describe_further_flags(command: "Command") -> None:
@@ -28,8 +34,7 @@ def describe_further_flags(command: "Command") -> None:
     if command.family == "NetworkOptions":
         texts = dict(_of_networks())
     else:
-        kinds: dict[str, type[Model]] = {"PhoneOptions": PhoneModel, "ChainOptions": ChainModel}
-        texts = dict(_of_methods(kinds.get(command.family, GmmHmm)))
+        texts = dict(_of_methods(_KINDS.get(command.family, GmmHmm)))
     for own in command.further:
         own.hidden = own.name not in texts  # It is parsed only to be refused with the reason.
         own.section, own.help = texts.get(own.name or "", ("", ""))

@@ -23,9 +23,9 @@ _SETTINGS = {
 COMMANDS: dict[str, Printer | None] = {
     **dict.fromkeys(("prepare-data", "prepare-lang", "mkgraph", "align", "make-denlats")),
     **dict.fromkeys(("train-ml", "train-deltas", "train-lda-mllt", "train-sat")),
-    **dict.fromkeys(("align-audio", "compute-loglikes")),
+    **dict.fromkeys(("make-chain-tree", "align-audio", "compute-loglikes")),
     **dict.fromkeys(("run", "adapt", "demo"), printers.plain),
-    **dict.fromkeys(("train", "train-nnet", "train-phones"), printers.plain),
+    **dict.fromkeys(("train", "train-nnet", "train-chain", "train-phones"), printers.plain),
     **dict.fromkeys(("compare", "decode", "decode-phones", "rescore", "train-lm"), printers.plain),
     **dict.fromkeys(("export", "update", "learn-boundaries", "report"), printers.plain),
     **{n: getattr(printers, n) for n in ("info", "plugins", "score", "transcribe", "validate")},

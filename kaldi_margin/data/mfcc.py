@@ -192,6 +192,10 @@ class Mfcc:
         bins = self._values["num_mel_bins"] + self._values["use_energy"]
         return int(bins if self._is_fbank else self._values["num_ceps"])
 
+    def loudness(self, features: Array) -> Array:
+        """[frames], on some logarithmic scale."""
+        return features.mean(axis=1) if self._is_fbank else features[:, 0]
+
     def _check(self) -> dict[str, Any]:
         if FOREIGN in self.options and not self._is_fbank:
             raise InputError(

@@ -207,7 +207,7 @@ def decode(
     inputs = ModelInputs(directory, data, transform_dir, loglikes)
     inputs.check_fit()
     references = read_references(inputs.data, hclg, words, refuse=False)
-    acwt, usual = acwt or inputs.model.scales.acoustic, inputs.model.scales.lm_weights
+    acwt, usual = acwt or directory.scales.acoustic, directory.scales.lm_weights
     weights = usual if lm_weights is None else lm_weights
     grid = [(weight, penalty) for weight in weights for penalty in insertion_penalties]
     beams = Beams(beam, lattice_beam, max_active)

@@ -256,7 +256,7 @@ def write_model(path: PathLike, model: KaldiModel, *, binary: bool = True) -> No
     if defect := find_defect(gmms):
         raise Error(f"{path}: not written, since the model has {defect}")
     out = Writer(binary)
-    _put_transitions(out, transitions)
+    put_transitions(out, transitions)
     out.put("<DIMENSION>", gmms.dim, "<NUMPDFS>", gmms.num_pdfs)
     fields = {
         "<GCONSTS>": _log_constants(gmms, np.float32),
@@ -277,11 +277,11 @@ def write_model(path: PathLike, model: KaldiModel, *, binary: bool = True) -> No
 
 def write_transitions(path: PathLike, transitions: TransitionModel) -> None:
     """A `.mdl` file with nothing else, which Kaldi's `-mapped` programs take."""
-    _put_transitions(out := Writer(binary=True), transitions)
+    put_transitions(out := Writer(binary=True), transitions)
     write_bytes(path, out.result())
 
 
-def _put_transitions(out: Writer, transitions: TransitionModel) -> None:
+def put_transitions(out: Writer, transitions: TransitionModel) -> None:
     out.put("<TransitionModel>")
     out.newline()
     put_topology(out, transitions.topology)

@@ -6,7 +6,7 @@ that have changed, so all that we do not use stays as it was.
 
 import io
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -17,7 +17,7 @@ import numpy as np
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import open_input
 from kaldi_margin._util.types import Array
-from kaldi_margin.formats.model import parse_transitions
+from kaldi_margin.formats.model import parse_transitions, put_transitions
 from kaldi_margin.formats.stream import BINARY_MARK, Stream, Writer
 from kaldi_margin.search.transitions import TransitionModel
 
@@ -28,6 +28,7 @@ _SETTING = re.compile(r"([\w-]+)=(.*?)\s*(?=\s[\w-]+=|$)")
 # A binary list of integers begins as a single one does, so only its name tells. The value is the
 # number of integers in an item.
 _LISTS = {"TimeOffsets": 1, "RequiredTimeOffsets": 1, "ColumnMap": 1, "Offsets": 2}
+_RATE, _RANKS = ("<LearningRate>", 0.001), ("<AlphaInOut>", 4.0, 4.0, "<RankInOut>", 20, 80)
 _Places = Mapping[str, tuple[int, int]]
 
 
@@ -153,6 +154,84 @@ class Nnet3File:
             parts += [self.content[done:start], out.result().removeprefix(BINARY_MARK)]
             done = end
         return b"".join([*parts, self.content[done:]])
+
+
+class NewNnet3:
+    """A network as it is put together. A method adds a node after `source`, and returns its name.
+
+    A component has the fields that Kaldi insists on, with usual values for those of training.
+    """
+
+    def __init__(self, dim: int) -> None:
+        self._lines, self._dims = [f"input-node name=input dim={dim}"], {"input": dim}
+        self._components = Writer(binary=True)
+
+    def _add(self, name: str, source: str, kind: str, dim: int, *fields: object) -> str:
+        self._lines.append(f"component-node name={name} component={name} input={source}")
+        self._dims[name], out = dim, self._components
+        for item in ("<ComponentName>", name, f"<{kind}>", *fields, f"</{kind}>"):
+            if isinstance(item, np.ndarray):
+                out.array(item)
+            elif isinstance(item, list):
+                out.integers(item)
+            elif isinstance(item, bytes):
+                out.raw(item)
+            else:
+                out.put(item)  # type: ignore[arg-type]
+        return name
+
+    def scale(self, name: str, source: str, scales: Array) -> str:
+        return self._add(name, source, "FixedScaleComponent", len(scales), "<Scales>", scales)
+
+    def affine(self, name: str, source: str, matrix: Array, times: Sequence[int] = ()) -> str:
+        """`matrix` takes the source at each of these offsets, side by side. The bias is zero."""
+        weights = "<LinearParams>", matrix, "<BiasParams>", np.zeros(len(matrix))
+        if not times:
+            return self._add(name, source, "AffineComponent", len(matrix), *_RATE, *weights)
+        fields = *_RATE, "<TimeOffsets>", list(times), *weights, "<OrthonormalConstraint>", 0.0
+        gradient = "<UseNaturalGradient>", b"T", "<NumSamplesHistory>", 2000.0, *_RANKS
+        return self._add(name, source, "TdnnComponent", len(matrix), *fields, *gradient)
+
+    def convolution(
+        self, name: str, source: str, matrix: Array, times: Sequence[int], height: int
+    ) -> str:
+        """Over those offsets and three heights, at every other height. A row is a filter."""
+        pairs = np.array([(time, up) for time in times for up in (-1, 0, 1)], "<i4")
+        model: list[object] = ["<ConvolutionModel>", "<NumFiltersIn>", self._dims[source] // height]
+        model += "<NumFiltersOut>", len(matrix), "<HeightIn>", height, "<HeightOut>", height // 2
+        model += "<HeightSubsampleOut>", 2, "<Offsets>", len(pairs), pairs.tobytes()
+        model += "<RequiredTimeOffsets>", list(times), "</ConvolutionModel>"
+        weights = "<LinearParams>", matrix, "<BiasParams>", np.zeros(len(matrix))
+        gradient = "<UseNaturalGradient>", b"T", "<NumMinibatchesHistory>", 4.0, *_RANKS
+        fields = *_RATE, "<Model>", *model, *weights, "<MaxMemoryMb>", 200.0, *gradient
+        dim = len(matrix) * (height // 2)
+        return self._add(name, source, "TimeHeightConvolutionComponent", dim, *fields)
+
+    def relu(self, name: str, source: str) -> str:
+        dim, none = self._dims[source], np.zeros(0)
+        fields = "<Dim>", dim, "<ValueAvg>", none, "<DerivAvg>", none, "<Count>", 0.0
+        return self._add(name, source, "RectifiedLinearComponent", dim, *fields)
+
+    def normalize(self, name: str, source: str) -> str:
+        fields = "<InputDim>", self._dims[source], "<TargetRms>", 1.0, "<AddLogStddev>", b"F"
+        return self._add(name, source, "NormalizeComponent", self._dims[source], *fields)
+
+    def sum(self, name: str, source: str, other: str) -> str:
+        fields = "<Dim>", (dim := self._dims[source]), "<BackpropScale>", 1.0
+        return self._add(name, f"Sum({source}, {other})", "NoOpComponent", dim, *fields)
+
+    def file(self, output: str, transitions: TransitionModel, priors: Array) -> Nnet3File:
+        put_transitions(out := Writer(binary=True), transitions)
+        lines = ["", *self._lines, f"output-node name=output input={output} objective=linear"]
+        out.put("<Nnet3>")
+        out.raw("\n".join([*lines, "\n"]).encode())
+        out.put("<NumComponents>", len(self._lines) - 1)
+        out.raw(self._components.result().removeprefix(BINARY_MARK))
+        out.put(
+            "</Nnet3>", "<LeftContext>", 0, "<RightContext>", 0, "<Priors>"
+        )  # Kaldi finds both.
+        out.array(priors)
+        return Nnet3File("a new network", out.result())
 
 
 def _nodes(stream: Stream) -> Iterator[tuple[str, Node]]:

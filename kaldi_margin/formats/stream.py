@@ -276,6 +276,9 @@ class Writer:
             else:
                 self._parts.append(struct.pack("<bi" if isinstance(item, int) else "<bf", 4, item))
 
+    def raw(self, content: bytes) -> None:
+        self._parts.append(content)
+
     def unsigned(self, value: int) -> None:
         self._parts.append(struct.pack("<bI", -4, value) if self.binary else b"%d " % value)
 

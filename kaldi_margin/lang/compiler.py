@@ -19,9 +19,7 @@ from kaldi_margin.formats.lang import Lang, read_integers
 from kaldi_margin.lang.fst import Arc, Fst, compose, from_arrays, make_fst, read_fst, to_arrays
 from kaldi_margin.lang.openfst import kaldifst
 from kaldi_margin.lang.transducers import ENTRIES_FILE
-from kaldi_margin.models.chain import ChainModel
-from kaldi_margin.models.chain_directory import is_chain_model
-from kaldi_margin.models.directory import ModelDirectory, read_subsampling
+from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.search.graph import Graph, make_graph
 from kaldi_margin.search.transitions import NO_PDF, TransitionModel
 from kaldi_margin.search.tree import Tree
@@ -80,12 +78,7 @@ def mkgraph(
     language.check_model(directory.transitions, directory.path)
     compiler = Compiler(language, directory.tree, directory.transitions)
     grammar = read_fst(language.path / "G.fst")
-    kind = (
-        ChainModel
-        if read_subsampling(directory.path) > 1 and is_chain_model(exp)
-        else directory.kind
-    )
-    scale = kind.scales.self_loop if self_loop_scale is None else self_loop_scale
+    scale = directory.scales.self_loop if self_loop_scale is None else self_loop_scale
     hclg = compiler.decoding_graph(grammar, scale)
     # With these, the graph's directory is enough to rescore lattices, or to add words.
     compiler.write(Path(graph), hclg, ["G.fst", ENTRIES_FILE])

@@ -12,10 +12,11 @@ from kaldi_margin._util.errors import Error, InputError, require_extra
 from kaldi_margin._util.files import write_bytes
 from kaldi_margin._util.types import Array
 from kaldi_margin.formats.nnet3 import TAIL, Nnet3File
-from kaldi_margin.models.model import AcousticModel, Scales
+from kaldi_margin.models.model import CHAIN_SCALES, AcousticModel
 from kaldi_margin.models.network import TorchModel
 from kaldi_margin.models.network_options import RelativeAdam
 from kaldi_margin.models.nnet3_graph import INPUT, IVECTOR, OUTPUT, Computation, Field
+from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.plugin.settings import NO_START, Facts
 from kaldi_margin.search.beam import Beams
 from kaldi_margin.search.loglikes import MatrixLoglikes
@@ -34,8 +35,9 @@ class ChainModel(TorchModel):
     `weights` has the arrays that training changes, as "component/Field". The rest is in `file`.
     """
 
-    name, suffix, optimizer = "chain model", ".mdl", RelativeAdam
-    scales = Scales(acoustic=1.0, self_loop=1.0)
+    name, suffix = "chain model", ".mdl"
+    optimizer: ClassVar[type[Optimizer]] = RelativeAdam
+    scales = CHAIN_SCALES
     usual_facts = Facts(network=True, lattice_free=True, hours=1.0, voices=10.0)
     defaults: ClassVar[Mapping[str, object]] = {
         "start_from": NO_START,
@@ -56,13 +58,17 @@ class ChainModel(TorchModel):
 
     @classmethod
     def read(cls, path: Path, subsampling: int = SUBSAMPLING) -> Self:
-        computation = Computation(file := Nnet3File.read(path), subsampling)
+        return cls.of(Nnet3File.read(path), subsampling)
+
+    @classmethod
+    def of(cls, file: Nnet3File, subsampling: int) -> Self:
+        computation = Computation(file, subsampling)
         fields = [*computation.trained, (TAIL, "Priors")]
         weights = {"/".join(own): file.components[own[0]].array(own[1]) for own in fields}
         pdfs, priors = computation.dims[OUTPUT], weights[_PRIORS]
         if pdfs != file.transitions.num_pdfs or len(priors) not in (0, pdfs) or (priors <= 0).any():
             raise InputError(
-                f"{path}: the network's {pdfs} outputs do not fit its priors, or the "
+                f"{file.name}: the network's {pdfs} outputs do not fit its priors, or the "
                 f"{file.transitions.num_pdfs} pdfs of its transitions"
             )
         return cls(file, weights, subsampling)

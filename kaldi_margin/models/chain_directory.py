@@ -70,6 +70,8 @@ def _first(*paths: Path) -> Path | None:
 class ChainDirectory(ModelDirectory):
     """`graph` is the directory of its graph, if that is not where it would be looked for."""
 
+    needs_audio = True
+
     def __init__(self, source: PathLike, graph: PathLike | None = None) -> None:
         self.source, self._graph = Path(source), Path(graph) if graph else None
         root, name = self.source, FINAL_MDL

@@ -1,14 +1,17 @@
 """One epoch of minibatch descent on a network, whatever its objective.
 
 A minibatch is cut into shards, and each shard has its own random numbers. So the result does not
-depend on how many processes share them out.
+depend on how many processes share them out. Threads share them out too. torch's own threads meet
+after every product, so on a busy machine they mostly wait for each other.
 """
 
 import math
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -34,7 +37,10 @@ _NOISE, _HOLD = 0.25, 10  # in standard deviations; the frames for which it stay
 _MASKED, _LONGEST_MASK = 0.08, 11  # a share of the time; frames
 
 _LENGTH_JITTER = 0.1  # Utterances whose lengths are about this close may share a minibatch.
+_WORTH_A_THREAD, _WORTH_TORCHS = 2e8, 1e9  # weights times frames: for one of ours, or of torch's
 _POINT = "point/"  # In the state, the weights that descent goes on from, if the model is a mean.
+
+Map = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]  # on several threads
 
 
 def augment(
@@ -83,6 +89,7 @@ class Learner(ABC):
 
     parameters: dict[str, Tensor]  # those that are trained, named as in `weights`
     log_priors: Array  # The output less these is the scores.
+    is_reentrant = True  # whether several threads may be in `forward` at once
     precision = "highest"  # of its matrix products, as torch names it
 
     @abstractmethod
@@ -92,7 +99,7 @@ class Learner(ABC):
         """The output for augmented features, [utterances, rows, pdfs], and each frame's row."""
 
     @abstractmethod
-    def step(self, rate: float, weight_decay: float) -> None:
+    def step(self, rate: float, weight_decay: float, share_out: Map) -> None:
         """Move every weight against its `grad`."""
 
     @abstractmethod
@@ -116,20 +123,16 @@ class Shard(NamedTuple):
         """[utterances, rows, pdfs]"""
         return self.log_posteriors.detach().cpu().numpy() - log_priors
 
-    def backward(self, slopes: Array) -> None:
-        """Take the gradient of the loss by the scores on to the weights."""
-        self.log_posteriors.backward(torch.from_numpy(slopes).to(self.log_posteriors.device))
-
 
 class Objective(Protocol):
     """What is maximized. It is a dataclass, so that it can travel to the other processes."""
 
     def load(self, index: int) -> Example: ...
 
-    def backward(
+    def slopes(
         self, shards: Sequence[Shard], log_priors: Array, threads: int, processes: Processes
-    ) -> PassResult:
-        """Add to each weight's `grad` the gradient of the loss, which is minus the objective.
+    ) -> tuple[list[Any], PassResult]:
+        """The gradient of the loss, which is minus the objective, by each shard's output.
 
         The findings are lists of numbers, of which the first is the utterance's objective.
         """
@@ -194,24 +197,50 @@ class Epoch:
         learner = self.network.with_arrays(point or self.network.weights).learner(
             self.state, device
         )
-        parameters = list(learner.parameters.values())
+        parameters: list[Any] = list(learner.parameters.values())
         averaged = learner.parameters if self.steps.averages else {}
         means = {name: torch.tensor(self.network.weights[name], device=device) for name in averaged}
+        batches, work = (
+            self._minibatches(),
+            sum(map(torch.numel, parameters)) * self.steps.batch_frames,
+        )
         # torchrun may have started several processes on this machine's cores.
-        threads = max(num_threads(self.nj) // int(os.environ.get("LOCAL_WORLD_SIZE", 1)), 1)
-        batches = self._minibatches()
+        cores = num_threads(self.nj) // int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+        threads = max(min(cores, int(work / _WORTH_A_THREAD)) if device.type == "cpu" else cores, 1)
+        shards = min(-(-self.steps.shards // processes.size), threads)
+        inner = max(min(threads // shards, int(work / self.steps.shards / _WORTH_TORCHS)), 1)
+        pool = ThreadPoolExecutor(threads // inner, "descent", torch.set_num_threads, (inner,))
+
+        def share_out(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+            return list(
+                (pool.map if threads > 1 and device.type == "cpu" else map)(function, items)
+            )
+
+        def backward(pair: tuple[Shard, Any]) -> Sequence[Tensor]:
+            output, slopes = pair[0].log_posteriors, torch.as_tensor(pair[1], device=device)
+            return torch.autograd.grad(output, parameters, slopes, materialize_grads=True)
+
         with (
-            torch_threads(threads),
+            torch_threads(inner),
+            pool,
             matmul_precision(learner.precision),
             torch.random.fork_rng([device] if device.type == "cuda" else []),
         ):
             for step, batch in enumerate(batches):
                 for weights in parameters:
                     weights.grad = torch.zeros_like(weights)
-                shards = list(self._forward(learner, step, batch, processes))
-                own.add(self.objective.backward(shards, learner.log_priors, threads, processes))
+                forward, parts = (
+                    partial(self._forward, learner, step),
+                    self._parts(batch, processes),
+                )
+                made = share_out(forward, parts) if learner.is_reentrant else [*map(forward, parts)]
+                slopes, found = self.objective.slopes(made, learner.log_priors, threads, processes)
+                own.add(found)
+                for gradients in share_out(backward, zip(made, slopes, strict=True)):
+                    for weights, gradient in zip(parameters, gradients, strict=True):
+                        weights.grad += gradient
                 self._sum_gradients(parameters, processes)
-                learner.step(self._rate(step, len(batches)), self.steps.weight_decay)
+                learner.step(self._rate(step, len(batches)), self.steps.weight_decay, share_out)
                 taken = (self.number - 1) * len(batches) + step + 1
                 for name, weights in averaged.items():
                     means[name].lerp_(weights.detach(), 1 / taken)
@@ -236,17 +265,18 @@ class Epoch:
         (first, last), warmup = self.steps.rates, self.steps.warmup
         return (first + (last - first) * step / count) * min((step + 1) / max(warmup, 1), 1)
 
-    def _forward(
-        self, learner: Learner, step: int, batch: Array, processes: Processes
-    ) -> Iterator[Shard]:
-        """This process's shards of a minibatch."""
+    def _parts(self, batch: Array, processes: Processes) -> list[tuple[int, list[int]]]:
+        """The number and the utterances of each of this process's shards."""
         ordered = batch[np.argsort(self.lengths[batch], kind="stable")]
         parts = [part.tolist() for part in np.array_split(ordered, self.steps.shards) if len(part)]
-        for number, indices in list(enumerate(parts))[processes.rank :: processes.size]:
-            random = np.random.default_rng([self.seed, self.number, step, number])
-            examples = [self.objective.load(index) for index in indices]
-            features = [example.features for example in examples]
-            yield Shard(indices, examples, *learner.forward(features, self.steps.augment, random))
+        return list(enumerate(parts))[processes.rank :: processes.size]
+
+    def _forward(self, learner: Learner, step: int, part: tuple[int, list[int]]) -> Shard:
+        number, indices = part
+        random = np.random.default_rng([self.seed, self.number, step, number])
+        examples = [self.objective.load(index) for index in indices]
+        features = [example.features for example in examples]
+        return Shard(indices, examples, *learner.forward(features, self.steps.augment, random))
 
     def _sum_gradients(self, parameters: list[Any], processes: Processes) -> None:
         """Add up the processes' gradients, and make them per frame."""

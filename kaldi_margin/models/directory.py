@@ -28,7 +28,7 @@ from kaldi_margin.formats.tree import read_tree
 from kaldi_margin.models import network  # noqa: F401  (Importing a kind adds it to KINDS.)
 from kaldi_margin.models.adaptation import AdaptationModels
 from kaldi_margin.models.gmm import GmmHmm
-from kaldi_margin.models.model import KINDS, AcousticModel, GivenScores, Model
+from kaldi_margin.models.model import CHAIN_SCALES, KINDS, AcousticModel, GivenScores, Model, Scales
 from kaldi_margin.search.transitions import TransitionModel
 from kaldi_margin.search.tree import Tree
 
@@ -79,6 +79,11 @@ class ModelDirectory:
         """These begin any of Kaldi's models, so they can be read from nnet3's too."""
         return read_transitions(self.transitions_file)
 
+    @property
+    def scales(self) -> Scales:
+        """A chain model's transitions tell its scales, also where only they are read."""
+        return self.kind.scales if self.transitions.topology.is_hmm else CHAIN_SCALES
+
     @cached_property
     def tree(self) -> Tree:
         return read_tree(self.path / "tree")
@@ -105,6 +110,11 @@ class ModelDirectory:
     def encoder(self) -> Encoder | None:
         name = self.model.encoder
         return Encoder(name, self.encoder_cache, self.device) if name else None
+
+    @property
+    def needs_audio(self) -> bool:
+        """Whether a data set's stored features are not enough for it."""
+        return bool(self.encoder)
 
     @property
     def mfcc_config(self) -> Path | None:

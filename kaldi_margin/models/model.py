@@ -117,6 +117,9 @@ class Scales(NamedTuple):
         return tuple(round(weight * 0.1 / self.acoustic, 6) for weight in LM_WEIGHTS)
 
 
+CHAIN_SCALES = Scales(acoustic=1.0, self_loop=1.0)
+
+
 class AcousticModel(Model):
     """A model that scores pdfs. It is a dataclass, so that it can travel to the jobs of a pass.
 

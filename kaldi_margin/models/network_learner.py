@@ -5,6 +5,7 @@ bfloat16, which most processors lack, so the step is written here.
 """
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 
 from kaldi_margin._util.types import Array
-from kaldi_margin.models.descent import Learner, augment
+from kaldi_margin.models.descent import Learner, Map, augment
 from kaldi_margin.models.torch_module import ScoringModule
 
 _MOMENTUM, _ITERATIONS = 0.95, 4
@@ -31,14 +32,13 @@ def orthogonalized(matrix: Tensor) -> Tensor:
     return result
 
 
-class NetworkLearner(Learner):
+class MuonLearner(Learner):
     """Muon for the matrices, and AdamW for the other weights."""
 
-    def __init__(self, network: Any, state: Mapping[str, Array], device: torch.device) -> None:
-        self._network, self._device, num_pdfs = network, device, network.num_pdfs
-        self._module = ScoringModule.of(network.config, network.weights).to(device).train()
-        trained = {name: p for name, p in self._module.named_parameters() if p.requires_grad}
-        self.parameters, self.log_priors = dict(trained), network.weights["log_priors"]
+    def __init__(
+        self, trained: Mapping[str, Tensor], num_pdfs: int, state: Mapping[str, Array]
+    ) -> None:
+        self.parameters = dict(trained)
         # The output layer's rows see very unequal amounts of data, which suits Adam better.
         self._matrices = {n: p for n, p in trained.items() if p.ndim > 1 and len(p) != num_pdfs}
         self._others = {name: p for name, p in trained.items() if name not in self._matrices}
@@ -61,16 +61,30 @@ class NetworkLearner(Learner):
             tensors |= {f"{kind}/{name}": t for kind, t in self._adam.state[parameter].items()}
         return {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
 
-    @torch.no_grad()
-    def step(self, rate: float, weight_decay: float) -> None:
+    def step(self, rate: float, weight_decay: float, share_out: Map) -> None:
         self._adam.param_groups[0]["lr"] = _ADAM_SHARE * rate
         self._adam.step()
-        for name, matrix in self._matrices.items():
-            assert matrix.grad is not None
-            momentum = self._momenta[name].lerp_(matrix.grad, 1 - _MOMENTUM)
-            direction = orthogonalized(matrix.grad.lerp(momentum, _MOMENTUM).flatten(1))
-            size = rate * max(direction.shape[0] / direction.shape[1], 1) ** 0.5
-            matrix.mul_(1 - rate * weight_decay).sub_(direction.reshape_as(matrix), alpha=size)
+        share_out(partial(self._move, rate, weight_decay), self._matrices)
+
+    @torch.no_grad()
+    def _move(self, rate: float, weight_decay: float, name: str) -> None:
+        matrix = self._matrices[name]
+        assert matrix.grad is not None
+        momentum = self._momenta[name].lerp_(matrix.grad, 1 - _MOMENTUM)
+        direction = orthogonalized(matrix.grad.lerp(momentum, _MOMENTUM).flatten(1))
+        size = rate * max(direction.shape[0] / direction.shape[1], 1) ** 0.5
+        matrix.mul_(1 - rate * weight_decay).sub_(direction.reshape_as(matrix), alpha=size)
+
+
+class NetworkLearner(MuonLearner):
+    is_reentrant = False  # A plugin's layers may have buffers, and draw torch's random numbers.
+
+    def __init__(self, network: Any, state: Mapping[str, Array], device: torch.device) -> None:
+        self._network, self._device = network, device
+        self._module = ScoringModule.of(network.config, network.weights).to(device).train()
+        self.log_priors = network.weights["log_priors"]
+        trained = {name: p for name, p in self._module.named_parameters() if p.requires_grad}
+        super().__init__(trained, network.num_pdfs, state)
 
     def weights(self) -> dict[str, Array]:
         return self._module.weights()

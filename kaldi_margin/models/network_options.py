@@ -11,6 +11,12 @@ from kaldi_margin.plugin.settings import Facts
 _WARMUP = 10  # steps
 _EPOCHS, _EPOCHS_ON_AN_ENCODER = 6, 3  # at five hours of speech
 _ENOUGH_HOURS, _ENOUGH_VOICES, _LEAST_NEW = 0.75, 5.0, 0.25  # for a chain model's new weights
+_OF_DECAY = "Each step shrinks the matrices by this times the learning rate."
+
+
+def epochs_for(at_five_hours: int, hours: float) -> int:
+    """Of a new chain model. Less speech gets more."""
+    return round(at_five_hours * min(max((5 / hours) ** 0.4, 0.25), 2))
 
 
 def _batch_seconds_for(facts: Facts) -> float:
@@ -31,7 +37,7 @@ class Muon(Optimizer):
 
     learning_rate: float = option(0.01, "Size of a step, as a spectral norm.", low=0)
     batch_seconds: float = option(100.0, "Seconds of speech in a minibatch.", low=0.01)
-    shards: int = option(4, "Parts of a minibatch, which processes share out.", low=1)
+    shards: int = option(4, "Parts of a minibatch, for threads or processes.", low=1)
     augment: float = option(1.0, "Strength of the augmentation; 0 is none.", low=0, high=4)
 
     @classmethod
@@ -41,6 +47,26 @@ class Muon(Optimizer):
     def step(self, problem: Problem, model: Any) -> Any:
         # With a steady rate, a run can be extended. The mean over the run stands in for a decay.
         return _descend(self, problem, model, (1.0, 1.0), averages=True)
+
+
+@dataclass(frozen=True)
+class FallingMuon(Muon):
+    """Muon for a new chain model, with a rate that falls to zero over the run."""
+
+    name = "falling-muon"
+
+    learning_rate: float = option(0.006, "The first step, as a spectral norm.", low=0)
+    shards: int = option(2, "Parts of a minibatch, for threads or processes.", low=1)
+    weight_decay: float = option(0.1, _OF_DECAY, low=0)
+
+    @classmethod
+    def defaults_for(cls, facts: Facts) -> dict[str, object]:
+        epochs, seconds = epochs_for(32, facts.hours), facts.hours * 3600 / 200
+        batch = float(round(min(max(seconds, 4), 100)))
+        return {"num_iters": epochs, "max_iters": epochs, "batch_seconds": batch}
+
+    def step(self, problem: Problem, model: Any) -> Any:
+        return _descend(self, problem, model, _shares_left(problem), self.weight_decay)
 
 
 @dataclass(frozen=True)
@@ -56,7 +82,7 @@ class RelativeAdam(Optimizer):
 
     learning_rate: float = option(0.003, "The first step, as a share of a matrix's RMS.", low=0)
     batch_seconds: float = option(27.0, "Seconds of speech in a minibatch.", low=0.01)
-    shards: int = option(2, "Parts of a minibatch, which processes share out.", low=1)
+    shards: int = option(2, "Parts of a minibatch, for threads or processes.", low=1)
     augment: float = option(0.0, "Strength of the augmentation; 0 is none.", low=0, high=4)
     keep_old: float = option(
         0.0, "Share of the old weights in the result. Few hours or voices raise it.", low=0, high=1
@@ -69,10 +95,14 @@ class RelativeAdam(Optimizer):
         return {"keep_old": round(1 - max(share, _LEAST_NEW), 2)}
 
     def step(self, problem: Problem, model: Any) -> Any:
-        epochs, number = cast(Any, problem).settings.max_iters, problem.iteration
-        left = 1 - (number - 1) / epochs, 1 - number / epochs
-        model = _descend(self, problem, model, left, averages=False)
-        return model.mixed_with_file(self.keep_old) if number == epochs else model
+        model = _descend(self, problem, model, left := _shares_left(problem))
+        return model if left[1] else model.mixed_with_file(self.keep_old)
+
+
+def _shares_left(problem: Problem) -> tuple[float, float]:
+    """Of the run, as this epoch begins and as it ends."""
+    epochs = cast(Any, problem).settings.max_iters
+    return 1 - (problem.iteration - 1) / epochs, 1 - problem.iteration / epochs
 
 
 def _descend(
@@ -80,8 +110,9 @@ def _descend(
     problem: Problem,
     model: Any,
     shares: tuple[float, float],
+    weight_decay: float = 0.0,
     *,
-    averages: bool,
+    averages: bool = False,
 ) -> Any:
     """One epoch, which begins and ends at these shares of the learning rate."""
     from kaldi_margin.models.descent import Epoch, ScoresProblem, Steps
@@ -90,7 +121,7 @@ def _descend(
     steps = Steps(
         rates=(shares[0] * options.learning_rate, shares[1] * options.learning_rate),
         warmup=_WARMUP if problem.iteration == 1 else 0,
-        weight_decay=0.0,
+        weight_decay=weight_decay,
         batch_frames=max(round(options.batch_seconds / host.frame_shift), 1),
         shards=options.shards,
         augment=options.augment,
@@ -117,11 +148,9 @@ def _descend(
 class Schedule(Options):
     num_epochs: int = option(_EPOCHS, "Passes over the data.", low=1)
     learning_rate: float = option(0.02, "The largest step, as a spectral norm.", low=0)
-    weight_decay: float = option(
-        0.1, "Each step shrinks the matrices by this times the learning rate.", low=0
-    )
+    weight_decay: float = option(0.1, _OF_DECAY, low=0)
     batch_seconds: float = option(100.0, "Seconds of speech in a minibatch.", low=0.01)
-    shards: int = option(4, "Parts of a minibatch, which processes share out.", low=1)
+    shards: int = option(4, "Parts of a minibatch, for threads or processes.", low=1)
     augment: float = option(1.0, "Strength of the augmentation; 0 is none.", low=0, high=4)
     seed: int = option(0, "Seed of the weights, the order and the augmentation.", low=0)
     max_skipped: float = option(

@@ -1,7 +1,8 @@
 """An nnet3 network in torch, and how descent trains it."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from torch.nn import functional
 
 from kaldi_margin._util.devices import torch_threads
 from kaldi_margin._util.types import Array
-from kaldi_margin.models.descent import Learner, augment
+from kaldi_margin.models.descent import Learner, Map, augment
 from kaldi_margin.models.nnet3_graph import (
     INPUT,
     IVECTOR,
@@ -30,7 +31,7 @@ _LEAST_SIZE = 0.01  # An array with a smaller RMS still takes steps as if it had
 # oneDNN and torch each keep a kernel for every shape, and each minibatch has new shapes. With their
 # own limits, that takes a gigabyte. They read these when they first multiply.
 for _name in ("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "LRU_CACHE_CAPACITY"):
-    os.environ.setdefault(_name, "64")
+    os.environ.setdefault(_name, "100")
 
 
 class Nnet3Module:
@@ -52,10 +53,21 @@ class Nnet3Module:
     def _tensor(self, array: Array | None) -> Any:
         return None if array is None else torch.tensor(array, device=self._device)
 
-    def __call__(self, utterances: Sequence[Array], start: int, rows: int) -> Tensor:
+    def trained(self) -> dict[str, Tensor]:
+        """The weights as a model names them, which from now on have gradients."""
+        return {"/".join(field): own.requires_grad_() for field, own in self.weights.items()}
+
+    def __call__(
+        self,
+        utterances: Sequence[Array],
+        start: int,
+        rows: int,
+        noisy: Callable[[Tensor], Tensor] | None = None,
+    ) -> Tensor:
         """[utterances, rows, pdfs], from the row `start` on, for inputs [frames, dim] each.
 
-        As in Kaldi, an utterance's first and last frames stand in for those beyond them.
+        As in Kaldi, an utterance's first and last frames stand in for those beyond them. `noisy`
+        changes the output of each rectifier.
         """
         computation, values = self.computation, {}
         last, size = (rows - 1) * computation.subsampling, computation.dims[INPUT]
@@ -82,6 +94,8 @@ class Nnet3Module:
             values[name] = _apply(
                 layer, self._gather(descriptor, values, grid, last), windows, *operands
             )
+            if noisy and layer.operation == "relu":
+                values[name] = noisy(values[name])
         return values[OUTPUT]
 
     def _gather(
@@ -114,12 +128,24 @@ class Nnet3Module:
             return torch.cat(blocks, 1)[0].numpy()
 
 
+def _gap(windows: Sequence[slice]) -> int:
+    """From one window's start to the next, if that is always the same. Else 0."""
+    gaps = {after.start - before.start for before, after in pairwise(windows)}
+    return max(int(gaps.pop()), 0) if len(gaps) == 1 else 0
+
+
+def _convolved(x: Tensor, kernel: Tensor, bias: Any, *shape: Any) -> Tensor:
+    """torch's own, which copies nothing if the filters come last. `shape` is as it takes it."""
+    x, kernel = x.permute(0, 3, 1, 2), kernel.permute(0, 3, 1, 2)
+    return functional.conv2d(x, kernel, bias, *shape).permute(0, 2, 3, 1)
+
+
 def _apply(layer: Layer, x: Tensor, windows: Sequence[slice], weight: Any, bias: Any) -> Tensor:
     """`windows` has the times of `x` that the output needs, for each of the layer's offsets."""
     if layer.operation == "affine":
         if len(windows) == 1:
             return functional.linear(x, weight, bias)
-        if layer.dim_out > layer.dim_in or windows[0].step > 1:
+        if layer.dim_out >= layer.dim_in or windows[0].step > 1:
             return functional.linear(torch.cat([x[:, at] for at in windows], -1), weight, bias)
         # Into a bottleneck, it is the narrow side that is cheap to shift.
         stacked = weight.unflatten(1, (len(windows), -1)).transpose(0, 1).flatten(0, 1)
@@ -128,6 +154,15 @@ def _apply(layer: Layer, x: Tensor, windows: Sequence[slice], weight: Any, bias:
         return sum(parts[1:], parts[0] if bias is None else parts[0] + bias)
     if layer.convolution:
         offsets, height_in, height_out, stride = layer.convolution
+        grid = [[time, up] for time in layer.times for up in (-1, 0, 1)]
+        if offsets.tolist() == grid and height_in == stride * height_out and (gap := _gap(windows)):
+            image, kernel = (
+                x.unflatten(-1, (height_in, -1)),
+                weight.unflatten(1, (len(windows), 3, -1)),
+            )
+            return _convolved(
+                image, kernel, bias, (int(windows[0].step), stride), (0, 1), (gap, 1)
+            ).flatten(-2)
         below, reach = max(-int(offsets[:, 1].min()), 0), (height_out - 1) * stride + 1
         above = max(int(offsets[:, 1].max()) + reach - height_in, 0)
         padded = functional.pad(x.unflatten(-1, (height_in, -1)), (0, 0, below, above))
@@ -162,7 +197,7 @@ class Nnet3Learner(Learner):
     def __init__(self, model: Any, state: Mapping[str, Array], device: torch.device) -> None:
         self._module = Nnet3Module(model.computation, model.fields, device)
         self._fixed, self.log_priors = model.weights, model.log_priors
-        self.parameters = {"/".join(f): t.requires_grad_() for f, t in self._module.weights.items()}
+        self.parameters = self._module.trained()
         groups = [
             {"params": [tensor], "size": _size(model.file.components[name].array(field))}
             for (name, field), tensor in self._module.weights.items()
@@ -191,7 +226,7 @@ class Nnet3Learner(Learner):
         lengths = [-(-len(frames) // size) for frames in changed]
         return self._module(changed, 0, max(lengths)), [np.arange(length) for length in lengths]
 
-    def step(self, rate: float, weight_decay: float) -> None:
+    def step(self, rate: float, weight_decay: float, share_out: Map) -> None:
         for group in self._adam.param_groups:
             group["lr"] = rate * group["size"]
         self._adam.step()

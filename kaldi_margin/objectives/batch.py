@@ -54,10 +54,10 @@ class Batch:
         return self._ask(SurveyPass, {})
 
     def objective(
-        self, ml_weight: float, summary: Mapping[str, float], sums: Mapping[int, Array]
+        self, ml_weight: float, summary: Mapping[str, float], sums: Mapping[int, Array], **more: Any
     ) -> PassResult:
         """Each utterance's `Contribution`. Its statistics are added to its own array in `sums`."""
-        return self._ask(ObjectivePass, sums, ml_weight=ml_weight, summary=summary)
+        return self._ask(ObjectivePass, sums, ml_weight=ml_weight, summary=summary, **more)
 
     def _ask(self, kind: type[SpacePass], sums: Mapping[int, Any], **fields: Any) -> PassResult:
         unused = GivenScores(0)  # Each space comes with its own scores.
@@ -95,9 +95,9 @@ class SequenceObjective:
     def load(self, index: int) -> Example:
         return self.corpus.load(index)
 
-    def backward(
+    def slopes(
         self, shards: Sequence["Shard"], log_priors: Array, threads: int, processes: "Processes"
-    ) -> PassResult:
+    ) -> tuple[list[Any], PassResult]:
         corpus, settings = self.corpus, self.address.settings
         scores = [shard.scores(log_priors) for shard in shards]
         gradients = [np.zeros_like(matrices) for matrices in scores]
@@ -116,10 +116,9 @@ class SequenceObjective:
 
         batch = Batch(self.criterion, {i: corpus.keys[i] for i in inputs}, open_space, threads)
         result = batch.objective(settings.ml_weight, self._summary(batch, processes), sums)
-        for shard, gradient in zip(shards, gradients, strict=True):
+        for gradient in gradients:
             gradient *= -settings.acwt
-            shard.backward(gradient)
-        return result
+        return gradients, result
 
     def _summary(self, batch: Batch, processes: "Processes") -> dict[str, float]:
         """Of the whole minibatch, whichever processes have its shards."""

@@ -1,10 +1,10 @@
 """The lattice-free space: every string of phones competes with the reference's, at any timing."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -19,16 +19,20 @@ from kaldi_margin.plugin.criterion import Criterion, FrameGain, Unit, gain_array
 from kaldi_margin.plugin.gmms import Gmms
 from kaldi_margin.plugin.score import Path, Score
 from kaldi_margin.plugin.settings import Settings
-from kaldi_margin.search.dense import DenseGraph, PhoneString
+from kaldi_margin.search.dense import DenseGraph, PhoneLattice, PhoneString
 from kaldi_margin.search.posterior import Posterior
-from kaldi_margin.search.transitions import TransitionModel
+from kaldi_margin.search.transitions import CHAIN_HMM, Topology, TransitionModel
 
-_LOWEST = -80.0  # of a score, against its frame's best. Single precision holds the exponential.
+LOWEST = -80.0  # of a score, against its frame's best. Single precision holds the exponential.
 # Wrong paths are all less the right ones. The graph's weights have single precision, so a smaller
 # share than this is lost in their rounding.
 _LEAST_WRONG = 1e-4
-_NUDGE = 1e-3  # of a path's score, by the largest gain of a frame
+NUDGE = 1e-3  # of a path's score, by the largest gain of a frame
 _REPORTED = 150  # utterances
+_NEEDS_WORDS = (
+    "it needs word strings or single wrong paths, and lattice-free training has only sums over all "
+    "strings of phones"
+)
 
 
 class NeedsWords(InputError):
@@ -54,6 +58,10 @@ class DenseConfig:
             np.minimum.at(of_phone, phones, of_pdf[pdfs])
         return np.unique(of_pdf, return_inverse=True)[1]
 
+    def units(self, unit: Unit) -> Array:
+        """By pdf."""
+        return {"phone": self.sounds, "pdf": np.arange(len(self.sounds))}[unit]
+
     @cached_property
     def silent_pdfs(self) -> Array:
         return np.unique(self.transitions.pdf[np.isin(self.transitions.phone, self.silence)])
@@ -66,73 +74,108 @@ class DenseConfig:
         return tids
 
 
+class Reference(NamedTuple):
+    paths: PhoneString | PhoneLattice
+    tids: Array  # like its pdfs
+
+
 class DenseSpace(HostSpace):
-    """The reference is the phones of the example's alignment, whose cost is the example's.
+    """Unless it is given, the reference is the phones of the example's alignment, at its cost.
 
     A score's terms are derivatives by the scaled scores: a `Posterior` on pdfs, or a whole matrix.
     """
 
-    def __init__(self, config: DenseConfig, example: Example, model: AcousticModel) -> None:
+    def __init__(
+        self,
+        config: DenseConfig,
+        example: Example,
+        model: AcousticModel,
+        reference: Reference | None = None,
+    ) -> None:
         self._config, self._example, self._model = config, example, model
         self.key, self.acwt, self.summary = example.key, config.acwt, {}
-        scores = self.acwt * model.loglikes(example.features).matrix()
-        self.num_frames, peaks = len(scores), scores.max(axis=1, keepdims=True)
-        self._likelihoods = np.exp(np.maximum(scores - peaks, _LOWEST)).astype(np.float64)
-        self._offset = float(peaks.sum(dtype=np.float64))
-        starts = config.transitions.phone_starts(example.alignment)
-        self._tids = config.tids[config.transitions.state[example.alignment[starts]]]
-        pdfs, shares = config.transitions.pdf[self._tids], starts / len(example.alignment)
-        self._string = PhoneString.around(pdfs, shares, self.num_frames)
+        self.num_frames = self._count_frames()
+        self._paths, self._tids = reference or self._of_alignment()
+
+    def _count_frames(self) -> int:
+        return len(self._scores)
+
+    @lazy
+    def _scores(self) -> Array:
+        return self._model.loglikes(self._example.features).matrix()
+
+    def _of_alignment(self) -> Reference:
+        config, alignment = self._config, self._example.alignment
+        starts = config.transitions.phone_starts(alignment)
+        tids = config.tids[config.transitions.state[alignment[starts]]]
+        pdfs, shares = config.transitions.pdf[tids], starts / len(alignment)
+        return Reference(PhoneString.around(pdfs, shares, self.num_frames), tids)
+
+    @lazy
+    def _plain(self) -> tuple[Array, float]:
+        """The likelihoods, [frames, pdfs], and the log of what they leave out of every path."""
+        scores = self.acwt * self._scores
+        peaks = scores.max(axis=1, keepdims=True)
+        likelihoods = np.exp(np.maximum(scores - peaks, LOWEST)).astype(np.float64)
+        return likelihoods, float(peaks.sum(dtype=np.float64))
+
+    _last: tuple[FrameGain, tuple[Array, float]] | None = None
 
     def _boosted(self, bonus: FrameGain | None) -> tuple[Array, float]:
-        """The likelihoods, [frames, pdfs], and the log of what they leave out of every path."""
         if not bonus:
-            return self._likelihoods, self._offset
-        table, _, columns, scale = gain_arrays(bonus)
-        peaks = (scale * table).max(axis=1, keepdims=True)
-        factors = np.exp(np.maximum(scale * table - peaks, _LOWEST)).take(columns, axis=1)
-        return np.multiply(factors, self._likelihoods, factors), self._offset + float(peaks.sum())
+            return self._plain
+        if not self._last or self._last[0] is not bonus:
+            (table, _, columns, scale), (likelihoods, offset) = gain_arrays(bonus), self._plain
+            peaks = (scale * table).max(axis=1, keepdims=True)
+            factors = np.exp(np.maximum(scale * table - peaks, LOWEST)).take(columns, axis=1)
+            np.multiply(factors, likelihoods, factors)
+            self._last = bonus, (factors, offset + float(peaks.sum()))
+        return self._last[1]
 
-    def _right(
-        self, likelihoods: Array, offset: float, best_only: bool = False
-    ) -> tuple[Score, Array]:
-        """The sum over the reference's timings, and the transition-id of each entry of its term."""
-        total, (frames, states, weights) = self._string.posteriors(likelihoods, best_only=best_only)
+    def _timings(self, bonus: FrameGain | None, best_only: bool) -> tuple[Score, Array]:
+        """The sum over the reference's paths, and the transition-id of each entry of its term."""
+        likelihoods, offset = self._boosted(bonus)
+        total, (frames, states, weights) = self._paths.posteriors(likelihoods, best_only=best_only)
         if total == -math.inf:
             raise Skip("fewer frames than its phones need")
-        term = Posterior(frames, self._string.pdfs.ravel()[states], weights)
+        term = Posterior(frames, self._paths.pdfs.ravel()[states], weights)
         value = total + offset - self._example.graph_cost
         return Score(value, ((1.0, term),)), self._tids.ravel()[states]
 
+    def _right(self, bonus: FrameGain | None) -> Score:
+        return self._timings(bonus, best_only=False)[0]
+
+    def _every(self, bonus: FrameGain | None) -> Score:
+        likelihoods, offset = self._boosted(bonus)
+        total, shares = self._config.graph.posteriors(likelihoods)
+        return Score(total + offset, ((1.0, shares),))
+
     @lazy
     def _reference_sum(self) -> Score:
-        return self._right(*self._boosted(None))[0]
+        return self._right(None)
 
     def reference_sum(self) -> Score:
         return self._reference_sum
 
     def reference(self) -> Path:
-        score, alignment = self._right(*self._boosted(None), best_only=True)
+        score, alignment = self._timings(None, best_only=True)
         return Path(score, tuple(self._example.words.tolist()), alignment, self._example.graph_cost)
 
     def log_sum(self, bonus: FrameGain | None = None, *, wrong_only: bool = False) -> Score:
-        likelihoods, offset = self._boosted(bonus)
-        total, shares = self._config.graph.posteriors(likelihoods)
-        every = Score(total + offset, ((1.0, shares),))
+        every = self._every(bonus)
         if not wrong_only:
             return every
-        right = self._right(likelihoods, offset)[0] if bonus else self.reference_sum()
-        return every + _log_of_rest(right - every)
+        return every + _log_of_rest((self._right(bonus) if bonus else self.reference_sum()) - every)
 
     def total(self) -> float:
         """The value of `log_sum()`, in a third of the time."""
-        return self._config.graph.log_sum(self._likelihoods) + self._offset
+        return self._config.graph.log_sum(self._plain[0]) + self._plain[1]
 
     def expected(self, gain: FrameGain, bonus: FrameGain | None = None) -> Score:
         # Its derivative by the scores is that of the posteriors along the gain.
         table, _, columns, scale = gain_arrays(gain)
         gains, likelihoods = scale * table.take(columns, axis=1), self._boosted(bonus)[0]
-        step = _NUDGE / (np.abs(gains).max() or 1.0)
+        step = NUDGE / (np.abs(gains).max() or 1.0)
         factors = np.exp(step * gains)
         up, down = (
             self._config.graph.posteriors(likelihoods * f)[1] for f in (factors, 1 / factors)
@@ -141,8 +184,7 @@ class DenseSpace(HostSpace):
 
     def _comparison(self, unit: Unit, same: bool, silence: bool) -> FrameGain:
         """By the chance that the reference has a pdf's unit, since its timing is free."""
-        pdfs = np.arange(self._model.num_pdfs)
-        units = {"phone": self._config.sounds, "pdf": pdfs}[unit]
+        units = self._config.units(unit)
         ((_, right),) = self.reference_sum()._terms
         table = np.zeros((self.num_frames, units.max() + 1))
         np.add.at(table, (right.frames, units[right.states]), right.weights)
@@ -158,14 +200,17 @@ class DenseSpace(HostSpace):
         return self._comparison(unit, True, silence)
 
     def pdf_gain(self, gains: Array) -> FrameGain:
-        if gains.shape != self._likelihoods.shape:
+        if gains.shape != (self.num_frames, self._model.num_pdfs):
             raise ValueError(f"pdf_gain needs an array [frames, pdfs], not {gains.shape}")
         return FrameGain(
             np.array(gains, np.float64), np.arange(len(gains)), np.arange(gains.shape[1])
         )
 
     def phones(self, path: Path) -> tuple[int, ...]:
-        phones = self._config.transitions.phone[self._tids[:, 0]].tolist()
+        transitions = self._config.transitions
+        phones = transitions.phone[
+            path.alignment[transitions.phone_starts(path.alignment)]
+        ].tolist()
         return tuple(phone for phone in phones if phone not in self._config.silence)
 
     def pdfs(self, path: Path) -> Array:
@@ -173,7 +218,7 @@ class DenseSpace(HostSpace):
 
     def acoustics(self, path: Path, frames: Array) -> Score:
         chosen, pdfs = np.arange(self.num_frames)[frames], self.pdfs(path)[frames]
-        scores = self._model.loglikes(self._example.features).matrix()[chosen, pdfs]
+        scores = self._scores[chosen, pdfs]
         return Score(
             self.acwt * scores.sum(), ((1.0, Posterior(chosen, pdfs, np.ones(len(pdfs)))),)
         )
@@ -189,10 +234,7 @@ class DenseSpace(HostSpace):
         return scorer.dominant(scorer.expand(self._example.features), self.pdfs(path))
 
     def _refuse(self, *_: object) -> NoReturn:
-        raise NeedsWords(
-            "it needs word strings or single wrong paths, and lattice-free training has only sums "
-            "over all strings of phones"
-        )
+        raise NeedsWords(_NEEDS_WORDS)
 
     best_wrong = competitors = fix = _refuse  # type: ignore[assignment]
 
@@ -222,23 +264,27 @@ def _log_of_rest(share: Score) -> Score:
     return share.apply(math.log(rest), 1 - 1 / rest)
 
 
-def check_lattice_free(criterion: Criterion, transitions: TransitionModel) -> None:
-    """Refuse a criterion that needs word strings, by trying it on an utterance of one phone."""
+def needs_words(criterion: Criterion) -> bool:
+    """Whether it asks for word strings, when it is tried on an utterance of one phone."""
+    transitions = TransitionModel(Topology((CHAIN_HMM,), {1: 0}), np.array([[1, 0, 0, 1]]))
     one = np.zeros(1, np.uint32)
     graph = DenseGraph(0, np.ones(1), one, one + 1, np.ones(1), one, np.zeros((1, 2), np.uint32))
     scores, alignment = np.zeros((1, transitions.num_pdfs)), np.ones(1, np.int32)
     example = Example("", scores, alignment, alignment, 0.0, None)
     space = DenseSpace(DenseConfig(transitions, (), graph, 1.0), example, GivenScores(scores.size))
-    asks: list[Callable[[DenseSpace], object]] = [criterion.objective]
-    asks += [criterion.survey] * overrides(criterion, "survey")
-    asks += [DenseSpace._refuse] * overrides(criterion, "support")
-    for ask in asks:
+    for ask in [criterion.objective, *[criterion.survey] * overrides(criterion, "survey")]:
         try:
             ask(space)
-        except NeedsWords as error:
-            raise InputError(f"criterion {criterion.name} is refused here: {error}") from None
+        except NeedsWords:
+            return True
         except Exception:  # Real utterances will show any other fault.
             continue
+    return overrides(criterion, "support")
+
+
+def check_lattice_free(criterion: Criterion) -> None:
+    if needs_words(criterion):
+        raise InputError(f"criterion {criterion.name} is refused here: {_NEEDS_WORDS}")
 
 
 class DenseCorpus(SpaceCorpus):
@@ -258,8 +304,10 @@ class DenseCorpus(SpaceCorpus):
     ) -> DenseSpace:
         return DenseSpace(self.config, self.load(index), model)
 
-    def space(self, index: int, example: Example, model: AcousticModel, *_: object) -> DenseSpace:
-        return DenseSpace(self.config, example, model)
+    def space(self, index: int, example: Example, model: Any, *_: object) -> DenseSpace:
+        """`model` is a `GivenScores`. The timing is free, so each row is taken once."""
+        scores = example.features[: model.rows[-1] + 1]
+        return DenseSpace(self.config, example._replace(features=scores), GivenScores(model.dim))
 
     def spell(self, words: Sequence[int]) -> list[str]:
         return self.words.spell(words) if self.words else []

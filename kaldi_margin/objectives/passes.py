@@ -160,12 +160,14 @@ class Contribution(NamedTuple):
 class ObjectivePass(ReferencePass):
     ml_weight: float
     summary: Mapping[str, float] = field(default_factory=dict)
+    observes_margin: bool = True  # for the log
 
     def ask(self, space: HostSpace, sums: Array) -> Contribution:
         space.summary = self.summary
         score = self.criterion.objective(space)
         _check_score(score, self.criterion, space.key)
-        margin, is_active = space.observed_margin(), bool(score._terms)
+        margin = space.observed_margin() if self.observes_margin else math.nan
+        is_active = bool(score._terms)
         if self.ml_weight:
             score += self.ml_weight * space.reference_sum()
         space.accumulate(score, sums)

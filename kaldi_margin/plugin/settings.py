@@ -87,7 +87,7 @@ class Facts:
     encoder : bool, default=False
         That network is a head on a pretrained encoder.
     lattice_free : bool, default=False
-        The competitors are all strings of phones, as in `adapt`, and the model is a chain model.
+        The competitors are all strings of phones, as in `adapt` and `train_chain`.
     hours : float, default=0.0
         The hours of training speech. 0 for a phone model, and in a dry run of `run`.
     voices : float, default=0.0

@@ -130,7 +130,7 @@ def adapt(
     choose = partial(choose_method, criterion, None, options, ChainModel, earlier=earlier)
     method = choose()  # Some defaults follow from the data, but a wrong option is refused now.
     directory.check()
-    check_lattice_free(method.criterion, directory.transitions)
+    check_lattice_free(method.criterion)
     ChainModel.check_device(device)
     workers, final = Workers(nj, directory=exp, device=device), exp / "final"
 

@@ -51,6 +51,14 @@ class DenseGraph(NamedTuple):
             units[:, 1:].astype(np.uint32, order="C"),
         )
 
+    def stages(self) -> Array:
+        """By arc, the most arcs that can come before it within a frame."""
+        depths = np.zeros(len(self.finals) + len(self.exits), np.int64)
+        bare = self.targets < len(self.finals)
+        for source, target in zip(self.sources[bare], self.targets[bare], strict=True):
+            depths[target] = max(depths[target], depths[source] + 1)
+        return depths[self.sources]
+
     def log_sum(self, likelihoods: Array) -> float:
         """Of all paths, under float64 likelihoods [frames, pdfs]. Minus infinity for none."""
         return _forward(self, likelihoods, np.zeros((2, len(self.exits))))[0]
@@ -163,3 +171,88 @@ def _sum_timings(
             band[t, 2 * c + 1] = shares[phone + 1] = shares[phone + 1] - band[t, 2 * c]
             shares[phone] += band[t, 2 * c]
     return alpha[-1], band
+
+
+class PhoneLattice(NamedTuple):
+    """Several strings of phones, each with free timing. A unit is a phone in its context.
+
+    Memory grows as the frames times the units, as CTC's does.
+    """
+
+    pdfs: Array  # [units, 2], as in DenseGraph
+    first: Array  # [units + 1]: the arcs into each unit
+    sources: Array  # [arcs]: 0 for the start, or else a unit plus 1
+    weights: Array  # [arcs] logs
+    finals: Array  # [units + 1] logs, numbered as the sources are
+
+    def posteriors(self, likelihoods: Array, *, best_only: bool = False) -> tuple[float, Posterior]:
+        """As for `PhoneString`."""
+        used, columns = np.unique(self.pdfs, return_inverse=True)
+        own = self._replace(pdfs=columns.reshape(-1, 2))
+        total, frames, places, weights = _sum_lattice(own, np.log(likelihoods[:, used]), best_only)
+        return total, Posterior(frames, places, weights)
+
+    def dense(self) -> DenseGraph:
+        """Each unit leads to a state of its own."""
+        units, size = np.arange(len(self.pdfs)), len(self.finals)
+        targets, weights = size + units.repeat(np.diff(self.first)), np.exp(self.weights)
+        return DenseGraph(
+            0, np.exp(self.finals), self.sources, targets, weights, units + 1, self.pdfs
+        )
+
+
+@kernel
+def _log_add(a: float, b: float, best_only: bool) -> float:
+    high, gap = max(a, b), -abs(a - b)
+    return high + np.log1p(np.exp(gap)) if gap > -37 and not best_only else high
+
+
+@kernel
+def _sum_lattice(
+    lattice: PhoneLattice, logs: Array, best_only: bool
+) -> tuple[float, Array, Array, Array]:
+    """`logs` is [frames, pdfs]. The total, and the fields of a `Posterior`."""
+    pdfs, first, sources, weights, finals = lattice
+    alpha = np.full((len(logs) + 1, len(finals)), -np.inf)
+    alpha[0, 0], total = 0.0, -np.inf
+    for t in range(len(logs)):
+        before, after, own = alpha[t], alpha[t + 1], logs[t]
+        for unit in range(len(pdfs)):
+            enter = -np.inf
+            for arc in range(first[unit], first[unit + 1]):
+                enter = _log_add(enter, before[sources[arc]] + weights[arc], best_only)
+            stay = before[unit + 1] + own[pdfs[unit, 1]]
+            after[unit + 1] = _log_add(enter + own[pdfs[unit, 0]], stay, best_only)
+    for node in range(len(finals)):
+        total = _log_add(total, alpha[-1, node] + finals[node], best_only)
+
+    # Backward, a node's share is divided among the ways into it as they made its sum.
+    frames, places, found = [], [], []
+    shares, earlier = np.zeros(len(finals)), np.zeros(len(finals))
+    if total > -np.inf and best_only:
+        shares[(alpha[-1] + finals).argmax()] = 1
+    elif total > -np.inf:
+        shares[:] = np.exp(alpha[-1] + finals - total)
+    for t in range(len(logs) - 1, -1, -1):
+        before, own = alpha[t], logs[t]
+        for unit in range(len(pdfs)):
+            share, whole = shares[unit + 1], alpha[t + 1, unit + 1]
+            if share <= _NEGLIGIBLE:
+                continue
+            left = share
+            for arc in range(first[unit], first[unit + 1]):
+                gap = before[sources[arc]] + weights[arc] + own[pdfs[unit, 0]] - whole
+                part = left * (gap == 0) if best_only else share * np.exp(gap)
+                earlier[sources[arc]] += part
+                left -= part
+            gap = before[unit + 1] + own[pdfs[unit, 1]] - whole
+            stayed = left if best_only else share * np.exp(gap)
+            earlier[unit + 1] += stayed
+            for side, weight in enumerate((share - left, stayed)):
+                if weight > _NEGLIGIBLE:
+                    frames.append(t)
+                    places.append(2 * unit + side)
+                    found.append(weight)
+        shares[:] = earlier
+        earlier[:] = 0
+    return total, np.array(frames)[::-1], np.array(places)[::-1], np.array(found)[::-1]

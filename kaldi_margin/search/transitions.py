@@ -27,6 +27,10 @@ class HmmState(NamedTuple):
     transitions: tuple[tuple[int, float], ...]  # (destination state, probability)
 
 
+# A chain model's phone has one pdf as it begins, and another while it lasts.
+CHAIN_HMM = HmmState(0, 1, ((0, 0.5), (1, 0.5))), HmmState(NO_PDF, NO_PDF, ())
+
+
 @dataclass(frozen=True)
 class Topology:
     entries: tuple[tuple[HmmState, ...], ...]

@@ -76,8 +76,12 @@ class Checkpoints:
     def discard(self, first: int) -> list[int]:
         """Remove the files of this iteration and the later ones, and return those iterations."""
         stale = [stored for stored in iterations_in(self.directory) if stored >= first]
-        remove(*(file for iteration in reversed(stale) for file in self._files(iteration)))
+        for iteration in reversed(stale):
+            self.remove(iteration)
         return stale
+
+    def remove(self, iteration: int) -> None:
+        remove(*self._files(iteration))
 
     def resume(self, run: RunRecord, stage: int | None, last: int) -> Checkpoint | None:
         """The checkpoint to go on from, at most `last`. None means from the start.
@@ -89,8 +93,9 @@ class Checkpoints:
             raise InputError(f"--stage {stage}: {self.directory} has no such iteration")
         if not stored or (stage is not None and stage <= 0):
             return None
-        try:
-            checkpoint = self.read(min(stage or stored[-1], last))
+        wanted = min(stage or stored[-1], last)
+        try:  # A long run does not keep every iteration.
+            checkpoint = self.read(max((n for n in stored if n <= wanted), default=wanted))
         except InputError as error:
             raise InputError(f"{error}; go on from an earlier iteration with --stage") from error
         if changes := _changes(checkpoint.run, run):

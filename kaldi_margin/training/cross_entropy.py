@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
@@ -42,19 +42,19 @@ class CrossEntropy:
     def load(self, index: int) -> Example:
         return self._examples.load(index)
 
-    def backward(
+    def slopes(
         self, shards: Sequence[Shard], log_priors: Array, threads: int, processes: Processes
-    ) -> PassResult:
-        result = PassResult()
+    ) -> tuple[list[Any], PassResult]:
+        slopes, result = list[Any](), PassResult()
         for indices, examples, log_posteriors, rows in shards:
             lengths = [len(own) for own in rows]
             pdfs = [self.pdf_of[example.alignment] for example in examples]
             places = np.arange(len(rows)).repeat(lengths), *map(np.concatenate, (rows, pdfs))
             chosen = log_posteriors[tuple(torch.from_numpy(place).long() for place in places)]
-            (-chosen.sum()).backward()
+            slopes += torch.autograd.grad(-chosen.sum(), log_posteriors)
             for index, own in zip(indices, chosen.detach().cpu().split(lengths), strict=True):
                 result.findings[index] = [float(own.sum())]
-        return result
+        return slopes, result
 
 
 def initial_network(config: NetworkConfig, cache: Cache, pdf_of: Array, seed: int) -> Network:
@@ -82,7 +82,7 @@ class CrossEntropyTrainer(Trainer):
 
     def __init__(
         self,
-        seed: Network,
+        seed: Model,
         record: RunRecord,
         schedule: Schedule,
         cache: Cache,
@@ -114,7 +114,7 @@ class CrossEntropyTrainer(Trainer):
         epoch = Epoch(
             number=number,
             seed=schedule.seed,
-            network=cast(Network, model),
+            network=model,
             state=state,
             objective=self._objective,
             indices=np.arange(len(lengths)),

@@ -159,6 +159,7 @@ class Trainer(ABC):
     seed: Model  # the model that training starts from
     record: RunRecord
     limits: Limits
+    keeps_iterations = True  # If not, only the last two and the candidates stay on disk.
 
     @abstractmethod
     def iterate(self, number: int, model: Model, state: dict[str, Any], searcher: Model) -> Step:
@@ -344,6 +345,10 @@ class _Loop:
         with blaming(f"storing the state of optimizer {self._record.options.get('optimizer')}"):
             self._checkpoints.write(checkpoint)
         self._write_metrics(checkpoint)
+        old = number - 2
+        if old > 0 and not (self._trainer.keeps_iterations or self._trainer.is_candidate(old)):
+            self._checkpoints.remove(old)
+            remove(self._model_file(old))
         if number or "dev" in metrics:
             log.info("%s", _log_line(metrics))
         registry().iteration_done(exp=self._place, metrics=metrics, model=step.model.parameters)

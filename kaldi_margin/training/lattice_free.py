@@ -9,12 +9,13 @@ import numpy as np
 
 from kaldi_margin._util import layout, ledger
 from kaldi_margin._util.errors import InputError
+from kaldi_margin.data.cache import Cache
 from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.formats.records import digest
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.models.chain import ChainModel
 from kaldi_margin.models.chain_directory import ChainDirectory
-from kaldi_margin.objectives.dense import DenseAddress, DenseConfig
+from kaldi_margin.objectives.dense import DenseAddress, DenseConfig, DenseCorpus
 from kaldi_margin.plugin.settings import Facts
 from kaldi_margin.training.chain_dev import ChainDevSet, Judge, calibrated
 from kaldi_margin.training.chain_examples import ChainExamples
@@ -25,7 +26,17 @@ from kaldi_margin.training.trainer import CriterionTrainer
 _ENOUGH = 60  # utterances, to choose one number by
 
 
-class _Trainer(CriterionTrainer):
+class LatticeFreeTrainer(CriterionTrainer):
+    def __init__(
+        self, seed: ChainModel, method: Method, corpus: DenseCorpus, workers: Workers, cache: Cache
+    ) -> None:
+        inputs = {
+            "training data": cache.digest(),
+            "seed model": digest(*seed.arrays().values()),
+            "number of iterations": str(method.settings.max_iters),  # It sets every step's size.
+        }
+        super().__init__(seed, method, corpus, workers, inputs=inputs)
+
     def is_candidate(self, number: int) -> bool:
         """The steps shrink to nothing over the run, so only its end is worth the decoder's time."""
         return number in (0, self.limits.with_dev)
@@ -72,15 +83,10 @@ def train_lattice_free(
         config = DenseConfig(language.transitions, language.silence, graph, settings.acwt)
         corpus = DenseAddress(cache.address, config, settings, shift)()
         corpus.words = examples.lang.words
-        inputs = {
-            "training data": cache.digest(),
-            "seed model": digest(*seed.arrays().values()),
-            "number of iterations": str(settings.max_iters),  # It sets the size of every step.
-        }
         of_dev = dataclasses.replace(config, graph=wider)
         calibrate = partial(calibrated, config=of_dev, examples=held_out, nj=workers.nj)
         folder = digest(*map(ledger.file_digest, decodable(seed).files_by_place().values()))
-        trainer = _Trainer(seed, method, corpus, workers, inputs=inputs)
+        trainer = LatticeFreeTrainer(seed, method, corpus, workers, cache)
         return Setup(
             trainer, lambda _: None, ChainDevSet(judge, seed, calibrate, decodable, folder)
         )

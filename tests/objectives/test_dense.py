@@ -172,9 +172,8 @@ def test_memory_is_linear_in_the_length_and_the_band_loses_nothing():
     "name", [n for n, kind in BUILT_IN_CRITERIA.items() if not kind.needs_gmms]
 )
 def test_a_criterion_that_needs_word_strings_is_refused(name):
-    transitions = Case(2).transitions
     if name in SUITED:
-        assert check_lattice_free(BUILT_IN_CRITERIA[name](), transitions) is None
+        assert check_lattice_free(BUILT_IN_CRITERIA[name]()) is None
     else:
         with pytest.raises(km.InputError, match=f"{name} is refused here: it needs word strings"):
-            check_lattice_free(BUILT_IN_CRITERIA[name](), transitions)
+            check_lattice_free(BUILT_IN_CRITERIA[name]())

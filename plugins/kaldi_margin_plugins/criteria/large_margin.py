@@ -39,7 +39,7 @@ class LargeMargin(Criterion):
         defaults: dict[str, object] = {}
         if facts.network:  # A head on an encoder starts with far wider margins.
             defaults |= {"boost": 0.6 if facts.encoder else 0.3}
-        if facts.lattice_free:  # A frame lasts three times as long.
+        if facts.optimizer == "relative-adam":  # A trained chain model has wide margins already.
             defaults |= {"boost": 2.0}
         if facts.isolated_words:
             # Silence in place of speech deletes no word; opposing it makes words absorb noise.
