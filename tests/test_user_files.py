@@ -25,6 +25,9 @@ COMMANDS = [
     "rescore exp/run/final/decode_test lm.arpa out",
     f"train --num-iters 1 --start-from mmi {MONO} out",
     f"train-nnet --width 8 --layers 1 --num-epochs 1 {LABELS} out",
+    f"make-chain-tree {LABELS} out",
+    "train-chain --width 8 --num-epochs 1 --num-iters 1 corpus/train data/lang exp/tree out",
+    "adapt --nj 1 --train corpus/test --dev corpus/test exp/vosk out",
     f"train-phones --tune false --num-iters 0 --init segments {LABELS} out",
     f"compare --method mmi --num-iters 1 --dev data/test --graph exp/mono/graph {MONO} out",
     "compute-loglikes data/test exp/mono ark,scp:out/scores.ark,out/scores.scp",
@@ -54,6 +57,7 @@ def made(tmp_path_factory):
         options = {"lexicon": "corpus/lexicon.txt", "totgauss": 70, "num_iters": 1, "nj": 1}
         km.run("exp/run", train="corpus/test", test="corpus/test", **options)
         km.train_lm("corpus/train", "lm.arpa")
+        km.make_chain_tree("data/train", "data/lang", "exp/mono_ali", "exp/tree")
         km.align_audio("exp/run", "rec", "grids")
     return home
 
@@ -168,7 +172,7 @@ def test_a_run_that_never_finished_is_no_recognizer(home, cli, monkeypatch):
     def stop(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("kaldi_margin.recipes.steps.Steps.train_networks", stop)
+    monkeypatch.setattr("kaldi_margin.recipes.steps.Steps.train_streaming", stop)
     assert cli.attempt(*RUN.split(), "--nnet", "true", "out").status == 130
     assert Path("out/final/final.mdl").exists()
     assert "not a directory that `run` has finished" in cli.error("export", "out", "a.zip")

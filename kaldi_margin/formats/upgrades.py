@@ -88,7 +88,7 @@ STEPS: dict[tuple[str, int], Callable[[Any], Record]] = {
     (NETWORK_CHECKPOINT, 1): lambda old: (CHECKPOINT, 2, old),  # Its arrays lie beside it.
     (CACHE, 1): lambda old: (CACHE, 2, old | {"is_half": False}),
     (RECOGNIZER, 1): lambda old: (RECOGNIZER, 2, old | {"model": "final", "spelling": "lexicon"}),
-    (RECOGNIZER, 2): lambda old: (RECOGNIZER, 3, old | {"calibration": None}),
+    (RECOGNIZER, 2): lambda old: (RECOGNIZER, 3, old | {"calibration": None, "streams": False}),
     (STAGES, 1): _stages_1,
     (ARCHIVE, 1): lambda old: (ARCHIVE, 2, old),  # Its network names an encoder that lies outside.
 }

@@ -35,7 +35,7 @@ class Langs:
         lang: Path,
         train: Path,
         states: int | None,
-        has_contexts: bool = False,
+        marks_places: bool = False,
         grammar: str | None = None,
     ) -> Path:
         """`grammar` takes the place of the recognizer's, for a directory that only aligns."""
@@ -51,7 +51,7 @@ class Langs:
         wanted = grammar or language.grammar or self._grammar()
         states = states or (PHONE_STATES if language.spelling == LETTERS else None)
         options: dict[str, Any] = {"grammar": os.fspath(wanted), "states": states}
-        if has_contexts:
+        if marks_places:
             options["position_dependent_phones"] = True
         # Unknown words get a model of their own, which keeps them out of silence's.
         unknown = set(map(composed, language.counts)) - set(map(composed, self._known))

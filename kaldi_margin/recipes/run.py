@@ -23,8 +23,12 @@ from kaldi_margin.features.preparation import check_apart
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.keywords import TrainOptions
 from kaldi_margin.lang.language import WORDS, Language
+from kaldi_margin.models.directory import find_other_kind
 from kaldi_margin.models.gmm import GmmHmm
+from kaldi_margin.models.model import AcousticModel
 from kaldi_margin.models.network import Network
+from kaldi_margin.models.streaming import StreamingNetwork
+from kaldi_margin.objectives.dense import needs_words
 from kaldi_margin.plugin.criterion import Criterion
 from kaldi_margin.plugin.optimizer import Optimizer
 from kaldi_margin.plugin.settings import Settings
@@ -99,7 +103,9 @@ def run(
     nnet
         Whether to go on to a network: `exp/nnet` by cross-entropy, and `exp/nnet_final` by the
         criterion. That stage gets the criterion's options, and the settings that a network has.
-        `exp/final` stays the GMM, and `transcribe` uses the network.
+        `exp/final` stays the GMM, and `transcribe` uses the network. It is that of `train_chain`,
+        which `export` writes for Vosk. With `encoder`, data without audio, or a criterion that
+        needs word strings, it is that of `train_nnet`.
     encoder, device
         That network's pretrained encoder, and where it trains, as for `train_nnet`.
     nj
@@ -158,7 +164,7 @@ def run(
     exp, method = Path(exp), choose_method(criterion, optimizer, options)
     if not nnet and (encoder or device != "cpu"):
         raise InputError("--encoder and --device are for a network, so they need --nnet true")
-    of_networks = _for_networks(criterion, options, method) if nnet else {}
+    of_networks = _for_networks(criterion, options, method, Network) if nnet else {}
     workers = Workers(nj, cmd, executor, exp)
 
     def language_of(data: DataSet) -> Language:
@@ -197,10 +203,15 @@ def run(
         for part, source in sets.items():
             config = recorded if recorded.exists() else mfcc_config
             steps.prepare_data(part, language.spell(open_data(source, config, prefer_audio=True)))
-        _train_ml(exp, steps, language, list(sets), system, totgauss, states)
+        streams = nnet and not encoder and _may_stream(exp, steps, method.criterion)
+        _train_ml(exp, steps, language, list(sets), system, totgauss, states, streams)
         arguments = {"criterion": criterion, "optimizer": optimizer, **options}
         steps.discriminate(arguments, language.grammar == "isolated")
-        if nnet:
+        if streams:
+            steps.train_streaming(
+                _for_networks(criterion, options, method, StreamingNetwork), device
+            )
+        elif nnet:
             steps.train_networks(of_networks, encoder, device)
         note = "" if "dev" in steps.data else "There is no dev set, so nothing was validated."
         results = Results(rows=steps.final_rows(language.spelling), note=note, stages=steps.rows)
@@ -244,17 +255,19 @@ def _train_ml(
     system: str,
     totgauss: int,
     states: int | None,
+    streams: bool,
 ) -> None:
     """Make the lang directories and the ML systems, and adopt the best of both.
 
-    `given` has the names of the user's held-out sets.
+    `given` has the names of the user's held-out sets. If a network `streams`, Vosk will need
+    the phones' places in their words for the words' times.
     """
     dev = list((steps.transcripts("dev") or {}).values())
     systems = MlSystems(exp, steps.data["train"], steps.lang, steps.stages, totgauss, steps.running)
     plan = systems.plan(system, language.spelling == WORDS, bool(dev))
     has_contexts = language.spelling != WORDS and len(plan) > 1
     langs = Langs(exp, steps.stages, language, dev)
-    lang = langs.of_words(steps.lang, steps.data["train"], states, has_contexts)
+    lang = langs.of_words(steps.lang, steps.data["train"], states, has_contexts or streams)
     steps.check_vocabulary(given)
     chooses = dev and "dev" in steps.data and len(plan) > 1
     if is_sure := chooses and system == "auto" and systems.has_ample_speech:
@@ -271,12 +284,28 @@ def _train_ml(
     steps.adopt(best, lang)
 
 
+def _may_stream(exp: Path, steps: Steps, criterion: Criterion) -> bool:
+    """Whether the network can be a chain model. If not, it takes the GMM's features and graph."""
+    causes = {
+        "the data has no audio": not steps.has_audio,
+        f"criterion {criterion.name} needs word strings": needs_words(criterion),
+        f"{exp / 'nnet'} has begun with that kind": find_other_kind(exp / "nnet", StreamingNetwork),
+    }
+    for cause in filter(causes.get, causes):
+        log.info("The network will be one that Vosk cannot run, since %s", cause)
+    return not any(causes.values())
+
+
 def _for_networks(
-    criterion: str | Criterion | None, options: Mapping[str, object], method: Method
+    criterion: str | Criterion | None,
+    options: Mapping[str, object],
+    method: Method,
+    kind: type[AcousticModel],
 ) -> Arguments:
     """The same criterion, without the options that concern the GMM and its optimizer."""
-    names = options_of(Settings).keys() - {*Network.lacks, "competitors"}
+    names = options_of(Settings).keys() - {*kind.lacks, "competitors"}
+    names -= {"acwt"} if kind.scales != GmmHmm.scales else set()
     names |= options_of(type(method.criterion)).keys()
     own = {name: value for name, value in options.items() if name in names}
-    choose_method(criterion, None, own, Network)
+    choose_method(criterion, None, own, kind)
     return {"criterion": criterion, **own}

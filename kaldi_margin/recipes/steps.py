@@ -29,12 +29,14 @@ from kaldi_margin.formats.lang import MAX_UNSEEN, Lang, Symbols
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.lang.compiler import mkgraph
 from kaldi_margin.lang.pronunciations import reestimate_lexicon
+from kaldi_margin.models.chain_directory import open_model
 from kaldi_margin.models.directory import FINAL_MDL, ModelDirectory
 from kaldi_margin.models.network import Network
 from kaldi_margin.recipes.long_recordings import PARTS_FILE, divided, find_parts
 from kaldi_margin.recipes.stages import Stages, files_in
 from kaldi_margin.recognizer.confidences import calibrate, read_calibration
 from kaldi_margin.recognizer.directory import BOUNDARIES, Recognizer
+from kaldi_margin.training.chain_tree import make_chain_tree
 from kaldi_margin.training.checkpoints import AnotherRun
 from kaldi_margin.training.denlats import make_denlats
 from kaldi_margin.training.discriminative import train
@@ -42,6 +44,7 @@ from kaldi_margin.training.experiment import WordExperiment
 from kaldi_margin.training.fit import Training
 from kaldi_margin.training.method import Method, choose_first_stage, choose_method
 from kaldi_margin.training.ml.flat_start import LONG
+from kaldi_margin.training.train_chain import train_chain
 from kaldi_margin.training.train_nnet import train_nnet
 
 log = logging.getLogger(__name__)
@@ -51,6 +54,7 @@ Arguments = Mapping[str, Any]  # of `train`: the criterion, any optimizer, and t
 CALIBRATION = "calibration.json"
 _SPEECH = "2"  # in the key of features. Earlier releases' may lack the end of a compressed file.
 _LONG, _DIVISION = "long", "division"  # the data set as it came, and the model that divides it
+_TREE = "nnet_tree"
 _BOUNDARY_FILES = ("tree", "phones.txt", "cmvn_opts", "delta_opts", "mfcc.conf", FINAL_MDL)
 _TRIAL = 0.8  # of the beams. That is enough to rank systems, in half the time.
 
@@ -66,7 +70,9 @@ def layouts(parts: Sequence[str], systems: Sequence[str], has_networks: bool) ->
     for place in (*systems, *(f"{system}+lexicon" for system in systems)):
         found |= {f"{place}/graph": layout.GRAPH, f"{place}/decode_dev": layout.DECODING}
     trained = ("final", "nnet", "nnet_final") if has_networks else ("final",)
-    found |= dict.fromkeys(trained, layout.TWO_STAGES)
+    found |= dict.fromkeys(trained, layout.TWO_STAGES + layout.BESIDE_CHAIN)
+    if has_networks:
+        found |= {_TREE: layout.CHAIN_TREE, "nnet_final/graph": layout.GRAPH}
     decoded = (f"{model}/decode_{part}" for model in ("ml", *trained) for part in ("dev", *parts))
     return found | dict.fromkeys(decoded, layout.DECODING)
 
@@ -84,6 +90,7 @@ class Steps:
         self.data: dict[str, Path] = {}
         self._with_audio: dict[str, DataSet] = {}  # the user's own, by part
         self._models = ["ml", "final"]  # the directories whose errors end the table
+        self._last_graph = self._ml / "graph"  # that of the last model that is trained
         self._first_trials: dict[Path, Path] = {}  # by system, the decoding that adapted to dev
         self.rows: list[Result] = []
 
@@ -160,10 +167,10 @@ class Steps:
     ) -> None:
         """`adapted` is a decoding whose transforms, if it has any, serve here too."""
         transforms = adapted and own_transforms(adapted)
-        directory = ModelDirectory(model)
+        directory = open_model(model)
         inputs = [directory.model_file, graph / "HCLG.fst", *files_in(self.data[part])]
         inputs += [transforms / "trans.1"] if transforms else []
-        data = self._source(part, bool(directory.encoder))
+        data = self._source(part, directory.needs_audio)
 
         def make() -> None:
             arcs = read_graph(graph / "HCLG.fst").num_arcs
@@ -315,10 +322,38 @@ class Steps:
         self._train(final / FINAL_MDL, inputs, [own.describe() for own in methods], call)
 
     def _decode_sets(self, model: Path) -> None:
-        """Decode dev and test, with the ML system's graph and transforms."""
+        """Decode dev and test. The ML system's transforms go with its graph."""
         for part in list(self.data)[1:]:
             name = f"decode_{part}"
-            self._decode(self._ml / "graph", part, model / name, model, self._ml / name)
+            adapted = None if self._streams else self._ml / name
+            self._decode(self._last_graph, part, model / name, model, adapted)
+
+    @property
+    def _streams(self) -> bool:
+        return self._last_graph.parent != self._ml
+
+    @property
+    def has_audio(self) -> bool:
+        return all(self._with_audio[part].audio for part in self.data)
+
+    def train_streaming(self, method: Arguments, device: str) -> None:
+        """Train the same two directories as `train_networks`, with a chain model in each."""
+        tree, first, final = (self._exp / name for name in (_TREE, "nnet", "nnet_final"))
+        data, nj = self.data["train"], self._workers.threads
+        most = self.running["max_skipped"]
+        make = partial(make_chain_tree, data, self.lang, self._ali, tree, max_skipped=most, nj=nj)
+        self.stages.run(tree / FINAL_MDL, [*files_in(data), *files_in(self._ali)], None, make)
+        self._last_graph = graph = self._graph(self.lang, tree, final / "graph")
+        inputs = [*files_in(data), *files_in(tree), self.lang / "words.txt"]
+        arguments: dict[str, Any] = {"start": first, "device": device, "nj": nj, **method}
+        if "dev" in self.data:
+            arguments |= {"dev": self._source("dev", needs_audio=True), "graph": graph}
+            inputs += [*files_in(self.data["dev"]), graph / "HCLG.fst"]
+        source = self._source("train", needs_audio=True)
+        call = partial(train_chain, source, self.lang, tree, final, **arguments)
+        self._train(final / FINAL_MDL, inputs, sorted(method.items()), call)
+        self._decode_sets(first)
+        self._models += [first.name, final.name]
 
     def train_networks(self, method: Arguments, encoder: PathLike | None, device: str) -> None:
         """Train EXP/nnet by cross-entropy and EXP/nnet_final by the criterion, and decode."""
@@ -344,12 +379,12 @@ class Steps:
             weight, dev, test = evaluate(
                 self._exp / name,
                 self._ml,
-                ModelDirectory(self._exp / name).kind.scales,
+                ModelDirectory(self._exp / name).scales,
                 *references,
             )
             rows.append(Result(name=name, dev=dev, test=test, lm_weight=weight))
         calibration = self._calibrate(self._exp / name, weight, references[0])
-        Recognizer(name, weight, spelling, calibration).write(self._exp)
+        Recognizer(name, weight, spelling, calibration, self._streams).write(self._exp)
         for name in self._models:  # An earlier run's results would pass for this model's.
             for part in {"dev", "test"} - self.data.keys():
                 self.stages.remove(self._exp / name / f"decode_{part}", layout.DECODING)
@@ -359,11 +394,10 @@ class Steps:
         """That of the model's confidences, at this LM weight and by these transcripts of dev."""
         if not references:
             return PRIOR
-        graph, file = self._ml / "graph", self._exp / CALIBRATION
-        directory = ModelDirectory(model)
+        graph, file, directory = self._last_graph, self._exp / CALIBRATION, open_model(model)
 
         def make() -> None:
-            dev = open_data(self._source("dev", bool(directory.encoder)))
+            dev = open_data(self._source("dev", directory.needs_audio))
             calibrate(model, graph, weight, dev, references, self._workers, file)
 
         inputs = [*directory.files(), graph / "HCLG.fst", *files_in(self.data["dev"])]

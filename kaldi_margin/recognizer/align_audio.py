@@ -132,7 +132,7 @@ def align_audio(
 def _with_recognizer(
     recognizer: Recognizer, home: Path, data: object, words: PathLike | None, out: Path, lang: Path
 ) -> _Prepared:
-    dataset = (directory := ModelDirectory(home / recognizer.model)).open_data(data)
+    dataset = (directory := ModelDirectory(home / recognizer.aligner)).open_data(data)
     check_textgrids(out, dataset)
     new = NewWords(home / GRAPH, recognizer.spelling, out)
     new.vocabulary.drop_pieces()

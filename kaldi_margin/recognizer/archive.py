@@ -9,43 +9,50 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Literal
 
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import check_replaceable, open_input, replacing, scratch_directory
+from kaldi_margin._util.options import checked
 from kaldi_margin._util.text import without_paths
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.formats.records import RunRecord, check_version, upgraded
 from kaldi_margin.formats.upgrades import ARCHIVE
 from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.recognizer.directory import BOUNDARIES, Recognizer, find_recognizer
+from kaldi_margin.recognizer.vosk_folder import write_vosk_folder
 
 _RECORD, _FORMAT, _VERSION = "format.json", ARCHIVE, 2
 _MAX_BYTES, _MAX_MEMBERS = 16 << 30, 1000  # unpacked
 _MEMBER = re.compile(r"(\w[\w.+-]*/){0,4}\w[\w.+-]*")  # No such name leads out of a directory.
 
 
-def export(exp: PathLike, file: PathLike) -> Path:
-    """Pack a recognizer into one file, which `transcribe` and `update` take in place of `exp`.
+@checked
+def export(exp: PathLike, file: PathLike, *, format: Literal["zip", "vosk"] = "zip") -> Path:
+    """Pack a recognizer into one file, or write it as a folder for Vosk.
 
-    It holds the model with any pretrained encoder, the graph, the lexicon and the grammar. It holds
-    no audio, and no path of this machine.
+    `transcribe` and `update` take either in place of `exp`. It holds the model with any pretrained
+    encoder, the graph, the lexicon and the grammar. It holds no audio, and no path of this machine.
 
     Parameters
     ----------
     exp
         A directory that `run` or `update` has finished.
     file
-        The file to write. It is a zip archive, whatever its name.
+        The file to write, which is a zip archive whatever its name. Or the folder.
+    format
+        With "vosk", the network of `run --nnet true` becomes a folder that Vosk and Kaldi's
+        `online2` programs load, and that `adapt` takes.
 
     Returns
     -------
     pathlib.Path
-        The file.
+        The file or the folder.
 
     Raises
     ------
     InputError
-        If `exp` is not finished, or its encoder cannot be loaded.
+        If `exp` is not finished, its encoder cannot be loaded, or it has no network for Vosk.
 
     Examples
     --------
@@ -56,6 +63,10 @@ def export(exp: PathLike, file: PathLike) -> Path:
     >>> print(km.transcribe(km.export("work/run", "work/digits.zip"), "corpus/audio/m3-4.flac"))
     corpus/audio/m3-4.flac...ONE FOUR SIX ONE
     """
+    if format == "vosk":
+        with opened_recognizer(exp) as (recognizer, home):
+            write_vosk_folder(recognizer, home, Path(exp), Path(file))
+        return Path(file)
     check_replaceable(file)
     with (
         opened_recognizer(exp) as (recognizer, home),
@@ -83,13 +94,13 @@ def export(exp: PathLike, file: PathLike) -> Path:
 
 def _write_portable(recognizer: Recognizer, home: Path, target: Path) -> None:
     """Write to `target` other versions of those of the files that refer to this machine."""
-    for name in (recognizer.model, BOUNDARIES):
+    for name in (recognizer.aligner, BOUNDARIES):
         if (home / name / "run.json").exists():
             record = dataclasses.asdict(RunRecord.read(home / name))
             RunRecord(**without_paths(record)).write(target / name)
-    file = (directory := ModelDirectory(home / recognizer.model)).model_file
+    file = (directory := ModelDirectory(home / recognizer.aligner)).model_file
     try:
-        directory.kind.read(file).write_portable(target / recognizer.model / file.name)
+        directory.kind.read(file).write_portable(target / recognizer.aligner / file.name)
     except InputError as error:
         raise InputError(f"{file}: {str(error).removeprefix(f'{file}: ')}") from error
 

@@ -25,6 +25,7 @@ from kaldi_margin.formats.ctm import TimedLabels
 from kaldi_margin.formats.graph import read_graph
 from kaldi_margin.formats.lang import CONTINUES, Lang
 from kaldi_margin.jobs.runners import Workers
+from kaldi_margin.models.chain_directory import open_model
 from kaldi_margin.models.directory import ModelDirectory, ModelInputs
 from kaldi_margin.search.beam import Beams
 from kaldi_margin.search.transitions import TransitionModel
@@ -110,7 +111,7 @@ def calibrate(
     file: Path,
 ) -> None:
     """Write to `file` the calibration of the model in the directory `model`."""
-    directory, evidence, right = ModelDirectory(model), [], list[bool]()
+    directory, evidence, right = open_model(model), [], list[bool]()
     inputs = ModelInputs(directory, _as_users_give_it(dev, references), None)
     with _silenced(transforms.log):  # It would blame the user for speakers that we made too small.
         for key, words, own in hear(directory, inputs, graph, lm_weight, workers):

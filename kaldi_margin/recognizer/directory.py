@@ -35,7 +35,10 @@ BOUNDARIES = "boundaries"  # the monophones that place an aligner's boundaries. 
 _PREVIOUS = ".previous"  # the last finished recognizer, for as long as another run is unfinished
 _VERSION = 3
 _MODELS = ("final", "nnet_final")
-_NAMES = (RECORD, *layout.within(str(GRAPH), layout.GRAPH))
+_OWN_GRAPH = Path("nnet_final", "graph")
+_OF_STREAMING = layout.within("nnet_final", (FINAL_MDL, *layout.BESIDE_CHAIN))
+_OF_STREAMING += layout.within(str(_OWN_GRAPH), layout.GRAPH)
+_NAMES = (RECORD, *layout.within(str(GRAPH), layout.GRAPH), *_OF_STREAMING)
 _NAMES += tuple(f"{model}/{name}" for model in (*_MODELS, BOUNDARIES) for name in (*PARTS, "0.mdl"))
 
 
@@ -44,6 +47,15 @@ class Recognizer(NamedTuple):
     lm_weight: float = 10.0
     spelling: str = "lexicon"  # or "letters", or "words" if each word has a model of its own
     calibration: Calibration = PRIOR  # of its confidences
+    streams: bool = False  # Then the model is a chain model with its own graph, and the GMM aligns.
+
+    @property
+    def graph(self) -> Path:
+        return _OWN_GRAPH if self.streams else GRAPH
+
+    @property
+    def aligner(self) -> str:
+        return "final" if self.streams else self.model
 
     def write(self, exp: Path) -> None:
         record = {"version": _VERSION, **self._asdict(), "calibration": self.calibration._asdict()}
@@ -52,12 +64,13 @@ class Recognizer(NamedTuple):
     def is_in(self, exp: Path) -> bool:
         """Every command ends with the record, or in the first release with the results."""
         has_ended = (exp / RECORD).exists() or (exp / RESULTS).exists() or not was_held(exp)
-        return has_ended and (exp / self.model / FINAL_MDL).exists() and (exp / GRAPH).is_dir()
+        return has_ended and (exp / self.model / FINAL_MDL).exists() and (exp / self.graph).is_dir()
 
     def files(self, exp: Path) -> list[Path]:
         """Those that it is made of. They go by name, since a user may have left others there."""
         found = [exp / RECORD, *(exp / GRAPH / name for name in layout.GRAPH)]
-        for name in (self.model, BOUNDARIES):
+        found += [exp / name for name in _OF_STREAMING] * self.streams
+        for name in (self.aligner, BOUNDARIES):
             found += ModelDirectory(exp / name).parts()
         return sorted(filter(Path.is_file, found))
 
@@ -74,6 +87,7 @@ class Recognizer(NamedTuple):
                 float(record["lm_weight"]),
                 record["spelling"],
                 Calibration.of(record["calibration"]) if record["calibration"] else PRIOR,
+                bool(record["streams"]),
             )
             if not (0 < found.lm_weight < math.inf and found.model in _MODELS):
                 raise ValueError(found)
@@ -90,7 +104,7 @@ def find_recognizer(exp: Path) -> tuple[Recognizer, Path]:
     if not (recognizer := Recognizer.read(exp)).is_in(exp):
         raise InputError(
             f"{exp} is not a directory that `run` has finished: it needs {recognizer.model}, "
-            f"{GRAPH} and {RECORD}"
+            f"{recognizer.graph} and {RECORD}"
         )
     return recognizer, exp
 

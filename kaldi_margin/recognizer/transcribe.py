@@ -22,11 +22,11 @@ from kaldi_margin.data.sound import read_audio
 from kaldi_margin.decoding.vosk import recognize
 from kaldi_margin.formats.ctm import TimedLabels, ctm_lines, recording_names, srt
 from kaldi_margin.jobs.runners import Workers
-from kaldi_margin.models.chain_directory import ChainDirectory, is_chain_model
+from kaldi_margin.models.chain_directory import ChainDirectory, is_chain_model, open_model
 from kaldi_margin.models.directory import ModelDirectory, ModelInputs
 from kaldi_margin.recognizer.archive import opened_recognizer
 from kaldi_margin.recognizer.confidences import hear
-from kaldi_margin.recognizer.directory import GRAPH, Recognizer
+from kaldi_margin.recognizer.directory import Recognizer
 
 log = logging.getLogger(__name__)
 
@@ -109,8 +109,8 @@ def transcribe(
 ) -> Transcription:
     """Find the words in audio files, with the recognizer that `run` made.
 
-    It reads `exp/final` or, after a run with a network, `exp/nnet_final`. It also reads the graph
-    in `exp/ml` and the LM weight and calibration that `run` found. It writes nothing.
+    It reads `exp/final` or, after a run with a network, `exp/nnet_final`. It also reads that
+    model's graph, and the LM weight and calibration that `run` found. It writes nothing.
 
     Parameters
     ----------
@@ -150,8 +150,10 @@ def transcribe(
         raise InputError("name at least one audio file")
     if not is_chain_model(exp):
         with opened_recognizer(exp) as (recognizer, home):
-            directory = ModelDirectory(home / recognizer.model)
-            return _transcribe(recognizer, directory, home / GRAPH, files, one_speaker, nj)
+            directory = open_model(home / recognizer.model)
+            return _transcribe(
+                recognizer, directory, home / recognizer.graph, files, one_speaker, nj
+            )
     if (chain := ChainDirectory(exp)).is_for_vosk:
         return _transcribe_with_vosk(chain, files, nj)
     recognizer = Recognizer(lm_weight=1 / chain.kind.scales.acoustic)
@@ -233,17 +235,15 @@ def _pieces(file: str, mfcc: Mfcc) -> list[tuple[int, Array]]:
         (first + start, frames[first + start : first + end])
         for first, last in edges.clip(0, len(frames)).reshape(-1, 2).tolist()
         if last - first >= _SHORTEST or not len(gaps)
-        for start, end in pairwise(_cuts(frames[first:last]))
+        for start, end in pairwise(_cuts(mfcc.loudness(frames[first:last])))
     ]
 
 
-def _cuts(frames: Array) -> list[int]:
+def _cuts(loudness: Array) -> list[int]:
     """Where to divide a long recording: at its quietest, so that memory stays bounded."""
     cuts = [0]
-    while len(frames) - cuts[-1] > _LONGEST:
+    while len(loudness) - cuts[-1] > _LONGEST:
         first = cuts[-1] + _LONGEST // 2
-        energy = np.convolve(
-            frames[first : cuts[-1] + _LONGEST - _PAUSE, 0], np.ones(_PAUSE), "valid"
-        )
-        cuts.append(first + int(energy.argmin()) + _PAUSE // 2)
-    return [*cuts, len(frames)] if len(frames) else []
+        sums = np.convolve(loudness[first : cuts[-1] + _LONGEST - _PAUSE], np.ones(_PAUSE), "valid")
+        cuts.append(first + int(sums.argmin()) + _PAUSE // 2)
+    return [*cuts, len(loudness)] if len(loudness) else []

@@ -110,6 +110,7 @@ def update(
             unigrams = read_arpa(grammar, set())[0]
             change.spell([word for (word,) in sorted(unigrams, key=unigrams.__getitem__)[::-1]])
         change.vocabulary.write(scratch, partial(change.acceptor, grammar, listed))
-        mkgraph(scratch, home / recognizer.model, scratch / "graph")
-        copy_recognizer(recognizer, home, out, {GRAPH: scratch / "graph"})
+        models = {GRAPH: recognizer.aligner, recognizer.graph: recognizer.model}.items()
+        graphs = {own: mkgraph(scratch, home / model, scratch / own) for own, model in models}
+        copy_recognizer(recognizer, home, out, graphs)
     return out

@@ -325,7 +325,10 @@ def test_compare_takes_a_network(nnet):
     assert results.held["optimizer"] == "muon"
 
 
-def test_the_recipe_goes_on_to_a_network_which_then_transcribes(tiny, cli, monkeypatch):
+@pytest.mark.parametrize(("criterion", "kind"), [("mmi", "chain model"), ("mce", "network")])
+def test_the_recipe_goes_on_to_a_network_which_then_transcribes(
+    criterion, kind, tiny, cli, monkeypatch
+):
     monkeypatch.setattr("kaldi_margin.models.network_options._EPOCHS", 2)
     run = [
         "run",
@@ -339,6 +342,7 @@ def test_the_recipe_goes_on_to_a_network_which_then_transcribes(tiny, cli, monke
         100,
         "--num-iters",
         1,
+        f"--criterion={criterion}",
         "out",
     ]
     table = cli(*run, "--nnet", "true").out
@@ -350,7 +354,7 @@ def test_the_recipe_goes_on_to_a_network_which_then_transcribes(tiny, cli, monke
     ]
     assert [km.info(f"out/{name}")["kind"] for name in ("final", "nnet_final")] == [
         "GMM model",
-        "network",
+        kind,
     ]
     assert "Making" not in cli(*run, "--nnet", "true").err
     shutil.rmtree("out/final")
