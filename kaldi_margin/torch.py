@@ -1,6 +1,8 @@
 """The criteria as a loss, for a network and a training loop of your own."""
 
+import contextlib
 import logging
+import math
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,46 +10,64 @@ from typing import Any, Literal, Unpack
 
 import numpy as np
 
-from kaldi_margin._util.errors import InputError, require_extra
+from kaldi_margin._util.errors import InputError, Skip, require_extra
 from kaldi_margin._util.options import Count, checked
 from kaldi_margin._util.types import PathLike
+from kaldi_margin.data.cache import Example
 from kaldi_margin.keywords import TrainOptions
 from kaldi_margin.plugin.criterion import Criterion
-from kaldi_margin.training.loss import ScoresObjective
+from kaldi_margin.search.loglikes import LOWEST_SCORE
+from kaldi_margin.training.loss import (
+    Evaluation,
+    LatticeFreeObjective,
+    ScoresObjective,
+    WordObjective,
+    key_of,
+)
 
 require_extra("nnet", "kaldi_margin.torch")
 
 import torch  # noqa: E402
 
+from kaldi_margin.objectives.dense_torch import TorchBatch, TorchGraphs, TorchSpace  # noqa: E402
+
 __all__ = ["SequenceLoss"]
 
 log = logging.getLogger(__name__)
+
+_IN_TORCH = ("cuda", "xpu")  # The CPU has faster kernels, and Apple's GPU no double precision.
 
 
 class SequenceLoss(torch.nn.Module):
     """Minus a criterion's objective, as a differentiable function of a network's scores.
 
-    Each call searches the graph for the transcript's alignments and for its competitors. It needs
-    no stored alignments, so the audio may be augmented in any way. The search runs on the CPU.
+    It needs no stored alignments, so the audio may be augmented in any way. Transcripts are matched
+    against the lexicon and normalized as in `run`, and other words get guessed pronunciations.
+
+    Without `denlats` it is lattice-free: every string of phones competes, and on a GPU the scores
+    stay there. With `denlats`, each call searches a graph of words, on the CPU.
 
     Parameters
     ----------
     lang : path
         The lang directory.
     ali : path
-        A directory with `final.mdl`, of which only the transitions are read. They define the pdfs.
-    denlats : path
+        A directory from `make_chain_tree`, which defines the pdfs. With `denlats`, the directory of
+        the model that its graph was made for.
+    denlats : path or None, default=None
         A directory with `dengraph/HCLG.fst`, as from `make_denlats`. Its lattices are not used.
     criterion : str or Criterion, default="large-margin"
-        As for `train`. One that reads Gaussians is refused.
+        As for `train`. One that reads Gaussians is refused, and one that needs word strings needs
+        `denlats`.
     reduction : {"mean", "sum", "none"}, default="mean"
-        The mean of the utterances' losses, their sum, or each of them.
+        The mean of the losses of the utterances that have one, their sum, or each of them.
     subsampling : int, default=1
-        How many frames of 10 ms a row of scores serves.
+        With `denlats`, how many frames of 10 ms a row of scores serves. Without, a row is a frame
+        of the tree, which lasts 30 ms.
     nj : int or None, default=None
-        The threads that search. None is all cores.
+        The threads that work on the CPU. None is all cores.
     **options
-        The criterion's options, and the settings `acwt`, `beam` and `ml_weight`.
+        The criterion's options, and the settings `acwt`, `ml_weight` and, with `denlats`, `beam`.
 
     Attributes
     ----------
@@ -65,7 +85,9 @@ class SequenceLoss(torch.nn.Module):
     --------
     >>> import torch
     >>> from kaldi_margin.torch import SequenceLoss
-    >>> loss = SequenceLoss("data/lang", "exp/mono_ali", "exp/mono_denlats", criterion="mmi")
+    >>> import kaldi_margin as km
+    >>> tree = km.make_chain_tree("data/train", "data/lang", "exp/mono_ali", "work/tree")
+    >>> loss = SequenceLoss("data/lang", tree, criterion="mmi")
     >>> scores = torch.zeros(2, 30, loss.num_pdfs, requires_grad=True)
     >>> loss(scores, torch.tensor([30, 2]), ["ONE TWO", "SIX"]).backward()
     >>> bool(scores.grad[0].any()), bool(scores.grad[1].any()), loss.skipped.total()
@@ -80,7 +102,7 @@ class SequenceLoss(torch.nn.Module):
         self,
         lang: PathLike,
         ali: PathLike,
-        denlats: PathLike,
+        denlats: PathLike | None = None,
         criterion: str | Criterion = "large-margin",
         reduction: Literal["mean", "sum", "none"] = "mean",
         *,
@@ -89,24 +111,30 @@ class SequenceLoss(torch.nn.Module):
         **options: Unpack[TrainOptions],
     ) -> None:
         super().__init__()
-        self._reduction, self._subsampling = reduction, subsampling
-        self._objective = ScoresObjective(
-            Path(lang), Path(ali), Path(denlats), criterion, options, nj
-        )
+        self._objective: ScoresObjective
+        if denlats is not None:
+            places = Path(lang), Path(ali), Path(denlats)
+            self._objective = WordObjective(*places, criterion, options, subsampling, nj)
+        elif subsampling == 1:
+            self._objective = LatticeFreeObjective(Path(lang), Path(ali), criterion, options, nj)
+        else:
+            raise InputError("subsampling needs denlats. Without it, give a row for every 30 ms")
         self.num_pdfs, self.skipped = self._objective.num_pdfs, Counter()
+        self._reduction, self._graphs = reduction, dict[torch.device, TorchGraphs]()
 
     def forward(
         self, scores: torch.Tensor, lengths: torch.Tensor | Sequence[int], texts: Sequence[str]
     ) -> torch.Tensor:
         """Compute the loss of a batch.
 
-        An utterance that cannot be aligned has a loss of 0, and is counted in `skipped`. One whose
-        scores hold NaN or plus infinity has a loss and a gradient of NaN.
+        An utterance that cannot be aligned has no part in the mean, a loss of 0 otherwise, and is
+        counted in `skipped`. One whose scores hold NaN or plus infinity has a loss and a gradient
+        of NaN.
 
         Parameters
         ----------
         scores : torch.Tensor of shape (utterances, rows, pdfs)
-            Log-likelihoods that are not scaled, such as log posteriors less log priors. They may
+            Log-likelihoods that are not scaled, such as a network's plain output. They may
             have any float type and be on any device. The padding may hold anything.
         lengths : torch.Tensor or sequence of int
             The rows of each utterance.
@@ -135,19 +163,56 @@ class SequenceLoss(torch.nn.Module):
         """
         rows = torch.as_tensor(lengths).tolist()
         self._check(scores, rows, texts)
-        # The search has single and double precision.
         precision = torch.float64 if scores.dtype == torch.float64 else torch.float32
-        matrices = scores.detach().to("cpu", precision).numpy()
-        found = self._objective(matrices, rows, texts, self._subsampling)
+        objective, matrices = self._objective, scores.detach().to(precision)
+        if isinstance(objective, LatticeFreeObjective) and scores.device.type in _IN_TORCH:
+            found = self._on_device(objective, matrices, rows, texts)
+        else:
+            found = objective(matrices.cpu().numpy(), rows, texts)
         for key, reason in found.skipped.items():
             if reason not in self.skipped:
                 log.warning("SequenceLoss skips utterances with %s, such as %s", reason, key)
             self.skipped[reason] += 1
-        slopes = np.negative(found.gradients, out=found.gradients)
-        losses = _Known.apply(scores, -found.objectives, slopes)  # type: ignore[no-untyped-call]
+        values, slopes = (
+            torch.tensor(found.objectives, dtype=precision),
+            torch.as_tensor(found.gradients),
+        )
+        losses = -_Known.apply(scores, values, slopes)  # type: ignore[no-untyped-call]
         if self._reduction != "none":
-            losses = losses.mean() if self._reduction == "mean" else losses.sum()
+            count = max(len(texts) - len(found.skipped), 1) if self._reduction == "mean" else 1
+            losses = losses.sum() / count
         return losses.to(scores.dtype)
+
+    def _on_device(
+        self,
+        objective: LatticeFreeObjective,
+        scores: torch.Tensor,
+        rows: Sequence[int],
+        texts: Sequence[str],
+    ) -> Evaluation:
+        device, config, references = scores.device, objective.config, {}
+        if device not in self._graphs:
+            self._graphs[device] = TorchGraphs.of([config.graph], device)
+        for index, text in enumerate(texts):
+            with contextlib.suppress(Skip):
+                references[index] = objective.reference(text)
+        is_padding = torch.arange(scores.shape[1]) >= torch.tensor(rows)[:, None]
+        scores = scores.masked_fill(is_padding[:, :, None].to(device), 0)
+        are_finite = (scores < math.inf).flatten(1).all(1).tolist()
+        scores = scores[list(references)].nan_to_num(0, 0).clamp(min=LOWEST_SCORE)
+        paths = [own.paths for _, own in references.values()]
+        batch = TorchBatch(
+            config, self._graphs[device], paths, scores, [rows[i] for i in references]
+        )
+
+        def space(index: int, _: object) -> TorchSpace:
+            # For one that has no reference, this raises its Skip again.
+            words, reference = references.get(index) or objective.reference(texts[index])
+            example = Example(key_of(index, texts), words, words, words, 0, None)
+            return TorchSpace(batch, list(references).index(index), example, reference)
+
+        gradients = scores.new_zeros(len(texts), *scores.shape[1:])
+        return objective.evaluate(space, texts, rows, are_finite, gradients, 1)
 
     def _check(self, scores: torch.Tensor, rows: Any, texts: Sequence[str]) -> None:
         if scores.ndim != 3 or scores.shape[2] != self.num_pdfs or not scores.is_floating_point():
@@ -171,12 +236,12 @@ class SequenceLoss(torch.nn.Module):
 
 
 class _Known(torch.autograd.Function):
-    """Losses, [utterances], whose gradients by the scores are known already."""
+    """Values, [utterances], whose gradients by the scores are known already."""
 
     @staticmethod
-    def forward(context: Any, scores: torch.Tensor, losses: Any, gradients: Any) -> torch.Tensor:
-        context.save_for_backward(torch.from_numpy(gradients).to(scores.device))
-        return torch.from_numpy(losses).to(scores.device)
+    def forward(context: Any, scores: torch.Tensor, values: Any, gradients: Any) -> torch.Tensor:
+        context.save_for_backward(gradients.to(scores.device))
+        return values.to(scores.device, copy=True)
 
     @staticmethod
     @torch.autograd.function.once_differentiable

@@ -47,6 +47,8 @@ _NARROW_GRAPH_ARCS, _NARROW_GRAPH_BEAMS = 600, Beams(20.0, 20.0)
 # A small vocabulary can afford every unlikely competitor, and needs them: it has no floor.
 _SMALL_GRAPH_ARCS, _SMALL_GRAPH_BEAMS = 2000, Beams(18.0, 13.5, 7000)
 _KEPT_FLOOR = 1e-4
+_SHORT = 1000  # frames. Up to so many, any lattice may be as large as theirs.
+_FAR_BEHIND = 30.0  # Paths that score this much less than the best are lost in any sum.
 
 
 @dataclass(frozen=True)
@@ -362,13 +364,17 @@ class GraphSpace(WordSpace):
     bonus_share = 1.0  # of a bonus, in guiding the search
     # Whether a sum over all paths has the transcript's even if the search has lost them.
     adds_reference = False
+    most_arcs: int | None = None  # of a lattice, for each frame
+    transcript_graph: Graph | None = None  # its paths, if the graph lacks one of its words
 
     @lazy
     def _searches(self) -> dict[object, tuple[FrameGain | None, _Scored]]:
         return {}
 
     def _search(self, graph: Graph | None, beams: Beams, bonus: FrameGain | None) -> _Scored:
-        lattice = graph and search(graph, self._loglikes, self._pdf_of, self.acwt, beams, bonus)
+        most = self.most_arcs and self.most_arcs * max(self.num_frames, _SHORT)
+        problem = self._loglikes, self._pdf_of, self.acwt, beams, bonus
+        lattice = graph and search(graph, *problem, most_arcs=most)
         if not lattice:
             raise Skip("no path that spells the transcript in its number of frames")
         return _Scored(lattice, lattice.scores(self.acwt))
@@ -388,7 +394,9 @@ class GraphSpace(WordSpace):
     def _alignments(self) -> _Scored:
         """The paths that spell the transcript."""
         assert self._config.graph is not None
-        graph = self._config.graph.restrict(self._example.words, self._config.next_words)
+        graph = self.transcript_graph or self._config.graph.restrict(
+            self._example.words, self._config.next_words
+        )
         return self._search(graph, self._config.pruning.reference_beams, None)
 
     @lazy
@@ -436,6 +444,25 @@ class NarrowSpace(GraphSpace):
     """A search with narrow beams, which a whole bonus would lead astray."""
 
     bonus_share, adds_reference = 0.5, True
+    most_arcs = 400  # Flat scores would give a transcript's lattice the square of its length.
+
+    def _search(self, graph: Graph | None, beams: Beams, bonus: FrameGain | None) -> _Scored:
+        """A search that ends below the transcript has lost its way, and so perhaps its rivals."""
+        if graph is not self._config.graph:
+            return super()._search(graph, beams, bonus)
+        for attempt in beams.attempts():
+            lattice, scores = found = super()._search(graph, attempt, bonus)
+            guide = scores + lattice.spans.gains(bonus) if bonus else scores
+            if best_path(lattice.dag, guide)[0] > self.reference().value - 1e-2:
+                break
+        return found
+
+    def _wrong_paths(self, lattice: Lattice) -> tuple[Dag, Array | slice]:
+        """Setting the transcript apart may copy a poor model's lattice once for each word."""
+        best = best_path(lattice.dag, lattice.scores(self.acwt))[0]
+        if best > self.reference().value + _FAR_BEHIND:
+            return lattice.dag, slice(None)
+        return super()._wrong_paths(lattice)
 
 
 class KeptSpace(GraphSpace):

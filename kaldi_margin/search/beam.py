@@ -23,6 +23,7 @@ from kaldi_margin.search.lattice import Lattice, Spans
 from kaldi_margin.search.loglikes import Loglikes
 
 _WIDENING = 4
+_NARROWING, _NARROWEST = 0.7, 0.1  # of a lattice beam
 _BINS = 256
 _SLACK = 0.5
 _HEAD_START = 0.5  # An arc this far outside the beam before it is scored, is not scored.
@@ -108,11 +109,13 @@ def search(
     bonus: FrameGain | None = None,
     *,
     partial_ok: bool = False,
+    most_arcs: int | None = None,
 ) -> Lattice | None:
     """The lattice of paths near the best, which a bonus helps choose but is not added to.
 
     If no final state is reached, the search is repeated with wider beams. After that the result
-    is None or, with `partial_ok`, the paths that end anywhere.
+    is None or, with `partial_ok`, the paths that end anywhere. The lattice beam narrows until there
+    are only `most_arcs`.
     """
     if bonus is None:
         bonus = FrameGain(np.zeros((1, 1)), pdf_of, pdf_of, 0.0)
@@ -130,10 +133,17 @@ def search(
             break
     lattice = None
     if reached or (partial_ok and len(last)):
-        ending = (not reached, float(beams.lattice_beam))
-        while (found := _backward(*problem, work, forward, ending))[1] < 0:
+        beam = float(beams.lattice_beam)
+        while True:
+            most = most_arcs if _NARROWEST < beam < np.inf else None
+            room = work._replace(links=work.links[:most])
+            if (found := _backward(*problem, room, forward, (not reached, beam)))[1] >= 0:
+                break
             work.node_of[:] = work.newest[:] = -1
-            work = work._replace(links=np.empty((4 * len(work.links), 4), np.int32))
+            if len(room.links) == most:
+                beam *= _NARROWING
+            else:
+                work = work._replace(links=np.empty((4 * len(work.links), 4), np.int32))
         sources, targets, words, graph_costs, acoustic_costs, *spans = _unpack(
             found[0], graph, loglikes, pdf_of
         )

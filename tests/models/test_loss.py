@@ -1,6 +1,8 @@
 """SequenceLoss, against enumeration and finite differences."""
 
 import math
+import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -68,6 +70,13 @@ def test_the_loss_is_that_of_enumeration(criterion, seed, make_loss):
     assert found.tolist() == pytest.approx(expected, abs=1e-5)
 
 
+class OnlyRight(km.Criterion):
+    name = "only-right"
+
+    def objective(self, space):
+        return space.reference_sum()
+
+
 class TwoRivals(km.Criterion):
     name = "two-rivals"
 
@@ -100,6 +109,60 @@ def test_the_gradient_in_a_real_graph_under_its_beams():
     loss = SequenceLoss(TINY / "data/lang", TINY / "exp/tri3_ali", TINY / "exp/tri3_denlats", nj=1)
     scores = random_scores(shape=(1, 30, loss.num_pdfs))
     assert torch.autograd.gradcheck(lambda x: loss(x, [30], ["TWO ONE"]), scores, fast_mode=True)
+
+
+def test_the_mean_counts_only_the_utterances_that_have_a_loss(make_loss):
+    scores, loss = random_scores(), make_loss()
+    expected = loss(scores[::2], LENGTHS[::2], TEXTS[::2])
+    assert expected > 0
+    torch.testing.assert_close(loss(scores, LENGTHS, ["A B", "", "B"]), expected)
+
+
+def test_a_word_that_the_graph_lacks_is_spelled_and_costs_as_a_rare_one(tiny):
+    """Beside the loss in a graph that has it, with which it differs only by the word's cost."""
+    text = Path("data/train/text")
+    text.write_text(text.read_text().replace("SIX", "TWO"))
+    km.make_denlats("data/train", "data/lang", "exp/mono_ali", "less", lattices=False)
+    scores, texts = random_scores(shape=(1, 70, 62)), ["ONE SIX TWO"]
+    found = []
+    for denlats in ("less", "exp/mono_denlats"):
+        loss = SequenceLoss("data/lang", "exp/mono_ali", denlats, OnlyRight())
+        value = loss(scores, [70], texts)
+        found.append((value.item(), *torch.autograd.grad(value, scores)))
+    assert found[0][0] == pytest.approx(found[1][0], abs=2)
+    torch.testing.assert_close(found[0][1], found[1][1], atol=1e-4, rtol=0)
+
+
+def test_transcripts_may_be_as_they_were_typed():
+    loss = SequenceLoss(TINY / "data/lang", TINY / "exp/mono_ali", TINY / "exp/mono_denlats")
+    scores = random_scores(shape=(1, 40, loss.num_pdfs))
+    assert loss(scores, [40], ["One, two."]) == loss(scores, [40], ["ONE TWO"]) > 0
+
+
+def test_a_narrow_beam_does_not_hide_a_loss():
+    places = TINY / "data/lang", TINY / "exp/tri3_ali", TINY / "exp/tri3_denlats"
+    narrow, wide = (
+        SequenceLoss(*places, reduction="none", acwt=1.0, subsampling=4, beam=b) for b in (2, 1e4)
+    )
+    scores = 3 * random_scores(shape=(60, 12, wide.num_pdfs))
+    batch = scores, [12] * 60, ["TWO ONE"] * 60
+    assert (is_large := wide(*batch) > 50).sum() > 30
+    assert narrow(*batch)[is_large].all()
+
+
+def test_memory_grows_with_the_length_and_not_its_square():
+    loss = SequenceLoss(TINY / "data/lang", TINY / "exp/mono_ali", TINY / "exp/mono_denlats", nj=1)
+
+    def peak(seconds):
+        scores = random_scores(shape=(1, 100 * seconds, loss.num_pdfs)) / 3
+        tracemalloc.start()
+        assert loss(scores, [100 * seconds], ["ONE TWO " * seconds]) > 0
+        found = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return found
+
+    peak(30)  # The search reserves room once, most of which it never touches.
+    assert peak(30) < 4.5 * peak(10)
 
 
 def test_reductions(make_loss):
