@@ -200,21 +200,13 @@ class Epoch:
         parameters: list[Any] = list(learner.parameters.values())
         averaged = learner.parameters if self.steps.averages else {}
         means = {name: torch.tensor(self.network.weights[name], device=device) for name in averaged}
-        batches, work = (
-            self._minibatches(),
-            sum(map(torch.numel, parameters)) * self.steps.batch_frames,
-        )
-        # torchrun may have started several processes on this machine's cores.
-        cores = num_threads(self.nj) // int(os.environ.get("LOCAL_WORLD_SIZE", 1))
-        threads = max(min(cores, int(work / _WORTH_A_THREAD)) if device.type == "cpu" else cores, 1)
-        shards = min(-(-self.steps.shards // processes.size), threads)
-        inner = max(min(threads // shards, int(work / self.steps.shards / _WORTH_TORCHS)), 1)
+        batches = self._minibatches()
+        threads, inner = self._threads(sum(map(torch.numel, parameters)), processes)
         pool = ThreadPoolExecutor(threads // inner, "descent", torch.set_num_threads, (inner,))
+        mapping = pool.map if threads > 1 and device.type == "cpu" else map
 
         def share_out(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-            return list(
-                (pool.map if threads > 1 and device.type == "cpu" else map)(function, items)
-            )
+            return list(mapping(function, items))
 
         def backward(pair: tuple[Shard, Any]) -> Sequence[Tensor]:
             output, slopes = pair[0].log_posteriors, torch.as_tensor(pair[1], device=device)
@@ -229,10 +221,8 @@ class Epoch:
             for step, batch in enumerate(batches):
                 for weights in parameters:
                     weights.grad = torch.zeros_like(weights)
-                forward, parts = (
-                    partial(self._forward, learner, step),
-                    self._parts(batch, processes),
-                )
+                forward = partial(self._forward, learner, step)
+                parts = self._parts(batch, processes)
                 made = share_out(forward, parts) if learner.is_reentrant else [*map(forward, parts)]
                 slopes, found = self.objective.slopes(made, learner.log_priors, threads, processes)
                 own.add(found)
@@ -251,6 +241,15 @@ class Epoch:
             for name, weights in averaged.items():
                 weights.data = means[name]
         return Outcome(self.network.with_arrays(learner.weights()), state, _gather(own, processes))
+
+    def _threads(self, weights: int, processes: Processes) -> tuple[int, int]:
+        """How many to use in all, and how many of torch's for each shard."""
+        # torchrun may have started several processes on this machine's cores.
+        cores = num_threads(self.nj) // int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+        work, shards = weights * self.steps.batch_frames, self.steps.shards
+        threads = max(min(cores, int(work / _WORTH_A_THREAD)), 1)
+        spare = threads // math.ceil(shards / processes.size)
+        return threads, max(min(spare, int(work / shards / _WORTH_TORCHS)), 1)
 
     def _minibatches(self) -> list[Array]:
         """In a random order. Each has utterances of about one length, so little is padding."""

@@ -134,12 +134,6 @@ def _gap(windows: Sequence[slice]) -> int:
     return max(int(gaps.pop()), 0) if len(gaps) == 1 else 0
 
 
-def _convolved(x: Tensor, kernel: Tensor, bias: Any, *shape: Any) -> Tensor:
-    """torch's own, which copies nothing if the filters come last. `shape` is as it takes it."""
-    x, kernel = x.permute(0, 3, 1, 2), kernel.permute(0, 3, 1, 2)
-    return functional.conv2d(x, kernel, bias, *shape).permute(0, 2, 3, 1)
-
-
 def _apply(layer: Layer, x: Tensor, windows: Sequence[slice], weight: Any, bias: Any) -> Tensor:
     """`windows` has the times of `x` that the output needs, for each of the layer's offsets."""
     if layer.operation == "affine":
@@ -156,13 +150,11 @@ def _apply(layer: Layer, x: Tensor, windows: Sequence[slice], weight: Any, bias:
         offsets, height_in, height_out, stride = layer.convolution
         grid = [[time, up] for time in layer.times for up in (-1, 0, 1)]
         if offsets.tolist() == grid and height_in == stride * height_out and (gap := _gap(windows)):
-            image, kernel = (
-                x.unflatten(-1, (height_in, -1)),
-                weight.unflatten(1, (len(windows), 3, -1)),
-            )
-            return _convolved(
-                image, kernel, bias, (int(windows[0].step), stride), (0, 1), (gap, 1)
-            ).flatten(-2)
+            # The usual kernel is torch's too, and with the filters last it copies nothing.
+            image = x.unflatten(-1, (height_in, -1)).permute(0, 3, 1, 2)
+            kernel = weight.unflatten(1, (len(windows), 3, -1)).permute(0, 3, 1, 2)
+            shape = (int(windows[0].step), stride), (0, 1), (gap, 1)
+            return functional.conv2d(image, kernel, bias, *shape).permute(0, 2, 3, 1).flatten(-2)
         below, reach = max(-int(offsets[:, 1].min()), 0), (height_out - 1) * stride + 1
         above = max(int(offsets[:, 1].max()) + reach - height_in, 0)
         padded = functional.pad(x.unflatten(-1, (height_in, -1)), (0, 0, below, above))

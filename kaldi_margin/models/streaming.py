@@ -38,10 +38,7 @@ class StreamingNetwork(ChainModel):
 
     optimizer = FallingMuon
     usual_facts = Facts(network=True, lattice_free=True, hours=5.0)
-    defaults: ClassVar[Mapping[str, object]] = {
-        **ChainModel.defaults,
-        "ml_weight": 0.1,
-    }
+    defaults: ClassVar[Mapping[str, object]] = {**ChainModel.defaults, "ml_weight": 0.1}
 
     @classmethod
     def initial(

@@ -23,7 +23,7 @@ from kaldi_margin._util.types import PathLike
 from kaldi_margin.alignment.experiment import Alignments
 from kaldi_margin.data.cache import Cache, Example
 from kaldi_margin.data.dataset import DataSet
-from kaldi_margin.data.mfcc import mfcc_config_of, write_mfcc_options
+from kaldi_margin.data.mfcc import mfcc_config_of, mfcc_option, write_mfcc_options
 from kaldi_margin.data.normalization import encode_transcripts
 from kaldi_margin.data.silence import cmvn_statistics
 from kaldi_margin.data.sources import data_digest, open_data
@@ -50,6 +50,7 @@ log = logging.getLogger(__name__)
 
 _OF_FRAMES = ("sample_frequency", "frame_length", "frame_shift", "snip_edges")
 _FBANK = {"num_mel_bins": str(BINS), "allow_downsample": "true", "allow_upsample": "true"}
+_HIGHEST = 8000.0  # Hz
 _FIRST_RATE = 0.01  # of the stage of cross-entropy
 _SAMPLE = 500  # utterances, for the mean of the features
 
@@ -185,8 +186,7 @@ class _Task:
         self.tree, self.max_skipped, self._scratch, self._nj = tree, max_skipped, scratch, nj
         self._alignments = Alignments(tree.path, tree.transitions, scratch)
         data = _with_audio(source, tree)
-        frames = {n: v for n, v in (data.mfcc_options or {}).items() if n in _OF_FRAMES}
-        write_mfcc_options(scratch / "conf/fbank.conf", frames | _FBANK)
+        write_mfcc_options(scratch / "conf/fbank.conf", _filterbank(data))
         mirror(tree.path, scratch, ["tree", "phones.txt", SUBSAMPLING])
         write_lines(scratch / "online_cmvn", [])
         self.network(8, 0, 0).write(scratch / FINAL_MDL)  # Any tells how features are made.
@@ -225,7 +225,10 @@ class _Task:
         transcripts, trigram = encode_transcripts(data, tree.lang), tree.trigram
 
         def example(key: str, _: object) -> Example:
-            rows = self.features(key)
+            rows, stored = self.features(key), self._alignments.by_key
+            # A part of a long recording lacks the audio that its last frames' windows reached.
+            if key in stored and len(stored[key]) == len(rows) + 1:
+                rows = np.pad(rows, ((0, 1), (0, 0)), "edge")
             alignment = self._alignments.get(key, len(rows))
             cost = trigram.cost(tree.phones(alignment))
             return Example(key, rows, transcripts[key], alignment, cost, None)
@@ -235,6 +238,13 @@ class _Task:
         )
         report_skips(cache.skipped, len(data.speakers), data.name, self.max_skipped)
         return cache
+
+
+def _filterbank(data: DataSet) -> dict[str, str]:
+    """On the alignments' frames. It hears no more than a phone's stream of 16 kHz will have."""
+    options = {n: value for n, value in (data.mfcc_options or {}).items() if n in _OF_FRAMES}
+    top = min(mfcc_option(options, "sample_frequency") / 2, _HIGHEST)
+    return options | _FBANK | {"high_freq": f"{top:g}"}
 
 
 def _with_audio(source: object, tree: ChainTree) -> DataSet:

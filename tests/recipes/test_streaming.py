@@ -139,6 +139,16 @@ def test_export_replaces_no_file_of_the_users(home, tmp_path, cli):
     )
 
 
+def test_the_parts_of_a_long_recording_are_all_trained_on(home, tmp_path):
+    folder, said = Path(shutil.copytree(home / "train", tmp_path / "long")), table(TRAIN / "text")
+    parts = [np.pad(soundfile.read(folder / f"{key}.wav")[0], 2400, "reflect") for key in said]
+    soundfile.write(folder / "all.wav", np.concatenate(parts), 8000)
+    (folder / "all.txt").write_text(" ".join(said.values()))
+    km.run(tmp_path / "exp", train=folder, dev="none", num_iters=1, **QUICK)
+    last = json.loads((tmp_path / "exp/nnet_final/metrics.jsonl").read_text().splitlines()[-1])
+    assert (last["skipped"], last["utterances"] > len(said) + 10) == (0, True)
+
+
 def test_a_gmm_is_not_exported_for_vosk(home, tmp_path, cli):
     km.run(tmp_path, train=home / "train", dev="none", num_iters=0, **QUICK | {"nnet": False})
     message = cli.error("export", "--format", "vosk", tmp_path, tmp_path / "vosk")
