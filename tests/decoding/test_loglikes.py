@@ -93,7 +93,7 @@ def test_only_the_transitions_of_the_model_are_read(scores, cli):
     Path("nnet3/final.mdl").write_bytes(transitions + b"<Nnet3> ")
     found = km.decode("nnet3/graph", "data/test", "nnet3/decode", loglikes="scores.ark")
     assert found.hypotheses == km.read_transcripts(EXPECTED / "mono/test.hyp")
-    assert "an nnet3 model" in cli.error("decode", "nnet3/graph", "data/test", "nnet3/decode")
+    assert "is truncated" in cli.error("decode", "nnet3/graph", "data/test", "nnet3/decode")
 
 
 def test_missing_and_surplus_utterances_are_counted(scores, cli):
