@@ -11,7 +11,7 @@ import kaldi_margin as km
 from kaldi_margin._util.errors import Skip
 from kaldi_margin._util.files import write_text
 from kaldi_margin.models.model import Model, Parametrization
-from kaldi_margin.objectives.passes import SpaceCorpus
+from kaldi_margin.objectives.passes import HostSpace, SpaceCorpus
 
 NOISE = 100
 
@@ -73,7 +73,7 @@ class Space:
     def reference(self):
         return km.Path(km.Score(10 + self.lead, ((1.0, None),)), (1,), None)
 
-    reference_sum = reference
+    reference_sum, rivalry = reference, HostSpace.rivalry
 
     def best_wrong(self):
         return km.Path(km.Score(10), (2,), None)
