@@ -11,6 +11,7 @@ from kaldi_margin.plugin.settings import Facts
 _WARMUP = 10  # steps
 _EPOCHS, _EPOCHS_ON_AN_ENCODER = 6, 3  # at five hours of speech
 _ENOUGH_HOURS, _ENOUGH_VOICES, _LEAST_NEW = 0.75, 5.0, 0.25  # for a chain model's new weights
+_LEAST_STEPS = 1000  # of a new chain model
 _OF_DECAY = "Each step shrinks the matrices by this times the learning rate."
 
 
@@ -61,8 +62,10 @@ class FallingMuon(Muon):
 
     @classmethod
     def defaults_for(cls, facts: Facts) -> dict[str, object]:
-        epochs, seconds = epochs_for(32, facts.hours), facts.hours * 3600 / 200
-        batch = float(round(min(max(seconds, 4), 100)))
+        """More epochs learn the training speech by heart. But very little speech has few steps."""
+        seconds = facts.hours * 3600
+        batch = float(round(min(max(seconds / 200, 4), 100)))
+        epochs = max(epochs_for(13, facts.hours), min(round(_LEAST_STEPS * batch / seconds), 64))
         return {"num_iters": epochs, "max_iters": epochs, "batch_seconds": batch}
 
     def step(self, problem: Problem, model: Any) -> Any:
