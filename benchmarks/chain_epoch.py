@@ -45,7 +45,7 @@ def write_examples(directory: ChainDirectory, data: km.DataSet) -> int:
         frames[key], ivectors[key] = np.hsplit(own, [model.dim - model.ivector_dim])
         starts = directory.transitions.phone_starts(example.alignment)
         lengths = model.subsampling * np.diff(starts, append=len(example.alignment))
-        phones = zip(examples.phones(example.alignment), lengths, strict=True)
+        phones = zip(directory.transitions.phones_of(example.alignment), lengths, strict=True)
         lines.append(f"{key} {' ; '.join(f'{phone} {length}' for phone, length in phones)}\n")
     kaldiio.save_ark("feats.ark", frames)
     kaldiio.save_ark("ivectors.ark", ivectors)

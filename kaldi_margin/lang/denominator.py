@@ -164,8 +164,7 @@ class ChainTree:
         return np.array([0, *(firsts.setdefault(key, n) for n, key in enumerate(keys, 1))])
 
     def phones(self, alignment: Array) -> Array:
-        starts = self.transitions.phone_starts(alignment)
-        return self.alike[self.transitions.phone[alignment[starts]]]
+        return self.alike[self.transitions.phones_of(alignment)]
 
     @cached_property
     def trigram(self) -> PhoneTrigram:

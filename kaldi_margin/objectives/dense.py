@@ -207,10 +207,7 @@ class DenseSpace(HostSpace):
         )
 
     def phones(self, path: Path) -> tuple[int, ...]:
-        transitions = self._config.transitions
-        phones = transitions.phone[
-            path.alignment[transitions.phone_starts(path.alignment)]
-        ].tolist()
+        phones = self._config.transitions.phones_of(path.alignment).tolist()
         return tuple(phone for phone in phones if phone not in self._config.silence)
 
     def pdfs(self, path: Path) -> Array:

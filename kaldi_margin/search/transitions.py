@@ -127,6 +127,10 @@ class TransitionModel:
         costs[0] = 0
         return costs
 
+    def phones_of(self, alignment: Array) -> Array:
+        """Its string of phones, with the silences."""
+        return self.phone[alignment[self.phone_starts(alignment)]]
+
     def phone_starts(self, alignment: Array) -> Array:
         """The first frame of each phone, whether self-loops follow their transition or lead it."""
         loops, ends = self.is_self_loop[alignment], self.ends_phone[alignment]

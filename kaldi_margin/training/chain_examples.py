@@ -108,9 +108,6 @@ class ChainExamples:
         worst = set(sorted(found, key=lambda key: found[key][0])[: int(_WORST * len(found))])
         return {key: tids for key, (_, tids) in found.items() if key not in worst}
 
-    def phones(self, alignment: Array) -> Array:
-        return self._transitions.phone[alignment[self._transitions.phone_starts(alignment)]]
-
     def maker(
         self, data: DataSet, alignments: Mapping[str, Array], trigram: PhoneTrigram
     ) -> Callable[..., Example]:
@@ -121,7 +118,10 @@ class ChainExamples:
         def make(key: str, _: object = None) -> Example:
             tids = alignments[key]
             silent = is_silence[tids] if self._directory.is_for_vosk else None
-            words, cost = experiment.transcripts[key], trigram.cost(self.phones(tids))
+            words, cost = (
+                experiment.transcripts[key],
+                trigram.cost(self._transitions.phones_of(tids)),
+            )
             return Example(key, experiment.features(key, silent), words, tids, cost, None)
 
         return make
@@ -136,7 +136,8 @@ class ChainExamples:
             alignments = {key: cache.load(at).alignment.copy() for at, key in enumerate(cache.keys)}
         else:
             alignments = dict(sorted(self.aligned(data, max_skipped).items()))
-        trigram = PhoneTrigram([*map(self.phones, alignments.values())], self._transitions)
+        strings = [*map(self._transitions.phones_of, alignments.values())]
+        trigram = PhoneTrigram(strings, self._transitions)
         kept = dataclasses.replace(data, speakers={key: data.speakers[key] for key in alignments})
         make = self.maker(data, alignments, trigram)
         return cache or Cache.make(directory, fingerprint, kept, make, self._nj), trigram

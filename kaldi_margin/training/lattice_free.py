@@ -72,10 +72,8 @@ def train_lattice_free(
         alignments = examples.aligned(dev, 1.0)
         held_out = [*map(examples.maker(dev, alignments, trigram), alignments)]
         try:
-            graph, wider = (
-                trigram.graph(language.tree, [examples.phones(own.alignment) for own in more])
-                for more in ((), held_out)
-            )
+            strings = [language.transitions.phones_of(own.alignment) for own in held_out]
+            graph, wider = trigram.graph(language.tree), trigram.graph(language.tree, strings)
         except ValueError as error:
             raise InputError(
                 f"{directory.tree_file} does not belong to {directory.model_file}: {error}"
