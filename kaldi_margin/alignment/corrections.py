@@ -13,7 +13,7 @@ from kaldi_margin._util.errors import InputError, Skip
 from kaldi_margin._util.types import Array
 from kaldi_margin.alignment.excerpts import Excerpt
 from kaldi_margin.alignment.passages import UNTRANSCRIBED, Interval
-from kaldi_margin.alignment.textgrids import locate, textgrid_file
+from kaldi_margin.alignment.timelines import locate, textgrid_file
 from kaldi_margin.features.pipeline import Features, raw_features
 from kaldi_margin.formats.lang import Lang, composed
 from kaldi_margin.formats.textgrid import read_tiers

@@ -30,7 +30,7 @@ from kaldi_margin.alignment.goodness import (
 )
 from kaldi_margin.alignment.passages import ALIGNED, Interval, Passage, PassageAligner, overall_fit
 from kaldi_margin.alignment.review import write_passages
-from kaldi_margin.alignment.textgrids import check_textgrids
+from kaldi_margin.alignment.timelines import check_textgrids
 from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.manifests import make_supervisions
 from kaldi_margin.data.normalization import (

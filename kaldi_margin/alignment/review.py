@@ -11,7 +11,7 @@ from kaldi_margin._util.text import public_names
 from kaldi_margin.alignment.goodness import least_trusted
 from kaldi_margin.alignment.page import Exhibit, write_page
 from kaldi_margin.alignment.passages import ALIGNED, UNSAID, UNTRANSCRIBED, Passage
-from kaldi_margin.alignment.textgrids import (
+from kaldi_margin.alignment.timelines import (
     by_recording,
     locate,
     spoken_phones,

@@ -19,7 +19,7 @@ from kaldi_margin.alignment.experiment import Experiment
 from kaldi_margin.alignment.forced import Alignment, alignment_of
 from kaldi_margin.alignment.passages import PassageAligner
 from kaldi_margin.alignment.review import write_passages
-from kaldi_margin.alignment.textgrids import check_textgrids
+from kaldi_margin.alignment.timelines import check_textgrids
 from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.normalization import spelled_for
 from kaldi_margin.formats.lang import SENTENCE_MARKS
