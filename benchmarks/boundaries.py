@@ -18,7 +18,8 @@ def sums(folder: Path, reference: dict[str, TimedLabels], speakers: list[str]) -
     table = np.zeros((len(speakers), 5))
     for row, speaker in zip(table, speakers, strict=True):
         for file in (folder / speaker).glob("*.TextGrid"):
-            found = [times for _, *times in dict(read_tiers(file))["phones"]]
+            (tier,) = (tier for tier in read_tiers(file) if tier.name == "phones")
+            found = [times for _, *times in tier.intervals]
             right = [(start, start + duration) for _, start, duration in reference[file.stem]]
             if len(found) != len(right):
                 print(f"{file} has other phones than the reference, and is not scored")

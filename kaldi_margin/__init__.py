@@ -13,6 +13,9 @@ data
     with their transcripts, a CSV or TSV table of them, a `DataSet`, or anything that a plugin
     opens. Audio becomes MFCCs as it is read. A line of an `.scp` file that ends in "|" is run as a
     shell command, unless the environment has `KALDI_MARGIN_NO_PIPES=1`.
+tiers
+    Which tiers of a folder's TextGrids or ELAN files are speech, with commas between their names.
+    A * stands for anything, as in "tx@*". It is needed only where that is not clear.
 max_skipped
     An utterance that cannot be used is left out with a warning. It is an error if the share of
     those is above this, or if none is left.

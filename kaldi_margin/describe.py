@@ -9,6 +9,7 @@ from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.formats.graph import MAGIC, parse_graph
 from kaldi_margin.formats.lattice import read_lattice
+from kaldi_margin.formats.mfa import is_mfa_model
 from kaldi_margin.formats.model import parse_model
 from kaldi_margin.formats.stream import BINARY_MARK, Stream, open_stream
 from kaldi_margin.formats.tables import is_specifier, read_alignment, read_matrix, read_table
@@ -17,19 +18,22 @@ from kaldi_margin.models.chain_directory import ChainDirectory, is_chain_model
 from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.models.gmm import GmmHmm
 from kaldi_margin.papers.phones.model import PhoneModel
+from kaldi_margin.recognizer.mfa import describe_mfa
 from kaldi_margin.search.lattice import Lattice
 from kaldi_margin.search.tree import Split, Table
 
 
-def info(file: PathLike) -> dict[str, Any]:
+def info(file: PathLike, *, lexicon: PathLike | None = None) -> dict[str, Any]:
     """Describe a model, network, tree, graph, matrix or archive.
 
     Parameters
     ----------
     file
-        The file, or a model's directory, or a Vosk model's zip. An archive of lattices, alignments
-        or features may also be named by its `.scp` file, or by a Kaldi specifier such as
-        "ark:feats.ark".
+        The file, or a model's directory, or the zip of a Vosk or MFA model. An archive of
+        lattices, alignments or features may also be named by its `.scp` file, or by a Kaldi
+        specifier such as "ark:feats.ark".
+    lexicon
+        The dictionary of an MFA model, which is then checked against it.
 
     Returns
     -------
@@ -51,6 +55,10 @@ def info(file: PathLike) -> dict[str, Any]:
     """
     if isinstance(file, str) and is_specifier(file):
         return _table(file)
+    if is_mfa_model(Path(file)):
+        return describe_mfa(Path(file), Path(lexicon) if lexicon else None)
+    if lexicon:
+        raise InputError(f"--lexicon is for an MFA model, and {file} is none")
     if is_chain_model(file):
         return ChainDirectory(file).describe()
     directory = ModelDirectory.named(file)

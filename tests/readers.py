@@ -21,7 +21,8 @@ from kaldi_margin.formats.tables import (
     read_table,
     write_archive,
 )
-from kaldi_margin.formats.textgrid import Tier, read_tiers, write_tiers
+from kaldi_margin.formats.textgrid import read_tiers, write_tiers
+from kaldi_margin.formats.tiers import Tier
 from kaldi_margin.lang.grammar import read_arpa
 from kaldi_margin.papers.phones.model import PhoneModel
 

@@ -208,3 +208,18 @@ def test_kaldi_makes_a_graph_decodes_and_aligns_with_our_sat_directory(kaldi):
     kaldi("steps/align_fmllr.sh --nj 2 data/train lang tri3 tri3_ali")
     kaldi("steps/train_sat.sh --num-iters 3 80 120 data/train lang tri3 kaldi_tri4")
     km.train_sat(80, 120, "data/train", "lang", "tri3_ali", "tri4", num_iters=2)
+
+
+@pytest.mark.parametrize("snips", ["true", "false"])
+def test_pitch_is_kaldis(kaldi, tmp_path, snips):
+    samples, rate = soundfile.read(TINY / "corpus/audio/m3-4.flac")
+    soundfile.write(tmp_path / "a.wav", samples, rate)
+    shared = f"--sample-frequency={rate} --snip-edges={snips} --max-f0=800"
+    (tmp_path / "conf").write_text("\n".join([*shared.split(), "--pitch=pov,normalized"]))
+    kaldi(
+        f"compute-kaldi-pitch-feats {shared} 'scp:echo a {tmp_path}/a.wav |' ark:- | "
+        f"process-kaldi-pitch-feats --add-delta-pitch=false ark:- ark:{tmp_path}/ark"
+    )
+    ((_, theirs),) = kaldiio.load_ark(str(tmp_path / "ark"))
+    ours = km.open_data(tmp_path, tmp_path / "conf").features("a")[:, 13:]
+    assert_allclose(ours[: len(theirs)], theirs[: len(ours)], atol=0.02)

@@ -186,6 +186,7 @@ Fraction = Annotated[float, Range(0, 1)]
 Factor = Annotated[float, Range(1e-6, 1e6)]
 Beam = Annotated[float, Range(1e-3)]
 Data = Annotated[object, "DATA"]  # a data source
+TierNames = Annotated[str | None, "NAME,..."]
 SWITCH = "switch"
 Switch = Annotated[bool, SWITCH]  # Its flag takes no value. The others take true or false.
 

@@ -12,11 +12,13 @@ import numpy as np
 from kaldi_margin._util.errors import InputError, Skip
 from kaldi_margin._util.types import Array
 from kaldi_margin.alignment.excerpts import Excerpt
-from kaldi_margin.alignment.passages import UNTRANSCRIBED, Interval
-from kaldi_margin.alignment.timelines import locate, textgrid_file
+from kaldi_margin.alignment.passages import UNTRANSCRIBED
+from kaldi_margin.alignment.timelines import locate, tier_file
 from kaldi_margin.features.pipeline import Features, raw_features
+from kaldi_margin.formats.annotations import ENDINGS, format_of, read_annotations
+from kaldi_margin.formats.ctm import as_token
 from kaldi_margin.formats.lang import Lang, composed
-from kaldi_margin.formats.textgrid import read_tiers
+from kaldi_margin.formats.tiers import Interval, Tier
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +37,7 @@ class Correction(NamedTuple):
 
 def read_corrections(directory: Path, features: Features, lang: Lang) -> dict[str, Correction]:
     """By names that say where they are. Pauses become the optional silence."""
-    data, files = features.data, _TextGrids(directory)
+    data, files = features.data, _TierFiles(directory)
     silence = lang.optional_silence[0]
     ids = dict.fromkeys(_PAUSES, silence) | {
         composed(plain): lang.phones.ids[name]
@@ -48,7 +50,10 @@ def read_corrections(directory: Path, features: Features, lang: Lang) -> dict[st
         try:
             if (file := files.of(recording)) is None:
                 continue
-            size, (phones, notes) = len(raw_features(data, key)), files.tiers(file, speaker)
+            size, (phones, notes) = (
+                len(raw_features(data, key)),
+                files.tiers(file, data.sound_files.get(key), speaker),
+            )
         except Skip as skip:
             log.warning("%s: %s is left out, because it has %s", data.name, key, skip)
             continue
@@ -65,33 +70,33 @@ def read_corrections(directory: Path, features: Features, lang: Lang) -> dict[st
     _check_labels(+labels, ids, origins)
     if not corrections:
         raise InputError(
-            f"{directory}: no TextGrid has the name of a recording in {data.name} and phones in it"
+            f"{directory}: no TextGrid or ELAN file has the name of a recording in {data.name} and "
+            "phones in it"
         )
     if unused := sorted(files.unused):
-        log.warning(
-            "%d TextGrids have no recording in %s: %s ...", len(unused), data.name, unused[0]
-        )
+        log.warning("%d files have no recording in %s: %s ...", len(unused), data.name, unused[0])
     return corrections
 
 
-class _TextGrids:
+class _TierFiles:
     """Those of a directory: where `align-audio` wrote them, or anywhere under unique names."""
 
     def __init__(self, directory: Path) -> None:
         if not directory.is_dir():
             raise InputError(f"{directory}: no such directory")
         self._directory, self._by_name = directory, defaultdict[str, list[Path]](list)
-        for file in directory.rglob("[!.]*.[tT]ext[gG]rid"):
+        for file in filter(format_of, directory.rglob("[!.]*")):
             self._by_name[composed(file.stem)].append(file)
         self.unused = {file for own in self._by_name.values() for file in own}
         self._owners: dict[Path, str] = {}
 
     def of(self, recording: str) -> Path | None:
-        file, others = textgrid_file(self._directory, recording), PurePosixPath(recording).name
-        if not file.exists():
-            if len(found := self._by_name[composed(others)]) != 1:
-                return None
-            file = found[0]
+        places = (tier_file(self._directory, recording, format) for format in ENDINGS)
+        if len(found := [*filter(Path.exists, places)]) > 1:
+            raise InputError(f"{found[0]} and {found[1]} are of one recording; keep the corrected")
+        if len(found := found or self._by_name[composed(PurePosixPath(recording).name)]) != 1:
+            return None
+        file = found[0]
         if (owner := self._owners.setdefault(file, recording)) != recording:
             raise InputError(
                 f"{file} could belong to {owner} or to {recording}; put it in the right folder"
@@ -100,17 +105,24 @@ class _TextGrids:
         return file
 
     @staticmethod
-    def tiers(file: Path, speaker: str) -> tuple[list[Interval], list[Interval]]:
+    def tiers(
+        file: Path, sound: Path | None, speaker: str
+    ) -> tuple[list[Interval], list[Interval]]:
         """The speaker's phones, and the stretches that are noted as untranscribed."""
-        found: dict[str, list[Interval]] = {}
-        for name, intervals in read_tiers(file):
-            if (match := _TIER.fullmatch(name)) and "_".join(
-                (match[1] or speaker).split()
-            ) == speaker:
-                found[match[2].lower()] = intervals
-        if "phone" not in found:
+        found: dict[str, list[Tier]] = {"phone": [], "note": []}
+        for tier in read_annotations(file, sound):
+            match = _TIER.fullmatch(tier.plain_name)
+            if match and as_token(match[1] or speaker) == speaker:
+                found[match[2].lower()].append(tier)
+        if not (phones := found["phone"]):
             raise InputError(f"{file} has no tier named 'phones' or '{speaker} - phones'")
-        return found["phone"], [x for x in found.get("note", []) if UNTRANSCRIBED in x[0]]
+        if len(phones) > 1:
+            raise InputError(
+                f"{file} has both {phones[0].name!r} and {phones[1].name!r}; rename the one that "
+                "is not corrected"
+            )
+        notes = (note for tier in found["note"] for note in tier.intervals)
+        return phones[0].intervals, [note for note in notes if UNTRANSCRIBED in note[0]]
 
 
 def _check_labels(

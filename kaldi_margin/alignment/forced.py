@@ -28,9 +28,9 @@ from kaldi_margin.alignment.goodness import (
     warn_of_doubtful,
     write_fits,
 )
-from kaldi_margin.alignment.passages import ALIGNED, Interval, Passage, PassageAligner, overall_fit
+from kaldi_margin.alignment.passages import ALIGNED, Passage, PassageAligner, overall_fit
 from kaldi_margin.alignment.review import write_passages
-from kaldi_margin.alignment.timelines import check_textgrids
+from kaldi_margin.alignment.timelines import check_tier_files
 from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.manifests import make_supervisions
 from kaldi_margin.data.normalization import (
@@ -44,6 +44,7 @@ from kaldi_margin.features.pipeline import warn_of_missing_transforms, write_tra
 from kaldi_margin.formats.ctm import TimedLabels, write_ctm
 from kaldi_margin.formats.lang import SENTENCE_MARKS, Lang
 from kaldi_margin.formats.tables import alignment_bytes, job_archives, remove_jobs
+from kaldi_margin.formats.tiers import Interval
 from kaldi_margin.jobs.runners import Workers
 
 log = logging.getLogger(__name__)
@@ -190,7 +191,7 @@ def align(
     workers, dataset = Workers(nj, cmd, executor, Path(ali)), experiment.inputs.data
     if textgrids:
         check_directory(Path(textgrids), layout.PASSAGES)
-        check_textgrids(Path(textgrids), dataset)
+        check_tier_files(Path(textgrids), dataset)
     if textgrids and not loglikes:  # First, since this succeeds where a forced path may not.
         aligner = PassageAligner(
             experiment=Experiment(spooled(dataset), lang, exp, transform_dir),

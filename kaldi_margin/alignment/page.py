@@ -16,8 +16,9 @@ from kaldi_margin._util.errors import Skip
 from kaldi_margin._util.files import write_bytes
 from kaldi_margin._util.text import without_paths
 from kaldi_margin._util.types import Array
-from kaldi_margin.alignment.passages import ALIGNED, UNSAID, Interval, Passage
+from kaldi_margin.alignment.passages import ALIGNED, UNSAID, Passage
 from kaldi_margin.data.dataset import DataSet
+from kaldi_margin.formats.tiers import Interval
 
 TOP = 8000  # Hz, unless the audio ends lower
 _WINDOW, _STEP = 0.008, 0.003  # seconds

@@ -26,11 +26,10 @@ from kaldi_margin.data.normalization import own_spellings
 from kaldi_margin.data.times import word_spans
 from kaldi_margin.features.pipeline import raw_features
 from kaldi_margin.formats.lang import NOISE_WORD, Lang, Strings
+from kaldi_margin.formats.tiers import Interval
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.lang.transcripts import PhoneLoop
 from kaldi_margin.models.directory import ModelDirectory, ModelInputs
-
-Interval = tuple[str, float, float]  # a label, its start and its end
 
 ALIGNED, UNTRANSCRIBED, UNSAID = "aligned", "not in the transcript", "not said"
 

@@ -15,10 +15,9 @@ from kaldi_margin.alignment.timelines import (
     by_recording,
     locate,
     spoken_phones,
-    textgrid_file,
-    textgrid_files,
+    tier_files,
     write_lists,
-    write_textgrids,
+    write_recording,
 )
 from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.formats.lang import Lang
@@ -88,11 +87,18 @@ def _as_text(cell: object) -> object:
     return f"'{cell}" if is_risky else cell
 
 
-def write_passages(directory: Path, data: DataSet, lang: Lang, passages: Sequence[Passage]) -> None:
+def write_passages(
+    directory: Path,
+    data: DataSet,
+    lang: Lang,
+    passages: Sequence[Passage],
+    format: str | None = None,
+) -> None:
     recordings = by_recording(data, lang, passages)
-    # An earlier TextGrid of a recording that is now skipped would pass for a result.
-    fresh = {textgrid_file(directory, name) for name in recordings}
-    remove(*(file for file in textgrid_files(directory, data) if file not in fresh))
-    write_textgrids(directory, recordings)
+    for name, file in tier_files(directory, data, format).items():
+        if name in recordings:
+            write_recording(file, data, recordings[name])
+        else:  # An earlier file of a recording that is now skipped would pass for a result.
+            remove(file)
     write_lists(directory, recordings)
     write_review(directory, data, lang, passages)

@@ -1,6 +1,5 @@
-"""Alignments by recording: as TextGrids, and as CTM and JSON."""
+"""Alignments by recording: on tiers, and as CTM and JSON."""
 
-import itertools
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,14 +9,16 @@ from typing import NamedTuple
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import check_replaceable, named_after, write_text
 from kaldi_margin._util.text import public_names
-from kaldi_margin.alignment.passages import ALIGNED, Interval, Passage
+from kaldi_margin.alignment.passages import ALIGNED, Passage
 from kaldi_margin.data.dataset import DataSet
+from kaldi_margin.formats.annotations import ENDINGS, format_of, write_annotations
 from kaldi_margin.formats.ctm import recording_names, write_ctm
 from kaldi_margin.formats.lang import Lang
-from kaldi_margin.formats.textgrid import Tier, write_tiers
+from kaldi_margin.formats.tiers import Interval, Tier
 
 _KINDS, _NOTES, _VERSION = ("words", "phones"), "notes", 1
 _NOTE_SECONDS = 0.2  # Words that were not said take no time, but their note must have some.
+_SLACK = 0.02  # seconds, by which utterances that only touch may seem to overlap
 
 
 class Entry(NamedTuple):
@@ -33,6 +34,7 @@ class Entry(NamedTuple):
 @dataclass
 class AlignedRecording:
     duration: float = 0.0
+    key: str = ""  # one of its utterances
     entries: dict[str, list[Entry]] = field(  # by kind
         default_factory=lambda: {kind: [] for kind in (*_KINDS, _NOTES)}
     )
@@ -48,7 +50,7 @@ def by_recording(
     recordings: dict[str, AlignedRecording] = {}
     for passage in passages:
         name, offset, duration = locate(data, passage.key)
-        recording = recordings.setdefault(name, AlignedRecording())
+        recording = recordings.setdefault(name, AlignedRecording(key=passage.key))
         rows: list[tuple[str, Interval, float | None]] = [
             ("phones", phone, None) for phone in spoken_phones(passage, lang)
         ]
@@ -79,41 +81,60 @@ def locate(data: DataSet, key: str) -> tuple[str, float, float]:
     return data.locate(key) if data.locate else (key, 0.0, 0.0)
 
 
-def textgrid_file(directory: Path, recording: str) -> Path:
+def tier_file(directory: Path, recording: str, format: str) -> Path:
     """A name from a list or a manifest may be anything, but the file stays in the directory."""
     parts = [part for part in PurePosixPath(recording).parts if part not in ("/", "//", "..")]
-    return named_after(directory.joinpath(*parts or "_"), ".TextGrid")
+    return named_after(directory.joinpath(*parts or "_"), ENDINGS[format])
 
 
-def textgrid_files(directory: Path, data: DataSet) -> list[Path]:
-    """One for each recording, whether or not it can be aligned."""
-    names = {locate(data, key)[0] for key in data.speakers}
-    return sorted(textgrid_file(directory, name) for name in names)
+def tier_files(directory: Path, data: DataSet, format: str | None) -> dict[str, Path]:
+    """By recording, whether or not it can be aligned. The default format is its transcript's."""
+    own = {locate(data, key)[0]: format_of(data.tier_files.get(key)) for key in data.speakers}
+    return {name: tier_file(directory, name, format or own[name] or "textgrid") for name in own}
 
 
-def check_textgrids(directory: Path, data: DataSet) -> None:
-    """Refuse to write where the transcripts lie, or TextGrids that someone has corrected."""
-    sources = {origin.partition(", at ")[0] for origin in data.origins.values()}
-    inputs = {Path(source).resolve() for source in sources if source.lower().endswith(".textgrid")}
-    for file in (files := textgrid_files(directory, data)):
+def check_tier_files(directory: Path, data: DataSet, format: str | None = None) -> None:
+    """Refuse to write where the transcripts lie, or files that someone has corrected."""
+    inputs = {source.resolve() for source in set(data.tier_files.values())}
+    for file in (files := sorted(tier_files(directory, data, format).values())):
         if file.resolve() in inputs:
             raise InputError(f"{file} holds a transcript, and would be overwritten")
     check_replaceable(*files)
 
 
-def write_textgrids(directory: Path, recordings: Mapping[str, AlignedRecording]) -> None:
+def write_recording(file: Path, data: DataSet, recording: AlignedRecording) -> None:
     """A speaker has a tier of notes only if text and speech disagree somewhere."""
-    for name, recording in recordings.items():
-        speakers = sorted({entry.speaker for own in recording.entries.values() for entry in own})
-        tiers = []
-        for speaker, kind in itertools.product(speakers, recording.entries):
-            own = [
-                (x.label, x.start, x.end) for x in recording.in_order(kind) if x.speaker == speaker
-            ]
+    lanes, tiers = _lanes(data, recording), []
+    names = list(dict.fromkeys(name for name, _ in lanes))
+    for name, speakers in lanes:
+        for kind in recording.entries:
+            own = [x[1:4] for x in recording.in_order(kind) if x.speaker in speakers]
             if kind in _KINDS or own:
                 own = _widened(own, recording.duration) if kind == _NOTES else own
-                tiers.append(Tier(f"{speaker} - {kind}" if len(speakers) > 1 else kind, own))
-        write_tiers(textgrid_file(directory, name), tiers, recording.duration)
+                own = [(text, start, min(end, recording.duration)) for text, start, end in own]
+                tiers.append(Tier(f"{name} - {kind}" if name and names[1:] else kind, own, name))
+    sound, source = data.sound_files.get(recording.key), data.tier_files.get(recording.key)
+    write_annotations(file, tiers, recording.duration, sound, source)
+
+
+def _lanes(data: DataSet, recording: AlignedRecording) -> list[tuple[str, set[str]]]:
+    """For each set of tiers, a name and the speakers that it holds.
+
+    An utterance whose speaker is not known stands for one. Such share tiers, unless they overlap.
+    """
+    spans: dict[str, tuple[float, float]] = {}
+    for entry in (entry for own in recording.entries.values() for entry in own):
+        start, end = spans.get(entry.speaker, (entry.start, entry.end))
+        spans[entry.speaker] = min(start, entry.start), max(end, entry.end)
+    unknown = {name for name in spans if data.speakers.get(name) == name}
+    shared: list[list[str]] = []
+    for name in sorted(unknown, key=lambda name: (spans[name], name)):
+        free = (own for own in shared if spans[own[-1]][1] <= spans[name][0] + _SLACK)
+        if (lane := next(free, None)) is None:
+            shared.append(lane := [])
+        lane.append(name)
+    named = [(name, {name}) for name in sorted(spans.keys() - unknown)]
+    return named + [("", set(own)) for own in shared]
 
 
 def _widened(notes: Sequence[Interval], duration: float) -> list[Interval]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from kaldi_margin._util.types import Array
 
@@ -44,6 +45,10 @@ class DataSet:
     locate : callable or None, default=None
         Given an utterance's key, it returns its recording's name, its start there, and the
         recording's length, in seconds. With None, each utterance is a recording of its own.
+    sound_files : mapping of str to pathlib.Path, optional
+        By utterance, its recording's file, to which an ELAN file of its alignment is linked.
+    tier_files : mapping of str to pathlib.Path, optional
+        By utterance, its recording's TextGrid or ELAN file. The alignment is added to its tiers.
 
     Examples
     --------
@@ -74,6 +79,8 @@ class DataSet:
     frame_shift: float | None = None
     typed: Mapping[str, str] = field(default_factory=dict)
     locate: Callable[[str], tuple[str, float, float]] | None = None
+    sound_files: Mapping[str, Path] = field(default_factory=dict)
+    tier_files: Mapping[str, Path] = field(default_factory=dict)
 
     @property
     def references(self) -> dict[str, Sequence[str]]:

@@ -13,6 +13,7 @@ from kaldi_margin._util.errors import InputError, Skip
 from kaldi_margin._util.files import remove, write_lines
 from kaldi_margin._util.options import Option, flag, read_options
 from kaldi_margin._util.types import Array, PathLike
+from kaldi_margin.data import pitch
 from kaldi_margin.data.readers.interface import resample
 
 log = logging.getLogger(__name__)
@@ -42,6 +43,7 @@ _OPTIONS: dict[str, tuple[Any, str]] = {
 # Kaldi's options that are about the audio and not the features; then those that change nothing.
 _HANDLING = {"allow_downsample": False, "allow_upsample": False, "channel": -1, "min_duration": 0.0}
 _EXTRA = _HANDLING | {"subtract_mean": False, "vtln_warp": 1.0, "output_format": "kaldi"}
+_EXTRA |= pitch.OPTIONS
 _INERT = ("vtln_low", "vtln_high", "debug_mel", "max_feature_vectors", "verbose", "print_args")
 _RESAMPLING = {"allow_downsample": "true", "allow_upsample": "true"}
 _RARE = 0.05  # of the recordings: too few to limit the bandwidth of the rest
@@ -106,7 +108,7 @@ def describe_options(target: Path, options: Mapping[str, str] | None, config: Pa
 def differences(ours: Mapping[str, str], theirs: Mapping[str, str]) -> dict[str, tuple[Any, Any]]:
     """The options that make other features, each with its two values."""
     pairs = {FOREIGN: (ours.get(FOREIGN, "mfcc"), theirs.get(FOREIGN, "mfcc"))}
-    for name in (*_OPTIONS, "vtln_warp"):
+    for name in (*_OPTIONS, "vtln_warp", "pitch"):
         pairs[name] = mfcc_option(ours, name), mfcc_option(theirs, name)
     return {name: pair for name, pair in pairs.items() if pair[0] != pair[1] and name != "dither"}
 
@@ -190,7 +192,8 @@ class Mfcc:
     @property
     def dim(self) -> int:
         bins = self._values["num_mel_bins"] + self._values["use_energy"]
-        return int(bins if self._is_fbank else self._values["num_ceps"])
+        own = bins if self._is_fbank else self._values["num_ceps"]
+        return int(own) + len(pitch.pitch_columns(self._values))
 
     def loudness(self, features: Array) -> Array:
         """[frames], on some logarithmic scale."""
@@ -220,6 +223,7 @@ class Mfcc:
             raise InputError("--num-ceps must be between 1 and --num-mel-bins, which is at least 3")
         if not all(2 <= rate * values[n] / 1000 <= 1e6 for n in ("frame_length", "frame_shift")):
             raise InputError("--frame-length and --frame-shift must span 2 to a million samples")
+        pitch.check_pitch(values)
         return values
 
     def _extractor(self) -> Any:
@@ -277,7 +281,10 @@ class Mfcc:
             extractor.accept_waveform(expected, block.data)  # The quickest way for it to read them.
         extractor.input_finished()
         frames = [extractor.get_frame(t) for t in range(extractor.num_frames_ready)]
-        features = np.array(frames, np.float32).reshape(-1, self.dim)
+        features = np.array(frames, np.float32)
+        if frames and self._values["pitch"]:
+            features = pitch.with_pitch(features, samples * 32768.0, self._values)
+        features = features.reshape(-1, self.dim)
         return (
             features - features.mean(axis=0)
             if frames and self._values["subtract_mean"]

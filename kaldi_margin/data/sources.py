@@ -3,11 +3,13 @@
 import hashlib
 import logging
 import weakref
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from kaldi_margin._util.errors import InputError, PluginError, Skip
 from kaldi_margin._util.types import PathLike
+from kaldi_margin.data.collections.channels import with_channels
 from kaldi_margin.data.collections.clips import Clip, open_clips
 from kaldi_margin.data.collections.folder import read_folder
 from kaldi_margin.data.collections.pairing import has_sounds
@@ -21,10 +23,31 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
+class TieredFolder:
+    """A folder of recordings, with the names of the tiers that are speech."""
+
+    path: Path
+    tiers: tuple[str, ...]
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+
+def with_tiers(source: object, tiers: str | None) -> object:
+    """The source, to be read with only these tiers if it is a folder of recordings."""
+    if tiers is None:
+        return source
+    if not (names := tuple(filter(None, map(str.strip, tiers.split(","))))):
+        raise InputError("--tiers must name at least one tier")
+    is_folder = isinstance(source, str | Path) and Path(source).is_dir()
+    return TieredFolder(Path(str(source)), names) if is_folder else source
+
+
+@dataclass(frozen=True)
 class DataAddress:
     """The arguments with which another process opens the same data."""
 
-    source: str | Path
+    source: str | Path | TieredFolder
     mfcc_config: Path | None
     prefer_audio: bool
 
@@ -42,7 +65,11 @@ def address_of(data: DataSet) -> DataAddress | None:
 
 
 def open_data(
-    source: object, mfcc_config: PathLike | None = None, *, prefer_audio: bool = False
+    source: object,
+    mfcc_config: PathLike | None = None,
+    *,
+    prefer_audio: bool = False,
+    tiers: str | None = None,
 ) -> DataSet:
     """Open a data source as every command does, to look at its utterances or take some of them.
 
@@ -54,6 +81,8 @@ def open_data(
         A file of MFCC options, which say how audio becomes features.
     prefer_audio
         Whether to compute features from the audio even if the source has stored ones.
+    tiers
+        See `kaldi_margin`.
 
     Returns
     -------
@@ -72,16 +101,20 @@ def open_data(
     >>> data.speakers["m2-2"], data.features("m2-2").shape[1]
     ('m2', 13)
     """
+    source = with_tiers(source, tiers)
     data = source if isinstance(source, DataSet) else _open(source, mfcc_config, prefer_audio)
     if not data.speakers:
         raise InputError(f"{data.name}: there are no utterances")
-    if isinstance(source, str | Path):
+    if isinstance(source, str | Path | TieredFolder):
         config = Path(mfcc_config) if mfcc_config else None
         _addresses[data] = DataAddress(source, config, prefer_audio)
     return data
 
 
 def _open(source: object, mfcc_config: PathLike | None, prefer_audio: bool) -> DataSet:
+    tiers: tuple[str, ...] = ()
+    if isinstance(source, TieredFolder):
+        tiers, source = source.tiers, source.path
     if (opened := registry().open_data(source)) is not None:
         if not isinstance(opened, DataSet):
             raise PluginError(
@@ -93,7 +126,7 @@ def _open(source: object, mfcc_config: PathLike | None, prefer_audio: bool) -> D
             return open_directory(Path(source), mfcc_config, prefer_audio)
         if not Path(source).exists():
             raise InputError(f"{source}: no such file or directory")
-        if clips := _find_clips(Path(source)):
+        if clips := _find_clips(Path(source), tiers):
             return open_clips(str(source), clips, mfcc_config)
     if is_manifest(source):
         return open_manifests(source, mfcc_config, prefer_audio)
@@ -104,20 +137,23 @@ def _open(source: object, mfcc_config: PathLike | None, prefer_audio: bool) -> D
     )
 
 
-def _find_clips(path: Path) -> list[Clip] | None:
+def _find_clips(path: Path, tiers: Sequence[str] = ()) -> list[Clip] | None:
     """The utterances of a table or a folder. None if it is neither."""
     if not path.is_dir():
         if not is_table(path):
             return None
         if not (clips := read_table(path)):
             raise InputError(f"{path}: there are no utterances")
-        return clips
+        by_file: dict[Path, list[Clip]] = {}
+        for clip in clips:
+            by_file.setdefault(clip.file, []).append(clip)
+        return [clip for own in by_file.values() for clip in with_channels(own)]
     for name in METADATA:
         if (path / name).exists():
             return _find_clips(path / name)
     if is_manifest(path) or not has_sounds(path):
         return None
-    clips, tables = read_folder(path), sorted(filter(is_table, path.iterdir()))
+    clips, tables = read_folder(path, tiers), sorted(filter(is_table, path.iterdir()))
     if tables and all(clip.text is None for clip in clips):
         log.warning("%s has no transcripts beside its audio. Did you mean %s?", path, tables[0])
     return clips

@@ -93,6 +93,8 @@ class Results:
     def __str__(self) -> str:
         if self.options:
             return f"The run would have these options:\n{list_options(self.options)}"
+        if not self.rows:
+            return self.note
         header = ["Model", "Dev errors [95%]", "Test errors [95%]", "P(better)", "LM weight"]
         table = [[*header, "Iteration", "Seconds"]]
         for row in (*self.stages, *self.rows):

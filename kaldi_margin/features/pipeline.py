@@ -27,6 +27,7 @@ from kaldi_margin.data.mfcc import (
     mfcc_config_of,
     read_mfcc_options,
 )
+from kaldi_margin.data.pitch import pitch_columns
 from kaldi_margin.data.silence import cmvn_statistics, with_room_tone
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.features.encoder import Encoder
@@ -317,6 +318,7 @@ class Features:
         if stats.ndim != 2 or not (stats.size and np.isfinite(stats).all() and stats[0, -1] >= 1):
             raise InputError(f"{self.data.name}: the CMVN statistics of {speaker} are damaged")
         mean = stats[0, :-1] / stats[0, -1]
+        mean[len(mean) - len(pitch_columns(self._options)) :] = 0  # As in MFA, pitch stays.
         scale = np.ones_like(mean)
         if self.pipeline.cmvn["norm_vars"]:
             scale = np.maximum(stats[-1, :-1] / stats[0, -1] - mean**2, 1e-20) ** -0.5

@@ -10,7 +10,7 @@ from kaldi_margin._util import layout, ledger
 from kaldi_margin._util.directories import exclusive, predates_ledgers
 from kaldi_margin._util.errors import MAX_SKIPPED, InputError
 from kaldi_margin._util.files import install, is_same, remove, scratch_directory, write_lines
-from kaldi_margin._util.options import Count, Data, Fraction, checked
+from kaldi_margin._util.options import Count, Data, Fraction, TierNames, checked
 from kaldi_margin._util.text import read_keyed
 from kaldi_margin._util.types import Array, PathLike
 from kaldi_margin.data.audio import ListedRecordings
@@ -36,6 +36,7 @@ def prepare_data(
     *,
     mfcc_config: PathLike | None = None,
     normalize_text: bool = True,
+    tiers: TierNames = None,
     max_skipped: Fraction = MAX_SKIPPED,
     nj: Count | None = None,
     cmd: Annotated[str | None, "CMD"] = None,
@@ -60,7 +61,7 @@ def prepare_data(
     normalize_text
         Whether the transcripts of a folder or a table lose their capitals and punctuation in
         `text`. The file `typed` keeps them, so that a lexicon's words can still be found.
-    nj
+    tiers, nj
         See `kaldi_margin`.
 
     Other Parameters
@@ -86,7 +87,7 @@ def prepare_data(
     >>> km.info(data / "feats.scp")
     {'kind': 'matrices', 'dimension': 13, 'utterances': 12, 'frames': 1263}
     """
-    data, dataset = Path(data), open_data(source, mfcc_config, prefer_audio=True)
+    data, dataset = Path(data), open_data(source, mfcc_config, prefer_audio=True, tiers=tiers)
     dataset = dataset if normalize_text else derived(dataset, as_typed(dataset))
     report_doubts(dataset)
     in_place = isinstance(source, str | os.PathLike) and Path(source).resolve() == data.resolve()

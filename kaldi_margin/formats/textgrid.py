@@ -4,41 +4,35 @@ praatio writes them. It does not read them, because it takes a negative time for
 drops without a word the intervals of a file that is cut short or lacks its last line end.
 """
 
+import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 from praatio.utilities.textgrid_io import getTextgridAsStr
 
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import open_input, write_text
 from kaldi_margin._util.text import read_text
+from kaldi_margin.formats.tiers import INSTANT, Tier, apart
 
 # Both formats are the same series of strings and numbers, and Praat itself ignores all else.
 _VALUE = re.compile(r'"((?:[^"]|"")*)"|(?<!\S)([-+]?[0-9.]+(?:[eE][-+]?[0-9]+)?)(?!\S)|!.*')
 
 
-_INSTANT = 1e-5  # seconds, within which two times are one but for rounding
-
-
-class Tier(NamedTuple):
-    name: str
-    intervals: list[tuple[str, float, float]]  # those that have text: it, the start and the end
-
-
 def read_tiers(path: Path) -> list[Tier]:
-    """The interval tiers. Tiers of points are left out."""
     with open_input(path) as file:
         if file.read(12) == b"ooBinaryFile":
             raise InputError(f"{path}: this TextGrid is binary; in Praat, save it as a text file")
     values = (match for match in _VALUE.finditer(read_text(path)) if match.lastindex)
 
     def string() -> str:
-        return " ".join(next(values)[1].replace('""', '"').split())
+        return next(values)[1].replace('""', '"').replace("\r\n", "\n")
 
     def number() -> float:
-        return float(next(values)[2])
+        if not math.isfinite(value := float(next(values)[2])):
+            raise ValueError
+        return value
 
     tiers = []
     try:
@@ -49,9 +43,10 @@ def read_tiers(path: Path) -> list[Tier]:
             kind, name, _start, _end, size = string(), string(), number(), number(), int(number())
             if kind == "IntervalTier":
                 rows = [(number(), number(), string()) for _ in range(size)]
-                tiers.append(Tier(name, [(text, start, end) for start, end, text in rows if text]))
+                tiers.append(Tier(name, [(text, start, end) for start, end, text in rows]))
             else:
-                _points = [(number(), string()) for _ in range(size)]
+                points = [(number(), string()) for _ in range(size)]
+                tiers.append(Tier(name, [(text, at, at) for at, text in points], has_points=True))
         if next(values, None):  # A count is too low, so the rest would be lost.
             raise ValueError
     except (StopIteration, ValueError, TypeError, AttributeError, OverflowError):
@@ -61,20 +56,14 @@ def read_tiers(path: Path) -> list[Tier]:
 
 def write_tiers(path: Path, tiers: Sequence[Tier], duration: float) -> None:
     """In the long format, with empty intervals between the others, as Praat wants them."""
-    extent = {"xmin": 0, "xmax": round(duration, 6)}
-    own = [
-        {"class": "IntervalTier", "name": name, **extent, "entries": list(_apart(rows, duration))}
-        for name, rows in tiers
-    ]
+    times = [time for tier in tiers for _, *own in tier.entries for time in own]
+    first, last = min([0.0, *times]), max(times, default=0.0)
+    last = last if last > duration - INSTANT else round(duration, 6)
+    extent, own = {"xmin": first, "xmax": last}, []
+    for tier in tiers:
+        entries: list[tuple[object, ...]] = [(at, text) for text, at, _ in tier.entries]
+        if not tier.has_points:
+            entries = [(start, end, text) for text, start, end in apart(tier.entries, first, last)]
+        kind = "TextTier" if tier.has_points else "IntervalTier"
+        own.append({"class": kind, "name": tier.name, **extent, "entries": entries})
     write_text(path, getTextgridAsStr({**extent, "tiers": own}, "long_textgrid", True))
-
-
-def _apart(
-    intervals: Sequence[tuple[str, float, float]], duration: float
-) -> Iterator[tuple[float, float, str]]:
-    """Of two intervals that overlap, the later one gives way."""
-    now = 0.0
-    for text, start, end in sorted(intervals, key=lambda x: x[1:]):
-        start = start if start > now + _INSTANT else now
-        if (end := duration if end > duration - _INSTANT else end) > start + _INSTANT:
-            yield round(start, 6), round(now := end, 6), text

@@ -35,6 +35,18 @@ def read_entries(lang: Lang) -> tuple[list[Pronunciation], float | dict[Spelling
         raise InputError(f"{path} is damaged") from error
 
 
+def write_entries(
+    lang: Path, entries: Sequence[Pronunciation], pauses: float | Mapping[Spelling, Pauses]
+) -> None:
+    beside = (
+        [[*key, *values] for key, values in pauses.items()]
+        if isinstance(pauses, Mapping)
+        else pauses
+    )
+    record = {"version": _VERSION, "entries": entries, "pauses": beside}
+    write_text(lang / ENTRIES_FILE, json.dumps(record, ensure_ascii=False) + "\n")
+
+
 @dataclass(frozen=True)
 class Transducers:
     entries: Sequence[Pronunciation]
@@ -51,13 +63,7 @@ class Transducers:
             else:
                 fst = self._uniform(pauses, has_marks)
             write_fst(lang / name, fst, "olabel")
-        beside = (
-            [[*key, *values] for key, values in pauses.items()]
-            if isinstance(pauses, Mapping)
-            else pauses
-        )
-        record = {"version": _VERSION, "entries": self.entries, "pauses": beside}
-        write_text(lang / ENTRIES_FILE, json.dumps(record, ensure_ascii=False) + "\n")
+        write_entries(lang, self.entries, pauses)
 
     def _labels(self, has_marks: bool) -> list[list[int]]:
         marks = disambiguators(self.entries) if has_marks else [0] * len(self.entries)

@@ -11,7 +11,7 @@ from kaldi_margin._util.directories import exclusive
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import mirror, write_lines
 from kaldi_margin.data import normalization
-from kaldi_margin.formats.lang import CONTINUES, Lang, write_symbols
+from kaldi_margin.formats.lang import CONTINUES, Lang, composed, write_symbols
 from kaldi_margin.lang.fst import Fst, from_arrays, read_arrays, write_fst
 from kaldi_margin.lang.lexicon import END, START, Pauses, Pronunciation, Spelling, disambiguators
 from kaldi_margin.lang.preparation import mark_places, write_word_lists
@@ -54,6 +54,11 @@ class Vocabulary:
             phones = mark_places(entry.phones) if self._has_marks else entry.phones
             self.entries.append(entry._replace(phones=phones))
 
+    def keep(self, words: Collection[str]) -> None:
+        """Only these words and the OOV word, since a large lexicon takes long to compile."""
+        wanted = {*map(composed, words)}
+        self.entries = [e for e in self.entries if composed(e.word) in wanted or _is_oov(e.word)]
+
     def drop_pieces(self) -> None:
         """Of a stored recognizer of word pieces, keep only what can be a whole word."""
         self.entries = [
@@ -70,7 +75,7 @@ class Vocabulary:
         """
         lang, entries = self._lang, self.entries
         (silence, *_), known = lang.optional_silence, {entry.word for entry in entries}
-        oov = next((word for word in lang.words.ids if word.casefold() == "<unk>"), "<UNK>")
+        oov = next((word for word in lang.words.ids if _is_oov(word)), "<UNK>")
         entries = sorted(
             [*entries, *[Pronunciation(oov, (lang.phones.names[silence],))] * (oov not in known)]
         )
@@ -96,6 +101,10 @@ class Vocabulary:
             transducers = Transducers(entries, phones, words, silence, len(phones) - 1)
             transducers.write(target, pauses if self._pauses else self._usual.probability)
             write_fst(target / "G.fst", acceptor, "ilabel")
+
+
+def _is_oov(word: str) -> bool:
+    return word.casefold() == "<unk>"
 
 
 def grammar_with(path: Path, words: Collection[int]) -> Fst:

@@ -3,13 +3,13 @@
 import contextlib
 import weakref
 import zipfile
-import zlib
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+from kaldi_margin._util import zips
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import open_input, scratch_directory
 from kaldi_margin._util.options import Option, flag, read_options
@@ -26,6 +26,7 @@ from kaldi_margin.data.mfcc import (
 from kaldi_margin.data.sources import open_data
 from kaldi_margin.features.online import IvectorExtractor, OnlineCmvn, OnlineFeatures
 from kaldi_margin.features.pipeline import Features, Pipeline
+from kaldi_margin.formats.mfa import is_mfa_model
 from kaldi_margin.formats.nnet3 import is_nnet3
 from kaldi_margin.models import chain
 from kaldi_margin.models.chain import ChainModel
@@ -33,7 +34,6 @@ from kaldi_margin.models.directory import FINAL_MDL, SUBSAMPLING, ModelDirectory
 from kaldi_margin.models.nnet3_graph import INPUT
 
 HCLG, HCL, G = "HCLG.fst", "HCLr.fst", "Gr.fst"
-_MAX_BYTES, _MAX_MEMBERS = 16 << 30, 1000  # of a zip, unpacked
 _CHUNK = 24  # frames that a decoder computes at once, unless it is told otherwise
 _PITCH = ("conf/pitch.conf", "pitch.conf", "conf/online_pitch.conf")
 _EXTRACTOR = "ivector_extractor"
@@ -52,10 +52,8 @@ def is_chain_model(path: PathLike) -> bool:
         return any(map(Path.exists, signs)) or is_nnet3(path / FINAL_MDL)
     if not zipfile.is_zipfile(path):
         return is_nnet3(path)
-    with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
-        names = archive.namelist()
-        return "format.json" not in names and any(name.endswith(FINAL_MDL) for name in names)
-    return False
+    names = {member.name for member in zips.members(path)}
+    return FINAL_MDL in names and "format.json" not in names and not is_mfa_model(path)
 
 
 def open_model(path: PathLike) -> ModelDirectory:
@@ -94,19 +92,8 @@ class ChainDirectory(ModelDirectory):
         return stack.enter_context(scratch_directory())
 
     def _unpacked(self) -> Path:
-        home = self.scratch / self.source.name
-        try:
-            with zipfile.ZipFile(self.source) as archive:
-                members = archive.infolist()
-                if len(members) > _MAX_MEMBERS or sum(m.file_size for m in members) > _MAX_BYTES:
-                    limits = f"{_MAX_MEMBERS} files or {_MAX_BYTES >> 30} GiB"
-                    raise InputError(f"{self.source} has over {limits}")
-                archive.extractall(home)  # It lets no name lead out, and makes no links.
-        except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError) as error:
-            raise InputError(f"{self.source}: the archive is damaged: {error}") from error
-        if len(models := sorted(home.rglob(FINAL_MDL))) != 1:
-            raise InputError(f"{self.source} has {len(models)} files named {FINAL_MDL}, not one")
-        return models[0].parent.parent if models[0].parent.name == "am" else models[0].parent
+        place = zips.unpack(self.source, self.scratch / self.source.name, FINAL_MDL).parent
+        return place.parent if place.name == "am" else place
 
     @cached_property
     def _decoding(self) -> Mapping[str, Line]:

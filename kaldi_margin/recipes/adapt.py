@@ -11,10 +11,11 @@ from kaldi_margin._util import layout
 from kaldi_margin._util.directories import check_directory, exclusive
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import scratch_directory, write_text
-from kaldi_margin._util.options import Count, Data, Fraction, checked
+from kaldi_margin._util.options import Count, Data, Fraction, TierNames, checked
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.alignment.excerpts import spooled
 from kaldi_margin.data.dataset import DataSet
+from kaldi_margin.data.sources import with_tiers
 from kaldi_margin.decoding.results import Result, Results
 from kaldi_margin.decoding.scoring import ErrorRate, score
 from kaldi_margin.decoding.vosk import audio_for_vosk
@@ -50,6 +51,7 @@ def adapt(
     criterion: str | Criterion | None = None,
     words: PathLike | None = None,
     lm_text: Data = None,
+    tiers: TierNames = None,
     lm_text_weight: Fraction | None = None,
     lang: PathLike | None = None,
     graph: PathLike | None = None,
@@ -86,7 +88,7 @@ def adapt(
         Text with a sentence on each line, whose trigram is mixed into the model's own n-grams.
     device
         Where torch trains, such as "cuda".
-    nj
+    tiers, nj
         See `kaldi_margin`.
 
     Other Parameters
@@ -138,6 +140,7 @@ def adapt(
         check_apart(directory, exp, final)
         check_directory(exp, (*layout.RUN, RESULTS))
         given = {"train": train, "dev": dev, "test": test}
+        given = {part: with_tiers(source, tiers) for part, source in given.items()}
         sets = {part: _open(directory, own, part) for part, own in given.items() if own is not None}
         with exclusive(final, ()), scratch_directory(exp) as scratch:
             (language := ChainLanguage(directory, lang)).check_topology()

@@ -120,7 +120,7 @@ class MlSystems:
 
     def _triphones(self, system: str, previous: Path, is_last: bool) -> None:
         data, lang, exp, ali = self._data, self._lang, self._exp / system, previous
-        if system == "deltas":
+        if previous.name == "mono":
             ali, inputs = self._exp / "mono_ali", [*self._basis(), previous / FINAL_MDL]
             self._stages.run(
                 ali / "ali.1.gz", inputs, None, partial(self._align_all, previous, ali)

@@ -11,12 +11,22 @@ from typing import Annotated, Literal, Unpack
 from kaldi_margin._util import layout
 from kaldi_margin._util.directories import exclusive
 from kaldi_margin._util.errors import InputError
-from kaldi_margin._util.files import write_text
-from kaldi_margin._util.options import Count, Data, Range, Switch, checked, choices_of, options_of
+from kaldi_margin._util.files import remove, write_text
+from kaldi_margin._util.options import (
+    Count,
+    Data,
+    Range,
+    Switch,
+    TierNames,
+    checked,
+    choices_of,
+    flag,
+    options_of,
+)
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.normalization import warning_once_of_unknown_words
-from kaldi_margin.data.sources import open_data
+from kaldi_margin.data.sources import open_data, with_tiers
 from kaldi_margin.decoding.results import Results
 from kaldi_margin.features.encoder import identify_encoder
 from kaldi_margin.features.preparation import check_apart
@@ -53,6 +63,7 @@ def run(
     lexicon: Annotated[PathLike | None, "FILE|letters|words"] = None,
     grammar: Annotated[PathLike | None, "ARPA|loop|isolated"] = None,
     lm_text: Data = None,
+    tiers: TierNames = None,
     normalize_text: bool = True,
     letters: str | None = None,
     mfcc_config: PathLike | None = None,
@@ -61,6 +72,7 @@ def run(
     system: Literal["auto", "mono", "deltas", "lda-mllt", "sat"] = "auto",
     criterion: str | Criterion | None = None,
     optimizer: str | Optimizer | None = None,
+    aligner_only: bool = False,
     nnet: bool = False,
     encoder: Annotated[PathLike | None, "NAME"] = None,
     device: str = "cpu",
@@ -100,6 +112,8 @@ def run(
         Further text for that trigram, with a sentence on each line.
     criterion
         The criterion of margin training, as for `train`. The default is "large-margin".
+    aligner_only
+        Whether to train only what `align_audio` needs, on all of `train`. Nothing is decoded.
     nnet
         Whether to go on to a network: `exp/nnet` by cross-entropy, and `exp/nnet_final` by the
         criterion. That stage gets the criterion's options, and the settings that a network has.
@@ -108,7 +122,7 @@ def run(
         needs word strings, it is that of `train_nnet`.
     encoder, device
         That network's pretrained encoder, and where it trains, as for `train_nnet`.
-    nj
+    tiers, nj
         See `kaldi_margin`.
     dry_run
         If true, only work out the options, which the result lists with their sources.
@@ -142,7 +156,7 @@ def run(
     -------
     Results
         The rows "ml" and "final": the errors before and after margin training. With `nnet`, the
-        rows "nnet" and "nnet_final" follow.
+        rows "nnet" and "nnet_final" follow. With `aligner_only`, there are none.
 
     Raises
     ------
@@ -164,8 +178,16 @@ def run(
     exp, method = Path(exp), choose_method(criterion, optimizer, options)
     if not nnet and (encoder or device != "cpu"):
         raise InputError("--encoder and --device are for a network, so they need --nnet true")
+    if aligner_only:
+        unused = {"dev": None if dev == "none" else dev, "test": test, "nnet": nnet or None}
+        unused |= {"grammar": grammar, "lm_text": lm_text, "criterion": criterion}
+        unused |= {"optimizer": optimizer, **options, "max_skipped": None}
+        for name in (name for name, value in unused.items() if value is not None):
+            raise InputError(f"{flag(name)} is for a recognizer, and not for --aligner-only")
+        dev, grammar = "none", "loop"
     of_networks = _for_networks(criterion, options, method, Network) if nnet else {}
     workers = Workers(nj, cmd, executor, exp)
+    train, dev, test = (with_tiers(source, tiers) for source in (train, dev, test))
 
     def language_of(data: DataSet) -> Language:
         return Language(data, lexicon, grammar, lm_text, normalize_text, letters)
@@ -174,7 +196,7 @@ def run(
         own: dict[str, object] = {"lexicon": lexicon, "grammar": grammar, "lm_text": lm_text}
         own |= {"normalize_text": normalize_text, "letters": letters, "mfcc_config": mfcc_config}
         own |= {"states": states, "totgauss": totgauss, "system": system}
-        own |= {"nnet": nnet, "encoder": encoder, "device": device}
+        own |= {"aligner_only": aligner_only, "nnet": nnet, "encoder": encoder, "device": device}
         language = language_of(open_data(train, mfcc_config, prefer_audio=True))
         choose = partial(choose_method, criterion, optimizer, options, GmmHmm)
         return Results(rows=[], options=foresee_options(choose, language, choices_of(run, own)))
@@ -199,6 +221,9 @@ def run(
     ):
         steps = Steps(workers, method.settings.max_skipped, places)
         language = _prepare_training(exp, steps, data, chooses_dev, language_of, states)
+        if aligner_only:
+            _train_aligner(exp, steps, language, system, totgauss, states)
+            return Results(rows=[], note=f"{exp} holds an aligner, for `align-audio`.")
         recorded = steps.data["train"] / "conf" / "mfcc.conf"
         for part, source in sets.items():
             config = recorded if recorded.exists() else mfcc_config
@@ -245,6 +270,20 @@ def _prepare_training(
         language.provide_for(dev)
         steps.prepare_data("dev", dev)
     return language
+
+
+def _train_aligner(
+    exp: Path, steps: Steps, language: Language, system: str, totgauss: int, states: int | None
+) -> None:
+    """The monophones place boundaries, and the last system finds the words and judges their fit."""
+    systems = MlSystems(exp, steps.data["train"], steps.lang, steps.stages, totgauss, steps.running)
+    plan = systems.plan(system, language.spelling == WORDS, has_dev=False)
+    plan = tuple(dict.fromkeys([plan[0], plan[-1]]))
+    Langs(exp, steps.stages, language, []).of_words(steps.lang, steps.data["train"], states)
+    last = systems.climb(plan, None)
+    steps.keep_boundary_model(exp / plan[0])
+    remove(exp / RESULTS)  # It would pass for this model's.
+    steps.adopt_aligner(last, language.spelling)
 
 
 def _train_ml(

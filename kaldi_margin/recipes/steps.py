@@ -35,7 +35,7 @@ from kaldi_margin.models.network import Network
 from kaldi_margin.recipes.long_recordings import PARTS_FILE, divided, find_parts
 from kaldi_margin.recipes.stages import Stages, files_in
 from kaldi_margin.recognizer.confidences import calibrate, read_calibration
-from kaldi_margin.recognizer.directory import BOUNDARIES, Recognizer
+from kaldi_margin.recognizer.directory import ALIGNER, BOUNDARIES, Recognizer
 from kaldi_margin.training.chain_tree import make_chain_tree
 from kaldi_margin.training.checkpoints import AnotherRun
 from kaldi_margin.training.denlats import make_denlats
@@ -67,6 +67,7 @@ def layouts(parts: Sequence[str], systems: Sequence[str], has_networks: bool) ->
     found |= dict.fromkeys((*systems, "ml"), layout.ML_SYSTEM)
     found |= dict.fromkeys(("mono_ali", "ali"), layout.ALIGNMENT)
     found |= {BOUNDARIES: _BOUNDARY_FILES, "ml/graph": layout.GRAPH, "denlats": layout.DENLATS}
+    found |= {ALIGNER: layout.MODEL, f"{ALIGNER}/graph": layout.GRAPH}
     for place in (*systems, *(f"{system}+lexicon" for system in systems)):
         found |= {f"{place}/graph": layout.GRAPH, f"{place}/decode_dev": layout.DECODING}
     trained = ("final", "nnet", "nnet_final") if has_networks else ("final",)
@@ -268,6 +269,16 @@ class Steps:
         make = partial(mirror, monophones, self._exp / BOUNDARIES, _BOUNDARY_FILES)
         inputs = [monophones / FINAL_MDL]
         self.stages.run(self._exp / BOUNDARIES / FINAL_MDL, inputs, None, make)
+
+    def adopt_aligner(self, model: Path, spelling: str) -> None:
+        """Make the recognizer one that only aligns, with this system."""
+        recognizer = Recognizer(ALIGNER, spelling=spelling)
+        for source, last, names in (
+            (model, self._exp / ALIGNER / FINAL_MDL, layout.MODEL),
+            (self.lang, self._exp / recognizer.lang / "words.txt", layout.GRAPH),
+        ):
+            self.stages.run(last, files_in(source), None, partial(_copy, source, last, names))
+        recognizer.write(self._exp)
 
     def _dev(self, needs_audio: bool) -> dict[str, Any]:
         """The arguments of training that name the dev set."""

@@ -6,12 +6,13 @@ from collections import Counter
 from collections.abc import Container
 from functools import partial
 from pathlib import Path
+from typing import Literal
 
 from kaldi_margin._util import layout
 from kaldi_margin._util.directories import exclusive
 from kaldi_margin._util.errors import MAX_SKIPPED
 from kaldi_margin._util.files import scratch_directory, write_lines
-from kaldi_margin._util.options import Beam, Count, Data, Fraction, checked
+from kaldi_margin._util.options import Beam, Count, Data, Fraction, TierNames, checked
 from kaldi_margin._util.parallel import num_threads
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.alignment.excerpts import spooled
@@ -19,17 +20,18 @@ from kaldi_margin.alignment.experiment import Experiment
 from kaldi_margin.alignment.forced import Alignment, alignment_of
 from kaldi_margin.alignment.passages import PassageAligner
 from kaldi_margin.alignment.review import write_passages
-from kaldi_margin.alignment.timelines import check_textgrids
+from kaldi_margin.alignment.timelines import check_tier_files
 from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.data.normalization import spelled_for
+from kaldi_margin.data.sources import with_tiers
 from kaldi_margin.formats.lang import SENTENCE_MARKS
 from kaldi_margin.lang.chain_language import ChainLanguage
 from kaldi_margin.lang.chain_words import ChainWords
 from kaldi_margin.lang.grammar import one_word
 from kaldi_margin.models.chain_directory import ChainDirectory, is_chain_model
 from kaldi_margin.models.directory import ModelDirectory
-from kaldi_margin.recognizer.archive import opened_recognizer
-from kaldi_margin.recognizer.directory import BOUNDARIES, GRAPH, Recognizer
+from kaldi_margin.recognizer.archive import opened_aligner
+from kaldi_margin.recognizer.directory import BOUNDARIES, Recognizer
 from kaldi_margin.recognizer.new_words import NewWords
 
 log = logging.getLogger(__name__)
@@ -44,31 +46,42 @@ def align_audio(
     data: Data,
     out: PathLike,
     *,
+    lexicon: PathLike | None = None,
     words: PathLike | None = None,
+    tiers: TierNames = None,
+    format: Literal["textgrid", "eaf"] | None = None,
     trust_transcripts: bool = False,
     beam: Beam = 40.0,
     max_skipped: Fraction = MAX_SKIPPED,
     nj: Count | None = None,
 ) -> Alignment:
-    """Find when each word and phone of the transcripts is said, and write TextGrids.
+    """Find when each word and phone of the transcripts is said, and write it for Praat or ELAN.
 
-    `out` gets a TextGrid for each recording, in the folders that the recordings have, and the same
-    times in `words.ctm`, `phones.ctm` and `alignments.json`. The words that the recognizer lacked
-    are listed in `unknown_words.txt`. They are spelled as its own were: by their letters, or by a
-    guess, which goes to `guessed_lexicon.txt`. `fit.csv` says how well each passage fits its
-    text, and `review.html` shows and plays the worst.
+    `out` gets a file for each recording, in the folders that the recordings have, with any tiers
+    of its transcript and then ours. The same times are in `words.ctm`, `phones.ctm` and
+    `alignments.json`. The words that the recognizer lacked are listed in `unknown_words.txt`. They
+    are spelled as its own were: by their letters, or by a guess, which goes to
+    `guessed_lexicon.txt`. `fit.csv` says how well each passage fits its text, and `review.html`
+    shows and plays the worst words.
 
     Parameters
     ----------
     exp
-        A directory that `run` or `update` has finished, or a file from `export`. Or a Vosk or
-        chain model.
+        A directory that `run` or `update` has finished, or a file from `export`. Or an acoustic
+        model of the Montreal Forced Aligner (MFA), or a Vosk or chain model.
     data
         The recordings, with transcripts. See `kaldi_margin`.
     out
         The directory to write.
+    lexicon
+        The dictionary of an MFA model.
     words
         A lexicon, whose pronunciations take the place of the recognizer's.
+    tiers
+        See `kaldi_margin`.
+    format
+        That of the files. By default, an ELAN transcript gives an ELAN file, and any other a
+        TextGrid.
     trust_transcripts
         Whether to align every word of an utterance of up to 40 seconds, whatever is heard.
         Otherwise speech that a transcript lacks, and words that were not said, are noted.
@@ -102,15 +115,16 @@ def align_audio(
     >>> [word for word, start, duration in alignment.words["m2-2"]]
     ['FOUR', 'THREE', 'ZERO']
     """
-    out = Path(out)
+    out, source = Path(out), with_tiers(data, tiers)
     with contextlib.ExitStack() as stack:
-        if is_chain_model(exp):
+        if is_chain_model(exp) and not lexicon:
             prepare = partial(_with_chain_model, ChainDirectory(exp))
         else:
-            prepare = partial(_with_recognizer, *stack.enter_context(opened_recognizer(exp)))
+            prepare = partial(_with_recognizer, *stack.enter_context(opened_aligner(exp, lexicon)))
         stack.enter_context(exclusive(out, (*layout.PASSAGES, _UNKNOWN_WORDS)))
         scratch = stack.enter_context(scratch_directory(out))
-        dataset, directory, boundary_model = prepare(data, words, out, scratch / "lang")
+        dataset, directory, boundary_model = prepare(source, words, out, scratch / "lang")
+        check_tier_files(out, dataset, format)
         experiment = Experiment(spooled(dataset, scratch), scratch / "lang", directory, None)
         directory.encoder_cache = scratch
         experiment.lang.max_unknown = 1.0  # Each such word gets the stretch in which it is spoken.
@@ -123,7 +137,7 @@ def align_audio(
             max_skipped=max_skipped,
         )
         passages = aligner.align()
-        write_passages(out, dataset, experiment.lang, passages)
+        write_passages(out, dataset, experiment.lang, passages, format)
     alignment = alignment_of(passages, data)
     log.info("%s: aligned %d of %d utterances", out, len(alignment.words), len(dataset.speakers))
     return alignment
@@ -133,12 +147,15 @@ def _with_recognizer(
     recognizer: Recognizer, home: Path, data: object, words: PathLike | None, out: Path, lang: Path
 ) -> _Prepared:
     dataset = (directory := ModelDirectory(home / recognizer.aligner)).open_data(data)
-    check_textgrids(out, dataset)
-    new = NewWords(home / GRAPH, recognizer.spelling, out)
+    new = NewWords(home / recognizer.lang, recognizer.spelling, out)
     new.vocabulary.drop_pieces()
     if words:
         new.add_listed(Path(words))
-    new.spell(_unknown_words(spelled_for(dataset, new.known, home / GRAPH), new.known, out))
+    new.spell(
+        _unknown_words(spelled_for(dataset, new.known, home / recognizer.lang), new.known, out)
+    )
+    said = spelled_for(dataset, new.known, home / recognizer.lang).references.values()
+    new.vocabulary.keep({word for own in said for word in own})
     new.vocabulary.write(lang, lambda names: one_word([1]))  # Aligning needs no grammar.
     has_boundaries = (home / BOUNDARIES).is_dir()
     return dataset, directory, ModelDirectory(home / BOUNDARIES) if has_boundaries else None
@@ -147,7 +164,7 @@ def _with_recognizer(
 def _with_chain_model(
     directory: ChainDirectory, data: object, words: PathLike | None, out: Path, lang: Path
 ) -> _Prepared:
-    check_textgrids(out, dataset := directory.open_data(data))
+    dataset = directory.open_data(data)
     vocabulary = ChainWords(ChainLanguage(directory), out, words)
     _unknown_words(dataset := vocabulary.tokenized(dataset), vocabulary, out)
     vocabulary.write_lang(lang, [dataset])

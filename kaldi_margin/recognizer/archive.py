@@ -11,19 +11,21 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Literal
 
+from kaldi_margin._util import zips
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import check_replaceable, open_input, replacing, scratch_directory
 from kaldi_margin._util.options import checked
 from kaldi_margin._util.text import without_paths
 from kaldi_margin._util.types import PathLike
+from kaldi_margin.formats.mfa import is_mfa_model
 from kaldi_margin.formats.records import RunRecord, check_version, upgraded
 from kaldi_margin.formats.upgrades import ARCHIVE
 from kaldi_margin.models.directory import ModelDirectory
 from kaldi_margin.recognizer.directory import BOUNDARIES, Recognizer, find_recognizer
+from kaldi_margin.recognizer.mfa import import_mfa
 from kaldi_margin.recognizer.vosk_folder import write_vosk_folder
 
 _RECORD, _FORMAT, _VERSION = "format.json", ARCHIVE, 2
-_MAX_BYTES, _MAX_MEMBERS = 16 << 30, 1000  # unpacked
 _MEMBER = re.compile(r"(\w[\w.+-]*/){0,4}\w[\w.+-]*")  # No such name leads out of a directory.
 
 
@@ -108,6 +110,8 @@ def _write_portable(recognizer: Recognizer, home: Path, target: Path) -> None:
 @contextlib.contextmanager
 def opened_recognizer(exp: PathLike) -> Iterator[tuple[Recognizer, Path]]:
     """The recognizer of a directory or an archive, and where its files are during the block."""
+    if is_mfa_model(Path(exp)):
+        raise InputError(f"{exp} is a model of MFA's, which serves only to align")
     if not Path(exp).is_file():
         yield find_recognizer(Path(exp))
         return
@@ -120,12 +124,26 @@ def opened_recognizer(exp: PathLike) -> Iterator[tuple[Recognizer, Path]]:
             raise InputError(str(error).replace(str(home), str(exp))) from error
 
 
+@contextlib.contextmanager
+def opened_aligner(exp: PathLike, lexicon: PathLike | None) -> Iterator[tuple[Recognizer, Path]]:
+    """The same, or one that is made of an MFA model and its dictionary."""
+    if not is_mfa_model(Path(exp)):
+        if lexicon:
+            raise InputError(f"--lexicon is for an MFA model, and {exp} is none; give --words")
+        with opened_recognizer(exp) as found:
+            yield found
+        return
+    if not lexicon:
+        raise InputError(f"{exp} is a model of MFA's, so name its dictionary with --lexicon")
+    with scratch_directory() as home:
+        yield import_mfa(Path(exp), Path(lexicon), home), home
+
+
 def _unpack(file: Path, home: Path) -> None:
     try:
         with open_input(file) as packed, zipfile.ZipFile(packed) as archive:
             members = [member for member in archive.infolist() if not member.is_dir()]
-            if len(members) > _MAX_MEMBERS or sum(m.file_size for m in members) > _MAX_BYTES:
-                raise InputError(f"{file} has over {_MAX_MEMBERS} files or {_MAX_BYTES >> 30} GiB")
+            zips.check_size(file, archive)
             with archive.open(_RECORD) as text:
                 record = json.loads(text.read(1000))
             if record["format"] != _FORMAT:

@@ -32,13 +32,15 @@ log = logging.getLogger(__name__)
 
 RECORD, RESULTS, GRAPH = "recognizer.json", "RESULTS", Path("ml", "graph")
 BOUNDARIES = "boundaries"  # the monophones that place an aligner's boundaries. 0.1 made none.
+ALIGNER = "aligner"  # the model of a recognizer that has no graph, and so only aligns
 _PREVIOUS = ".previous"  # the last finished recognizer, for as long as another run is unfinished
 _VERSION = 3
-_MODELS = ("final", "nnet_final")
+_MODELS = ("final", "nnet_final", ALIGNER)
 _OWN_GRAPH = Path("nnet_final", "graph")
 _OF_STREAMING = layout.within("nnet_final", (FINAL_MDL, *layout.BESIDE_CHAIN))
 _OF_STREAMING += layout.within(str(_OWN_GRAPH), layout.GRAPH)
 _NAMES = (RECORD, *layout.within(str(GRAPH), layout.GRAPH), *_OF_STREAMING)
+_NAMES += layout.within(f"{ALIGNER}/graph", layout.GRAPH)
 _NAMES += tuple(f"{model}/{name}" for model in (*_MODELS, BOUNDARIES) for name in (*PARTS, "0.mdl"))
 
 
@@ -51,7 +53,12 @@ class Recognizer(NamedTuple):
 
     @property
     def graph(self) -> Path:
-        return _OWN_GRAPH if self.streams else GRAPH
+        return _OWN_GRAPH if self.streams else self.lang
+
+    @property
+    def lang(self) -> Path:
+        """The directory with the words and phones of its `aligner`."""
+        return Path(ALIGNER, "graph") if self.model == ALIGNER else GRAPH
 
     @property
     def aligner(self) -> str:
@@ -68,7 +75,7 @@ class Recognizer(NamedTuple):
 
     def files(self, exp: Path) -> list[Path]:
         """Those that it is made of. They go by name, since a user may have left others there."""
-        found = [exp / RECORD, *(exp / GRAPH / name for name in layout.GRAPH)]
+        found = [exp / RECORD, *(exp / self.lang / name for name in layout.GRAPH)]
         found += [exp / name for name in _OF_STREAMING] * self.streams
         for name in (self.aligner, BOUNDARIES):
             found += ModelDirectory(exp / name).parts()

@@ -12,7 +12,7 @@ from kaldi_margin.data.sources import open_data
 from kaldi_margin.formats.lang import Lang
 from kaldi_margin.models.directory import FINAL_MDL, ModelDirectory
 from kaldi_margin.recognizer.archive import opened_recognizer
-from kaldi_margin.recognizer.directory import BOUNDARIES, GRAPH, copy_recognizer, copying_to
+from kaldi_margin.recognizer.directory import BOUNDARIES, copy_recognizer, copying_to
 from kaldi_margin.training.boundaries import train_boundaries
 
 
@@ -77,7 +77,7 @@ def learn_boundaries(
                 f"{exp} is from an earlier release, and has no model of boundaries; repeat the "
                 "`run` that made it"
             )
-        model, lang = ModelDirectory(home / BOUNDARIES), Lang(home / GRAPH)
+        model, lang = ModelDirectory(home / BOUNDARIES), Lang(home / recognizer.lang)
         features = model.features(spooled(open_data(data, mfcc_config_of(model.path)), out))
         corrections = read_corrections(Path(textgrids), features, lang)
         trained = train_boundaries(model, features, corrections, lang, scratch, max_skipped, nj)

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -27,6 +28,7 @@ from kaldi_margin.models.directory import ModelDirectory, ModelInputs
 from kaldi_margin.recognizer.archive import opened_recognizer
 from kaldi_margin.recognizer.confidences import hear
 from kaldi_margin.recognizer.directory import Recognizer
+from kaldi_margin.recognizer.drafts import draft_files, write_draft
 
 log = logging.getLogger(__name__)
 
@@ -105,12 +107,17 @@ class Transcription:
 
 @checked
 def transcribe(
-    exp: PathLike, *audio: PathLike, one_speaker: Switch = False, nj: Count | None = None
+    exp: PathLike,
+    *audio: PathLike,
+    one_speaker: Switch = False,
+    format: Literal["textgrid", "eaf"] | None = None,
+    out: PathLike | None = None,
+    nj: Count | None = None,
 ) -> Transcription:
     """Find the words in audio files, with the recognizer that `run` made.
 
     It reads `exp/final` or, after a run with a network, `exp/nnet_final`. It also reads that
-    model's graph, and the LM weight and calibration that `run` found. It writes nothing.
+    model's graph, and the LM weight and calibration that `run` found.
 
     Parameters
     ----------
@@ -122,6 +129,11 @@ def transcribe(
     one_speaker
         Whether one person speaks in all the files. That gives short files enough speech to adapt
         to. Otherwise each file is a speaker of its own.
+    format
+        Also write a draft for Praat or ELAN, named as the recording, with the tiers `utterances`
+        and `words`. Once you have corrected the utterances, it serves as a transcript.
+    out
+        The directory for the drafts. By default, each lies beside its recording.
     nj
         See `kaldi_margin`.
 
@@ -133,8 +145,8 @@ def transcribe(
     Raises
     ------
     InputError
-        If `exp` is not finished, its model was not trained on MFCCs, no file is named, or a file
-        cannot be read.
+        If `exp` is not finished, its model was not trained on MFCCs, no file is named, a file
+        cannot be read, or a draft would replace a file of yours.
 
     Examples
     --------
@@ -148,8 +160,22 @@ def transcribe(
     """
     if not (files := list(dict.fromkeys(os.fspath(file) for file in audio))):
         raise InputError("name at least one audio file")
+    drafts = draft_files(files, format or "textgrid", out) if format or out else {}
+    heard = _with_any_model(exp, files, one_speaker, nj)
+    for file, path in drafts.items():
+        write_draft(path, Path(file), heard.words[file])
+    return heard
+
+
+def _with_any_model(
+    exp: PathLike, files: Sequence[str], one_speaker: bool, nj: int | None
+) -> Transcription:
     if not is_chain_model(exp):
         with opened_recognizer(exp) as (recognizer, home):
+            if not (home / recognizer.graph / "HCLG.fst").exists():
+                raise InputError(
+                    f"{exp} only aligns, since it has no graph. `update --lm-text` makes one"
+                )
             directory = open_model(home / recognizer.model)
             return _transcribe(
                 recognizer, directory, home / recognizer.graph, files, one_speaker, nj

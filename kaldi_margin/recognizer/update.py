@@ -18,7 +18,7 @@ from kaldi_margin.lang.grammar import read_arpa
 from kaldi_margin.models.chain_directory import ChainDirectory, is_chain_model
 from kaldi_margin.recognizer.archive import opened_recognizer
 from kaldi_margin.recognizer.chain_copy import check_apart, files_of_copy, write_copy
-from kaldi_margin.recognizer.directory import GRAPH, copy_recognizer, copying_to
+from kaldi_margin.recognizer.directory import copy_recognizer, copying_to
 from kaldi_margin.recognizer.new_words import NewWords
 
 
@@ -99,7 +99,7 @@ def update(
     if lang or graph or lm_text_weight is not None:
         raise InputError("--lm-text-weight, --lang and --graph are for a Vosk or chain model")
     with opened_recognizer(exp) as (recognizer, home), copying_to(out, Path(exp)) as scratch:
-        change = NewWords(home / GRAPH, recognizer.spelling, out)
+        change = NewWords(home / recognizer.lang, recognizer.spelling, out)
         if grammar or lm_text is not None:
             change.vocabulary.drop_pieces()
             recognizer = recognizer._replace(calibration=PRIOR)  # It held for the old grammar.
@@ -110,7 +110,7 @@ def update(
             unigrams = read_arpa(grammar, set())[0]
             change.spell([word for (word,) in sorted(unigrams, key=unigrams.__getitem__)[::-1]])
         change.vocabulary.write(scratch, partial(change.acceptor, grammar, listed))
-        models = {GRAPH: recognizer.aligner, recognizer.graph: recognizer.model}.items()
+        models = {recognizer.lang: recognizer.aligner, recognizer.graph: recognizer.model}.items()
         graphs = {own: mkgraph(scratch, home / model, scratch / own) for own, model in models}
         copy_recognizer(recognizer, home, out, graphs)
     return out

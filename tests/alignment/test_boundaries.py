@@ -87,7 +87,7 @@ def test_corrections_that_cannot_be_used_are_named(recognizer, tmp_path, cli):
     command = "learn-boundaries", recognizer, tmp_path / "in", grids, tmp_path / "new"
     assert "no such directory" in cli.error(*command)
     write_corrections(grids, {"other": truth["s/0"]})
-    assert "no TextGrid has the name of a recording" in cli.error(*command)
+    assert "no TextGrid or ELAN file has the name of a recording" in cli.error(*command)
     write_corrections(grids, truth, "segments")
     assert "0.TextGrid has no tier named 'phones'" in cli.error(*command)
     write_corrections(grids, {n: [("zz", *x[1:]) for x in own] for n, own in truth.items()})

@@ -96,7 +96,8 @@ def test_tiers_are_speakers_and_channels_are_mixed():
 def test_a_textgrid_of_another_program_is_read_or_called_damaged(form, text):
     intervals = [("first", 0.00001, 1.25), (text, 2.0, 3.0)][: 1 + bool(text)]
     save_textgrid(path := Path("a.TextGrid"), {"one": intervals}, form)
-    assert read_tiers(path) == [("one", intervals)]
+    one, tones = read_tiers(path)
+    assert (one.name, one.intervals, tones.entries) == ("one", intervals, [("H*", 0.5, 0.5)])
     path.write_bytes(path.read_bytes()[:-40])
     with pytest.raises(km.InputError, match="truncated or damaged"):
         read_tiers(path)

@@ -26,6 +26,8 @@ class Clip(NamedTuple):
     origin: str  # where the text was read
     start: float = 0.0
     end: float = -1.0
+    channel: int = -1  # -1 is all of them, mixed
+    tier_file: Path | None = None  # the TextGrid or ELAN file that has the text
 
 
 class _Files(Recordings):
@@ -33,7 +35,8 @@ class _Files(Recordings):
 
     def __init__(self, clips: dict[str, Clip]) -> None:
         self.segments = {
-            k: Segment(str(clip.file), clip.start, clip.end) for k, clip in clips.items()
+            key: Segment(str(clip.file), clip.start, clip.end, clip.channel)
+            for key, clip in clips.items()
         }
 
     def _source(self, recording: str) -> Path:
@@ -76,6 +79,8 @@ def open_clips(name: str, found: Sequence[Clip], mfcc_config: PathLike | None) -
         audio=audio,
         typed=typed,
         locate=locate,
+        sound_files={key: clip.file for key, clip in clips.items()},
+        tier_files={key: clip.tier_file for key, clip in clips.items() if clip.tier_file},
     )
 
 

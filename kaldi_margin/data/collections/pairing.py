@@ -15,7 +15,9 @@ _AUDIO = "wav flac aiff aif sph ogg opus mp3 m4a webm wma aifc wave w64 rf64 caf
 _MORE = "aac m4b mp2 mpga mka weba spx amr awb ac3 3ga"
 _VIDEO = "mp4 mov mkv m4v avi wmv asf 3gp 3g2 mpg mpeg mts m2ts flv ogv"
 SOUNDS = tuple(f".{ending}" for ending in f"{_AUDIO} {_MORE} {_VIDEO}".split())
-_TEXTS = (".lab", ".txt", ".textgrid")
+_PLAIN, _TIERED = (".lab", ".txt"), (".textgrid", ".eaf")
+_TEXTS = _PLAIN + _TIERED
+_SETTINGS = ".pfsx"  # ELAN leaves such a file beside each of its own.
 
 _Name = tuple[Path, str]  # a folder, and a name in it
 
@@ -47,9 +49,9 @@ def _bare(name: str) -> str:
     return stem if ending.lower() in SOUNDS else name
 
 
-def _transcripts(files: Sequence[Path]) -> dict[_Name, Path]:
+def _transcripts(files: Sequence[Path], prefers_tiers: bool = False) -> dict[_Name, Path]:
     texts: dict[_Name, Path] = {}
-    for ending in _TEXTS:
+    for ending in _TIERED + _PLAIN if prefers_tiers else _TEXTS:
         for path in files:
             if _ending(path) == ending:
                 texts.setdefault((path.parent, composed(path.stem)), path)
@@ -61,11 +63,13 @@ def _is_sound(path: Path, text: Path | None) -> bool:
     return _ending(path) in SOUNDS or bool(text and path.is_file() and measure(path))
 
 
-def _candidates(files: Sequence[Path]) -> Iterator[tuple[Path, Path | None]]:
+def _candidates(
+    files: Sequence[Path], prefers_tiers: bool = False
+) -> Iterator[tuple[Path, Path | None]]:
     """Each file that is no transcript, with its transcript."""
-    texts = _transcripts(files)
+    texts = _transcripts(files, prefers_tiers)
     for path in files:
-        if _ending(path) not in _TEXTS:
+        if _ending(path) not in (*_TEXTS, _SETTINGS):
             yield path, next((texts[name] for name in _names(path) if name in texts), None)
 
 
@@ -75,7 +79,7 @@ def has_sounds(folder: Path) -> bool:
     )
 
 
-def pair_files(folder: Path) -> dict[Path, Path | None]:
+def pair_files(folder: Path, prefers_tiers: bool) -> dict[Path, Path | None]:
     """Each recording's transcript. Warnings name whatever else seems to be one of a pair."""
     files = list(_walk(folder))
     pairs, owners = dict[Path, Path | None](), dict[Path, Path]()
@@ -85,7 +89,7 @@ def pair_files(folder: Path) -> dict[Path, Path | None]:
         is_exact = pair[1] is not None and pair[0].name == pair[1].stem
         return not is_exact, (*SOUNDS, _ending(pair[0])).index(_ending(pair[0]))
 
-    for path, text in sorted(_candidates(files), key=rank):
+    for path, text in sorted(_candidates(files, prefers_tiers), key=rank):
         if not _is_sound(path, text):
             unreadable += [(path, text)] if text else []
         elif text and owners.setdefault(text, path) != path:
@@ -103,7 +107,7 @@ def pair_files(folder: Path) -> dict[Path, Path | None]:
     # A .txt may be any note, unless a recording lacks its transcript.
     may_be_notes = None not in pairs.values()
     met = {*owners, *(text for _, text in unreadable)}
-    lone = [text for text in _transcripts(files).values() if text not in met]
+    lone = [text for text in _transcripts(files, prefers_tiers).values() if text not in met]
     _warn(
         "transcripts have no sound file beside them",
         [text for text in lone if not (may_be_notes and _ending(text) == ".txt")],
