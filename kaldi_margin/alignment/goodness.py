@@ -36,9 +36,13 @@ class Fit(NamedTuple):
     words: Sequence[float]
 
 
+def rival_pdfs(num_pdfs: int) -> Array:
+    return np.arange(0, num_pdfs, max(num_pdfs / _RIVALS, 1)).astype(int)
+
+
 def rival_scores(loglikes: Loglikes, num_pdfs: int) -> tuple[Array, Array]:
     """At each frame, the log-likelihood of a typical pdf and that of the best, [frames] each."""
-    pdfs = np.arange(0, num_pdfs, max(num_pdfs / _RIVALS, 1))
+    pdfs = rival_pdfs(num_pdfs)
     scores = np.sort(score_cells(loglikes, pdfs[None]), axis=1)
     return scores[:, len(pdfs) // 2], scores[:, -1]
 

@@ -1,4 +1,4 @@
-"""One self-contained HTML page on which to see and hear the passages that fit worst."""
+"""One self-contained HTML page on which to see and hear the words that fit worst."""
 
 import base64
 import contextlib
@@ -16,7 +16,7 @@ from kaldi_margin._util.errors import Skip
 from kaldi_margin._util.files import write_bytes
 from kaldi_margin._util.text import without_paths
 from kaldi_margin._util.types import Array
-from kaldi_margin.alignment.passages import ALIGNED, UNSAID, Passage
+from kaldi_margin.alignment.passages import UNSAID, UNTRANSCRIBED, Passage
 from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.formats.tiers import Interval
 
@@ -25,8 +25,8 @@ _WINDOW, _STEP = 0.008, 0.003  # seconds
 _RANGE = 55.0  # decibels, from the loudest to white
 _ROWS, _GREYS = 128, 32  # Few greys make a small file.
 
-_MOST, _MOST_SECONDS, _LONGEST = 40, 300.0, 30.0  # passages; seconds of them all, and of one
-_CONTEXT = 1.5  # seconds shown around a place where text and speech disagree
+_MOST_WORDS, _MOST_NOTES = 30, 10
+_CONTEXT, _LONGEST = 1.2, 7.5  # seconds: on each side of a word or a note, and in all
 _PIXELS, _LEAST_PIXELS = 320, 640  # of a second, and of a passage
 _WEAK_WORD = 0.6  # A word that fits worse is coloured.
 _MOST_LETTERS = 600  # of a transcript
@@ -98,31 +98,56 @@ class Exhibit(NamedTuple):
     recording: str
     offset: float  # of its utterance in the recording
     problem: str  # Empty if it is not doubtful.
+    word: int | None = None  # the one that is shown, if the passage is aligned
+
+    @property
+    def span(self) -> tuple[float, float]:
+        passage = self.passage
+        return (passage.start, passage.end) if self.word is None else passage.words[self.word][1:]
 
     @property
     def extent(self) -> tuple[float, float]:
         """The seconds of its utterance that are shown."""
-        margin = 0.0 if self.passage.kind == ALIGNED else _CONTEXT
-        start = max(self.passage.start - margin, 0.0)
-        return start, min(self.passage.end + margin, start + _LONGEST)
+        start = max(self.span[0] - _CONTEXT, 0.0)
+        return start, min(self.span[1] + _CONTEXT, start + _LONGEST)
+
+
+def _worst_words(exhibits: Sequence[Exhibit]) -> list[Exhibit]:
+    """Without those that are in sight beside a worse one."""
+    words = sorted(
+        (fit, at, word)
+        for at, e in enumerate(exhibits)
+        for word, fit in enumerate(e.passage.fit.words)
+    )
+    found: list[Exhibit] = []
+    for _, at, word in words:
+        (start, end), key = (new := exhibits[at]._replace(word=word)).span, new.passage.key
+        if not any(
+            e.passage.key == key and e.extent[0] <= start <= end <= e.extent[1] for e in found
+        ):
+            found.append(new)
+        if len(found) == _MOST_WORDS:
+            break
+    return found
 
 
 def write_page(path: Path, data: DataSet, exhibits: Sequence[Exhibit], summary: str) -> None:
-    """`exhibits` has the worst first. The page takes as many as keep it quick to open."""
-    seconds = np.cumsum([end - start for start, end in (e.extent for e in exhibits[:_MOST])])
-    shown = exhibits[: int(seconds.searchsorted(_MOST_SECONDS, "right"))]
+    """`exhibits` has every passage, with the worst first."""
+    notes = [e for kind in (UNSAID, UNTRANSCRIBED) for e in exhibits if e.passage.kind == kind]
+    shown = [*(words := _worst_words(exhibits)), *notes[:_MOST_NOTES]]
     sections = dict[int, str]()
     for key in {exhibit.passage.key for exhibit in shown}:  # A long recording is read only once.
         sound = None
         with contextlib.suppress(Skip):
             sound = data.audio(key) if data.audio else None
         sections |= {at: _section(e, sound) for at, e in enumerate(shown) if e.passage.key == key}
+    after = f" Then come {len(shown) - len(words)} of the {len(notes)} notes." * bool(notes)
     page = (
         '<!doctype html><html lang="en"><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>Alignments to check</title><style>{_STYLE}</style><h1>Alignments to check</h1>"
         f"<p>{escape(without_paths(data.name))}: {escape(summary)}.</p>"
-        f'<p class="note">Here are {len(shown)} of {len(exhibits)} passages, with the worst first. '
+        f'<p class="note">Here are {len(words)} words, with the worst fit first.{after} '
         "A fit of 1 is perfect, and a wrong transcript gets about 0.6. Words that fit badly are "
         "coloured. Click a word or a phone to hear it.</p>"
         f"{''.join(sections[at] for at in sorted(sections))}<script>{_SCRIPT}</script></html>\n"
@@ -131,10 +156,11 @@ def write_page(path: Path, data: DataSet, exhibits: Sequence[Exhibit], summary: 
 
 
 def _section(exhibit: Exhibit, sound: tuple[Array, int] | None) -> str:
-    (passage, recording, offset, problem), (start, end) = exhibit, exhibit.extent
-    place = f"{offset + passage.start:.2f} to {offset + passage.end:.2f} s"
+    (passage, recording, offset, problem, word), (start, end) = exhibit, exhibit.extent
+    place = "{:.2f} to {:.2f} s".format(*(offset + time for time in exhibit.span))
     place = f"at {offset + passage.start:.2f} s" if passage.kind == UNSAID else place
-    place += f", fit {passage.fit.utterance:.2f}" * (passage.kind == ALIGNED)
+    if word is not None:
+        place += f", <b>{escape(passage.words[word][0])}</b>, fit {passage.fit.words[word]:.2f}"
     player = picture = ""
     if sound:
         samples, rate = sound[0][round(start * sound[1]) : round(end * sound[1])], sound[1]
@@ -142,7 +168,7 @@ def _section(exhibit: Exhibit, sound: tuple[Array, int] | None) -> str:
         player = f'<audio controls src="{_embedded("audio/wav", _wav(samples, rate))}"></audio>'
         image = _embedded("image/png", spectrogram_png(samples, rate))
         picture = f'<img alt="Spectrogram up to {min(TOP, rate // 2)} Hz" src="{image}">'
-    if passage.kind == ALIGNED:
+    if word is not None:
         tiers = _tier("words", zip(passage.words, passage.fit.words, strict=True), start, end)
         tiers += _tier("phones", ((phone, None) for phone in passage.phones), start, end)
     else:
@@ -165,9 +191,9 @@ def _tier(
     """Labels with any fits, placed in a strip that runs from `first` to `last`."""
     buttons, percent = [], 100 / (last - first)
     for (label, start, end), fit in entries:
-        if start >= last:
-            break
-        start, end = start - first, min(end, last) - first
+        if start >= last or end <= first:
+            continue
+        start, end = max(start - first, 0), min(end, last) - first
         title = label if fit is None else f"{label}: {fit:.2f}"
         weak = ' class="weak"' * (fit is not None and fit < _WEAK_WORD)
         buttons.append(

@@ -6,30 +6,42 @@ as utterances of their own.
 
 import contextlib
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_margin._util.errors import Skip
+from kaldi_margin._util.errors import InputError, Skip
 from kaldi_margin._util.parallel import progress, thread_map
 from kaldi_margin._util.types import Array
 from kaldi_margin.alignment.aligner import adapt_by_aligning, make_aligner
-from kaldi_margin.alignment.boundaries import StateString, monophone_pdfs, refine_boundaries
+from kaldi_margin.alignment.boundaries import (
+    StateString,
+    place_boundaries,
+    place_words,
+    spectral_change,
+    with_gaps,
+    with_offsets,
+)
 from kaldi_margin.alignment.excerpts import Excerpt, excerpts_of, name_voices
 from kaldi_margin.alignment.experiment import Experiment
+from kaldi_margin.alignment.gaps import FOR_BOUNDARIES, FOR_WORDS
 from kaldi_margin.alignment.goodness import Fit, frame_gaps, measure_fit
+from kaldi_margin.alignment.listeners import Listener
 from kaldi_margin.alignment.segmentation import Part, Segmenter
 from kaldi_margin.data.normalization import own_spellings
 from kaldi_margin.data.times import word_spans
 from kaldi_margin.features.pipeline import raw_features
 from kaldi_margin.formats.lang import NOISE_WORD, Lang, Strings
+from kaldi_margin.formats.stream import open_stream
+from kaldi_margin.formats.tables import read_matrix
 from kaldi_margin.formats.tiers import Interval
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.lang.transcripts import PhoneLoop
-from kaldi_margin.models.directory import ModelDirectory, ModelInputs
+from kaldi_margin.models.directory import OFFSETS, ModelDirectory, ModelInputs
+from kaldi_margin.search.loglikes import Loglikes
 
 ALIGNED, UNTRANSCRIBED, UNSAID = "aligned", "not in the transcript", "not said"
 
@@ -203,14 +215,7 @@ class PassageAligner:
         if inputs.lacks_transforms:
             adapt_by_aligning(experiment, Workers(self.threads), self.beam, self.boost_silence)
         aligner = make_aligner(experiment, transitions, inputs.model, self.beam, self.boost_silence)
-        monophones, pdf_of = self.boundary_model, transitions.pdf
-        if monophones and monophones.model.subsampling != inputs.model.subsampling:
-            monophones = None
-        acwt = (monophones or experiment.directory).model.scales.acoustic
-        if monophones:
-            features = monophones.features(inputs.data)
-            features.fills_silence = True
-            pdf_of = monophone_pdfs(transitions, monophones.tree)
+        place, offsets = self._placer(experiment), self._offsets(int(transitions.phone.max()) + 1)
 
         def time(name: str, matrix: Array) -> _Timing:
             words, loglikes = experiment.transcripts[name], inputs.model.loglikes(matrix)
@@ -219,16 +224,64 @@ class PassageAligner:
             phones, loops = transitions.phone[alignment[starts[:-1]]], starts.searchsorted(looped)
             spans = np.array(spans_around(loops, words.tolist(), phones.tolist(), experiment.lang))
             fit = measure_fit(frame_gaps(loglikes, alignment, transitions), starts[spans])
-            if monophones:
-                loglikes = monophones.model.loglikes(features(name))
-            states = StateString.of(alignment, transitions)
-            boundaries = refine_boundaries(states, loglikes, pdf_of, acwt)
+            states = with_gaps(StateString.of(alignment, transitions), spans.reshape(-1, 2))
+            states, boundaries = place(name, states, loglikes)
+            # From here on, phones are counted with the gaps and without the best path's pauses.
+            order, places = (
+                states.owners[np.diff(states.units, prepend=-1) > 0],
+                np.zeros_like(starts),
+            )
+            phones = np.append(phones, experiment.lang.optional_silence[0])[order]
+            boundaries = with_offsets(boundaries, offsets[phones])
+            places[order] = np.arange(len(order))
+            ends = np.arange(2)
+            loops, spans = (places[x.reshape(-1, 2) - ends] + ends for x in (loops, spans))
             kept, phones[loops[:, 0]] = outside(loops, len(boundaries)), 0
             ranges = kept.searchsorted(spans).tolist()
             return _Timing(phones[kept[:-1]].tolist(), boundaries[kept], ranges, fit)
 
         matrices = inputs.matrices(list(inputs.data.speakers))
         return dict(matrices.map("Aligning", time, self.threads, self.max_skipped))
+
+    def _offsets(self, num_phones: int) -> Array:
+        if not (self.boundary_model and (file := self.boundary_model.path / OFFSETS).exists()):
+            return np.zeros((num_phones, 2))
+        with open_stream(file) as stream:
+            offsets = read_matrix(stream)
+        if offsets[:num_phones].shape != (num_phones, 2) or not np.isfinite(offsets).all():
+            raise InputError(f"{file} does not belong to the recognizer")
+        return offsets
+
+    def _placer(
+        self, experiment: Experiment
+    ) -> Callable[[str, StateString, Loglikes], tuple[StateString, Array]]:
+        """What gives a part's states with only the gaps that are heard, and their boundaries."""
+        data, directory, monophones = (
+            experiment.inputs.data,
+            experiment.directory,
+            self.boundary_model,
+        )
+        shared = directory.transitions, experiment.lang.optional_silence
+        own = other = Listener(directory, *shared)
+        if monophones and monophones.model.subsampling != directory.model.subsampling:
+            monophones = None
+        if monophones:
+            other, gmms = Listener(monophones, *shared), monophones.gmm_hmm.gmms
+            # Silence varies least. With its own variance, noise in a pause would pass for words.
+            variances = np.tile(gmms.variances.mean(axis=0), (len(gmms.weights), 1))
+            blunt = monophones.gmm_hmm.with_parameters(gmms.replace(variances=variances))
+            (features := monophones.features(data)).fills_silence = True
+
+        def place(name: str, states: StateString, loglikes: Loglikes) -> tuple[StateString, Array]:
+            heard, raw = [own(loglikes, FOR_WORDS)], raw_features(data, name)
+            if monophones:
+                heard.append(other(blunt.loglikes(frames := features(name)), FOR_WORDS))
+                loglikes = monophones.model.loglikes(frames)
+            states = place_words(states, heard)
+            change = spectral_change(raw) if len(raw) == len(states.path) else None
+            return states, place_boundaries(states, other(loglikes, FOR_BOUNDARIES), change)
+
+        return place
 
     def _passage(
         self, key: str, part: Part, timing: _Timing | None, labels: Sequence[str]

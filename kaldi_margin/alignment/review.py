@@ -70,7 +70,7 @@ def _write_table(path: Path, data: DataSet, exhibits: Sequence[Exhibit]) -> None
     table = csv.writer(text := io.StringIO())
     table.writerow(_COLUMNS.split())
     speakers = public_names(data.speakers[exhibit.passage.key] for exhibit in exhibits)
-    for passage, recording, offset, problem in exhibits:
+    for passage, recording, offset, problem, _ in exhibits:
         pairs = zip(passage.fit.words, passage.words, strict=False)
         worst_fit, (worst, *_) = min(pairs, default=("", [""]))
         times = (f"{offset + time:.3f}" for time in (passage.start, passage.end))

@@ -33,6 +33,7 @@ _FOR_TRAINING = 800, 60, 25
 _BURST = 20  # So little sound between pauses is not speech.
 _LEAST_MISSING = 40  # of speech or of text, that is noted
 _MOST_MISHEARD = 500  # Up to here, words and speech that fail together are taken for a bad match.
+_HESITATION = 300  # An aligner can find its words among so much more speech. Training cannot.
 _CHANCE = 2  # So many words in a row may be found anywhere.
 
 
@@ -68,7 +69,7 @@ class Segmenter:
         They have all the words, and all frames but those of long pauses. A part without words is
         speech that the transcript lacks, and one without frames was not said.
         """
-        gaps, is_break = self._search(features, words)
+        gaps, is_break = self._search(features, words, _HESITATION)
         # If no word is found, its fit will tell.
         if gaps[-1].frames.stop <= _LONGEST and (len(gaps) == 1 or not any(is_break)):
             return None
@@ -76,13 +77,13 @@ class Segmenter:
 
     def sentences(self, features: Array, words: Array) -> list[Part]:
         """Parts that are as short as the utterances which models are trained on."""
-        return self._in_rows(_parts(*self._search(features, words), *_FOR_TRAINING))
+        return self._in_rows(_parts(*self._search(features, words, 0), *_FOR_TRAINING))
 
     def _in_rows(self, parts: Iterator[Part]) -> list[Part]:
         size = self.model.subsampling
         return [Part(range(own.start // size, own.stop // size), words) for own, words in parts]
 
-    def _search(self, features: Array, words: Array) -> tuple[list[_Gap], list[bool]]:
+    def _search(self, features: Array, words: Array, leeway: int) -> tuple[list[_Gap], list[bool]]:
         """The gaps around the words that were found, and whether each is a break."""
         script = self._script(words)
         path, is_quiet = self._spot(features, script)
@@ -90,7 +91,7 @@ class Segmenter:
         gaps = list(_gaps(said, path, is_quiet, len(words)))
         states = np.diff(script.firsts)  # of each word
         pace = np.diff(said[:, 1:]).sum() / states[said[:, 0]].sum() if len(said) else _USUAL_PACE
-        return gaps, [_is_break(gap, pace * states[gap.words].sum()) for gap in gaps]
+        return gaps, [_is_break(gap, pace * states[gap.words].sum(), leeway) for gap in gaps]
 
     @cached_property
     def _pause_pdfs(self) -> Array:
@@ -217,12 +218,16 @@ def _lasting(is_speech: Array) -> Array:
     return np.concatenate([heard[:0], *(own for own in bursts if len(own) > _BURST)])
 
 
-def _is_break(gap: _Gap, expected: float) -> bool:
-    """Whether text and speech disagree there. Its words would take `expected` frames."""
+def _is_break(gap: _Gap, expected: float, leeway: int) -> bool:
+    """Whether text and speech disagree there. Its words would take `expected` frames.
+
+    With `leeway`, words that were not found are kept if their speech is up to so much longer.
+    """
     if not gap.words:
         return len(gap.speech) >= _LEAST_MISSING
     # A word before a pause may take far longer than others.
     longest = min(2 * (expected + _LEAST_MISSING), _MOST_MISHEARD)
+    longest = max(longest, min(2 * expected + leeway, _PART)) if leeway else longest
     return not (expected - _LEAST_MISSING) / 2 < len(gap.speech) < longest
 
 

@@ -42,7 +42,8 @@ ENCODED = "encoded"  # the cache of an encoder's outputs
 SUBSAMPLING = "frame_subsampling_factor"
 # What every model that is trained from this one inherits.
 _COMPANIONS = ("tree", ALIGNMENT_MODEL, "final.occs", "full.mat")
-PARTS = (*layout.MODEL, "run.json", *layout.within(FOLDER, tuple(ENCODER_FILES)))
+OFFSETS = "offsets.mat"  # of an aligner's boundaries, as learnt from corrections
+PARTS = (*layout.MODEL, OFFSETS, "run.json", *layout.within(FOLDER, tuple(ENCODER_FILES)))
 
 
 class ModelDirectory:

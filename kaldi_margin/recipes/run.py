@@ -29,7 +29,7 @@ from kaldi_margin.data.normalization import warning_once_of_unknown_words
 from kaldi_margin.data.sources import open_data, with_tiers
 from kaldi_margin.decoding.results import Results
 from kaldi_margin.features.encoder import identify_encoder
-from kaldi_margin.features.preparation import check_apart
+from kaldi_margin.features.preparation import check_apart, read_lengths
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.keywords import TrainOptions
 from kaldi_margin.lang.language import WORDS, Language
@@ -51,6 +51,8 @@ from kaldi_margin.recognizer.directory import RECORD, RESULTS, keeping_recognize
 from kaldi_margin.training.method import Method, choose_method
 
 log = logging.getLogger(__name__)
+
+_LEAST_FRAMES = 3000  # With fewer, a flat start misplaces whole words, and they still fit well.
 
 
 @checked
@@ -269,6 +271,14 @@ def _prepare_training(
     if dev:
         language.provide_for(dev)
         steps.prepare_data("dev", dev)
+    frames = sum(n for own in steps.data.values() for n in read_lengths(own).values())
+    if frames < _LEAST_FRAMES and language.spelling != WORDS:
+        raise InputError(
+            f"{data.name}: {frames // 100} s is too little speech to learn phones from, which "
+            f"takes at least {_LEAST_FRAMES // 100} s. To align these recordings, give "
+            "`align-audio` a pretrained model, such as one of the Montreal Forced Aligner with "
+            "its dictionary as --lexicon"
+        )
     return language
 
 
@@ -281,7 +291,7 @@ def _train_aligner(
     plan = tuple(dict.fromkeys([plan[0], plan[-1]]))
     Langs(exp, steps.stages, language, []).of_words(steps.lang, steps.data["train"], states)
     last = systems.climb(plan, None)
-    steps.keep_boundary_model(exp / plan[0])
+    steps.train_boundary_model()
     remove(exp / RESULTS)  # It would pass for this model's.
     steps.adopt_aligner(last, language.spelling)
 
@@ -315,7 +325,7 @@ def _train_ml(
     best = systems.climb(plan, steps.try_system if tries_each else None)
     for name in plan if chooses and system != "auto" else ():
         steps.try_system(exp / name)
-    steps.keep_boundary_model(exp / plan[0])
+    steps.train_boundary_model()
     steps.align(best)
     if chooses and has_contexts:
         estimated = steps.with_probabilities()

@@ -26,19 +26,23 @@ class Trellis(NamedTuple):
     # The weight of moving on. All paths move on equally often, if a leap counts by its length, so
     # it changes no posterior. It keeps the forward sums largest near the path, and so within range.
     pace: float
+    detour: float = 1.0  # A leap gains the inverse of this for each state, except at the start.
 
     @staticmethod
-    def around(centres: Array, width: int, leaps: Array, moving: int | None = None) -> "Trellis":
+    def around(
+        centres: Array, width: int, leaps: Array, moving: int | None = None, detour: float = 1.0
+    ) -> "Trellis":
         """With a band of up to `width` states around the given state of each frame, [frames].
 
         `moving` is the number of frames outside the optional stretches, if those take many.
         """
         size = len(leaps) - 1
         width, pace = min(width, size), min(size / max(len(centres), 1), 1.0)
-        if moving and (needed := size - int((leaps - np.arange(size + 1)).sum())):
+        is_needed = np.maximum.accumulate(leaps[:-1]) == np.arange(size)
+        if moving and (needed := int(is_needed.sum())):
             pace = (needed / max(moving - needed, needed)) ** (needed / size)
         firsts = (centres - width // 2).clip(0, size - width).astype(np.int64)
-        return Trellis(firsts, width, leaps, pace)
+        return Trellis(firsts, width, leaps, pace, detour)
 
     @property
     def states(self) -> Array:
@@ -48,15 +52,15 @@ class Trellis(NamedTuple):
     def posteriors(self, scores: Array) -> Array | None:
         """From the band's log scores, each cell's posterior. None if no path fits the frames.
 
-        Every path has the same prior, whatever its durations and leaps.
+        Every path has the same prior, whatever its durations.
         """
         shares = _likelihoods(scores)
-        return shares if _forward_backward(shares, self.firsts, self.leaps, self.pace) else None
+        return shares if _forward_backward(shares, self.firsts, *self[2:]) else None
 
     def tied_posteriors(self, scores: Array, classes: Array) -> Array | None:
         """The same by class, [frames, classes], where `classes` gives each state's, [states]."""
         shares = _untie(_likelihoods(scores), classes, self.firsts, self.width)
-        if not _forward_backward(shares, self.firsts, self.leaps, self.pace):
+        if not _forward_backward(shares, self.firsts, *self[2:]):
             return None
         return _tie(shares, classes, self.firsts, scores.shape[1])
 
@@ -87,12 +91,14 @@ def _tie(band: Array, classes: Array, firsts: Array, size: int) -> Array:
 
 
 @vector_kernel
-def _forward_backward(shares: Array, firsts: Array, leaps: Array, pace: float) -> bool:
+def _forward_backward(
+    shares: Array, firsts: Array, leaps: Array, pace: float, detour: float
+) -> bool:
     """Turn likelihoods, [frames, width], into posteriors. False if there is no path."""
     (frames, width), size = shares.shape, len(leaps) - 1
     lengths = leaps - np.arange(size + 1)
     origins = np.flatnonzero(lengths)
-    weights = pace ** lengths[origins]
+    weights = (pace / detour) ** lengths[origins]
     alpha, ahead = np.empty((frames, width)), np.zeros(size + 1)  # ahead: by state, before emitting
     ahead[0] = 1.0
     ahead[leaps[0]] = pace ** leaps[0]
@@ -107,7 +113,10 @@ def _forward_backward(shares: Array, firsts: Array, leaps: Array, pace: float) -
         for c in range(width):
             band[c] = now[c] = now[c] * (1 / total) if now[c] > _TINY * total else 0.0
         low, high = np.searchsorted(origins, first + 1), np.searchsorted(origins, first + width + 1)
-        ahead[first + width : max(leaps[origins[high - 1]] if high else 0, first + width) + 1] = 0
+        reach = first + width
+        for i in range(max(low - 1, 0), high):
+            reach = max(reach, leaps[origins[i]])
+        ahead[first + width : reach + 1] = 0
         for c in range(width):
             band[c + 1] += pace * now[c]
         for i in range(low, high):

@@ -51,7 +51,14 @@ def test_speakers_get_tiers_in_the_time_of_their_recording(cli):
     write_tiers(Path("in/day/talk.TextGrid"), [Tier(*tier) for tier in tiers], end)
     alone = km.align("data/../in", "data/lang", "exp/mono", "ali", textgrids="out").words
     found = opened("out/day/talk.TextGrid")
-    assert list(found) == ["Ann", "Bob", "Ann - words", "Ann - phones", "Bob - words", "Bob - phones"]
+    assert list(found) == [
+        "Ann",
+        "Bob",
+        "Ann - words",
+        "Ann - phones",
+        "Bob - words",
+        "Bob - phones",
+    ]
     assert [text for text, _, _ in found["Ann - words"]] == ["Four", "three", "zero"]
     assert [text for text, _, _ in found["Bob - phones"]][:3] == ["W", "AH", "N"]
     # The best path counts from a window's start, and a TextGrid from its middle.

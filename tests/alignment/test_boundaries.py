@@ -36,9 +36,10 @@ def test_the_lattice_of_alignments_has_the_posteriors_of_the_chain():
     path = np.arange(14).repeat(random.integers(1, 5, 14))
     states = StateString(np.arange(1, 15), np.arange(14) // 3, path)
     scores, chain = random.standard_normal((len(path), 14)), states.trellis()
-    lattice = alignment_lattice(states)
+    lattice = alignment_lattice(states, change := random.standard_normal(len(path)))
     cells, found = (lattice.spans.starts, lattice.spans.tids - 1), np.zeros_like(scores)
-    np.add.at(found, cells, posteriors(lattice.dag, scores[cells])[1])
+    np.add.at(found, cells, posteriors(lattice.dag, scores[cells] - lattice.graph_costs)[1])
+    scores -= np.diff(change, append=0)[:, None] * states.owners
     assert found == pytest.approx(chain.tied_posteriors(scores, np.arange(14)))
 
 
@@ -101,3 +102,16 @@ def test_corrections_that_cannot_be_used_are_named(recognizer, tmp_path, cli):
     write_corrections(grids, {name[2:]: own for name, own in truth.items()}, "s - Phones")
     assert "'zz' is not a phone of the recognizer (1 of" in cli(*command).err
     assert "would be lost" in cli.error(*command[:-1], recognizer)
+
+
+@pytest.mark.parametrize("stray", ["e", "dbe"])
+def test_a_sound_that_the_text_lacks_moves_no_word(recognizer, tmp_path, stray):
+    random = np.random.default_rng(6)
+    first, before = tones.say(["cab"], random, trail=0.1)
+    sound = np.concatenate([tones.say([phone], random, 0, 0)[0] for phone in (stray * 5)[:5]])
+    second, after = tones.say(["ace"], random)
+    tones.save(tmp_path / "in/s/0", np.r_[first, sound, second], ["cab", "ace"])
+    km.align_audio(recognizer, tmp_path / "in", tmp_path / "out")
+    offset = (len(first) + len(sound)) / tones.RATE
+    truth = before + [(phone, offset + start, offset + end) for phone, start, end in after]
+    assert np.abs(tones.errors(tmp_path / "out", {"s/0": truth})).max() < 30

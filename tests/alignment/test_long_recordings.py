@@ -113,7 +113,9 @@ def test_the_table_and_the_page_begin_with_the_worst_and_keep_text_as_text(recog
     assert (rows[0]["recording"], rows[0]["worst_word"]) == ("'=1+1<b>", "dede")
     page = (tmp_path / "out/review.html").read_text()
     assert re.findall("<h2>(.*?) <span>", page)[0] == "=1+1&lt;b&gt;"
-    assert page.count("data:audio/wav;base64,UklGR") == page.count("data:image/png") == len(rows)
+    fits = re.findall(r"</b>, fit ([0-9.]+)", page)
+    assert (re.findall("<b>(.*?)</b>", page)[0], fits) == ("dede", sorted(fits))
+    assert page.count("data:audio/wav;base64,UklGR") == page.count("data:image/png") == len(fits)
 
 
 def test_voices_that_take_turns_are_told_apart():

@@ -19,23 +19,26 @@ def all_paths(frames, leaps):
 
 
 @given(
-    st.lists(st.integers(1, 2), min_size=1, max_size=5),
+    st.lists(st.integers(1, 3), min_size=1, max_size=5),
     st.booleans(),
     st.integers(1, 8),
     st.integers(2, 9),
     st.integers(0, 99),
+    st.sampled_from([1.0, 0.3]),
 )
-def test_posteriors_are_those_of_enumeration(sizes, begins_optional, frames, width, seed):
+def test_posteriors_are_those_of_enumeration(sizes, begins_optional, frames, width, seed, detour):
     edges, random = np.cumsum([0, *sizes]), np.random.default_rng(seed)
     leaps, first = np.arange(edges[-1] + 1), 0 if begins_optional else 1
     leaps[edges[first:-1:2]] = edges[first + 1 :: 2]
-    trellis = Trellis.around(np.arange(frames) * edges[-1] // frames, width, leaps)
+    leaps[np.flatnonzero(leaps == np.arange(len(leaps)) + 3) + 1] += 1  # one within another
+    trellis = Trellis.around(np.arange(frames) * edges[-1] // frames, width, leaps, detour=detour)
     classes = random.integers(3, size=edges[-1])
     scores, times = 2 * random.standard_normal((frames, 3)), np.arange(frames)
     expected = np.zeros((frames, trellis.width))
     for path in map(np.array, all_paths(frames, leaps)):
         if ((columns := path - trellis.firsts) >= 0).all() and (columns < trellis.width).all():
-            expected[times, columns] += np.exp(scores[times, classes[path]].sum())
+            prior = detour ** (len(set(path)) + path[0])
+            expected[times, columns] += prior * np.exp(scores[times, classes[path]].sum())
     found = trellis.posteriors(scores[times[:, None], classes[trellis.states]])
     tied = trellis.tied_posteriors(scores, classes)
     if not expected.any():

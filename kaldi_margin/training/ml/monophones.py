@@ -1,21 +1,34 @@
 """Maximum-likelihood training of context-independent models from a flat start."""
 
+import contextlib
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import Annotated
 
-from kaldi_margin._util.errors import MAX_SKIPPED, InputError
+import numpy as np
+
+from kaldi_margin._util import layout
+from kaldi_margin._util.errors import MAX_SKIPPED, InputError, Skip
+from kaldi_margin._util.files import mirror, remove
 from kaldi_margin._util.options import Count, Data, Factor, Fraction, checked
+from kaldi_margin._util.parallel import single_threaded_blas
 from kaldi_margin._util.types import PathLike
+from kaldi_margin.data.normalization import encode_transcripts
 from kaldi_margin.features.pipeline import Features, Pipeline
+from kaldi_margin.features.preparation import read_lengths
 from kaldi_margin.formats.lang import Lang
 from kaldi_margin.formats.model import read_topology
+from kaldi_margin.formats.tree import write_tree
 from kaldi_margin.jobs.runners import Workers
+from kaldi_margin.models.directory import FINAL_MDL, ModelDirectory
 from kaldi_margin.models.gmm import GmmHmm
+from kaldi_margin.plugin.gmms import Gmms
 from kaldi_margin.search.transitions import Topology, TransitionModel
 from kaldi_margin.search.tree import PDF_CLASS, Node, Table, Tree
 from kaldi_margin.training.ml.experiment import MlExperiment
-from kaldi_margin.training.ml.flat_start import flat_start
+from kaldi_margin.training.ml.flat_start import SAMPLE, FlatStart, Utterance
 from kaldi_margin.training.ml.viterbi import MlSchedule
 
 
@@ -93,25 +106,94 @@ def train_ml(
         totgauss, num_iters, max(3 * num_iters // 4, 1), realign, boost_silence=boost_silence
     )
     language = Lang(Path(lang))
-    tree, transitions = _monophones(read_topology(language.path / "topo"), language)
+    tree, transitions = _monophones_of(language)
     features = Features(data, Pipeline.of(None, cmvn_opts=cmvn_opts, delta_opts=delta_opts))
     experiment = MlExperiment(
         features, language, None, Workers(nj, cmd, executor, Path(exp)), max_skipped
     )
     with experiment.opened() as cache:
-        gmms = flat_start(cache, features.finish, language, tree, transitions.topology)
+        start = FlatStart(language, tree, transitions.topology)
+
+        def utterance(index: int) -> Utterance:
+            key, cepstra, words, *_ = cache.load(index)
+            return start.utterance(key, words, cepstra, features.finish(key, cepstra))
+
+        every, spacing = range(len(cache)), max(int(cache.lengths.sum()) // SAMPLE, 1)
+        rest = (utterance(index) for index in every if index % spacing)
+        gmms = start.train([*map(utterance, every[::spacing])], rest)
         em = experiment.start(schedule, GmmHmm(transitions, gmms))
         experiment.train(em, tree, schedule)
         return experiment.write(em, tree)
 
 
-def _monophones(topology: Topology, lang: Lang) -> tuple[Tree, TransitionModel]:
-    """The phones of a set, such as a phone's forms at each place in a word, share their pdfs."""
-    leaves: list[Node] = [None] * (max(topology.entry_of) + 1)
-    num_pdfs = 0
+def train_boundary_model(data: Path, lang: Path, exp: Path) -> None:
+    """Write the monophones that place an aligner's boundaries.
+
+    Viterbi training, mixtures and wide deltas all recognize better, and all blur boundaries. So
+    this is only a flat start.
+    """
+    language, lengths = Lang(lang), read_lengths(data)
+    tree, transitions = _monophones_of(language)
+    features = Features(data, Pipeline.of(None, delta_opts="--delta-window=1"))
+    start, strings = (
+        FlatStart(language, tree, transitions.topology),
+        encode_transcripts(features.data, language),
+    )
+    sample = []
+    for key in [*strings.strings][:: max(sum(lengths.values()) // (2 * SAMPLE), 1)]:
+        with contextlib.suppress(Skip):  # Other training has reported it.
+            cepstra = features.normalized(key)
+            sample.append(
+                start.utterance(key, strings[key], cepstra, features.finish(key, cepstra))
+            )
+    with single_threaded_blas():
+        gmms = start.train(sample)
+    remove(exp / FINAL_MDL)
+    features.describe_in(exp)
+    mirror(lang, exp, ["phones.txt"])
+    write_tree(exp / "tree", tree)
+    GmmHmm(transitions, gmms).write(exp / FINAL_MDL)
+
+
+def pool_monophones(directory: ModelDirectory, lang: Lang, exp: Path) -> None:
+    """Write monophones whose Gaussians each stand for all of a state's, in any context."""
+    model = directory.gmm_hmm
+    if directory.is_speaker_adapted:
+        model = directory.adaptation_models.unadapted
+    old, gmms, sets = model.transitions, model.gmms, defaultdict[str, list[int]](list)
+    for phone in old.topology.entry_of:
+        sets[lang.plain_phones[lang.phones.names[phone]]].append(phone)
+    tree, transitions = _monophones(old.topology, sets.values())
+    rows = np.unique(np.column_stack([old.phone, old.pdf_class, old.pdf])[1:], axis=0).tolist()
+    shares = np.zeros((transitions.num_pdfs, gmms.num_pdfs))
+    for phone, pdf_class, pdf in rows:
+        shares[tree.pdf([phone], pdf_class), pdf] = 1
+    means, squares = (
+        shares
+        @ np.add.reduceat(gmms.weights[:, None] * x, gmms.offsets[:-1])
+        / shares.sum(1)[:, None]
+        for x in (gmms.means, gmms.means**2 + gmms.variances)
+    )
+    pooled = Gmms(np.arange(len(means) + 1), np.ones(len(means)), means, squares - means**2)
+    mirror(directory.path, exp, layout.PIPELINE)
+    mirror(lang.path, exp, ["phones.txt"])
+    write_tree(exp / "tree", tree)
+    GmmHmm(transitions, pooled).write(exp / FINAL_MDL)
+
+
+def _monophones_of(lang: Lang) -> tuple[Tree, TransitionModel]:
+    topology = read_topology(lang.path / "topo")
     for phones in lang.phone_sets:
         if not topology.entry_of.keys() >= set(phones):
             raise InputError(f"{lang.path / 'topo'} lacks one of the phones {phones}")
+    return _monophones(topology, lang.phone_sets)
+
+
+def _monophones(topology: Topology, sets: Iterable[Sequence[int]]) -> tuple[Tree, TransitionModel]:
+    """The phones of a set, such as a phone's forms at each place in a word, share their pdfs."""
+    leaves: list[Node] = [None] * (max(topology.entry_of) + 1)
+    num_pdfs = 0
+    for phones in sets:
         size = 1 + max(max(state[:2]) for phone in phones for state in topology[phone])
         for phone in phones:
             leaves[phone] = Table(PDF_CLASS, list(range(num_pdfs, num_pdfs + size)))
