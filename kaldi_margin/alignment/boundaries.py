@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import correlate1d
 
 from kaldi_margin._util.types import Array
 from kaldi_margin.alignment import gaps
@@ -117,6 +116,8 @@ def with_offsets(boundaries: Array, offsets: Array) -> Array:
 
 def spectral_change(cepstra: Array) -> Array:
     """The log weight of a boundary before each frame, [frames], by how the sound changes there."""
-    steps = np.linalg.norm(correlate1d(cepstra, [-1, -1, 1, 1], axis=0, mode="nearest"), axis=1)
+    padded = np.pad(cepstra, ((2, 1), (0, 0)), "edge")
+    pairs = padded[:-1] + padded[1:]
+    steps = np.linalg.norm(pairs[2:] - pairs[:-2], axis=1)
     logs = np.log(steps + 1e-3)
     return (_CHANGE * (logs - np.median(logs))).clip(-2 * _CHANGE, 2 * _CHANGE)

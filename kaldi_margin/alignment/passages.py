@@ -47,6 +47,7 @@ ALIGNED, UNTRANSCRIBED, UNSAID = "aligned", "not in the transcript", "not said"
 
 SPOKEN_NOISE = "spn"  # The phone of such a word, as Kaldi's and other aligners' users know it.
 
+_FIRST_PASS = 0.25  # of the beam. A few wrong paths hardly change a speaker's transform.
 _WHOLE = Part(range(2**31), range(2**31))  # of an utterance that is not divided
 
 
@@ -213,7 +214,8 @@ class PassageAligner:
     def _align(self, experiment: Experiment) -> dict[str, _Timing]:
         inputs, transitions = experiment.inputs, experiment.directory.transitions
         if inputs.lacks_transforms:
-            adapt_by_aligning(experiment, Workers(self.threads), self.beam, self.boost_silence)
+            beam = _FIRST_PASS * self.beam
+            adapt_by_aligning(experiment, Workers(self.threads), beam, self.boost_silence)
         aligner = make_aligner(experiment, transitions, inputs.model, self.beam, self.boost_silence)
         place, offsets = self._placer(experiment), self._offsets(int(transitions.phone.max()) + 1)
 

@@ -193,18 +193,18 @@ class NewNnet3:
         return self._add(name, source, "TdnnComponent", len(matrix), *fields, *gradient)
 
     def convolution(
-        self, name: str, source: str, matrix: Array, times: Sequence[int], height: int
+        self, name: str, source: str, matrix: Array, times: Sequence[int], height: int, step: int
     ) -> str:
-        """Over those offsets and three heights, at every other height. A row is a filter."""
+        """Over those offsets and three heights, at each `step` in height. A row is a filter."""
         pairs = np.array([(time, up) for time in times for up in (-1, 0, 1)], "<i4")
         model: list[object] = ["<ConvolutionModel>", "<NumFiltersIn>", self._dims[source] // height]
-        model += "<NumFiltersOut>", len(matrix), "<HeightIn>", height, "<HeightOut>", height // 2
-        model += "<HeightSubsampleOut>", 2, "<Offsets>", len(pairs), pairs.tobytes()
+        model += "<NumFiltersOut>", len(matrix), "<HeightIn>", height, "<HeightOut>", height // step
+        model += "<HeightSubsampleOut>", step, "<Offsets>", len(pairs), pairs.tobytes()
         model += "<RequiredTimeOffsets>", list(times), "</ConvolutionModel>"
         weights = "<LinearParams>", matrix, "<BiasParams>", np.zeros(len(matrix))
         gradient = "<UseNaturalGradient>", b"T", "<NumMinibatchesHistory>", 4.0, *_RANKS
         fields = *_RATE, "<Model>", *model, *weights, "<MaxMemoryMb>", 200.0, *gradient
-        dim = len(matrix) * (height // 2)
+        dim = len(matrix) * (height // step)
         return self._add(name, source, "TimeHeightConvolutionComponent", dim, *fields)
 
     def relu(self, name: str, source: str) -> str:

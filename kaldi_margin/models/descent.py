@@ -32,8 +32,7 @@ from kaldi_margin.plugin.settings import Settings
 
 # At a strength of 1:
 _TEMPO = 0.15  # the most that its log changes
-_MIXING = 0.25  # how much of the other dimensions a random linear map adds to each
-_NOISE, _HOLD = 0.25, 10  # in standard deviations; the frames for which it stays the same
+_HOLD = 10  # frames for which noise stays the same
 _MASKED, _LONGEST_MASK = 0.08, 11  # a share of the time; frames
 
 _LENGTH_JITTER = 0.1  # Utterances whose lengths are about this close may share a minibatch.
@@ -41,6 +40,13 @@ _WORTH_A_THREAD, _WORTH_TORCHS = 2e8, 1e9  # weights times frames: for one of ou
 _POINT = "point/"  # In the state, the weights that descent goes on from, if the model is a mean.
 
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]  # on several threads
+
+
+class Distortion(NamedTuple):
+    """Of spectral features, at a strength of 1."""
+
+    mixing: float = 0.25  # how much of the other dimensions a random linear map adds to each
+    noise: float = 0.25  # in standard deviations
 
 
 def augment(
@@ -51,14 +57,13 @@ def augment(
     tempo: float,
     stride: int,
     random: np.random.Generator,
-    *,
-    is_spectral: bool,
+    distortion: Distortion | None,
 ) -> tuple[Array, Array]:
     """New inputs, [new frames, dim], and for each old frame the nearest new one, [frames].
 
     The utterance gets a `tempo` from -1 to 1, a random linear map as of another speaker, noise, and
-    masks. It also starts anywhere within the network's `stride`. An encoder's vectors are not
-    spectral, and get only the tempo and the masks. `mean` and `deviation` are the data's, [dim].
+    masks. It also starts anywhere within the network's `stride`. Without a `distortion`, it gets
+    only the tempo and the masks. `mean` and `deviation` are the data's, [dim].
     """
     frames, dim = inputs.shape
     if not strength:
@@ -67,17 +72,18 @@ def augment(
     start = min(random.uniform(0, stride - 1), frames - 1)
     times = np.arange(start, frames - 0.5, step)
     nearest = np.rint((np.arange(frames) - start) / step).astype(int).clip(0, len(times) - 1)
-    if is_spectral:
+    if distortion:
         before, beyond = times.astype(int), (times % 1)[:, None].astype(np.float32)
         after = np.minimum(before + 1, frames - 1)
         scaled = ((1 - beyond) * inputs[before] + beyond * inputs[after] - mean) / deviation
-        mixing = random.standard_normal((dim, dim), np.float32)
-        scaled += scaled @ (strength * _MIXING / math.sqrt(dim) * mixing)
-        scaled += strength * _NOISE * held_noise(random, scaled.shape, _HOLD)
+        if distortion.mixing:
+            mixing = random.standard_normal((dim, dim), np.float32)
+            scaled += scaled @ (strength * distortion.mixing / math.sqrt(dim) * mixing)
+        scaled += strength * distortion.noise * held_noise(random, scaled.shape, _HOLD)
         changed = scaled * deviation + mean
     else:
         changed = inputs[np.rint(times).astype(int)]
-    longest = _LONGEST_MASK if is_spectral else _LONGEST_MASK // 2
+    longest = _LONGEST_MASK if distortion else _LONGEST_MASK // 2
     for _ in range(random.poisson(strength * _MASKED * len(times) * 2 / (1 + longest))):
         first = random.integers(len(times))
         changed[first : first + random.integers(1, longest + 1)] = mean

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from kaldi_margin._util.types import Array
-from kaldi_margin.models.descent import Learner, Map, augment
+from kaldi_margin.models.descent import Distortion, Learner, Map, augment
 from kaldi_margin.models.torch_module import ScoringModule
 
 _MOMENTUM, _ITERATIONS = 0.95, 4
@@ -108,15 +108,10 @@ class NetworkLearner(MuonLearner):
         """An utterance's inputs for this epoch, and the row of output for each of its frames."""
         config, weights = self._network.config, self._network.weights
         stride = self._module.stride
-        scaling, is_spectral = (weights["mean"], weights["deviation"]), not config.encoder
+        scaling = weights["mean"], weights["deviation"]
+        distortion = None if config.encoder else Distortion()
         inputs, nearest = augment(
-            config.inputs(features),
-            *scaling,
-            strength,
-            tempo,
-            stride,
-            random,
-            is_spectral=is_spectral,
+            config.inputs(features), *scaling, strength, tempo, stride, random, distortion
         )
         own = np.minimum(np.arange(len(features)) // config.frames_per_input, len(nearest) - 1)
         return inputs, nearest[own] // stride

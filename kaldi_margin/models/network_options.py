@@ -65,7 +65,7 @@ class FallingMuon(Muon):
         """More epochs learn the training speech by heart. But very little speech has few steps."""
         seconds = facts.hours * 3600
         batch = float(round(min(max(seconds / 200, 4), 100)))
-        epochs = max(epochs_for(13, facts.hours), min(round(_LEAST_STEPS * batch / seconds), 64))
+        epochs = max(epochs_for(4, facts.hours), min(round(_LEAST_STEPS * batch / seconds), 64))
         return {"num_iters": epochs, "max_iters": epochs, "batch_seconds": batch}
 
     def step(self, problem: Problem, model: Any) -> Any:

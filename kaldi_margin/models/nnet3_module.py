@@ -12,7 +12,7 @@ from torch.nn import functional
 
 from kaldi_margin._util.devices import torch_threads
 from kaldi_margin._util.types import Array
-from kaldi_margin.models.descent import Learner, Map, augment
+from kaldi_margin.models.descent import Distortion, Learner, Map, augment
 from kaldi_margin.models.nnet3_graph import (
     INPUT,
     IVECTOR,
@@ -211,7 +211,7 @@ class Nnet3Learner(Learner):
             frames = rows.reshape(len(rows) * size, -1)
             own = frames[:, :dim]
             scale = own.mean(axis=0), own.std(axis=0) + 1e-3
-            own, _ = augment(own, *scale, strength, tempo, 1, random, is_spectral=True)
+            own, _ = augment(own, *scale, strength, tempo, 1, random, Distortion())
             ivectors = frames[np.linspace(0, len(frames) - 1, len(own)).round().astype(int), dim:]
             # Each epoch sees other frames, since the network computes only some.
             changed.append(np.hstack([own, ivectors])[min(random.integers(size), len(own) - 1) :])

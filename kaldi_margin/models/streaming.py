@@ -23,13 +23,13 @@ SPREAD = 3.0  # about the deviation of a log energy
 # Its scores are this times the log posteriors less the log priors, so that they suit a decoder
 # whose acoustic scale is 1.
 SCALE = 0.35
-_LOOKING = 6  # layers
+_LOOKING = 4  # layers that look ahead
 
 
 def sizes_for(hours: float) -> dict[str, int]:
     """The defaults of its shape, and of its epochs of cross-entropy."""
     width = 64 * min(max(math.ceil(4 * (hours / 5) ** 0.25), 2), 16)
-    return {"width": width, "layers": 6 if hours < 30 else 9, "num_epochs": epochs_for(5, hours)}
+    return {"width": width, "layers": 6 if hours < 30 else 9, "num_epochs": epochs_for(20, hours)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,19 +50,24 @@ class StreamingNetwork(ChainModel):
             return random.uniform(-1, 1, (rows, columns)) / np.sqrt(columns)
 
         last = network.scale("scaled", "input", np.full(BINS, 1 / SPREAD))
-        filters, height = 1, BINS
-        for name, count in (("conv1", width // 8), ("conv2", width // 4)):
-            last = network.convolution(name, last, matrix(count, 9 * filters), (-1, 0, 1), height)
+        filters, height, near = 1, BINS, (-SUBSAMPLING, 0, SUBSAMPLING)
+        for number in (1, 2):
+            name, count = f"conv{number}", 8 * number * math.ceil(width / 128)
+            last = network.convolution(
+                name, last, matrix(count, 9 * filters), (-1, 0, 1), height, 2
+            )
             last, filters, height = network.relu(f"{name}.relu", last), count, height // 2
+        for name in ("conv3", "conv4"):
+            change = network.convolution(name, last, matrix(filters, 9 * filters), near, height, 1)
+            last = network.sum(f"{name}.sum", last, network.relu(f"{name}.relu", change))
         last = network.affine("first", last, matrix(width, filters * height))
         last = network.relu("first.relu", last)
         for layer in range(layers):
-            name, step = f"layer{layer + 1}", SUBSAMPLING * (1 + 3 * layer // max(layers, 3))
-            # The later layers look far back, which costs no delay. Only six look ahead at all.
-            back = step * (3 if 2 * layer >= layers else 1)
-            times = (-back, 0, step) if layer < _LOOKING else (-back, -SUBSAMPLING, 0)
+            # With a wide view, it would learn the few sentences of a small corpus by heart.
+            times = near if layer < _LOOKING else (-3 * SUBSAMPLING, 0)
+            name, times = f"layer{layer + 1}", times if 3 * layer < 2 * layers else (0,)
             change = network.normalize(f"{name}.norm", last)
-            change = network.affine(name, change, matrix(width, 3 * width), times)
+            change = network.affine(name, change, matrix(width, len(times) * width), times)
             last = network.sum(f"{name}.sum", last, network.relu(f"{name}.relu", change))
         last = network.normalize("last.norm", last)
         last = network.affine("last", last, np.zeros((len(priors), width)))

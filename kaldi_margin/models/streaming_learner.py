@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from kaldi_margin._util.devices import in_bfloat16
 from kaldi_margin._util.types import Array
-from kaldi_margin.models.descent import augment
+from kaldi_margin.models.descent import Distortion, augment
 from kaldi_margin.models.network_learner import MuonLearner
 from kaldi_margin.models.nnet3_module import Nnet3Module
 
@@ -19,6 +19,7 @@ _SHIFT = 0.08  # the most that the highest bins move, as a share of all
 _CHANNEL = 0.5  # the deviation of a log energy, from each of a few smooth curves
 _MASKS, _WIDEST_MASK = 2, 6  # bins
 _UNIT_NOISE = 0.2
+_DISTORTION = Distortion(mixing=0.0, noise=0.1)  # No voice mixes bins that lie far apart.
 
 _GAP, _ROUND = 4, 128  # rows: on each side of an utterance, and of which a shard has a multiple
 
@@ -58,7 +59,7 @@ class StreamingLearner(MuonLearner):
             frames = _other_voice(own.reshape(len(own) * size, -1), strength, random)
             scale = np.zeros_like(frames[0]), np.full_like(frames[0], self._spread)
             frames, nearest = augment(
-                frames, *scale, strength, random.uniform(-1, 1), size, random, is_spectral=True
+                frames, *scale, strength, random.uniform(-1, 1), size, random, _DISTORTION
             )
             edges = size * _GAP, size * _GAP + -len(frames) % size
             parts.append(np.pad(frames.astype(np.float32, copy=False), (edges, (0, 0)), "edge"))

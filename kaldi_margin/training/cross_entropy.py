@@ -24,7 +24,6 @@ from kaldi_margin.training.fit import Limits, Step, Trainer
 
 _WARMUP = 30  # steps
 _DECAY = 0.7  # The rate falls to zero over this last share of the epochs.
-_MEASURED = 0.25  # Dev is decoded in this last share of them. No earlier one would be chosen.
 _SAMPLE = 500  # utterances, for the mean and deviation of the inputs
 
 
@@ -80,6 +79,8 @@ def initial_network(config: NetworkConfig, cache: Cache, pdf_of: Array, seed: in
 class CrossEntropyTrainer(Trainer):
     """An iteration is an epoch."""
 
+    measured = 0.25  # Dev is decoded in this last share of them. No earlier one would be chosen.
+
     def __init__(
         self,
         seed: Model,
@@ -96,7 +97,7 @@ class CrossEntropyTrainer(Trainer):
         self.limits = Limits(epochs, epochs, patience=epochs, max_drift=0.0)
 
     def is_candidate(self, number: int) -> bool:
-        return number > (1 - _MEASURED) * self._schedule.num_epochs
+        return number > min((1 - self.measured) * (epochs := self._schedule.num_epochs), epochs - 1)
 
     def iterate(self, number: int, model: Model, state: dict[str, Any], searcher: Model) -> Step:
         schedule, lengths = self._schedule, self._cache.lengths

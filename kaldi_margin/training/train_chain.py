@@ -272,7 +272,7 @@ def _by_cross_entropy(
     trainer = CrossEntropyTrainer(
         seed, record, schedule, cache, transitions.pdf, task.features.frame_shift, workers
     )
-    trainer.keeps_iterations = False
+    trainer.keeps_iterations, trainer.measured = False, 0.0
     return Setup(trainer, task.furnish, task.judge(seed, workers))
 
 

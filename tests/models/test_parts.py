@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import kaldi_margin as km
-from kaldi_margin.models.descent import augment
+from kaldi_margin.models.descent import Distortion, augment
 from kaldi_margin.models.network_learner import orthogonalized
 from kaldi_margin.training.method import choose_schedule
 from kaldi_margin_plugins.architectures.tdnn import Tdnn
@@ -43,14 +43,12 @@ def test_muons_direction_has_the_gradients_singular_vectors_and_even_values(shap
 
 @pytest.mark.parametrize("frames", [1, 2, 200])
 @pytest.mark.parametrize("tempo", [-1, 1])
-@pytest.mark.parametrize("is_spectral", [False, True])
-def test_augmentation_says_where_each_frame_went(frames, tempo, is_spectral):
+@pytest.mark.parametrize("distortion", [None, Distortion()])
+def test_augmentation_says_where_each_frame_went(frames, tempo, distortion):
     # Each frame holds its own number, in a dimension that is too wide for the noise to matter.
     inputs, mean = np.arange(frames, dtype=np.float32)[:, None], np.float32([-9])
     random = np.random.default_rng(frames)
-    changed, nearest = augment(
-        inputs, mean, np.float32([1e-3]), 1.0, tempo, 3, random, is_spectral=is_spectral
-    )
+    changed, nearest = augment(inputs, mean, np.float32([1e-3]), 1.0, tempo, 3, random, distortion)
     assert len(changed) == pytest.approx(frames * np.exp(-0.15 * tempo), abs=3)
     moved = changed[nearest, 0]
     is_kept = moved != -9
