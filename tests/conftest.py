@@ -4,6 +4,10 @@ import shutil
 from pathlib import Path
 from typing import NamedTuple
 
+# A run's record has a digest of its features, down to their rounding. The stored runs had these
+# kernels, and those for AVX-512 round differently.
+os.environ.setdefault("OPENBLAS_CORETYPE", "Haswell")
+
 import pytest
 from hypothesis import HealthCheck, settings
 

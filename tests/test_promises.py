@@ -60,7 +60,7 @@ def test_no_digest_depends_on_the_name_that_a_class_has_today(tiny, monkeypatch)
             self._total.update(data)
 
     Path("in").mkdir()
-    for key, words in km.read_transcripts("corpus/test/text").items():
+    for key, words in km.read_transcripts("corpus/train/text").items():
         shutil.copy(f"corpus/audio/{key}.flac", "in")
         Path(f"in/{key}.lab").write_text(" ".join(words))
     monkeypatch.setattr(hashlib, "sha256", Spy)

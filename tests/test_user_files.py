@@ -9,7 +9,7 @@ import kaldi_margin as km
 from helpers import ROOT, TINY, directories, fail_at
 
 MONO, LABELS = " ".join(directories()), " ".join(directories("tri3")[:3])
-RUN = "run --nj 1 --num-iters 1 --totgauss 70 --lexicon corpus/lexicon.txt --train corpus/test"
+RUN = "run --nj 1 --num-iters 1 --totgauss 70 --lexicon corpus/lexicon.txt --train corpus/train"
 # Each writes in `out`. The recognizer is in `exp/run`, and the recordings are in `rec`.
 COMMANDS = [
     "prepare-data rec out",
@@ -55,7 +55,7 @@ def made(tmp_path_factory):
             shutil.copy(f"corpus/audio/{key}.flac", folder)
             (folder / f"{key}.lab").write_text(words)
         options = {"lexicon": "corpus/lexicon.txt", "totgauss": 70, "num_iters": 1, "nj": 1}
-        km.run("exp/run", train="corpus/test", test="corpus/test", **options)
+        km.run("exp/run", train="corpus/train", test="corpus/test", **options)
         km.train_lm("corpus/train", "lm.arpa")
         km.make_chain_tree("data/train", "data/lang", "exp/mono_ali", "exp/tree")
         km.align_audio("exp/run", "rec", "grids")

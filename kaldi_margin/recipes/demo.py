@@ -127,7 +127,7 @@ def demo(exp: PathLike = "exp/demo", *, nj: Count | None = None) -> Results:
         )
 
     sets = {name: part(name) for name in ("train", "dev", "test")}
-    results = run(exp, **sets, states=_STATES, totgauss=100, system="mono", nj=nj)  # type: ignore[arg-type]
+    results = run(exp, **sets, states=_STATES, totgauss=200, system="mono", nj=nj)  # type: ignore[arg-type]
     return dataclasses.replace(results, note=_NOTE.format(Path(exp) / "final" / "report.html"))
 
 

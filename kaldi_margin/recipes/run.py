@@ -33,7 +33,7 @@ from kaldi_margin.features.preparation import check_apart, read_lengths
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.keywords import TrainOptions
 from kaldi_margin.lang.language import WORDS, Language
-from kaldi_margin.models.directory import find_other_kind
+from kaldi_margin.models.directory import FINAL_MDL, find_other_kind
 from kaldi_margin.models.gmm import GmmHmm
 from kaldi_margin.models.model import AcousticModel
 from kaldi_margin.models.network import Network
@@ -122,8 +122,6 @@ def run(
         `exp/final` stays the GMM, and `transcribe` uses the network. It is that of `train_chain`,
         which `export` writes for Vosk. With `encoder`, data without audio, or a criterion that
         needs word strings, it is that of `train_nnet`.
-    encoder, device
-        That network's pretrained encoder, and where it trains, as for `train_nnet`.
     tiers, nj
         See `kaldi_margin`.
     dry_run
@@ -131,6 +129,8 @@ def run(
 
     Other Parameters
     ----------------
+    encoder, device
+        The network's pretrained encoder, and where it trains, as for `train_nnet`.
     normalize_text
         Whether the transcripts of a folder or a table lose their capitals and punctuation, where
         the lexicon does not have the word with them.
@@ -272,7 +272,8 @@ def _prepare_training(
         language.provide_for(dev)
         steps.prepare_data("dev", dev)
     frames = sum(n for own in steps.data.values() for n in read_lengths(own).values())
-    if frames < _LEAST_FRAMES and language.spelling != WORDS:
+    has_begun = (exp / "mono" / FINAL_MDL).exists()
+    if frames < _LEAST_FRAMES and language.spelling != WORDS and not has_begun:
         raise InputError(
             f"{data.name}: {frames // 100} s is too little speech to learn phones from, which "
             f"takes at least {_LEAST_FRAMES // 100} s. To align these recordings, give "

@@ -77,11 +77,12 @@ def test_the_comparison_follows_from_stage_1(name, tmp_path):
     lines = (TINY / "corpus/train/text").read_text().splitlines(keepends=True)
     if name == "commands":
         lines = [line for line in lines if len(line.split()) == 2]
-    for part, own in (("train", lines[2:10]), ("dev", lines[:1]), ("test", lines[1:2])):
+    train = [line.replace(" ", f"_{n} ", 1) for line in lines[2:10] for n in range(7)]
+    for part, own in (("train", train), ("dev", lines[:1]), ("test", lines[1:2])):
         rows = [line.split()[0] for line in own]
         put(tmp_path / part / "text", "".join(own))
         put(tmp_path / part / "utt2spk", "".join(f"{key} {key[:2]}\n" for key in rows))
-        audio = (f"{key} {TINY}/corpus/audio/{key}.flac\n" for key in rows)
+        audio = (f"{key} {TINY}/corpus/audio/{key.partition('_')[0]}.flac\n" for key in rows)
         put(tmp_path / part / "wav.scp", "".join(audio))
     put(tmp_path / "lexicon.txt", (TINY / "corpus/lexicon.txt").read_text())
     recipe(name, "--work", tmp_path, "--stop-stage", "2", "--methods", "mmi", tmp_path)

@@ -112,7 +112,10 @@ def test_an_archive_and_an_update_keep_the_network(home, tmp_path):
     single = km.update(archive, tmp_path / "single", grammar="isolated")
     assert {len(words) for words in transcribed(single, home).values()} == {1}
     folder = km.export(single, tmp_path / "vosk", format="vosk")
-    assert {len(words) for words in heard_by_vosk(folder, home / "test").values()} == {1}
+    recognizer = vosk.KaldiRecognizer(vosk.Model(str(folder)), 8000)
+    for file in home.glob("test/*.wav"):  # Whole, since the grammar begins anew at an endpoint.
+        recognizer.AcceptWaveform(soundfile.read(file, dtype="int16")[0].tobytes())
+        assert len(json.loads(recognizer.FinalResult())["text"].split()) == 1
     assert km.align_audio(single, home / "test", tmp_path / "aligned").words.keys() == SAID.keys()
 
 

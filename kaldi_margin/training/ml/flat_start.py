@@ -35,6 +35,7 @@ _LONG_ACWT, _LONG_BAND, _MOST_CELLS = 0.5, 1000, 20_000_000
 _PHONE, _SYLLABLES = 9, 31  # frames over which noise evens out, and speech is sure to change
 # No phone is steady for so many frames. Left to itself, one would learn the louder pauses.
 _SURE_PAUSE, _PAUSE_BONUS = 40, 10.0
+_APART = 0.1  # standard deviations
 SAMPLE = 150_000  # frames, which are enough for all but the last iteration
 
 
@@ -94,7 +95,12 @@ class FlatStart:
                 pdfs += [*self._gap]
         return np.array(pdfs, np.int64), gaps.leaps_over(np.array(starts), len(pdfs))
 
-    def train(self, sample: Sequence[Utterance], rest: Iterable[Utterance] = ()) -> Gmms:
+    def train(
+        self,
+        sample: Sequence[Utterance],
+        rest: Iterable[Utterance] = (),
+        gap_takes: gaps.Appetite = gaps.IN_LEARNING,
+    ) -> Gmms:
         """Only the last iteration sees the `rest`, and gives each pdf a variance of its own."""
         totals = np.sum([own.expanded.sum(axis=0, dtype=np.float64) for own in sample], axis=0)
         mean, square = np.split(totals[1:] / totals[0], 2)
@@ -106,14 +112,18 @@ class FlatStart:
         acwt = _LONG_ACWT if 2 * long > totals[0] else _ACWT
         means = _pause_and_speech_means(sample, mean)[(np.arange(size) < self._gap[0]).astype(int)]
         for iteration in range(_TIED + _UNTIED):
-            sums = _soft_sums(sample, means, variance, acwt, gaps.IN_LEARNING)
+            sums = _soft_sums(sample, means, variance, acwt, gap_takes)
             groups = self._owners if iteration < _TIED else np.arange(size)
             means, variance = _shared_variance_model(sums, groups, mean, variance)
         everything = itertools.chain(sample, rest)
         sums = _soft_sums(everything, means, variance, acwt * _LAST, gaps.FOR_BOUNDARIES)
         gmms = estimate_gmms(flat, unpack_moments(sums, flat.dim)) if sums.any() else flat
         own, size = self._sources, len(self._sources)
-        return Gmms(np.arange(size + 1), np.ones(size), gmms.means[own], gmms.variances[own])
+        # Viterbi training would never use the second of two states that are the same.
+        noise = np.random.default_rng(0).standard_normal((size, flat.dim))
+        is_copy = np.r_[False, own[1:] == own[:-1]][:, None]
+        means = gmms.means[own] + _APART * is_copy * noise * np.sqrt(gmms.variances[own])
+        return Gmms(np.arange(size + 1), np.ones(size), means, gmms.variances[own])
 
 
 def _is_speech(cepstra: Array) -> Array:

@@ -15,6 +15,7 @@ from kaldi_margin._util.files import mirror, remove
 from kaldi_margin._util.options import Count, Data, Factor, Fraction, checked
 from kaldi_margin._util.parallel import single_threaded_blas
 from kaldi_margin._util.types import PathLike
+from kaldi_margin.alignment.gaps import IN_LEARNING
 from kaldi_margin.data.normalization import encode_transcripts
 from kaldi_margin.features.pipeline import Features, Pipeline
 from kaldi_margin.features.preparation import read_lengths
@@ -120,7 +121,11 @@ def train_ml(
 
         every, spacing = range(len(cache)), max(int(cache.lengths.sum()) // SAMPLE, 1)
         rest = (utterance(index) for index in every if index % spacing)
-        gmms = start.train([*map(utterance, every[::spacing])], rest)
+        gap_takes = IN_LEARNING
+        if all(len(cache.load(index).words) == 1 for index in every):
+            # Isolated words may be cut so closely that silence would learn their outer sounds.
+            gap_takes = gap_takes._replace(lasting=0.0)
+        gmms = start.train([*map(utterance, every[::spacing])], rest, gap_takes)
         em = experiment.start(schedule, GmmHmm(transitions, gmms))
         experiment.train(em, tree, schedule)
         return experiment.write(em, tree)
