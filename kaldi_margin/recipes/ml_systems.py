@@ -28,7 +28,7 @@ _ENOUGH_FOR_TRIPHONES = 60_000  # frames
 _AMPLE = 450_000  # Monophones that serve only to align need no more, and the last system wins.
 # Kaldi's 35 and 40 iterations take over twice as long.
 _MONOPHONE_ITERATIONS = 16  # unless they are the last system
-_SCHEDULES: dict[bool, dict[str, Any]] = {  # by whether the system is the last
+_SCHEDULES: dict[bool, dict[str, Any]] = {  # by whether the system is to recognize
     False: {"num_iters": 13, "max_iter_inc": 9, "realign_iters": "5 10"},
     True: {"num_iters": 18, "max_iter_inc": 13, "realign_iters": "5 10 15"},
 }
@@ -46,9 +46,10 @@ class MlSystems:
         stages: Stages,
         totgauss: int,
         running: Mapping[str, Any],
+        only_aligns: bool = False,
     ) -> None:
         self._exp, self._data, self._lang, self._stages = exp, data, lang, stages
-        self._totgauss, self._running = totgauss, running
+        self._totgauss, self._running, self._only_aligns = totgauss, running, only_aligns
         self._lengths = read_lengths(data)
         self._frames = sum(self._lengths.values())
         self._hurries = self._frames >= _ENOUGH_FOR_TRIPHONES  # Or Kaldi's schedule takes seconds.
@@ -104,7 +105,8 @@ class MlSystems:
             train_ml(subset, self._lang, mono, **options, **self._running)
 
         mono, options = self._exp / "mono", dict[str, Any](totgauss=self._totgauss)
-        options |= {"num_iters": _MONOPHONE_ITERATIONS} if self._hurries and not is_last else {}
+        if self._hurries and not is_last:
+            options["num_iters"] = _MONOPHONE_ITERATIONS // (2 if self._only_aligns else 1)
         self._stages.run(mono / FINAL_MDL, self._basis(), options, train)
 
     def _align_all(self, model: Path, ali: Path) -> None:
@@ -137,7 +139,7 @@ class MlSystems:
             "sat": train_sat,
         }
 
-        schedule = _SCHEDULES[is_last] if self._hurries else {}
+        schedule = _SCHEDULES[is_last and not self._only_aligns] if self._hurries else {}
 
         def train() -> None:
             log.info("For %d frames: up to %d leaves and %d Gaussians", self._frames, *sizes)

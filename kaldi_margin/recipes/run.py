@@ -287,7 +287,8 @@ def _train_aligner(
     exp: Path, steps: Steps, language: Language, system: str, totgauss: int, states: int | None
 ) -> None:
     """The monophones place boundaries, and the last system finds the words and judges their fit."""
-    systems = MlSystems(exp, steps.data["train"], steps.lang, steps.stages, totgauss, steps.running)
+    inputs = steps.data["train"], steps.lang, steps.stages, totgauss, steps.running
+    systems = MlSystems(exp, *inputs, only_aligns=True)
     plan = systems.plan(system, language.spelling == WORDS, has_dev=False)
     plan = tuple(dict.fromkeys([plan[0], plan[-1]]))
     Langs(exp, steps.stages, language, []).of_words(steps.lang, steps.data["train"], states)
