@@ -210,14 +210,16 @@ def test_an_archive_of_the_third_release_transcribes_aligns_and_is_updated(name,
     assert str(km.transcribe(single, "corpus/audio/m2-1.flac")).lower().endswith("\tseven")
 
 
-@pytest.mark.parametrize("exp", ["finished", "interrupted"])
-def test_a_run_of_the_third_release_goes_on_elsewhere(exp, tiny, cli):
+def test_a_run_of_the_third_release_goes_on_elsewhere(tiny, cli):
+    """Its stages were known by their paths, so they are made again, from today's flat start."""
     unpack("runs")
     assert_hears("finished", HEARD["finished"])
-    shutil.copy("finished/final/final.mdl", "expected.mdl")
-    cli(*RUN.split(), exp)
-    models = f"{exp}/final/final.mdl", "expected.mdl", f"{exp}/ml/final.mdl"
+    for exp in ("finished", "interrupted"):
+        cli(*RUN.split(), exp)
+    models = "interrupted/final/final.mdl", "finished/final/final.mdl", "finished/ml/final.mdl"
     assert max(relative_distances(*models)) < 0.05
+    (words,) = km.transcribe("interrupted", "corpus/audio/m2-2.flac").words.values()
+    assert [word for word, _, _ in words] == ["FOUR", "THREE", "ZERO"]
 
 
 def test_a_network_of_the_third_release_scores_as_it_did(tiny, cli):

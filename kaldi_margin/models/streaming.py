@@ -64,7 +64,7 @@ class StreamingNetwork(ChainModel):
         last = network.relu("first.relu", last)
         for layer in range(layers):
             # With a wide view, it would learn the few sentences of a small corpus by heart.
-            times = near if layer < _LOOKING else (-3 * SUBSAMPLING, 0)
+            times: tuple[int, ...] = near if layer < _LOOKING else (-3 * SUBSAMPLING, 0)
             name, times = f"layer{layer + 1}", times if 3 * layer < 2 * layers else (0,)
             change = network.normalize(f"{name}.norm", last)
             change = network.affine(name, change, matrix(width, len(times) * width), times)

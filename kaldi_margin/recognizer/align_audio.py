@@ -37,7 +37,6 @@ from kaldi_margin.recognizer.new_words import NewWords
 log = logging.getLogger(__name__)
 
 _UNKNOWN_WORDS = "unknown_words.txt"
-_Prepared = tuple[DataSet, ModelDirectory, ModelDirectory | None]  # with any model of boundaries
 
 
 @checked
@@ -117,14 +116,19 @@ def align_audio(
     """
     out, source = Path(out), with_tiers(data, tiers)
     with contextlib.ExitStack() as stack:
+        directory: ModelDirectory
         if is_chain_model(exp) and not lexicon:
-            prepare = partial(_with_chain_model, ChainDirectory(exp))
+            directory = chain = ChainDirectory(exp)
+            prepare, boundary_model = partial(_with_chain_model, chain), None
         else:
-            prepare = partial(_with_recognizer, *stack.enter_context(opened_aligner(exp, lexicon)))
+            recognizer, home = stack.enter_context(opened_aligner(exp, lexicon))
+            directory, place = ModelDirectory(home / recognizer.aligner), home / BOUNDARIES
+            prepare = partial(_with_recognizer, recognizer, home)
+            boundary_model = ModelDirectory(place) if place.is_dir() else None
         stack.enter_context(exclusive(out, (*layout.PASSAGES, _UNKNOWN_WORDS)))
         scratch = stack.enter_context(scratch_directory(out))
-        dataset, directory, boundary_model = prepare(source, words, out, scratch / "lang")
-        check_tier_files(out, dataset, format)
+        check_tier_files(out, dataset := directory.open_data(source), format)
+        dataset = prepare(dataset, words, out, scratch / "lang")
         experiment = Experiment(spooled(dataset, scratch), scratch / "lang", directory, None)
         directory.encoder_cache = scratch
         experiment.lang.max_unknown = 1.0  # Each such word gets the stretch in which it is spoken.
@@ -144,9 +148,13 @@ def align_audio(
 
 
 def _with_recognizer(
-    recognizer: Recognizer, home: Path, data: object, words: PathLike | None, out: Path, lang: Path
-) -> _Prepared:
-    dataset = (directory := ModelDirectory(home / recognizer.aligner)).open_data(data)
+    recognizer: Recognizer,
+    home: Path,
+    dataset: DataSet,
+    words: PathLike | None,
+    out: Path,
+    lang: Path,
+) -> DataSet:
     new = NewWords(home / recognizer.lang, recognizer.spelling, out)
     new.vocabulary.drop_pieces()
     if words:
@@ -157,18 +165,16 @@ def _with_recognizer(
     said = spelled_for(dataset, new.known, home / recognizer.lang).references.values()
     new.vocabulary.keep({word for own in said for word in own})
     new.vocabulary.write(lang, lambda names: one_word([1]))  # Aligning needs no grammar.
-    has_boundaries = (home / BOUNDARIES).is_dir()
-    return dataset, directory, ModelDirectory(home / BOUNDARIES) if has_boundaries else None
+    return dataset
 
 
 def _with_chain_model(
-    directory: ChainDirectory, data: object, words: PathLike | None, out: Path, lang: Path
-) -> _Prepared:
-    dataset = directory.open_data(data)
+    directory: ChainDirectory, dataset: DataSet, words: PathLike | None, out: Path, lang: Path
+) -> DataSet:
     vocabulary = ChainWords(ChainLanguage(directory), out, words)
     _unknown_words(dataset := vocabulary.tokenized(dataset), vocabulary, out)
     vocabulary.write_lang(lang, [dataset])
-    return dataset, directory, None
+    return dataset
 
 
 def _unknown_words(data: DataSet, known: Container[str], out: Path) -> list[str]:

@@ -113,7 +113,9 @@ class MlExperiment:
         run = digest(cache.fingerprint, options)
         em.train(compiler, MlCheckpoints(cache.directory / "checkpoints", run), transform)
         report_skips(em.unaligned, len(cache), self.name, self._max_skipped)
-        if unseen := self.lang.unseen_phones(transitions, em.occupancies()):
+        frames = em.occupancies()  # Short pauses may pass over some of the states of silence.
+        frames[transitions.pdf[np.isin(transitions.phone, self.lang.optional_silence)]] = 1
+        if unseen := self.lang.unseen_phones(transitions, frames):
             log.warning("%s: %s", self.name, unseen)
 
     def write(self, em: ViterbiEm, tree: Tree, full_matrix: Array | None = None) -> Path:
