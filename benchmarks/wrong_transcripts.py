@@ -20,7 +20,7 @@ def main() -> None:
     parser.add_argument("work", type=Path)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     options = parser.parse_args()
-    data = km.open_data(options.data, options.exp / "final/mfcc.conf")
+    data = km.open_data(options.data, options.exp / "boundaries/mfcc.conf")
     keys, texts = list(data.speakers), data.transcripts
     for seed in options.seeds:
         wrong = np.random.default_rng(seed).choice(keys, len(keys) // 10, replace=False).tolist()
