@@ -18,7 +18,8 @@ from kaldi_margin.features.transforms import MIN_FRAMES
 from kaldi_margin.jobs.runners import Workers
 from kaldi_margin.models.directory import FINAL_MDL
 from kaldi_margin.recipes.stages import Stages, files_in
-from kaldi_margin.training.ml.monophones import train_ml
+from kaldi_margin.recognizer.directory import BOUNDARIES
+from kaldi_margin.training.ml.monophones import train_boundary_model, train_ml
 from kaldi_margin.training.ml.triphones import train_deltas, train_lda_mllt, train_sat
 
 log = logging.getLogger(__name__)
@@ -28,7 +29,7 @@ _ENOUGH_FOR_TRIPHONES = 60_000  # frames
 _AMPLE = 450_000  # Monophones that serve only to align need no more, and the last system wins.
 # Kaldi's 35 and 40 iterations take over twice as long.
 _MONOPHONE_ITERATIONS = 16  # unless they are the last system
-_SCHEDULES: dict[bool, dict[str, Any]] = {  # by whether the system is to recognize
+_SCHEDULES: dict[bool, dict[str, Any]] = {  # by whether it is a recognizer's last system
     False: {"num_iters": 13, "max_iter_inc": 9, "realign_iters": "5 10"},
     True: {"num_iters": 18, "max_iter_inc": 13, "realign_iters": "5 10 15"},
 }
@@ -85,6 +86,11 @@ class MlSystems:
                 log.info("Dev has stopped gaining, so training stops at %s", system)
                 break
         return self._exp / plan[errors.index(min(errors))]
+
+    def train_boundary_model(self) -> None:
+        place = self._exp / BOUNDARIES
+        train = partial(train_boundary_model, self._data, self._lang, place)
+        self._stages.run(place / FINAL_MDL, self._basis(), None, train)
 
     def _basis(self) -> list[Path]:
         """The files that every ML system depends on."""

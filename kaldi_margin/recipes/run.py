@@ -293,7 +293,7 @@ def _train_aligner(
     plan = tuple(dict.fromkeys([plan[0], plan[-1]]))
     Langs(exp, steps.stages, language, []).of_words(steps.lang, steps.data["train"], states)
     last = systems.climb(plan, None)
-    steps.train_boundary_model()
+    systems.train_boundary_model()
     remove(exp / RESULTS)  # It would pass for this model's.
     steps.adopt_aligner(last, language.spelling)
 
@@ -327,7 +327,7 @@ def _train_ml(
     best = systems.climb(plan, steps.try_system if tries_each else None)
     for name in plan if chooses and system != "auto" else ():
         steps.try_system(exp / name)
-    steps.train_boundary_model()
+    systems.train_boundary_model()
     steps.align(best)
     if chooses and has_contexts:
         estimated = steps.with_probabilities()

@@ -44,7 +44,6 @@ from kaldi_margin.training.experiment import WordExperiment
 from kaldi_margin.training.fit import Training
 from kaldi_margin.training.method import Method, choose_first_stage, choose_method
 from kaldi_margin.training.ml.flat_start import LONG
-from kaldi_margin.training.ml.monophones import train_boundary_model
 from kaldi_margin.training.train_chain import train_chain
 from kaldi_margin.training.train_nnet import train_nnet
 
@@ -264,12 +263,6 @@ class Steps:
             out = self._ml / f"decode_{part}"
             adapted = self._first_trials.get(model) if part == "dev" else None
             self._decode(self._ml / "graph", part, out, self._ml, adapted)
-
-    def train_boundary_model(self) -> None:
-        place, data, lang = self._exp / BOUNDARIES, self.data["train"], self.lang
-        train = partial(train_boundary_model, data, lang, place)
-        inputs = [*files_in(data), *(file for file in files_in(lang) if file.name != "G.fst")]
-        self.stages.run(place / FINAL_MDL, inputs, None, train)
 
     def adopt_aligner(self, model: Path, spelling: str) -> None:
         """Make the recognizer one that only aligns, with this system."""

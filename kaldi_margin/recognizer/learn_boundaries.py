@@ -66,8 +66,8 @@ def learn_boundaries(
     Raises
     ------
     InputError
-        If `exp` is not finished, no TextGrid belongs to a recording, or many labels
-        are not the recognizer's phones.
+        If `exp` is not finished, no TextGrid belongs to a recording, or many labels are not the
+        recognizer's phones.
 
     Examples
     --------

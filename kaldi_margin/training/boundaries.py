@@ -22,6 +22,7 @@ from kaldi_margin.alignment.excerpts import excerpts_of
 from kaldi_margin.alignment.gaps import FOR_BOUNDARIES
 from kaldi_margin.alignment.listeners import Listener
 from kaldi_margin.data.cache import Cache, Example
+from kaldi_margin.data.dataset import DataSet
 from kaldi_margin.features.pipeline import Features
 from kaldi_margin.formats.lang import Lang
 from kaldi_margin.jobs.runners import Workers
@@ -60,9 +61,7 @@ def train_boundaries(
 ) -> Path:
     """Train in `exp`, and return the file of the new model."""
     seed, method = model.gmm_hmm, choose_method("large-margin", None, _OPTIONS)
-    excerpts = {name: correction.excerpt for name, correction in corrections.items()}
-    data = excerpts_of(replace(features.data, features=features), excerpts, features.frame_shift)
-    cepstra = excerpts_of(features.data, excerpts, features.frame_shift)
+    data, cepstra = _corrected_stretches(features, corrections)
 
     def example(name: str, _: object) -> Example:
         frames = data.features(name)
@@ -93,11 +92,7 @@ def fit_offsets(
 
     A convention need not lie where the sound changes, and then no Gaussian can learn it.
     """
-    excerpts = {name: correction.excerpt for name, correction in corrections.items()}
-    data, cepstra = (
-        excerpts_of(own, excerpts, features.frame_shift)
-        for own in (replace(features.data, features=features), features.data)
-    )
+    data, cepstra = _corrected_stretches(features, corrections)
     listen = Listener(model, model.transitions, lang.optional_silence)
     pairs, errors = list[tuple[int, int]](), list[float]()
     for name, correction in corrections.items():
@@ -117,6 +112,15 @@ def fit_offsets(
     np.add.at(gram, (columns[:, :, None], columns[:, None]), 1)
     np.add.at(sums, columns, np.array(errors)[:, None])
     return np.linalg.solve(gram, sums).reshape(-1, 2)[plain]
+
+
+def _corrected_stretches(
+    features: Features, corrections: Mapping[str, Correction]
+) -> tuple[DataSet, DataSet]:
+    """With the model's features, and with the raw ones."""
+    excerpts = {name: correction.excerpt for name, correction in corrections.items()}
+    finished, shift = replace(features.data, features=features), features.frame_shift
+    return excerpts_of(finished, excerpts, shift), excerpts_of(features.data, excerpts, shift)
 
 
 def reference_states(

@@ -155,9 +155,7 @@ def train_boundary_model(data: Path, lang: Path, exp: Path) -> None:
         gmms = start.train(sample)
     remove(exp / FINAL_MDL)
     features.describe_in(exp)
-    mirror(lang, exp, ["phones.txt"])
-    write_tree(exp / "tree", tree)
-    GmmHmm(transitions, gmms).write(exp / FINAL_MDL)
+    _write(exp, language, tree, GmmHmm(transitions, gmms))
 
 
 def pool_monophones(directory: ModelDirectory, lang: Lang, exp: Path) -> None:
@@ -181,9 +179,13 @@ def pool_monophones(directory: ModelDirectory, lang: Lang, exp: Path) -> None:
     )
     pooled = Gmms(np.arange(len(means) + 1), np.ones(len(means)), means, squares - means**2)
     mirror(directory.path, exp, layout.PIPELINE)
+    _write(exp, lang, tree, GmmHmm(transitions, pooled))
+
+
+def _write(exp: Path, lang: Lang, tree: Tree, model: GmmHmm) -> None:
     mirror(lang.path, exp, ["phones.txt"])
     write_tree(exp / "tree", tree)
-    GmmHmm(transitions, pooled).write(exp / FINAL_MDL)
+    model.write(exp / FINAL_MDL)
 
 
 def _monophones_of(lang: Lang) -> tuple[Tree, TransitionModel]:
