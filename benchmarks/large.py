@@ -7,8 +7,8 @@ the PATH, and KALDI_ROOT must be set.
 import argparse
 import json
 import os
+import re
 import resource
-import shutil
 import subprocess
 from pathlib import Path
 
@@ -23,10 +23,6 @@ BEAMS = ["--nj", "2", "--acwt", "0.083333", "--beam", "13", "--lattice-beam", "6
 TEST = ["--transform-dir", "exp/tri3/decode_test", "exp/tri3/graph", "data/test"]
 
 
-def megabytes(directory: str, pattern: str = "**/*") -> float:
-    return sum(p.stat().st_size for p in Path(directory).glob(pattern) if p.is_file()) / 1e6
-
-
 def cost(command: list[str], out: str) -> str:
     """Run a command. Kaldi's jobs may be of unequal length, so the CPU time counts too."""
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
@@ -37,17 +33,12 @@ def cost(command: list[str], out: str) -> str:
 
 
 def train(seeds: list[int]) -> None:
-    """The later seeds reuse the first one's cache, so only it is timed."""
-    shutil.rmtree("cache", ignore_errors=True)
-    graph = cost([*OURS, "make-denlats", "--lattices", "false", *INPUTS], "exp/denlats")
     for seed in seeds:
-        options = ["--seed", str(seed), "--cache-dir", "cache", *DEV]
-        spent = cost([*OURS, "train", *options, *INPUTS, "exp/denlats"], f"exp/margin{seed}")
-        print(Path("log").read_text().rpartition("final.mdl")[2], end="")
-        if seed == seeds[0]:
-            disk = megabytes("cache/competitors") + megabytes(f"exp/margin{seed}")
-            print(f"make-denlats {graph}")
-            print(f"train {spent}; {disk:.0f} MB on disk beyond features")
+        graph = cost([*OURS, "make-denlats", "--lattices", "false", *INPUTS], "exp/denlats")
+        command = [*OURS, "train", "--seed", str(seed), *DEV, *INPUTS, "exp/denlats"]
+        spent, log = cost(command, f"exp/margin{seed}"), Path("log").read_text()
+        print(f"Seed {seed}: make-denlats {graph}; train {spent}")
+        print(*re.findall("Searched the graph.*|Iteration.*|.*final.*", log), sep="\n")
 
 
 def kaldi_errors(exp: str, lm_weight: float) -> tuple[int, str]:

@@ -24,12 +24,16 @@ from kaldi_margin.alignment.experiment import Experiment
 from kaldi_margin.data.readers.interface import resample
 from kaldi_margin.lang.fst import make_fst
 from kaldi_margin.lang.vocabulary import Vocabulary
-from large import DEV, INPUTS, megabytes
+from large import DEV, INPUTS
 from speed import OURS, measure
 
 SPEEDS = (0.9, 0.925, 0.95, 0.975, 1.025, 1.05, 1.075, 1.1, 1.0)  # one for each further copy
 SIGNAL_TO_NOISE = 15, 40  # dB
 UNSAID_COUNT = 0.5  # of each of the lexicon's words, added to its count in the transcripts
+
+
+def megabytes(directory: str) -> float:
+    return sum(path.stat().st_size for path in Path(directory).rglob("*") if path.is_file()) / 1e6
 
 
 def report(name: str, command: list[str], out: str) -> None:

@@ -156,7 +156,8 @@ class Compiler:
         hmm = topology[phone] if phone in topology.entry_of else ()
         arcs: list[Arc] = []
         for state, (forward, loop, moves) in enumerate(hmm):
-            pdfs = self._tree.pdf(window, forward), self._tree.pdf(window, loop)
+            pdf = self._tree.pdf(window, forward)
+            pdfs = pdf, pdf if loop == forward else self._tree.pdf(window, loop)
             first_tid = self._first_tid.get((phone, state, *pdfs), 0)
             if forward != NO_PDF and not first_tid:
                 arcs = []

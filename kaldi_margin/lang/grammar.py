@@ -38,7 +38,8 @@ def one_word(words: Collection[int]) -> Fst:
 
 def unigram(strings: Iterable[Array]) -> Fst:
     counts = Counter(word for string in strings for word in [*string.tolist(), 0])  # 0 ends one
-    costs = {word: math.log(counts.total() / count) for word, count in sorted(counts.items())}
+    total = counts.total()
+    costs = {word: math.log(total / count) for word, count in sorted(counts.items())}
     return make_fst(((0, 0, w, w, cost) for w, cost in costs.items() if w), {0: costs[0]})
 
 

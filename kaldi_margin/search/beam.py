@@ -23,6 +23,7 @@ from kaldi_margin.search.lattice import Lattice, Spans
 from kaldi_margin.search.loglikes import Loglikes
 
 _WIDENING = 4
+_ENDING = 32  # frames, in which a word that was cut short can still be finished
 _NARROWING, _NARROWEST = 0.7, 0.1  # of a lattice beam
 _BINS = 256
 _SLACK = 0.5
@@ -114,8 +115,9 @@ def search(
     """The lattice of paths near the best, which a bonus helps choose but is not added to.
 
     If no final state is reached, the search is repeated with wider beams. After that the result
-    is None or, with `partial_ok`, the paths that end anywhere. The lattice beam narrows until there
-    are only `most_arcs`.
+    is None or, with `partial_ok`, the paths that end anywhere. Such a graph is a recognizer's, and
+    may be large, so the beams first widen only at the end. The lattice beam narrows until there are
+    only `most_arcs`.
     """
     if bonus is None:
         bonus = FrameGain(np.zeros((1, 1)), pdf_of, pdf_of, 0.0)
@@ -124,8 +126,10 @@ def search(
         work = _idle.pop().grown(1, graph)
     except IndexError:
         work = _Workspace.make(_FIRST_TOKENS, graph.num_states, graph.num_arcs)
-    for attempt in beams.attempts():
-        pruning = (float(attempt.beam), attempt.min_active, attempt.max_active)
+    attempts = [(attempt, 0) for attempt in beams.attempts()]
+    attempts[1:1] = [(beams, _ENDING)] if partial_ok else []
+    for attempt, ending in attempts:
+        pruning = (float(attempt.beam), attempt.min_active, attempt.max_active, ending)
         while (forward := _forward(*problem, work, pruning))[0][-1] < 0:
             work = work.grown(4, graph)
         last = work.states[forward[0][-2] : forward[0][-1]]
@@ -221,14 +225,14 @@ def _forward(
     acwt: float,
     bonus: Bonus,
     work: _Workspace,
-    pruning: tuple[float, int, int],
+    pruning: tuple[float, int, int, int],  # The last is the frames at the end with wider beams.
 ) -> tuple[Array, Array]:
     """Tokens bounds[t] to bounds[t + 1] - 1 are the states alive after t frames; the last bound is
     negative if they did not fit. A path gains at most gains[t] on the epsilon arcs after t frames,
     and on the next frame."""
     start, final_costs, first, first_epsilon, _, targets, tids, _, costs = graph
     states, alpha, _, token_of, _, _, _, _, steps, scores = work
-    (table, rows, columns, scale), (usual_beam, min_active, max_active) = bonus, pruning
+    (table, rows, columns, scale), (usual_beam, min_active, max_active, ending) = bonus, pruning
     num_frames, arcs, pdfs = loglikes.num_frames, steps[0], steps[1]
     bounds, gains = np.full(num_frames + 2, -1), np.zeros((num_frames + 1, 2))
     states[0], alpha[0], token_of[start], bounds[0] = start, 0, 0, 0
@@ -238,6 +242,8 @@ def _forward(
         if begin + 2 * len(final_costs) > len(states):
             break
         size, gains[t, 0] = _follow_epsilons(graph, work, begin, size, best - beam)
+        if ending and t == max(num_frames - ending, 0):
+            usual_beam = _WIDENING * usual_beam
         beam = usual_beam
         if min_active or size - begin > max_active:
             beam = _adaptive_beam(alpha[begin:size], best, usual_beam, min_active, max_active)

@@ -13,7 +13,7 @@ _BITS = 512
 _LARGE = 50_000  # arcs
 
 
-def is_large_graph(num_arcs: int) -> bool:
+def is_large_graph(num_arcs: float) -> bool:
     """Such a graph has a real language model."""
     return num_arcs > _LARGE
 
@@ -68,7 +68,7 @@ class Graph(NamedTuple):
         number = np.cumsum(useful, dtype=np.int32) - 1
         kept = useful[targets]
         sources, origins = number[sources[kept]], origins[kept]
-        first, first_epsilon = _index_arcs(sources, self.tids[origins], number[-1] + 1)
+        _, first, first_epsilon = _sort_arcs(sources, self.tids[origins] != 0, int(number[-1]) + 1)
         return Graph(
             start=0,
             final_costs=finals[useful],
@@ -93,7 +93,7 @@ class Graph(NamedTuple):
         if self.num_arcs and (largest := int(self.tids.max())) > model.num_tids:
             return f"it has transition-id {largest}, and the model only {model.num_tids}"
         forward = (self.tids != 0) & ~model.is_self_loop[self.tids]
-        place = np.full(self.num_states, -1)
+        place = np.full(self.num_states, -1, np.int32)
         place[self.targets[forward]] = model.arrives[self.tids[forward]]
         before = place[self.sources[forward]]
         if ((before >= 0) & (before != model.leaves[self.tids[forward]])).any():
@@ -111,21 +111,29 @@ def make_graph(
     costs: Array,
 ) -> Graph:
     """A graph from arcs in any order. Raises ValueError for a loop of epsilon arcs."""
-    order = np.argsort(2 * sources.astype(np.int64) + (tids == 0), kind="stable")
-    sources, targets, tids, words = (
-        column[order].astype(np.int32) for column in (sources, targets, tids, words)
-    )
-    first, first_epsilon = _index_arcs(sources, tids, len(final_costs))
+    order, first, first_epsilon = _sort_arcs(sources.astype(np.int32), tids != 0, len(final_costs))
+    targets, tids, words = (c[order].astype(np.int32, copy=False) for c in (targets, tids, words))
     levels, acyclic = _epsilon_levels(first, first_epsilon, targets)
     if not acyclic:
         raise ValueError("the graph has a loop of epsilon arcs")
-    final_costs, costs = final_costs.astype(np.float32), costs[order].astype(np.float32)
+    final_costs, costs = final_costs.astype(np.float32), costs[order].astype(np.float32, copy=False)
     return Graph(int(start), final_costs, first, first_epsilon, levels, targets, tids, words, costs)
 
 
-def _index_arcs(sources: Array, tids: Array, num_states: int) -> tuple[Array, Array]:
-    bounds = np.searchsorted(2 * sources + (tids == 0), np.arange(2 * num_states + 1))
-    return bounds[::2].astype(np.int32), bounds[1::2].astype(np.int32)
+@kernel
+def _sort_arcs(sources: Array, emits: Array, num_states: int) -> tuple[Array, Array, Array]:
+    """The arcs in a graph's order, and its `first` and `first_epsilon`."""
+    # sources, emits [arcs]
+    bounds, order = np.zeros(2 * num_states + 2, np.int32), np.empty(len(sources), np.int32)
+    for arc in range(len(sources)):
+        bounds[2 * sources[arc] + 3 - emits[arc]] += 1
+    for at in range(1, len(bounds)):
+        bounds[at] += bounds[at - 1]
+    for arc in range(len(sources)):  # This moves each group's start on to that of the next.
+        at = 2 * sources[arc] + 2 - emits[arc]
+        order[bounds[at]] = arc
+        bounds[at] += 1
+    return order, bounds[::2].copy(), bounds[1:-1:2].copy()
 
 
 @kernel

@@ -35,7 +35,7 @@ class Tree(NamedTuple):
     def pdf(self, window: Sequence[int], pdf_class: int) -> int | None:
         """`window` has `width` phones, with 0 beyond the ends of the utterance."""
         node = self.root
-        while isinstance(node, Table | Split):
+        while isinstance(node, tuple):
             value = pdf_class if node.key == PDF_CLASS else window[node.key]
             if isinstance(node, Split):
                 node = node.children[value not in node.values]

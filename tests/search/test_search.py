@@ -177,6 +177,17 @@ def test_the_beam_widens_to_keep_enough_tokens(min_active, word):
     assert lattice.best_words([(1.0, 0.0)]) == [(word,)]
 
 
+@pytest.mark.parametrize(("partial_ok", "word"), [(True, 1), (False, 2)])
+def test_a_recognizer_first_widens_its_beam_only_at_the_end(partial_ok, word):
+    """Word 2 is the better, but begins beyond the beam. Word 1 can end only by a step beyond it."""
+    arcs = [(0, 1, 1, 1, 0), (1, 1, 1, 0, 0), (1, 3, 1, 0, 3), (0, 2, 1, 2, 2), (2, 2, 1, 0, 0)]
+    graph = make_graph(0, np.array([np.inf, np.inf, 0, 0]), *np.array(arcs).T)
+    scores = MatrixLoglikes.of(np.zeros((100, 3)))
+    lattice = search(graph, scores, PDF_OF, 1.0, Beams(1.0, 0.5), partial_ok=partial_ok)
+    assert lattice.best_words([(1.0, 0.0)]) == [(word,)]
+    assert lattice.graph_costs.sum() == 4 - word
+
+
 def test_the_beam_narrows_to_keep_few_tokens():
     graph = parallel_words([1] * 50, np.arange(50) / 10)
     lattice = search(
