@@ -63,6 +63,17 @@ def test_a_kept_reference_survives_falling_far_behind(shared, tmp_path):
     assert reference(competitors="kept") == pytest.approx(reference(beam=1e6), abs=0.01)
 
 
+@pytest.mark.parametrize("criterion", ["mce", "memmi", "sme", "md", "smbr"])
+def test_without_dev_mixtures_do_not_end_worse_than_they_began(shared, criterion, tmp_path):
+    home = shared / "kaldi-reference/commands"
+    training = km.train(*(home / d for d in directories()), tmp_path / "exp", criterion=criterion)
+    before, after = (
+        km.decode(home / "exp/mono/graph", home / "data/dev", tmp_path / "dev", model=model)
+        for model in (home / "exp/mono/final.mdl", training.model)
+    )
+    assert after.errors.errors <= before.errors.errors
+
+
 def agreement(decoding, path):
     theirs = km.read_transcripts(path)
     return sum(decoding.hypotheses[key] == words for key, words in theirs.items()) / len(theirs)

@@ -9,7 +9,7 @@ from typing import Annotated, Unpack
 
 from kaldi_margin._util.errors import InputError, report_skips
 from kaldi_margin._util.files import mirror
-from kaldi_margin._util.options import Count, Data, Switch, checked
+from kaldi_margin._util.options import Count, Data, Origin, Switch, checked
 from kaldi_margin._util.types import PathLike
 from kaldi_margin.formats.records import digest
 from kaldi_margin.jobs.runners import Workers
@@ -154,8 +154,10 @@ def train(
     kind, facts, start_exp = experiment.seed.kind, experiment.facts, exp / _START
     kind.check_device(device)
     method = choose_method(criterion, optimizer, options, kind, facts, run_to_resume(exp, stage))
-    if init and "start_from" not in options and method.settings.start_from != NO_START:
-        method = method.with_setting("start_from", NO_START, "--init")
+    is_idle = not method.settings.max_iters and method.choices["start_from"].origin is Origin.TASK
+    cause = "--init" if init else "there being no iterations" if is_idle else None
+    if cause and "start_from" not in options and method.settings.start_from != NO_START:
+        method = method.with_setting("start_from", NO_START, cause)
     first = choose_first_stage(method, options, kind, facts, run_to_resume(start_exp, stage))
     arcs = experiment.graph.num_arcs if experiment.graph else None
     first = first and fitted_to_graph(first, kind, arcs, experiment.graph_file)

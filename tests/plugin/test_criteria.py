@@ -157,7 +157,7 @@ VARIANTS = [(name, {}) for name in FORMULAS] + [
     ("mmi", {"boost": 0.3}),
     ("mmi", {"boost": 0.3, "boost_silence": True}),
     ("mpfe", {"boost": 0.3, "count_silence": False}),
-    ("smbr", {"count_silence": True}),
+    ("smbr", {"count_silence": False}),
     ("mce", {"eta": 3.0, "nbest": 2}),
     ("lme", {"epsilon": 0.5, "tau1": 50.0, "tau2": 50.0, "radius": 0.01}),
     ("memmi", {"zeta": 0.5}),
@@ -206,6 +206,8 @@ def test_the_defaults_for_a_task_are_the_documented_ones(single, isolated):
     if single:
         expected |= {"boost": 0.25, "ml_weight": 0.05, "pull": 15, "learning_rate": 0.05}
         expected |= {"jitter": 0.25, "jitter_frames": 1, "max_drift": 0.5, "patience": 4}
+    if single and isolated:
+        expected |= {"start_from": "mce", "boost": 0.5, "ml_weight": 0.01, "learning_rate": 0.02}
     facts = km.Facts(single_gaussians=single, isolated_words=isolated)
     assert choose_method(None, None, {}, facts=facts).describe() == expected
 
@@ -218,7 +220,8 @@ def test_the_defaults_for_a_phone_model_name_options_that_exist():
 
 @pytest.mark.parametrize("space", SPACES)
 def test_ml_weight_adds_the_reference_score(space):
-    method = choose_method("perceptron", None, {"competitors": space, "ml_weight": 0.25, "pull": 0})
+    options = {"competitors": space, "ml_weight": 0.25, "jitter": 0, "dropout": 0}
+    method = choose_method("perceptron", None, options)
     expected = sum(min(u.margin, 0) + 0.25 * u.right_sum for u in enumerated(space))
     assert TOY.problem(method).statistics(TOY.model).objective == pytest.approx(expected, abs=1e-5)
 

@@ -51,10 +51,10 @@ def test_a_head_on_an_encoder_is_asked_for_wider_margins_than_a_whole_network():
     assert head["boost"] == 2 * whole["boost"]
 
 
-def test_smbr_counts_silence_as_right_only_for_a_network(tiny):
-    km.train_nnet(*directories()[:3], "nnet", width=8, layers=1, num_epochs=1, nj=1)
-    assert foreseen(criterion="smbr", init="nnet")["count_silence"].value
-    assert not foreseen(criterion="smbr")["count_silence"].value
+def test_only_mixtures_are_restrained(tiny):
+    mixtures, single = (foreseen(inputs, criterion="mce") for inputs in (directories(), SINGLE))
+    assert (mixtures["learning_rate"].value, mixtures["jitter"].value) == (0.01, 0.3)
+    assert (single["learning_rate"].value, single["jitter"].value) == (0.03, 0)
 
 
 @pytest.mark.parametrize("optimizer", ["ebw", "cls", "sgd", "gpd", "cg"])

@@ -31,6 +31,8 @@ def test_invariants(name, options):
 @pytest.mark.parametrize("criterion", CRITERIA)
 def test_every_pair_steps_uphill_or_is_refused_with_a_reason(criterion, optimizer):
     options = {"competitors": "graph", "ml_weight": 0, "pull": 0}
+    if (criterion, optimizer) == ("md", "ebw"):
+        options |= {"smooth_to": "model"}  # I-smoothing climbs the likelihood as well.
     if optimizer in BUILT_IN_CRITERIA[criterion].refuses:
         with pytest.raises(km.InputError, match=r"is refused: \w+"):
             choose_method(criterion, optimizer, options)

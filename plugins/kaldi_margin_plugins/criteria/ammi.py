@@ -1,10 +1,11 @@
 from dataclasses import dataclass
 
-from kaldi_margin import Criterion, Score, Space, option
+from kaldi_margin import Score, Space, option
+from kaldi_margin_plugins.criteria._restrained import Restrained
 
 
 @dataclass(frozen=True)
-class Ammi(Criterion):
+class Ammi(Restrained):
     """Approximated MMI: the reference against a fraction of the best path, right or wrong."""
 
     name = "ammi"

@@ -1,6 +1,9 @@
 from dataclasses import dataclass
 
 from kaldi_margin import Criterion, Facts, Score, Space, option
+from kaldi_margin_plugins.criteria._restrained import NOISY_STEPS
+
+_MUCH_SPEECH = 2.0  # hours
 
 
 @dataclass(frozen=True)
@@ -11,15 +14,11 @@ class LargeMargin(Criterion):
     worth_trying = {"boost": (0.5, 0.125, 1.0, 0.25)}
     defaults = {
         "adam": {
+            **NOISY_STEPS,
             "learning_rate": 0.03,
             "patience": 3,
-            "average": "run",
             "ml_weight": 0.1,
             "pull": 30.0,
-            "jitter": 0.3,
-            "jitter_frames": 10,
-            "dropout": 0.3,
-            "sparse_steps": True,
             "boost": 0.5,
         }
     }
@@ -44,10 +43,16 @@ class LargeMargin(Criterion):
         if facts.isolated_words:
             # Silence in place of speech deletes no word; opposing it makes words absorb noise.
             defaults |= {"boost_silence": False}
+        if facts.hours > _MUCH_SPEECH and is_adam:  # An iteration has many steps.
+            defaults |= {"batch_size": 28, "patience": 2}
         if facts.single_gaussians and is_adam:
             # They need less holding back, and they move so far that their competitors soon change.
             defaults |= {"boost": 0.25, "ml_weight": 0.05, "pull": 15.0, "max_drift": 0.5}
             defaults |= {"jitter": 0.25, "jitter_frames": 1, "learning_rate": 0.05, "patience": 4}
+        if facts.single_gaussians and facts.isolated_words and is_adam:
+            # No one margin suits both clean and noisy words. MCE's sigmoid finds the narrowest.
+            defaults |= {"start_from": "mce", "learning_rate": 0.02}
+            defaults |= {"boost": 0.5, "ml_weight": 0.01}
         return defaults
 
     def objective(self, space: Space) -> Score:

@@ -1,11 +1,12 @@
 import math
 from dataclasses import dataclass
 
-from kaldi_margin import Criterion, Facts, Score, Space, logsumexp, option
+from kaldi_margin import Facts, Score, Space, logsumexp, option
+from kaldi_margin_plugins.criteria._restrained import Restrained
 
 
 @dataclass(frozen=True)
-class Mce(Criterion):
+class Mce(Restrained):
     """Minimum classification error: a smooth count of wrong strings (Sha and Saul, eq. 8)."""
 
     name = "mce"
@@ -17,7 +18,7 @@ class Mce(Criterion):
 
     @classmethod
     def defaults_for(cls, facts: Facts) -> dict[str, object]:
-        defaults: dict[str, object] = {}
+        defaults = super().defaults_for(facts)
         if facts.isolated_words:
             # Few utterances lie near a boundary, and by themselves they throw the model about.
             defaults |= {"slope": 0.1, "ml_weight": 0.002, "average": "run"}

@@ -3,7 +3,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kaldi_margin import Array, Criterion, Gmms, Score, Space
+from kaldi_margin import Array, Criterion, Facts, Gmms, Score, Space
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,13 @@ class Md(Criterion):
     name = "md"
     optimizer = "ebw"
     needs_gmms = True
-    defaults = {"ebw": {"tau": 100.0}}
+    # A divergence is tens of times a count of right frames, so the smoothing must be as well.
+    defaults = {"ebw": {"tau": 20000.0, "weight_tau": 10000.0}}
+
+    @classmethod
+    def defaults_for(cls, facts: Facts) -> dict[str, object]:
+        drifts = facts.optimizer == "ebw" and not facts.single_gaussians
+        return {"smooth_to": "ml"} if drifts else {}  # the paper's I-smoothing
 
     def objective(self, space: Space) -> Score:
         rows = _divergences(space.initial_model)

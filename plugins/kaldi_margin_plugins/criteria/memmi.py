@@ -1,10 +1,11 @@
 from dataclasses import dataclass
 
-from kaldi_margin import Criterion, Score, Space, option
+from kaldi_margin import Score, Space, option
+from kaldi_margin_plugins.criteria._restrained import Restrained
 
 
 @dataclass(frozen=True)
-class Memmi(Criterion):
+class Memmi(Restrained):
     """Margin-enhanced MMI: an utterance weighs 1 if wrong, 1 - beta if barely right, else 0."""
 
     name = "memmi"

@@ -1,11 +1,12 @@
 from dataclasses import dataclass
 
-from kaldi_margin import Criterion, Score, Space, option
+from kaldi_margin import Score, Space, option
 from kaldi_margin_plugins.criteria._accuracy import expected_accuracy
+from kaldi_margin_plugins.criteria._restrained import Restrained
 
 
 @dataclass(frozen=True)
-class Mpe(Criterion):
+class Mpe(Restrained):
     """Minimum phone error: the expected phone accuracy by edit distance, over N-best strings."""
 
     name = "mpe"

@@ -1,11 +1,12 @@
 from dataclasses import dataclass
 
-from kaldi_margin import Criterion, Score, Space, option
+from kaldi_margin import Score, Space, option
 from kaldi_margin_plugins.criteria._accuracy import expected_accuracy
+from kaldi_margin_plugins.criteria._restrained import Restrained
 
 
 @dataclass(frozen=True)
-class Mwe(Criterion):
+class Mwe(Restrained):
     """Minimum word error: the expected word accuracy by edit distance, over N-best strings."""
 
     name = "mwe"

@@ -1,10 +1,11 @@
 from dataclasses import dataclass
 
-from kaldi_margin import Criterion, Score, Space
+from kaldi_margin import Score, Space
+from kaldi_margin_plugins.criteria._restrained import Restrained
 
 
 @dataclass(frozen=True)
-class Perceptron(Criterion):
+class Perceptron(Restrained):
     """Learn from misrecognized utterances only: min(margin, 0)."""
 
     name = "perceptron"

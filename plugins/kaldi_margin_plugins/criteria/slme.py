@@ -1,12 +1,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from kaldi_margin import Array, Criterion, Score, Space, option
+from kaldi_margin import Array, Score, Space, option
+from kaldi_margin_plugins.criteria._restrained import Restrained
 from kaldi_margin_plugins.criteria._soft_min import share_of_soft_min, summarize_soft_min
 
 
 @dataclass(frozen=True)
-class Slme(Criterion):
+class Slme(Restrained):
     """Soft large margin estimation: the least positive margin, plus the negative margins."""
 
     name = "slme"

@@ -1,6 +1,6 @@
 from dataclasses import dataclass
 
-from kaldi_margin import Criterion, Facts, Score, Space, option
+from kaldi_margin import Criterion, Score, Space, option
 
 
 @dataclass(frozen=True)
@@ -10,14 +10,10 @@ class Smbr(Criterion):
     name = "smbr"
     optimizer = "ebw"
     needs_graph_score = False
-    defaults = {"ebw": {"smooth_to": "model-stats", "weight_tau": 0.0}}
+    # With the smoothing of Kaldi's MPE, errors on noisy words double.
+    defaults = {"ebw": {"smooth_to": "model-stats", "tau": 4000.0, "weight_tau": 1000.0}}
 
-    count_silence: bool = option(False, "Let silence frames count as right.")
-
-    @classmethod
-    def defaults_for(cls, facts: Facts) -> dict[str, object]:
-        # A network gets far worse if its silence frames can never be right.
-        return {"count_silence": True} if facts.network else {}
+    count_silence: bool = option(True, "Let silence frames count as right.")
 
     def objective(self, space: Space) -> Score:
         return space.expected(space.frame_matches("pdf", silence=self.count_silence))

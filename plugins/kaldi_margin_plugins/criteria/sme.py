@@ -1,10 +1,11 @@
 from dataclasses import dataclass
 
-from kaldi_margin import Criterion, Score, Space, option
+from kaldi_margin import Score, Space, option
+from kaldi_margin_plugins.criteria._restrained import Restrained
 
 
 @dataclass(frozen=True)
-class Sme(Criterion):
+class Sme(Restrained):
     """Soft margin estimation: a hinge on the mean gap over the frames that a rival disputes.
 
     The paper's term -lambda / rho is left out, since it is constant once rho is chosen.
