@@ -47,8 +47,7 @@ nav:
       - results/recordings.md
       - results/alignment.md
       - results/networks.md
-      - results/phones.md
-      - results/claims.md
+      - reference/papers.md
   - Reference:
       - reference/commands.md
       - reference/flags.md
@@ -65,4 +64,3 @@ nav:
       - reference/lme.md
       - reference/formats.md
       - reference/architecture.md
-      - reference/papers.md

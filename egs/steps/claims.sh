@@ -1,24 +1,20 @@
 #!/usr/bin/env bash
-# Tests the papers' claims about word recognizers. See docs/results/claims.md.
+# Tests a paper's claim about word recognizers. See docs/reference/papers.md.
+#
+# Usage: claims.sh [--trials 2] [--seeds 3] [--iters 5] [--flags "--stretch 2"] \
+#          margin|memmi|cls|cls-mpe|lme DATA LANG ALI DENLATS GRAPH OUT
+#
+# DATA has train, dev and test. Every method gets the flags, which override this script's own.
+
 set -euo pipefail
+trials=2 seeds=3 iters=5 flags=
+. "$(dirname "$0")/options.sh"
+[ $# -eq 7 ] || exec "$0" --help
+claim=$1 data=$2 lang=$3 ali=$4 denlats=$5 graph=$6 out=$7
+read -ra last <<< "$flags"
 
-if [ $# -lt 3 ]; then
-  echo "Usage: $0 RECIPE SYSTEM OUT [margin|memmi|cls|cls-mpe|lme]..." >&2
-  echo "RECIPE has data/{train,dev,test,lang}, exp/SYSTEM/graph and exp/SYSTEM_{ali,denlats}." >&2
-  exit 2
-fi
-mkdir -p "$3"
-system=$2 out=$(cd "$3" && pwd)
-cd "$1" # Paths in .scp files are relative to it.
-shift 3
-[ $# -gt 0 ] || set -- margin memmi cls
-
-read -ra shared <<< "${FLAGS-}" # They come last, so they override this script's own.
-shared+=(--dev data/dev --graph "exp/$system/graph")
-shared+=(data/train data/lang "exp/${system}_ali" "exp/${system}_denlats")
-
-# test_claim METHOD RIVAL... -- FLAG...
-test_claim() {
+# compare METHOD RIVAL... -- FLAG...
+compare() {
   local first=$1 rows=(--method "$1")
   shift
   while [ "$1" != -- ]; do
@@ -26,25 +22,20 @@ test_claim() {
     shift
   done
   shift
-  echo "== $claim"
-  kaldi-margin compare "${rows[@]}" "$@" --trials "${TRIALS:-2}" --seeds "${SEEDS:-3}" \
-    --num-iters "${ITERS:-5}" --test data/test "${shared[@]}" "$out/$claim"
+  kaldi-margin compare "${rows[@]}" --trials "$trials" --seeds "$seeds" --resample speakers "$@" \
+    ${last[@]+"${last[@]}"} --dev "$data/dev" --test "$data/test" --graph "$graph" \
+    "$data/train" "$lang" "$ali" "$denlats" "$out"
 }
 
-# Steps are larger than the default's, so that few iterations will do.
-criteria=(--vary criterion --optimizer adam --learning-rate 0.06 --competitors kept)
-optimizers=(--vary optimizer --competitors lattice --cancel false)
+criteria=(--vary criterion --optimizer adam --max-drift 0.5 --average run --num-iters "$iters")
+optimizers=(--vary optimizer --competitors lattice --cancel false --num-iters "$iters")
 
-for claim in "$@"; do
-  case $claim in
-    margin) test_claim large-margin mmi,boost=0 mce perceptron -- "${criteria[@]}" ;;
-    memmi) test_claim memmi ammi slme sme mce,nbest=1 -- "${criteria[@]}" --update m ;;
-    cls) test_claim mmi:cls mmi:ebw,tau=0,weight-tau=0 -- "${optimizers[@]}" ;;
-    cls-mpe) test_claim mpfe:cls mpfe:ebw,tau=100,smooth-to=ml,weight-tau=0 -- "${optimizers[@]}" ;;
-    lme) # It goes on from MCE, which is therefore the row `seed`.
-      kaldi-margin train --criterion mce "${shared[@]}" "$out/mce"
-      test_claim lme -- --pair lme seed --init "$out/mce/final.mdl"
-      ;;
-    *) echo "$0: unknown claim $claim" >&2 && exit 2 ;;
-  esac
-done
+case $claim in
+  margin) compare large-margin mmi,boost=0 mce perceptron -- "${criteria[@]}" ;;
+  memmi) compare memmi ammi slme mce,nbest=1 -- "${criteria[@]}" --update m ;;
+  cls) compare mmi:cls mmi:ebw,tau=0,weight-tau=0 -- "${optimizers[@]}" ;;
+  cls-mpe) compare mpfe:cls mpfe:ebw,tau=100,smooth-to=ml,weight-tau=0 -- "${optimizers[@]}" ;;
+  # Each has its own defaults, so LME goes on from the very models of the row mce.
+  lme) compare lme mce large-margin -- --trials 1 --pair large-margin mce ;;
+  *) exec "$0" --help ;;
+esac

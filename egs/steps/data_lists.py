@@ -22,10 +22,11 @@ def write_data(directory: Path, recordings: Iterable[Recording]) -> None:
         write_file(directory / name, "".join(f"{row.key} {row[column]}\n" for row in rows))
 
 
-def write_file(path: Path, text: str) -> None:
-    if not path.exists() or path.read_text() != text:
+def write_file(path: Path, content: str | bytes) -> None:
+    data = content.encode() if isinstance(content, str) else content
+    if not path.exists() or path.read_bytes() != data:
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.with_suffix(".tmp").write_text(text)
+        path.with_suffix(".tmp").write_bytes(data)
         path.with_suffix(".tmp").replace(path)
 
 

@@ -192,7 +192,11 @@ def score(
 
 
 def paired_difference(
-    references: Transcripts, first: Sequence[Transcripts], second: Sequence[Transcripts]
+    references: Transcripts,
+    first: Sequence[Transcripts],
+    second: Sequence[Transcripts],
+    *,
+    speakers: Mapping[str, str] | None = None,
 ) -> tuple[float, tuple[float, float]]:
     """Find by how many errors two systems differ, each averaged over its runs.
 
@@ -202,6 +206,8 @@ def paired_difference(
         The right words, by utterance.
     first, second
         Each system's hypotheses, from one or several runs, such as those of its seeds.
+    speakers
+        Each utterance's speaker. If they are given, the bootstrap draws whole speakers.
 
     Returns
     -------
@@ -226,6 +232,9 @@ def paired_difference(
         return np.mean(counts, axis=0)
 
     gaps = mean_errors(first) - mean_errors(second)
+    if speakers is not None:
+        numbers = np.unique([speakers[key] for key in references], return_inverse=True)[1]
+        gaps = np.bincount(numbers, gaps)
     # Only how often each value is drawn matters, and there are few values.
     values, counts = np.unique(gaps, return_counts=True)
     draws = np.random.default_rng(0).multinomial(len(gaps), counts / len(gaps), _RESAMPLES)

@@ -37,6 +37,7 @@ def compare(
     trials: Count = 1,
     seeds: Count = 1,
     pairs: Annotated[Sequence[Sequence[str]], "SPEC SPEC"] = (),
+    resample: Literal["utterances", "speakers"] = "utterances",
     test: Data = None,
     dev_transform_dir: PathLike | None = None,
     test_transform_dir: PathLike | None = None,
@@ -84,6 +85,8 @@ def compare(
         with `vary="criterion"`, all have the same.
     pairs
         Rows to test against each other, named as in `methods`. The seed model is "seed".
+    resample
+        What the paired tests draw. Speakers give truer intervals, if there are ten or more.
     dev_transform_dir, test_transform_dir
         The fMLLR transforms of those sets. By default they are found or estimated, as in `train`.
     **options
@@ -145,7 +148,7 @@ def compare(
         results = Results(rows=rows)
         if vary or pairs or trials > 1 or seeds > 1:
             tested = [*((name, SEED) for name in names[1:]), *map(tuple, pairs)]
-            differences = list(_differences(bench, rows, tested))
+            differences = list(_differences(bench, rows, tested, resample))
             note = "\n".join(_mismatches(bench, finished)) if vary else ""
             results = Comparison(rows=rows, held=held, differences=differences, note=note)
         write_text(exp / "RESULTS", f"{results}\n")
@@ -176,13 +179,16 @@ def _row(bench: Runs, contender: MethodSpec, vary: str | None, budget: int, seed
 
 
 def _differences(
-    bench: Runs, rows: Sequence[Row], pairs: Sequence[tuple[str, ...]]
+    bench: Runs, rows: Sequence[Row], pairs: Sequence[tuple[str, ...]], resample: str
 ) -> Iterator[Difference]:
     on = "test" if rows[0].test else "dev"
     runs = {row.name: [bench.hypotheses(run.name, on) for run in row.runs] for row in rows}
+    speakers = bench.speakers[on] if resample == "speakers" else None
     for first, second in dict.fromkeys(pairs):
         if runs[first] and runs[second]:
-            errors, interval = paired_difference(bench.references[on], runs[first], runs[second])
+            errors, interval = paired_difference(
+                bench.references[on], runs[first], runs[second], speakers=speakers
+            )
             yield Difference(first=first, second=second, on=on, errors=errors, interval=interval)
 
 

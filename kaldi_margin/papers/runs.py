@@ -72,6 +72,7 @@ class Runs:
             part: read_references(data, hclg, words, refuse=True)
             for part, data in self._data.items()
         }
+        self.speakers = {part: data.speakers for part, data in self._data.items()}
         self._digests = {part: data_digest(data) for part, data in self._data.items()}
         self._suffix, self._scales = experiment.seed.kind.suffix, experiment.seed.kind.scales
 

@@ -55,7 +55,7 @@ class Difference:
     """The test set, or dev if there is none."""
     errors: float
     interval: tuple[float, float]
-    """Its 95% interval, by a paired bootstrap over utterances."""
+    """Its 95% interval, by a paired bootstrap over utterances or speakers."""
 
     @property
     def verdict(self) -> str:

@@ -46,3 +46,11 @@ def test_runs_that_are_equal_on_average_do_not_differ():
 def test_a_missing_hypothesis_counts_as_deleted():
     references = {"u": ["a", "b"]}
     assert km.paired_difference(references, [{}], [references]) == (2, (2, 2))
+
+
+def test_errors_that_come_by_speaker_are_binomial_in_the_speakers():
+    references, worse = system([0] * 200), system([1] * 60 + [0] * 140)
+    speakers = {f"u{i}": f"s{i // 10}" for i in range(200)}
+    gap, interval = km.paired_difference(references, [worse], [references], speakers=speakers)
+    assert gap == 60
+    assert interval == pytest.approx(10 * np.array(stats.binom.interval(0.95, 20, 0.3)))

@@ -102,6 +102,18 @@ def test_a_refusal_is_reported_and_costs_no_other_row(tiny):
     assert [(d.first, d.second) for d in results.differences] == [("mmi", "seed")]
 
 
+def test_the_paired_test_can_draw_speakers(tiny):
+    (found,) = compare("mmi:cls", vary="optimizer", num_iters=2, resample="speakers").differences
+    text, gaps = km.read_transcripts("data/test/text"), {}
+    for key, (speaker,) in km.read_transcripts("data/test/utt2spk").items():
+        for sign, name in ((1, "mmi_cls"), (-1, "seed")):
+            heard = km.read_transcripts(f"out/{name}/decode_dev/hyp.txt")
+            errors = km.count_errors({key: text[key]}, heard).errors
+            gaps[speaker] = gaps.get(speaker, 0) + sign * errors
+    low, high = sorted(gaps.values())  # Each of the two is drawn twice a quarter of the time.
+    assert found.interval == (2 * low, 2 * high) != (0, 0)
+
+
 def test_other_training_data_is_reported(tiny):
     Path("exp/mono_denlats/dengraph/HCLG.fst").unlink()
     key, rest = Path("data/train/text").read_text().splitlines()[0].split(maxsplit=1)

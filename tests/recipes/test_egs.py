@@ -1,9 +1,11 @@
 """The recipes in egs/, on miniature corpora in each corpus's own layout."""
 
+import json
 import os
 import subprocess
 import sys
 
+import kaldiio
 import numpy as np
 import pytest
 import soundfile
@@ -105,6 +107,28 @@ def test_commands(tmp_path):
         "dev": {"0cb74144-yes0": ["yes"]},
         "test": {"03401e93-up0": ["up"]},
     }
+
+
+def test_arabic_digits(tmp_path):
+    random = np.random.default_rng(0)
+    shapes = random.normal(size=(10, 4, 13)).repeat(3, axis=1)
+    for name, speakers in (("Train", 3), ("Test", 1)):
+        blocks = shapes.repeat(10 * speakers, axis=0) + random.normal(size=(100 * speakers, 12, 13))
+        rows = ("\n".join(" ".join(map(str, row)) for row in block) for block in blocks)
+        put(tmp_path / f"{name}_Arabic_Digit.txt", "".join(f"   \n{block}\n" for block in rows))
+    options = "--gaussians", "1", "--seeds", "1", "--claims", "cls lme"
+    recipe("arabic_digits", "--work", tmp_path, *options, tmp_path)
+    assert km.read_transcripts(tmp_path / "data/dev/text")["s03-9-4"] == ["TISA"]
+    features = kaldiio.load_scp(str(tmp_path / "data/dev/feats.scp"))
+    np.testing.assert_allclose(features["s03-9-4"], blocks[94], rtol=1e-6)
+    results = (tmp_path / "RESULTS").read_text()
+    assert "# test: utterances 200, words 200, speakers 2\n" in results
+    rows = {line.split(" ")[0] for line in results.split("\n")}
+    assert {"mmi:cls", "lme", "large-margin"} <= rows
+    assert "failed" not in results
+    first = tmp_path / "gaussians1/claims/lme/large-margin/start/run.json"
+    assert json.loads(first.read_text())["options"]["criterion"] == "mce"
+    assert not (tmp_path / "gaussians1/final/start").exists()  # It had --num-iters 0.
 
 
 def test_tidigits(tmp_path):
