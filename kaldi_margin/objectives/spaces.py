@@ -33,7 +33,7 @@ from kaldi_margin.search.dag import (
     posteriors,
     select_by_words,
 )
-from kaldi_margin.search.graph import Graph, is_large_graph
+from kaldi_margin.search.graph import Graph
 from kaldi_margin.search.lattice import Lattice, Spans, make_lattice
 from kaldi_margin.search.posterior import NEGLIGIBLE, Posterior
 from kaldi_margin.search.strings import best_strings
@@ -42,13 +42,11 @@ from kaldi_margin.search.transitions import TransitionModel
 EXACT_GRAPH_ARCS = 200
 DEFAULT_BEAM = 13.0
 _KEPT_BEAMS, _KEPT_REFERENCE_BEAMS = Beams(11.0, 9.0, 2000), Beams(44.0, 7.0)
-# A large vocabulary has near rivals for every word. Beams of 7 begin to lose too many.
-_LARGE_GRAPH_BEAMS, _LARGE_REFERENCE_BEAMS = Beams(8.5, 7.0, 300), Beams(44.0, 4.0)
 # So few paths compete in such a graph that distant ones are worth keeping.
 _NARROW_GRAPH_ARCS, _NARROW_GRAPH_BEAMS = 600, Beams(20.0, 20.0)
 # A small vocabulary can afford every unlikely competitor, and needs them: it has no floor.
 _SMALL_GRAPH_ARCS, _SMALL_GRAPH_BEAMS = 2000, Beams(18.0, 13.5, 7000)
-_KEPT_FLOOR, _LARGE_GRAPH_FLOOR = 1e-4, 1e-5
+_KEPT_FLOOR = 1e-4
 _SHORT = 1000  # frames. Up to so many, any lattice may be as large as theirs.
 _FAR_BEHIND = 30.0  # Paths that score this much less than the best are lost in any sum.
 
@@ -88,9 +86,6 @@ def choose_pruning(settings: Settings, arcs: float, kind: type[AcousticModel]) -
         elif is_kept and arcs <= _SMALL_GRAPH_ARCS:
             beams, reference_beams = _SMALL_GRAPH_BEAMS, _for_reference(_SMALL_GRAPH_BEAMS)
             kept_floor = None
-        elif is_kept and is_large_graph(arcs):
-            beams, reference_beams = _LARGE_GRAPH_BEAMS, _LARGE_REFERENCE_BEAMS
-            kept_floor = _LARGE_GRAPH_FLOOR
         elif is_kept:
             beams, reference_beams = _KEPT_BEAMS, _KEPT_REFERENCE_BEAMS
         elif kind.narrow_beams:

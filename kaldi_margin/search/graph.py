@@ -13,7 +13,7 @@ _BITS = 512
 _LARGE = 50_000  # arcs
 
 
-def is_large_graph(num_arcs: float) -> bool:
+def is_large_graph(num_arcs: int) -> bool:
     """Such a graph has a real language model."""
     return num_arcs > _LARGE
 

@@ -108,5 +108,4 @@ def test_the_beam_is_chosen_by_the_size_of_the_graph(competitors):
     assert beam(200) == math.inf > beam(201) == beam(600)
     assert (beam(600) > beam(601)) == (competitors == "kept")
     assert (beam(601) == beam(2000) > beam(2001)) == (competitors == "kept")
-    assert (beam(50_000) > beam(50_001)) == (competitors == "kept")
     assert beam(200, beam=7.0) == beam(601, beam=7.0) == 7

@@ -3,8 +3,6 @@ from dataclasses import dataclass
 from kaldi_margin import Criterion, Facts, Score, Space, option
 from kaldi_margin_plugins.criteria._restrained import NOISY_STEPS
 
-_MUCH_SPEECH = 2.0  # hours
-
 
 @dataclass(frozen=True)
 class LargeMargin(Criterion):
@@ -43,8 +41,6 @@ class LargeMargin(Criterion):
         if facts.isolated_words:
             # Silence in place of speech deletes no word; opposing it makes words absorb noise.
             defaults |= {"boost_silence": False}
-        if facts.hours > _MUCH_SPEECH and is_adam:  # An iteration has many steps.
-            defaults |= {"batch_size": 28, "patience": 2}
         if facts.single_gaussians and is_adam:
             # They need less holding back, and they move so far that their competitors soon change.
             defaults |= {"boost": 0.25, "ml_weight": 0.05, "pull": 15.0, "max_drift": 0.5}
