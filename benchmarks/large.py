@@ -1,4 +1,4 @@
-"""A large-vocabulary system beside Kaldi: errors, time, memory and disk.
+"""A large-vocabulary system beside Kaldi: errors, time and memory.
 
 LIBRI is the recipe directory that docs/results/accuracy.md describes. Kaldi's programs must be on
 the PATH, and KALDI_ROOT must be set.
