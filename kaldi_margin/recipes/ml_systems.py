@@ -35,7 +35,6 @@ _SCHEDULES: dict[bool, dict[str, Any]] = {  # by whether it is a recognizer's la
 }
 _FRAMES_PER_LEAF, _FRAMES_PER_GAUSSIAN = 750, 125
 _USUAL_FRAMES = 2_000_000  # Beyond this, a model grows as the root of its data.
-_MISSES = 2  # Systems in a row that bring no gain. One often pays only through the next.
 
 
 class MlSystems:
@@ -74,7 +73,10 @@ class MlSystems:
         return SYSTEMS
 
     def climb(self, plan: tuple[str, ...], dev_errors: Callable[[Path], int] | None) -> Path:
-        """The best system's directory. Without `dev_errors`, that is the last."""
+        """The best system's directory. Without `dev_errors`, that is the last.
+
+        All are trained, since those that gain nothing may lead to one that does.
+        """
         errors: list[float] = []
         for at, system in enumerate(plan):
             if at == 0:
@@ -82,9 +84,6 @@ class MlSystems:
             else:
                 self._triphones(system, self._exp / plan[at - 1], is_last=at == len(plan) - 1)
             errors.append(dev_errors(self._exp / system) if dev_errors else -at)
-            if at - errors.index(min(errors)) >= _MISSES:
-                log.info("Dev has stopped gaining, so training stops at %s", system)
-                break
         return self._exp / plan[errors.index(min(errors))]
 
     def train_boundary_model(self) -> None:

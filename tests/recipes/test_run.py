@@ -81,15 +81,15 @@ def test_run_climbs_to_sat_with_a_row_for_each_stage(recognizer):
 
 
 @pytest.mark.parametrize(
-    ("errors", "tried", "best"),
-    [([9, 9, 9, 1], 3, "mono"), ([9, 10, 5, 6], 4, "lda-mllt"), ([9, 8, 7, 6], 4, "sat")],
+    ("errors", "best"),
+    [([9, 9, 9, 9], "mono"), ([9, 10, 5, 6], "lda-mllt"), ([50, 51, 53, 37], "sat")],
 )
-def test_the_ladder_keeps_the_best_and_stops_after_two_misses(errors, tried, best, tmp_path):
+def test_the_ladder_tries_every_system_and_keeps_the_best(errors, best, tmp_path):
     (tmp_path / "utt2num_frames").write_text("u 1\n")
     ladder, left = MlSystems(tmp_path, tmp_path, tmp_path, None, 1, {}), iter(errors)
     ladder._monophones = ladder._triphones = lambda *_, **__: None
     assert ladder.climb(SYSTEMS, lambda _: next(left)).name == best
-    assert len(list(left)) == len(errors) - tried
+    assert not list(left)
 
 
 @pytest.mark.parametrize("rate", [8000, 11025, 48000])
