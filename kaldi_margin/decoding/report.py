@@ -284,8 +284,9 @@ def line_chart(
     ):
         return ""
     chart = leather.Chart()
-    chart.add_x_axis(name=x_label)
     xs, ys = map(set, zip(*(point for line in lines.values() for point in line), strict=True))
+    whole = sorted(map(int, xs))[:: math.ceil(len(xs) / 6)]  # There is no iteration 2.5.
+    chart.add_x_axis(name=x_label, ticks=whole if all(map(float.is_integer, xs)) else None)
     # For a single value, leather would show 0 to 1 wherever that lies.
     if len(xs) == 1:
         chart.add_x_scale(min(xs) - 1, max(xs) + 1)

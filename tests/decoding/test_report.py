@@ -103,6 +103,12 @@ def test_a_lone_point_lies_inside_its_chart(point):
     assert 0 < float(dot.get("cy")) < 200
 
 
+def test_iterations_are_marked_at_whole_numbers():
+    (picture,) = pictures(line_chart("", "", {"run": [(i, 30 + i % 4) for i in range(11)]}))
+    assert {"0", "2", "4", "6", "8", "10"} <= set(labels(picture))
+    assert "2.5" not in labels(picture)
+
+
 def test_a_dev_set_of_no_words_is_a_damaged_record(tmp_path):
     with pytest.raises(km.InputError, match="damaged"):
         page(experiment(tmp_path / "a", words=0))
