@@ -38,7 +38,7 @@ def train(seeds: list[int]) -> None:
         command = [*OURS, "train", "--seed", str(seed), *DEV, *INPUTS, "exp/denlats"]
         spent, log = cost(command, f"exp/margin{seed}"), Path("log").read_text()
         print(f"Seed {seed}: make-denlats {graph}; train {spent}")
-        print(*re.findall("Searched the graph.*|Iteration.*|.*final.*", log), sep="\n")
+        print(*re.findall("Prepared.*|Searched the graph.*|Iteration.*|.*final.*", log), sep="\n")
 
 
 def kaldi_errors(exp: str, lm_weight: float) -> tuple[int, str]:

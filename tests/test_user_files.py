@@ -96,6 +96,35 @@ def test_every_file_in_the_way_is_refused_before_any_work(command, home, cli):
         assert files_in("out") == {path: b"mine"}
 
 
+def test_a_directory_of_another_kind_is_refused_and_stays_whole(home, cli):
+    Path("words").write_text("HEPTA SEVEN\n")
+    commands = {  # by the directory that each writes
+        "exp/run": f"{RUN} --test corpus/test",
+        "loop": "update --grammar loop exp/run",
+        "vosk": "update --words words exp/vosk",
+        "trained": f"train --num-iters 1 {MONO}",
+        "aligned": "align data/test data/lang exp/tri3",
+    }
+    for out, command in list(commands.items())[1:]:
+        cli(*command.split(), out)
+    commands["adapted"] = "adapt --train corpus/test --dev corpus/test exp/vosk"
+    refused = {
+        "exp/run": ("loop", "vosk", "trained", "aligned", "adapted"),
+        "loop": ("vosk", "trained", "aligned", "adapted"),
+        "vosk": ("exp/run", "loop", "trained", "aligned", "adapted"),
+        "trained": ("exp/run", "loop", "vosk", "aligned"),
+        "aligned": ("exp/run", "loop"),
+    }
+    for out, others in refused.items():
+        before = files_in(out)
+        for other in others:
+            assert "would be lost; name a new" in cli.error(*commands[other].split(), out)
+        assert files_in(out) == before
+    model = Path("trained/final.mdl").read_bytes()
+    cli("align", "data/test", "data/lang", "trained", "trained")
+    assert Path("trained/final.mdl").read_bytes() == model
+
+
 def test_a_corrected_textgrid_stays_and_an_untouched_one_is_replaced(home, cli):
     grid, before = Path("grids/m2/m2-2.TextGrid"), files_in("grids")
     grid.write_text(grid.read_text().replace("THREE", "CHECKED"))

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from kaldi_margin._util import ledger
-from kaldi_margin._util.errors import Error
+from kaldi_margin._util.errors import Error, InputError
 from kaldi_margin._util.files import (
     NO_LOCKS,
     check_replaceable,
@@ -21,7 +21,7 @@ from kaldi_margin._util.files import (
     remove_if_empty,
     sweep,
 )
-from kaldi_margin._util.layout import Names
+from kaldi_margin._util.layout import MARKS, Names
 
 log = logging.getLogger(__name__)
 
@@ -77,7 +77,14 @@ def inherit(directory: Path, names: Names) -> None:
 
 
 def check_directory(directory: Path, names: Names) -> None:
-    """Refuse a directory in which someone else's file has one of these names."""
+    """Refuse a directory that holds another kind of result, or in which someone else's file has
+    one of these names."""
+    if MARKS.keys() & names and was_held(directory):
+        mark = next((name for name in MARKS if (directory / name).exists()), None)
+        if mark and mark not in names:
+            raise InputError(
+                f"{directory} holds {MARKS[mark]}, which would be lost; name a new directory"
+            )
     if (directory / ledger.LOCK).exists() and not was_held(directory):
         check_replaceable(directory / ledger.LOCK)
     if predates_ledgers(directory):

@@ -19,7 +19,15 @@ def without(names: Names, *others: str) -> Names:
     return tuple(name for name in names if name not in others)
 
 
-STAGES = "stages.json"  # It marks the directory of `run`.
+STAGES = "stages.json"
+# The first of these files that a directory has tells what it holds. Two kinds would share names.
+MARKS = {
+    STAGES: "a recognizer and its training",
+    "recognizer.json": "a recognizer",
+    "am/final.mdl": "a Vosk model",
+    "run.json": "a run of training",
+    "final.mdl": "a model",
+}
 
 FEATURES = _names("feats.ark feats.scp cmvn.ark cmvn.scp utt2num_frames frame_shift")
 FEATURES += _names("mfcc.conf plp.conf fbank.conf pitch.conf online_pitch.conf", "conf/")
@@ -63,6 +71,7 @@ BESIDE_CHAIN = _names(
     "tree phones.txt frame_subsampling_factor online_cmvn global_cmvn.stats conf/fbank.conf"
 )
 CHAIN = BESIDE_CHAIN + RUN
+CHAIN_COPY = _names("am/final.mdl final.mdl")  # Its other files are those of its source.
 PHONE_TRAINING = TRAINING + _names("aligner.mdl phone_map.txt scoring_map.txt")
 
 DENLATS = TRANSFORMS + _names("lat.N.gz phones.txt final.mat") + within("dengraph", DENGRAPH)

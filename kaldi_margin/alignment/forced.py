@@ -186,8 +186,8 @@ def align(
     THREE 0.33 0.22
     ZERO 0.55 0.48
     """
-    check_directory(Path(ali), layout.ALIGNMENT)
     experiment = Experiment(data, lang, exp, transform_dir, loglikes)
+    check_directory(Path(ali), _names(experiment, Path(ali)))
     workers, dataset = Workers(nj, cmd, executor, Path(ali)), experiment.inputs.data
     if textgrids:
         check_directory(Path(textgrids), layout.PASSAGES)
@@ -240,6 +240,11 @@ def alignment_of(passages: Sequence[Passage], source: object) -> Alignment:
     )
 
 
+def _names(experiment: Experiment, ali: Path) -> layout.Names:
+    """The model is copied to `ali`, so a run of training may lie there only if it is that one's."""
+    return layout.ALIGNMENT + ("run.json",) * (ali.resolve() == experiment.path.resolve())
+
+
 def write_alignment(
     experiment: Experiment,
     workers: Workers,
@@ -269,7 +274,7 @@ def write_alignment(
     jobs, phones, fits = split_by_speaker(inputs.data.speakers, workers.nj), {}, dict[str, Fit]()
     words: dict[str, TimedLabels] = {}
     keys = [key for job in jobs for key in job]
-    with exclusive(ali, layout.ALIGNMENT):
+    with exclusive(ali, _names(experiment, ali)):
         if inputs.lacks_transforms:
             adapt_by_aligning(experiment, workers, beam, boost_silence)
         matrices, transcripts = inputs.matrices(keys), experiment.transcripts

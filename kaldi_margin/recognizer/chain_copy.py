@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from pathlib import Path, PurePosixPath
 
-from kaldi_margin._util import ledger
+from kaldi_margin._util import layout, ledger
+from kaldi_margin._util.directories import check_directory
 from kaldi_margin._util.errors import InputError
 from kaldi_margin._util.files import (
     check_replaceable,
@@ -37,6 +38,7 @@ def check_apart(directory: ChainDirectory, out: Path, copy: Path) -> None:
         raise InputError(
             f"{out} overlaps {directory.source}, which must not change; name another directory"
         )
+    check_directory(copy, layout.CHAIN_COPY)
     check_replaceable(*_in_the_way(directory, copy))
 
 

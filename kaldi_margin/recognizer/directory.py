@@ -119,7 +119,7 @@ def find_recognizer(exp: Path) -> tuple[Recognizer, Path]:
 @contextlib.contextmanager
 def copying_to(out: Path, exp: Path) -> Iterator[Path]:
     """Hold the directory for a changed copy of EXP. It gives a scratch directory there."""
-    if out.resolve() == exp.resolve() or (out / layout.STAGES).exists():
+    if out.resolve() == exp.resolve():
         raise InputError(f"{out} holds a recognizer that would be lost; name a new directory")
     with exclusive(out, _NAMES), scratch_directory(out) as scratch:
         yield scratch

@@ -32,8 +32,6 @@ def write_vosk_folder(recognizer: Recognizer, home: Path, name: Path, out: Path)
             "word strings"
         )
     directory, graph = ChainDirectory(home / recognizer.model), home / recognizer.graph
-    if (out / layout.STAGES).exists() or name.resolve() == out.resolve():
-        raise InputError(f"{out} holds a recognizer; name a new directory")
     check_apart(directory, out, out)
     with exclusive(out, ()), scratch_directory() as scratch:
         model = directory.model.scaled(_VOSKS_LM_SCALE / recognizer.lm_weight)

@@ -137,9 +137,7 @@ def test_export_replaces_no_file_of_the_users(home, tmp_path, cli):
     (tmp_path / "conf/model.conf").write_text("mine")
     assert "model.conf" in cli.error("export", "--format", "vosk", home / "exp", tmp_path)
     assert contents(tmp_path) == {"conf/model.conf": b"mine"}
-    assert "holds a recognizer" in cli.error(
-        "export", "--format", "vosk", home / "exp", home / "exp"
-    )
+    assert "overlaps" in cli.error("export", "--format", "vosk", home / "exp", home / "exp")
 
 
 def test_the_parts_of_a_long_recording_are_all_trained_on(home, tmp_path):
