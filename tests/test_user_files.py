@@ -125,6 +125,13 @@ def test_a_directory_of_another_kind_is_refused_and_stays_whole(home, cli):
     assert Path("trained/final.mdl").read_bytes() == model
 
 
+def test_a_run_that_was_copied_without_its_hidden_files_is_refused_too(home, cli):
+    shutil.copytree("exp/run", "copy", ignore=shutil.ignore_patterns(".*"))
+    before = files_in("copy")
+    assert "would be lost" in cli.error("update", "--grammar", "loop", "exp/run", "copy")
+    assert files_in("copy") == before
+
+
 def test_a_corrected_textgrid_stays_and_an_untouched_one_is_replaced(home, cli):
     grid, before = Path("grids/m2/m2-2.TextGrid"), files_in("grids")
     grid.write_text(grid.read_text().replace("THREE", "CHECKED"))

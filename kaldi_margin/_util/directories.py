@@ -79,7 +79,7 @@ def inherit(directory: Path, names: Names) -> None:
 def check_directory(directory: Path, names: Names) -> None:
     """Refuse a directory that holds another kind of result, or in which someone else's file has
     one of these names."""
-    if MARKS.keys() & names and was_held(directory):
+    if MARKS.keys() & names and (was_held(directory) or _has_record(directory)):
         mark = next((name for name in MARKS if (directory / name).exists()), None)
         if mark and mark not in names:
             raise InputError(
