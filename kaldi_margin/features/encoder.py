@@ -22,6 +22,7 @@ from kaldi_margin._util.ledger import digested_as
 from kaldi_margin._util.types import Array
 from kaldi_margin.data.readers.interface import resample
 from kaldi_margin.features.encoder_files import CONFIG
+from kaldi_margin.formats.records import read_npy
 
 FRAMES_PER_VECTOR = 2
 FOLDER = "encoder"  # beside a network that has its own copy
@@ -112,8 +113,8 @@ class Encoder:
         key = digest.hexdigest()
         file = self.cache / key[:2] / f"{key}.npy" if self.cache else None
         if file:
-            with contextlib.suppress(OSError, ValueError, EOFError):  # missing or damaged
-                return np.load(file, allow_pickle=False)
+            with contextlib.suppress(OSError, ValueError), file.open("rb") as kept:
+                return read_npy(kept)  # unless it is missing or damaged
         if not np.isfinite(samples).all():
             raise Skip("audio that holds NaN or infinite samples")
         model = _load_same(self.name, self.device)

@@ -8,11 +8,12 @@ import dataclasses
 import hashlib
 import json
 import math
+import re
 import zipfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -25,6 +26,10 @@ from kaldi_margin._util.version import VERSION
 from kaldi_margin.formats.upgrades import RUN, STEPS, Record
 
 _RUN_VERSION = 3
+_NPY = re.compile(
+    rb"{'descr': '([<>|](?:b1|[iu][1248]|f[248]))', 'fortran_order': (?:(True)|False), "
+    rb"'shape': \(([\d, ]*)\)"
+)
 
 
 def upgraded(kind: str, version: int, content: Any) -> Record:
@@ -88,18 +93,27 @@ def read_record(path: PathLike, kind: str, version: int) -> Any:
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> Array:
-    """Like `np.load`, but the bytes that are there decide what is allocated, not the header."""
     if archive.getinfo(f"{name}.npy").compress_type != zipfile.ZIP_STORED:
         raise ValueError("compressed member")
     with archive.open(f"{name}.npy") as member:
-        np.lib.format.read_magic(member)
-        shape, fortran, dtype = np.lib.format.read_array_header_1_0(member)
-        payload = bytearray()
-        while chunk := member.read(1 << 24):
-            payload += chunk
-    if dtype.kind not in "biuf" or math.prod(shape) * dtype.itemsize != len(payload):
-        raise ValueError(f"array {name} does not match its header")
-    return np.frombuffer(payload, dtype).reshape(shape, order="F" if fortran else "C")
+        return read_npy(member)
+
+
+def read_npy(file: IO[bytes]) -> Array:
+    """Like `np.load`, but the bytes that are there decide what is allocated, not the header.
+
+    NumPy reads the header with `ast`, which up to Python 3.11.7 fails if two threads are in it.
+    """
+    length = int.from_bytes(file.read(10)[8:], "little")  # It follows the mark and the version.
+    if not (header := _NPY.match(file.read(length))):
+        raise ValueError("no array of numbers")
+    dtype, shape = np.dtype(header[1].decode()), [*map(int, re.findall(rb"\d+", header[3]))]
+    payload = bytearray()
+    while chunk := file.read(1 << 24):
+        payload += chunk
+    if math.prod(shape) * dtype.itemsize != len(payload):
+        raise ValueError("an array does not match its header")
+    return np.frombuffer(payload, dtype).reshape(shape, order="F" if header[2] else "C")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,5 +1,7 @@
 """Readers and writers: round trips, and what kaldiio writes."""
 
+import ast
+import gc
 import gzip
 import io
 from pathlib import Path
@@ -18,7 +20,7 @@ from helpers import TINY
 from kaldi_margin.formats.graph import read_graph, write_graph
 from kaldi_margin.formats.lattice import read_lattice
 from kaldi_margin.formats.model import KaldiModel, read_model, write_model
-from kaldi_margin.formats.records import read_record, write_record
+from kaldi_margin.formats.records import read_npy, read_record, write_record
 from kaldi_margin.formats.stream import Stream
 from kaldi_margin.formats.tables import (
     alignment_bytes,
@@ -179,6 +181,30 @@ def test_records_hold_arrays_and_refuse_other_versions(tmp_path):
     assert_array_equal(content["b"], np.eye(2))
     with pytest.raises(km.InputError, match="version 2 is unknown"):
         read_record(tmp_path / "r", "thing", 1)
+
+
+@pytest.mark.parametrize("dtype", ["?", "u1", ">i4", "i8", "f2", "f4", "f8"])
+@pytest.mark.parametrize("shape", [(), (0,), (5,), (0, 3), (2, 3, 4)])
+def test_an_array_is_read_as_numpy_saved_it(dtype, shape):
+    array = np.random.default_rng(0).integers(0, 3, shape).astype(dtype)
+    for saved in array, array.T:
+        np.save(file := io.BytesIO(), saved)
+        file.seek(0)
+        assert_array_equal(read_npy(file), saved, strict=True)
+
+
+def test_a_record_is_read_while_other_code_parses_python(tmp_path):
+    """Up to Python 3.11.7, that breaks NumPy's reader. Any collection may let another thread in."""
+    write_record(tmp_path / "r", "thing", 1, np.arange(3))
+    thresholds = gc.get_threshold()
+    gc.callbacks.append(lambda phase, info: ast.parse("0"))
+    gc.set_threshold(1, 10**6, 10**6)
+    try:
+        found = read_record(tmp_path / "r", "thing", 1)
+    finally:
+        gc.set_threshold(*thresholds)
+        gc.callbacks.pop()
+    assert found.tolist() == [0, 1, 2]
 
 
 @pytest.mark.parametrize(
