@@ -10,6 +10,7 @@ from helpers import ROOT, TINY, directories, fail_at
 
 MONO, LABELS = " ".join(directories()), " ".join(directories("tri3")[:3])
 RUN = "run --nj 1 --num-iters 1 --totgauss 70 --lexicon corpus/lexicon.txt --train corpus/train"
+COMPARE = f"compare --method mmi --num-iters 1 --dev data/test --graph exp/mono/graph {MONO}"
 # Each writes in `out`. The recognizer is in `exp/run`, and the recordings are in `rec`.
 COMMANDS = [
     "prepare-data rec out",
@@ -29,7 +30,7 @@ COMMANDS = [
     "train-chain --width 8 --num-epochs 1 --num-iters 1 corpus/train data/lang exp/tree out",
     "adapt --nj 1 --train corpus/test --dev corpus/test exp/vosk out",
     f"train-phones --tune false --num-iters 0 --init segments {LABELS} out",
-    f"compare --method mmi --num-iters 1 --dev data/test --graph exp/mono/graph {MONO} out",
+    f"{COMPARE} out",
     "compute-loglikes data/test exp/mono ark,scp:out/scores.ark,out/scores.scp",
     "train-lm corpus/train out/lm.arpa",
     "report exp/run/final --out out/report.html",
@@ -104,15 +105,17 @@ def test_a_directory_of_another_kind_is_refused_and_stays_whole(home, cli):
         "vosk": "update --words words exp/vosk",
         "trained": f"train --num-iters 1 {MONO}",
         "aligned": "align data/test data/lang exp/tri3",
+        "compared": COMPARE,
     }
     for out, command in list(commands.items())[1:]:
         cli(*command.split(), out)
     commands["adapted"] = "adapt --train corpus/test --dev corpus/test exp/vosk"
     refused = {
-        "exp/run": ("loop", "vosk", "trained", "aligned", "adapted"),
+        "exp/run": ("loop", "vosk", "trained", "aligned", "adapted", "compared"),
         "loop": ("vosk", "trained", "aligned", "adapted"),
         "vosk": ("exp/run", "loop", "trained", "aligned", "adapted"),
-        "trained": ("exp/run", "loop", "vosk", "aligned"),
+        "trained": ("exp/run", "loop", "vosk", "aligned", "compared"),
+        "compared": ("exp/run", "trained"),
         "aligned": ("exp/run", "loop"),
     }
     for out, others in refused.items():

@@ -19,7 +19,7 @@ def without(names: Names, *others: str) -> Names:
     return tuple(name for name in names if name not in others)
 
 
-STAGES = "stages.json"
+STAGES, _COMPARED = "stages.json", "seed/decode_dev/outcome.npz"
 # The first of these files that a directory has tells what it holds. Two kinds would share names.
 MARKS = {
     STAGES: "a recognizer and its training",
@@ -27,6 +27,7 @@ MARKS = {
     "am/final.mdl": "a Vosk model",
     "run.json": "a run of training",
     "final.mdl": "a model",
+    _COMPARED: "a comparison of methods",
 }
 
 FEATURES = _names("feats.ark feats.scp cmvn.ark cmvn.scp utt2num_frames frame_shift")
@@ -73,6 +74,7 @@ BESIDE_CHAIN = _names(
 CHAIN = BESIDE_CHAIN + RUN
 CHAIN_COPY = _names("am/final.mdl final.mdl")  # Its other files are those of its source.
 PHONE_TRAINING = TRAINING + _names("aligner.mdl phone_map.txt scoring_map.txt")
+COMPARISON = ("RESULTS", "report.html", _COMPARED)
 
 DENLATS = TRANSFORMS + _names("lat.N.gz phones.txt final.mat") + within("dengraph", DENGRAPH)
 SCORING = _names("hyp_*_*.txt wer_*_* reference.txt", "scoring/")

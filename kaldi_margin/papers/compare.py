@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal, Unpack
 
+from kaldi_margin._util import layout
 from kaldi_margin._util.directories import exclusive
 from kaldi_margin._util.errors import InputError, PluginError
 from kaldi_margin._util.files import write_text
@@ -131,7 +132,7 @@ def compare(
     sets = {"dev": (dev, dev_transform_dir), "test": (test, test_transform_dir)}
     bench = Runs(experiment, exp, graph, sets, init, nj)
 
-    with exclusive(exp, ("RESULTS", "report.html")), warning_once_of_unknown_words():
+    with exclusive(exp, layout.COMPARISON), warning_once_of_unknown_words():
         bench.check_places(names)
         seed = bench.measure_seed()
         rows = [Row(**vars(seed), runs=[seed])]
