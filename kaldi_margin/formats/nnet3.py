@@ -220,6 +220,11 @@ class NewNnet3:
         fields = "<Dim>", (dim := self._dims[source]), "<BackpropScale>", 1.0
         return self._add(name, f"Sum({source}, {other})", "NoOpComponent", dim, *fields)
 
+    def mean(self, name: str, sources: Sequence[str]) -> str:
+        shares = np.full(dim := self._dims[sources[0]], 1 / len(sources))
+        total = f"Sum({', '.join(sources)})"
+        return self._add(name, total, "PerElementScaleComponent", dim, *_RATE, "<Params>", shares)
+
     def file(self, output: str, transitions: TransitionModel, priors: Array) -> Nnet3File:
         put_transitions(out := Writer(binary=True), transitions)
         lines = ["", *self._lines, f"output-node name=output input={output} objective=linear"]

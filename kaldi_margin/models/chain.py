@@ -112,7 +112,7 @@ class ChainModel(TorchModel):
 
         return Nnet3Module(self.computation, self.fields)
 
-    def learner(self, state: Mapping[str, Array], device: Any) -> "Learner":
+    def learner(self, state: Mapping[str, Array], device: Any, member: int) -> "Learner":
         from kaldi_margin.models.nnet3_module import Nnet3Learner
 
         return Nnet3Learner(self, state, device)

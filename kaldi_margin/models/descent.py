@@ -10,7 +10,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -198,10 +198,19 @@ class Epoch:
         return self.carry_out(processes, advance)
 
     def carry_out(self, processes: Processes, advance: Advance = lambda steps: None) -> Outcome:
+        """Each member of an ensemble has its own order and noise. The result is the last one's."""
+        network, state, members = self.network, dict[str, Array](), self.network.num_members
+        for member in range(members):
+            own = replace(self, network=network, seed=members * self.seed + member)
+            network, its_state, result = own._train(member, processes, advance)
+            state |= its_state
+        return Outcome(network, state, result)
+
+    def _train(self, member: int, processes: Processes, advance: Advance) -> Outcome:
         point = {n.removeprefix(_POINT): a for n, a in self.state.items() if n.startswith(_POINT)}
         device, own = open_device(self.device), PassResult()
         learner = self.network.with_arrays(point or self.network.weights).learner(
-            self.state, device
+            self.state, device, member
         )
         parameters: list[Any] = list(learner.parameters.values())
         averaged = learner.parameters if self.steps.averages else {}
@@ -240,7 +249,8 @@ class Epoch:
                 taken = (self.number - 1) * len(batches) + step + 1
                 for name, weights in averaged.items():
                     means[name].lerp_(weights.detach(), 1 / taken)
-                advance(len(batch))
+                # Only one of the members counts each utterance.
+                advance(int(np.sum(batch % self.network.num_members == member)))
         state = learner.state()
         if self.steps.averages:
             state |= {_POINT + name: array for name, array in learner.weights().items()}

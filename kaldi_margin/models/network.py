@@ -77,9 +77,14 @@ class TorchModel(AcousticModel):
     def _build(self) -> Any:
         """What scores for it."""
 
+    @property
+    def num_members(self) -> int:
+        """The networks in it that are trained apart."""
+        return 1
+
     @abstractmethod
-    def learner(self, state: Mapping[str, Array], device: Any) -> "Learner":
-        """`state` is what the last epoch's learner gave, or else empty."""
+    def learner(self, state: Mapping[str, Array], device: Any, member: int) -> "Learner":
+        """`state` is what the last epoch's learners gave, or else empty."""
 
     @classmethod
     def check_device(cls, device: str) -> None:
@@ -197,7 +202,7 @@ class Network(TorchModel):
 
         return ScoringModule.of(self.config, self.weights).eval()
 
-    def learner(self, state: Mapping[str, Array], device: Any) -> "Learner":
+    def learner(self, state: Mapping[str, Array], device: Any, member: int) -> "Learner":
         from kaldi_margin.models.network_learner import NetworkLearner
 
         return NetworkLearner(self, state, device)

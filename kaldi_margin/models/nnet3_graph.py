@@ -204,14 +204,15 @@ def _descriptor(tokens: list[str]) -> Descriptor:
 
 
 class Computation:
-    """The steps to the output, in order. `subsampling` input frames make one of output."""
+    """The steps to the node `output`, in order. `subsampling` input frames make one of output."""
 
-    def __init__(self, file: Nnet3File, subsampling: int) -> None:
+    def __init__(self, file: Nnet3File, subsampling: int, output: str = OUTPUT) -> None:
         self.file, self.subsampling, self.steps = file, subsampling, list[Step]()
+        self.output = output
         self.dims: dict[str, int] = {}  # by node
         self._check_components()
         try:
-            self._add(OUTPUT, ())
+            self._add(output, ())
         except RecursionError:
             raise InputError(f"{file.name}: the network is too deep, or damaged") from None
         if set(self.dims) - {step.node for step in self.steps} - {IVECTOR} != {INPUT}:
@@ -287,7 +288,7 @@ class Computation:
 
     def _times(self) -> Mapping[str, Times]:
         """The coarsest grid for each node that serves all its readers."""
-        times = {OUTPUT: Times(0, 0, self.subsampling)}
+        times = {self.output: Times(0, 0, self.subsampling)}
         for name, descriptor, layer in reversed(self.steps):
             first, beyond, step = times[name]
             for source, shift in descriptor.sources():

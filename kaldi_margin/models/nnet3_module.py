@@ -16,7 +16,6 @@ from kaldi_margin.models.descent import Distortion, Learner, Map, augment
 from kaldi_margin.models.nnet3_graph import (
     INPUT,
     IVECTOR,
-    OUTPUT,
     Computation,
     Descriptor,
     Field,
@@ -96,7 +95,7 @@ class Nnet3Module:
             )
             if noisy and layer.operation == "relu":
                 values[name] = noisy(values[name])
-        return values[OUTPUT]
+        return values[computation.output]
 
     def _gather(
         self, own: Descriptor, values: Mapping[str, Tensor], at: Times, last: int

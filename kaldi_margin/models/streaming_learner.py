@@ -12,6 +12,7 @@ from kaldi_margin._util.devices import in_bfloat16
 from kaldi_margin._util.types import Array
 from kaldi_margin.models.descent import Distortion, augment
 from kaldi_margin.models.network_learner import MuonLearner
+from kaldi_margin.models.nnet3_graph import Computation
 from kaldi_margin.models.nnet3_module import Nnet3Module
 
 # At a strength of 1:
@@ -25,19 +26,23 @@ _GAP, _ROUND = 4, 128  # rows: on each side of an utterance, and of which a shar
 
 
 class StreamingLearner(MuonLearner):
-    """Its output is `scale` times the log posteriors. `spread` is that of the features."""
+    """It trains the weights that are in `computation`.
+
+    Its output is `scale` times the log posteriors. `spread` is that of the features.
+    """
 
     precision = "medium"
 
     def __init__(
         self,
         model: Any,
+        computation: Computation,
         state: Mapping[str, Array],
         device: torch.device,
         scale: float,
         spread: float,
     ) -> None:
-        self._module = Nnet3Module(model.computation, model.fields, device)
+        self._module = Nnet3Module(computation, model.fields, device)
         self._model, self._device, self.log_priors = model, device, model.log_priors
         self._scale, self._spread = scale, spread
         super().__init__(self._module.trained(), model.num_pdfs, state)

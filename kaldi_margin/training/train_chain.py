@@ -67,6 +67,7 @@ def train_chain(
     criterion: str | Criterion | None = None,
     width: Annotated[int, Range(8, 1 << 14)] | None = None,
     layers: Annotated[int, Range(0, 100)] | None = None,
+    members: Annotated[int, Range(1, 16)] | None = None,
     num_epochs: Count | None = None,
     start: PathLike | None = None,
     device: str = "cpu",
@@ -99,6 +100,9 @@ def train_chain(
     width, layers
         The units in a layer, and the residual layers. Their defaults follow from the hours of
         speech.
+    members
+        The networks that are trained apart, and whose scores the model averages. Each adds as much
+        time and size. The default is 2, or 1 from 30 hours.
     num_epochs
         The epochs of cross-entropy. `num_iters` has those of the criterion.
     device
@@ -156,7 +160,7 @@ def train_chain(
             task = _Task(data, chain_tree, dev_set, choose().settings.max_skipped, scratch, nj)
             facts = replace(StreamingNetwork.usual_facts, hours=task.hours)
             method = choose(facts, run_to_resume(exp, stage))
-            sizes = {"width": width, "layers": layers, "num_epochs": num_epochs}
+            sizes = {"width": width, "layers": layers, "members": members, "num_epochs": num_epochs}
             own = replace(workers, directory=first)
             prepare = partial(_by_cross_entropy, task, sizes, method, own)
             try:
@@ -189,7 +193,7 @@ class _Task:
         write_mfcc_options(scratch / "conf/fbank.conf", _filterbank(data))
         mirror(tree.path, scratch, ["tree", "phones.txt", SUBSAMPLING])
         write_lines(scratch / "online_cmvn", [])
-        self.network(8, 0, 0).write(scratch / FINAL_MDL)  # Any tells how features are made.
+        self.network(8, 0, 1, 0).write(scratch / FINAL_MDL)  # Any tells how features are made.
         self._directory = ChainDirectory(scratch)
         self._data = self._directory.open_data(data)
         self._dev = dev and dev._replace(
@@ -206,9 +210,9 @@ class _Task:
             raise InputError(f"{tree.path} has no alignment of an utterance of {data.name}")
         self.hours = rows * self.features.frame_shift / 3600
 
-    def network(self, width: int, layers: int, seed: int) -> StreamingNetwork:
+    def network(self, width: int, layers: int, members: int, seed: int) -> StreamingNetwork:
         return StreamingNetwork.initial(
-            self.tree.transitions, self.tree.priors, width, layers, seed
+            self.tree.transitions, self.tree.priors, width, layers, members, seed
         )
 
     def furnish(self, place: Path) -> None:
@@ -264,7 +268,8 @@ def _by_cross_entropy(
     choices |= {n: method.choices[n] for n in ("seed", "batch_seconds", "shards", "augment")}
     choices["learning_rate"] = Choice(_FIRST_RATE)
     values = {name: choice.value for name, choice in choices.items()}
-    seed = task.network(values.pop("width"), values.pop("layers"), values["seed"])
+    width, layers, members = (values.pop(name) for name in ("width", "layers", "members"))
+    seed = task.network(width, layers, members, values["seed"])
     log.info("Training %d weights on %.2f hours", seed.describe()["parameters"], task.hours)
     cache, transitions = task.cache(place), task.tree.transitions
     inputs = {"training data": cache.digest(), "tree": digest(transitions.states)}

@@ -14,6 +14,7 @@ import kaldi_margin as km
 from chains import TEST, TRAIN, contents, heard_by_vosk, kaldi, needs_kaldi, recordings, table
 from helpers import TINY
 from kaldi_margin.formats.tables import read_alignment, read_table
+from kaldi_margin.models.chain import ChainModel
 from kaldi_margin.models.directory import ModelDirectory
 
 SAID = {key: text.split() for key, text in table(TEST / "text").items()}
@@ -90,6 +91,20 @@ def test_kaldi_decodes_with_the_folder_and_has_our_scores(home, tmp_path, monkey
     theirs, ours = (dict(kaldiio.load_ark(str(tmp_path / name))) for name in ("theirs", "ours"))
     for key in SAID:  # The dither differs.
         assert np.abs(ours[key] - theirs[key]).mean() < 0.02 * ours[key].std()
+
+
+def test_an_ensemble_has_the_mean_scores_of_networks_that_were_trained_alone(tiny):
+    tree = km.make_chain_tree("data/train", "data/lang", "exp/mono_ali", "tree")
+    features = np.random.default_rng(0).normal(0, 3, (20, 120)).astype("f")
+
+    def scores(members, seed):
+        sizes = {"width": 16, "layers": 1, "num_epochs": 2, "num_iters": 2, "members": members}
+        training = km.train_chain(TRAIN, "data/lang", tree, f"{members}-{seed}", seed=seed, **sizes)
+        return ChainModel.read(training.model).loglikes(features).matrix()
+
+    first, second = scores(members=1, seed=2), scores(members=1, seed=3)
+    assert np.abs(first - second).max() > 0.01
+    np.testing.assert_allclose(scores(members=2, seed=1), (first + second) / 2, atol=1e-5)
 
 
 def test_the_look_ahead_is_under_half_a_second(home):
