@@ -174,6 +174,9 @@ def parse_model(stream: Stream) -> KaldiModel:
         raise stream.error(
             "it has transitions but no GMMs, as a network's directory does. That network is "
             "final.safetensors, which training writes when it ends"
+            if transitions.topology.is_hmm
+            else "it has only the transitions of a tree from make-chain-tree. Name the model that "
+            "train-chain made with that tree"
         )
     _expect_gmm(stream, "<DIMENSION>")
     gmms = _parse_gmms(stream)

@@ -171,6 +171,14 @@ def test_a_gmm_is_not_exported_for_vosk(home, tmp_path, cli):
     assert "has no network that Vosk can run" in message
 
 
+def test_a_chain_tree_is_not_taken_for_a_model(tiny, cli):
+    km.make_chain_tree("data/train", "data/lang", "exp/mono_ali", "tree")
+    km.mkgraph("data/lang", "tree", "tree/graph")
+    assert "the model that train-chain made" in cli.error(
+        "decode", "tree/graph", "data/test", "out"
+    )
+
+
 def test_the_chain_tree_keeps_the_phones_and_their_times(tiny):
     found = []
     for place in (
