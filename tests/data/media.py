@@ -26,10 +26,10 @@ def by_ffmpeg(samples, rate, kind, codec, *, video=0, start=0, gap=0, **options)
     layout = {1: "mono", 2: "stereo", 8: "7.1"}[len(samples)]
     with av.open(file := io.BytesIO(), "w", kind, container_options=options) as out:
         sound = out.add_stream(codec, rate, layout=layout)
-        sound.bit_rate = min(4 * rate, 64000) * len(samples)
+        sound.codec_context.bit_rate = min(4 * rate, 64000) * len(samples)
         if video:
             pictures = out.add_stream("libvpx" if kind == "webm" else "mpeg4", 25)
-            pictures.width = pictures.height = 16
+            pictures.codec_context.width = pictures.codec_context.height = 16
             for number in range(video * 25):
                 picture = av.VideoFrame.from_ndarray(np.zeros((16, 16, 3), np.uint8), "rgb24")
                 picture.pts = number

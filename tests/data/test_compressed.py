@@ -84,6 +84,14 @@ def test_a_whole_file_is_read_in_time_and_without_a_warning(kind, rate, caplog, 
     assert not caplog.text
 
 
+@pytest.mark.parametrize("kind", ["mkv", "m4a", "webm"])
+def test_a_tag_that_is_not_utf8_changes_nothing(kind):
+    clean = ENCODERS[kind](sweep(1, 16000), 16000)
+    assert b"Lavf" in clean
+    tagged = saved("tagged", clean.replace(b"Lavf", "Löwe".encode("latin-1")))
+    assert_array_equal(read_audio(tagged)[0], read_audio(saved("clean", clean))[0])
+
+
 def test_amr_is_read():
     frames = (b"\x3c" + np.random.default_rng(0).bytes(31)) * 50  # of 20 ms, at 12.2 kbit/s
     samples, rate = read_audio(saved("a.amr", b"#!AMR\n" + frames))

@@ -94,9 +94,7 @@ class Media:
         kind = self._kind if self._kind in framing.SPLITTERS else None
         window = _Window(self._file, part)
         try:
-            with av.open(
-                window, "r", kind, container_options=_OPTIONS, metadata_errors="ignore"
-            ) as container:
+            with av.open(window, "r", kind, container_options=_OPTIONS) as container:
                 if not container.streams.audio:
                     raise UnreadableSound("it has no sound track")
                 if (sound := container.streams.audio[0]).codec_context is None:
