@@ -34,7 +34,7 @@ _MEAN = "mean"  # the node that joins the members, if there are several
 
 def sizes_for(hours: float) -> dict[str, int]:
     """The defaults of its shape, and of its epochs of cross-entropy."""
-    width = 64 * min(max(math.ceil(4 * (hours / 5) ** 0.25), 2), 16)
+    width = 64 * min(max(math.ceil(4 * (hours / 6) ** 0.25), 2), 16)
     shape = {"layers": 6, "members": 2} if hours < 30 else {"layers": 9, "members": 1}
     return {"width": width, **shape, "num_epochs": epochs_for(20, hours)}
 
