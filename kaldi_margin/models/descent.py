@@ -21,7 +21,7 @@ from torch import Tensor
 
 from kaldi_margin._util.devices import matmul_precision, open_device, torch_threads
 from kaldi_margin._util.errors import Error
-from kaldi_margin._util.parallel import num_threads
+from kaldi_margin._util.parallel import interruptible, num_threads, thread_map
 from kaldi_margin._util.types import Array
 from kaldi_margin.data.cache import Example
 from kaldi_margin.jobs.passes import Advance, PassResult
@@ -112,9 +112,9 @@ class Learner(ABC):
     def state(self) -> dict[str, Array]:
         """The optimizer's, from which the next epoch's learner is made."""
 
-    @abstractmethod
     def weights(self) -> dict[str, Array]:
-        """A copy of all the model's arrays."""
+        """A copy of the model's arrays that training changes."""
+        return {name: own.detach().cpu().numpy().copy() for name, own in self.parameters.items()}
 
 
 class Shard(NamedTuple):
@@ -172,9 +172,15 @@ class Steps(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    network: Any
+    weights: dict[str, Array]
     state: dict[str, Array]
     result: PassResult
+
+
+class _Threads(NamedTuple):
+    members: int  # that are trained at once
+    each: int  # for each of those
+    inner: int  # of torch's, for each shard
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -199,26 +205,46 @@ class Epoch:
 
     def carry_out(self, processes: Processes, advance: Advance = lambda steps: None) -> Outcome:
         """Each member of an ensemble has its own order and noise. The result is the last one's."""
-        network, state, members = self.network, dict[str, Array](), self.network.num_members
-        for member in range(members):
-            own = replace(self, network=network, seed=members * self.seed + member)
-            network, its_state, result = own._train(member, processes, advance)
-            state |= its_state
-        return Outcome(network, state, result)
-
-    def _train(self, member: int, processes: Processes, advance: Advance) -> Outcome:
         point = {n.removeprefix(_POINT): a for n, a in self.state.items() if n.startswith(_POINT)}
-        device, own = open_device(self.device), PassResult()
-        learner = self.network.with_arrays(point or self.network.weights).learner(
-            self.state, device, member
-        )
+        start = self.network.with_arrays(point or self.network.weights)
+        device, members = open_device(self.device), range(self.network.num_members)
+        learners = [start.learner(self.state, device, member) for member in members]
+        threads = self._threads(learners, device, processes)
+
+        def train(member: int) -> Outcome:
+            def count(batch: Array) -> None:  # Only one of the members counts each utterance.
+                advance(int(np.sum(batch % len(members) == member)))
+
+            own = replace(self, seed=len(members) * self.seed + member)
+            with torch_threads(threads.inner):
+                return own._train(learners[member], device, threads, processes, count)
+
+        weights, state = dict(self.network.weights), dict[str, Array]()
+        mapping = partial(thread_map, threads=threads.members) if threads.members > 1 else map
+        with (  # The whole process shares these, so no member may be the one to restore them.
+            torch_threads(threads.inner),
+            matmul_precision(learners[0].precision),
+            torch.random.fork_rng([device] if device.type == "cuda" else []),
+        ):
+            for outcome in mapping(train, members):
+                weights |= outcome.weights
+                state |= outcome.state
+        return Outcome(weights, state, outcome.result)
+
+    def _train(
+        self,
+        learner: Learner,
+        device: torch.device,
+        threads: _Threads,
+        processes: Processes,
+        count: Callable[[Array], None],
+    ) -> Outcome:
         parameters: list[Any] = list(learner.parameters.values())
         averaged = learner.parameters if self.steps.averages else {}
         means = {name: torch.tensor(self.network.weights[name], device=device) for name in averaged}
-        batches = self._minibatches()
-        threads, inner = self._threads(sum(map(torch.numel, parameters)), processes)
-        pool = ThreadPoolExecutor(threads // inner, "descent", torch.set_num_threads, (inner,))
-        mapping = pool.map if threads > 1 and device.type == "cpu" else map
+        batches, own, (_, each, inner) = self._minibatches(), PassResult(), threads
+        pool = ThreadPoolExecutor(each // inner, "descent", torch.set_num_threads, (inner,))
+        mapping = pool.map if each > 1 and device.type == "cpu" else map
 
         def share_out(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
             return list(mapping(function, items))
@@ -227,19 +253,14 @@ class Epoch:
             output, slopes = pair[0].log_posteriors, torch.as_tensor(pair[1], device=device)
             return torch.autograd.grad(output, parameters, slopes, materialize_grads=True)
 
-        with (
-            torch_threads(inner),
-            pool,
-            matmul_precision(learner.precision),
-            torch.random.fork_rng([device] if device.type == "cuda" else []),
-        ):
-            for step, batch in enumerate(batches):
+        with pool:
+            for step, batch in interruptible(enumerate(batches)):
                 for weights in parameters:
                     weights.grad = torch.zeros_like(weights)
                 forward = partial(self._forward, learner, step)
                 parts = self._parts(batch, processes)
                 made = share_out(forward, parts) if learner.is_reentrant else [*map(forward, parts)]
-                slopes, found = self.objective.slopes(made, learner.log_priors, threads, processes)
+                slopes, found = self.objective.slopes(made, learner.log_priors, each, processes)
                 own.add(found)
                 for gradients in share_out(backward, zip(made, slopes, strict=True)):
                     for weights, gradient in zip(parameters, gradients, strict=True):
@@ -249,23 +270,27 @@ class Epoch:
                 taken = (self.number - 1) * len(batches) + step + 1
                 for name, weights in averaged.items():
                     means[name].lerp_(weights.detach(), 1 / taken)
-                # Only one of the members counts each utterance.
-                advance(int(np.sum(batch % self.network.num_members == member)))
+                count(batch)
         state = learner.state()
         if self.steps.averages:
             state |= {_POINT + name: array for name, array in learner.weights().items()}
             for name, weights in averaged.items():
                 weights.data = means[name]
-        return Outcome(self.network.with_arrays(learner.weights()), state, _gather(own, processes))
+        return Outcome(learner.weights(), state, _gather(own, processes))
 
-    def _threads(self, weights: int, processes: Processes) -> tuple[int, int]:
-        """How many to use in all, and how many of torch's for each shard."""
+    def _threads(
+        self, learners: Sequence[Learner], device: torch.device, processes: Processes
+    ) -> _Threads:
         # torchrun may have started several processes on this machine's cores.
         cores = num_threads(self.nj) // int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+        # Members never wait for each other, as shards do. But processes must exchange in one order.
+        is_free = processes.size == 1 and device.type == "cpu"
+        members = math.gcd(len(learners), cores) if is_free else 1
+        weights = sum(map(torch.numel, learners[0].parameters.values()))
         work, shards = weights * self.steps.batch_frames, self.steps.shards
-        threads = max(min(cores, int(work / _WORTH_A_THREAD)), 1)
-        spare = threads // math.ceil(shards / processes.size)
-        return threads, max(min(spare, int(work / shards / _WORTH_TORCHS)), 1)
+        each = max(min(cores // members, int(work / _WORTH_A_THREAD)), 1)
+        spare = each // math.ceil(shards / processes.size)
+        return _Threads(members, each, max(min(spare, int(work / shards / _WORTH_TORCHS)), 1))
 
     def _minibatches(self) -> list[Array]:
         """In a random order. Each has utterances of about one length, so little is padding."""

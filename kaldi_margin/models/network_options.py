@@ -142,9 +142,9 @@ def _descend(
         device=host.workers.device,
         nj=host.workers.threads,
     )
-    network, problem.state, result = epoch.lead(host.workers.directory, host.advance)
+    weights, problem.state, result = epoch.lead(host.workers.directory, host.advance)
     host.note_epoch(result)
-    return network
+    return model.with_arrays(weights)
 
 
 @dataclass(frozen=True)

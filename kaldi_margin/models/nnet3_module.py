@@ -187,7 +187,7 @@ class Nnet3Learner(Learner):
 
     def __init__(self, model: Any, state: Mapping[str, Array], device: torch.device) -> None:
         self._module = Nnet3Module(model.computation, model.fields, device)
-        self._fixed, self.log_priors = model.weights, model.log_priors
+        self.log_priors = model.log_priors
         self.parameters = self._module.trained()
         groups = [
             {"params": [tensor], "size": _size(model.file.components[name].array(field))}
@@ -228,10 +228,6 @@ class Nnet3Learner(Learner):
             for name, tensor in self.parameters.items()
             for kind, value in self._adam.state[tensor].items()
         }
-
-    def weights(self) -> dict[str, Array]:
-        own = {name: t.detach().cpu().numpy().copy() for name, t in self.parameters.items()}
-        return {**self._fixed, **own}
 
 
 def _size(array: Array) -> float:

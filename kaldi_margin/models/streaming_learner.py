@@ -51,10 +51,6 @@ class StreamingLearner(MuonLearner):
         with in_bfloat16(self._device):
             super()._move(rate, weight_decay, name)
 
-    def weights(self) -> dict[str, Array]:
-        own = {name: t.detach().cpu().numpy().copy() for name, t in self.parameters.items()}
-        return {**self._model.weights, **own}
-
     def forward(
         self, utterances: Sequence[Array], strength: float, random: np.random.Generator
     ) -> tuple[Tensor, list[Array]]:

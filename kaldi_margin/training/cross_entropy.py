@@ -125,7 +125,7 @@ class CrossEntropyTrainer(Trainer):
             nj=self._workers.threads,
         )
         with progress(f"Epoch {number} of {schedule.num_epochs}", len(lengths)) as advance:
-            network, state, result = epoch.lead(self._workers.directory, advance)
+            weights, state, result = epoch.lead(self._workers.directory, advance)
         objective = sum(found[0] for found in result.findings.values()) / float(lengths.sum())
         counts = {"utterances": len(lengths), "skipped": len(self._cache.skipped)}
-        return Step(network, state, {"objective": objective, **counts})
+        return Step(model.with_arrays(weights), state, {"objective": objective, **counts})

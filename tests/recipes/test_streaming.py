@@ -97,14 +97,17 @@ def test_an_ensemble_has_the_mean_scores_of_networks_that_were_trained_alone(tin
     tree = km.make_chain_tree("data/train", "data/lang", "exp/mono_ali", "tree")
     features = np.random.default_rng(0).normal(0, 3, (20, 120)).astype("f")
 
-    def scores(members, seed):
-        sizes = {"width": 16, "layers": 1, "num_epochs": 2, "num_iters": 2, "members": members}
-        training = km.train_chain(TRAIN, "data/lang", tree, f"{members}-{seed}", seed=seed, **sizes)
+    def scores(**options):
+        sizes = {"width": 16, "layers": 1, "num_epochs": 2, "num_iters": 2}
+        name = "-".join(map(str, options.values()))
+        training = km.train_chain(TRAIN, "data/lang", tree, name, **sizes, **options)
         return ChainModel.read(training.model).loglikes(features).matrix()
 
     first, second = scores(members=1, seed=2), scores(members=1, seed=3)
     assert np.abs(first - second).max() > 0.01
-    np.testing.assert_allclose(scores(members=2, seed=1), (first + second) / 2, atol=1e-5)
+    in_turn, at_once = (scores(members=2, seed=1, nj=nj) for nj in (1, 2))
+    np.testing.assert_allclose(in_turn, (first + second) / 2, atol=1e-5)
+    np.testing.assert_array_equal(at_once, in_turn)
 
 
 def test_the_look_ahead_is_under_half_a_second(home):
